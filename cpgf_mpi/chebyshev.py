@@ -1,0 +1,97 @@
+"""Chebyshev expansions of functions of H: rescaling, coefficients and truncation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Kernel = Literal["jackson", "lorentz"]
+
+PADDING = 1.005
+"""The spectrum is kept this far inside [-1, 1]. At exactly ±1, rounding the hopping to single
+precision is enough to push a clean lattice's band edge outside, where T_n grows exponentially."""
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The map h = (H - centre) / bound, in eV, that puts the spectrum inside [-1, 1]."""
+
+    centre: float
+    bound: float
+
+    def moments_for(self, broadening: float, tolerance: float) -> int:
+        """The number of moments after which the Green function's coefficients fall below `tolerance`."""
+        return max(2, math.ceil(min(math.log(1 / tolerance) / self.decay_rate(broadening), 1e30)))
+
+    def decay_rate(self, broadening: float) -> float:
+        """κ in |g_n| ∝ exp(-κn) at the band centre, where the decay is slowest."""
+        return max(math.asinh(broadening / self.bound), 1e-300)
+
+    def green(self, energies: ArrayLike, broadening: float, count: int) -> NDArray[np.complex128]:
+        """g_n in 1 / (E + iη - H) = Σ g_n T_n(h), in 1/eV, with shape (energies, count).
+
+        With z the rescaled E + iη: g_n = (2 - δ_n0) (z - √(z² - 1))ⁿ / (W √(z² - 1)).
+        """
+        z = (np.atleast_1d(energies) + 1j * broadening - self.centre) / self.bound
+        root = np.sqrt(z - 1) * np.sqrt(z + 1)  # the branch that decays, inside the band and outside
+        terms = np.empty((len(z), count), complex)
+        terms[:, 0] = 2 / (self.bound * root)
+        terms[:, 1:] = (1 / (z + root))[:, None]
+        np.cumprod(terms, axis=1, out=terms)
+        terms[:, 0] /= 2
+        return terms
+
+    def lorentzian(self, energies: ArrayLike, broadening: float, count: int) -> Floats:
+        """The coefficients of A = -Im G = η / ((E - H)² + η²), with shape (energies, count)."""
+        return -self.green(energies, broadening, count).imag
+
+    def sqrt_lorentzian(self, energy: float, broadening: float, count: int) -> Floats:
+        """The coefficients of √A, with shape (count,)."""
+        # The transform folds coefficient 2·nodes - n onto n; with these nodes it is below rounding.
+        nodes = count + min(self.moments_for(broadening, 1e-9), 1 << 24)
+        return self.expand(lambda e: np.sqrt(broadening / ((energy - e) ** 2 + broadening**2)), count, nodes)
+
+    def expand(self, function: Callable[[Floats], Floats], count: int, nodes: int) -> Floats:
+        """The first `count` coefficients of a function of energy, from at least `nodes` samples."""
+        from scipy import fft  # slow to import, and a DOS never needs it
+
+        nodes = fft.next_fast_len(nodes)
+        energies = self.centre + self.bound * np.cos(np.pi * (np.arange(nodes) + 0.5) / nodes)
+        coefficients: Floats = fft.dct(function(energies))[:count] / nodes
+        coefficients[0] /= 2
+        return coefficients
+
+    def damped_delta(self, energies: ArrayLike, kernel: Kernel, count: int, broadening: float) -> Floats:
+        """The kernel polynomial method's coefficients of δ(E - H), with shape (energies, count).
+
+        The Lorentz kernel takes λ = Nη/W. The Jackson kernel's width is πW/N, whatever η is.
+        """
+        n = np.arange(count)
+        if kernel == "jackson":
+            step = np.pi / (count + 1)
+            damping = ((count - n + 1) * np.cos(step * n) + np.sin(step * n) / np.tan(step)) / (count + 1)
+        else:
+            rate = broadening / self.bound  # sinh(λ(1 - n/N)) / sinh(λ), without overflow
+            damping = np.exp(-rate * n) * np.expm1(-2 * rate * (count - n)) / np.expm1(-2 * rate * count)
+        x = (np.atleast_1d(energies) - self.centre) / self.bound
+        inside = np.abs(x) < 1
+        angle = np.arccos(np.where(inside, x, 0))[:, None]
+        terms = (2 - (n == 0)) * damping * np.cos(n * angle) / (np.pi * self.bound * np.sin(angle))
+        return np.where(inside[:, None], terms, 0.0)
+
+
+def doubled(sums: Floats, count: int) -> Floats:
+    """`count` moments <r|T_n|r> from half as many steps.
+
+    With r_n = T_n r, row n of `sums` is norms[n] = <r_n|r_n> and overlaps[n] = <r_n|r_n-1>:
+    μ_2n = 2 norms[n] - μ_0 and μ_2n-1 = 2 overlaps[n] - μ_1.
+    """
+    norms, overlaps = sums.T
+    moments = np.empty(2 * len(norms) - 1)
+    moments[0::2] = 2 * norms - norms[0]
+    moments[1::2] = 2 * overlaps[1:] - overlaps[1:2]
+    return moments[:count]

@@ -1,0 +1,1 @@
+"""The `cpgf` command, and all terminal output."""

@@ -1,0 +1,211 @@
+"""The commands. Each imports what it needs, so that `--help` is instant and only `plot` loads matplotlib."""
+
+import dataclasses
+import json
+import logging
+import math
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+import cpgf_mpi
+from cpgf_mpi.cli import examples, terminal
+from cpgf_mpi.errors import InputError
+from cpgf_mpi.parallel.launcher import launched_world
+from cpgf_mpi.units import parse_bytes, parse_duration
+
+log = logging.getLogger("cpgf_mpi")
+
+Output = Annotated[Path, Parameter(alias="-o")]
+Several = Annotated[list[str] | None, Parameter(consume_multiple=True)]
+Kernel = Literal["jackson", "lorentz"]
+
+
+def init(
+    path: Path | None = None, /, *, example: str = "demo", list_: Annotated[bool, Parameter(name="--list")] = False
+) -> None:
+    """Write an example job or a SLURM template to edit.
+
+    Args:
+        path: The file to create; job.toml for the default example.
+        example: Which one, such as demo or slurm/requeue.
+        list_: Name the examples instead.
+    """
+    if list_:
+        print(examples.catalogue())
+    else:
+        terminal.say(f"wrote {examples.copy(example, path)}")
+
+
+def plan(
+    job: Path, /, *, ranks: int = 1, memory: str | None = None, format: Literal["table", "json"] = "table"
+) -> None:
+    """Tell the moments, memory, disk space and time that a job will take, without running it.
+
+    Args:
+        job: The job file.
+        ranks: How many MPI ranks to plan for.
+        memory: What each rank may use, such as 2GB; by default its share of this node.
+        format: table or json.
+    """
+    from cpgf_mpi.cli.tables import plan_table
+
+    loaded = cpgf_mpi.load_job(job)
+    found = cpgf_mpi.plan(loaded, ranks, memory=parse_bytes(memory) if memory else None)
+    totals = {key: getattr(found, key) for key in ("rank_bytes", "checkpoint_bytes", "seconds")}
+    print(json.dumps(dataclasses.asdict(found) | totals) if format == "json" else plan_table(loaded, found))
+    for warning in found.warnings:
+        log.warning(warning)
+
+
+def run(
+    job: Path,
+    /,
+    *,
+    output: Output,
+    checkpoint_every: float | None = None,
+    checkpoint_dir: Path | None = None,
+    no_checkpoints: bool = False,
+    time_limit: str | None = None,
+    memory: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Run a job, alone or under mpirun or srun. Repeating the command resumes or extends it.
+
+    Args:
+        job: The job file.
+        output: The result file.
+        checkpoint_every: Seconds between checkpoints; by default 600, or more if saving is slow.
+        checkpoint_dir: Where checkpoints go, if not beside the result.
+        no_checkpoints: Save only when stopped early, and do not ask for the disk space beforehand.
+        time_limit: HH:MM:SS. Save and exit with status 75 before it. SLURM's own limit always applies.
+        memory: A cap on each rank's arrays, such as 2GB.
+        overwrite: Replace a result or checkpoint that cannot be continued.
+    """
+    from cpgf_mpi.runner.clock import catching_signals
+
+    if no_checkpoints and checkpoint_every is not None:
+        raise InputError("--no-checkpoints contradicts --checkpoint-every; remove one of them")
+    with catching_signals(), terminal.progress_display() as progress:
+        comm = launched_world()
+        result = cpgf_mpi.run(
+            job,
+            output,
+            comm=comm,
+            overwrite=overwrite,
+            checkpoint_every=math.inf if no_checkpoints else checkpoint_every,
+            checkpoint_dir=checkpoint_dir,
+            time_limit=None if time_limit is None else parse_duration(time_limit),
+            memory=None if memory is None else parse_bytes(memory),
+            progress=progress,
+        )
+    if result:
+        from cpgf_mpi.cli.tables import summary
+
+        print(summary(result, output))
+
+
+def show(
+    result: Path,
+    /,
+    *,
+    format: Literal["table", "csv", "json"] = "table",
+    energies: Several = None,
+    broadenings: Several = None,
+    temperature: str | None = None,
+    moments: Several = None,
+    kernel: Kernel | None = None,
+    only: str | None = None,
+    checkpoint_dir: Path | None = None,
+) -> None:
+    """Print a result, or the finished samples of a run in progress.
+
+    Args:
+        result: The result file.
+        format: table, csv or json.
+        energies: Evaluate the stored moments at these energies, in eV.
+        broadenings: Evaluate the stored moments at these broadenings, in eV.
+        temperature: In kelvin, for a full spectrum.
+        moments: Cut the series at these counts, to see it converge.
+        kernel: Give the DOS by the kernel polynomial method.
+        only: One table of the job, such as dos.
+        checkpoint_dir: As given to run, for a run in progress.
+    """
+    from cpgf_mpi.cli.tables import FORMATS
+    from cpgf_mpi.results.report import sections, warnings_of
+
+    loaded = cpgf_mpi.load_result(result, checkpoint_dir)
+    found = sections(
+        loaded,
+        only,
+        energies=energies,
+        broadenings=broadenings,
+        temperature=temperature,
+        moments=moments,
+        kernel=kernel,
+    )
+    for warning in warnings_of(loaded, found):
+        log.warning(warning)
+    print(FORMATS[format](loaded, found))
+
+
+def plot(
+    *results: Path,
+    output: Output,
+    against: Literal["energy", "broadening", "length", "moments", "sweep"] | None = None,
+    log_scale: Annotated[bool, Parameter(name="--log")] = False,
+    asymmetry: bool = False,
+    energies: Several = None,
+    broadenings: Several = None,
+    temperature: str | None = None,
+    moments: Several = None,
+    kernel: Kernel | None = None,
+    only: str | None = None,
+) -> None:
+    """Draw one or several results. The options of show apply here too.
+
+    Args:
+        results: The result files.
+        output: The figure: .png, .pdf or .svg.
+        against: The x axis; by default what varies. length is the paper's L*.
+        log_scale: A logarithmic y axis.
+        asymmetry: Draw |f(E) - f(-E)|, the paper's estimate of the error.
+    """
+    from cpgf_mpi.results.report import sections, warnings_of
+
+    if not results:
+        raise InputError("name at least one result to plot")
+    loaded = [cpgf_mpi.load_result(path) for path in results]
+    query = {
+        "energies": energies,
+        "broadenings": broadenings,
+        "temperature": temperature,
+        "moments": moments,
+        "kernel": kernel,
+    }
+    labels = [path.stem if len({path.stem for path in results}) == len(results) else str(path) for path in results]
+    cpgf_mpi.plot(
+        loaded, output, labels=labels, against=against, log=log_scale, asymmetry=asymmetry, only=only, **query
+    )
+    for warning in dict.fromkeys(text for one in loaded for text in warnings_of(one, sections(one, only, **query))):
+        log.warning(warning)
+    terminal.say(f"wrote {output}")
+
+
+def merge(*results: Path, output: Output, overwrite: bool = False) -> None:
+    """Join the results of runs that differ in their seed.
+
+    Args:
+        results: The result files.
+        output: The joined result.
+        overwrite: Replace the output if it exists.
+    """
+    from cpgf_mpi.runner.store import Store
+
+    with Store.at(output).locked():
+        if output.exists() and not overwrite:
+            raise InputError(f"{output} exists. Choose another output, or replace it with --overwrite")
+        merged = cpgf_mpi.merge(map(cpgf_mpi.load_result, results), map(str, results))
+        cpgf_mpi.save_result(merged, output)
+    terminal.say(f"wrote {output}, with {merged.sample_count} samples from {len(results)} results")

@@ -1,0 +1,36 @@
+"""The example jobs and SLURM templates that come with the package."""
+
+from pathlib import Path
+
+from cpgf_mpi.errors import InputError
+from cpgf_mpi.schema import spelt, suggest
+
+
+def _examples() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    folder = package / "jobs" if (package / "jobs").is_dir() else package.parent / "jobs"  # a wheel, or a checkout
+    paths = sorted(path for path in folder.rglob("*") if path.suffix in (".toml", ".sbatch"))
+    return {path.relative_to(folder).with_suffix("").as_posix(): path for path in paths}
+
+
+def catalogue() -> str:
+    """Each example's name, with the first comment of its file."""
+    lines = []
+    for name, path in _examples().items():
+        comment = next(line for line in path.read_text("utf-8").splitlines() if line.startswith("# "))
+        lines.append(f"{name:30} {comment[2:]}")
+    return "\n".join(lines)
+
+
+def copy(name: str, target: Path | None) -> Path:
+    """Write an example to a new file."""
+    examples = _examples()
+    if (source := examples.get(name.lower().removesuffix(".toml").removesuffix(".sbatch"))) is None:
+        raise InputError(f"there is no example {spelt(name)}; {suggest(name, examples)}")
+    target = target or Path("job.toml" if name == "demo" else source.name)
+    try:
+        with target.open("xb") as file:
+            file.write(source.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot create {target}: {error.strerror}; name another file") from None
+    return target

@@ -1,0 +1,129 @@
+"""Results and plans as text."""
+
+import csv
+import dataclasses
+import io
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cpgf_mpi.job import Job
+from cpgf_mpi.model.graphene import SIGMA_ZEM, Graphene
+from cpgf_mpi.results.report import Section, sections, warnings_of
+from cpgf_mpi.results.result import Result
+from cpgf_mpi.units import in_bytes, in_seconds
+
+if TYPE_CHECKING:
+    from cpgf_mpi.runner.planning import Plan
+
+_SUMMARY_ROWS = 12
+
+
+def _has_ratio(section: Section) -> bool:
+    return section.table == "conductivity" and isinstance(section.case.job.model, Graphene)
+
+
+def _rows(section: Section) -> Iterator[dict[str, Any]]:
+    curve = section.curve
+    for index in range(len(curve)):
+        row = {name: getattr(curve, name)[index].item() for name in ("energy", "broadening", "moments", "value")}
+        row["error"] = None if curve.error is None else curve.error[index].item()
+        if _has_ratio(section):
+            row["value_over_zem"] = row["value"] / SIGMA_ZEM
+        yield row if section.swept is None else {"sweep": section.swept, **row}
+
+
+def as_json(result: Result, found: list[Section]) -> str:
+    data: dict[str, Any] = {"dos": [], "conductivity": []}
+    for section in found:
+        data.setdefault(section.table, []).extend(_rows(section))
+    data["run"] = dataclasses.asdict(result.run) | {"finished": result.finished, "version": result.version}
+    data |= {"warnings": warnings_of(result, found), "job": result.job.plain()}
+    return json.dumps(data, allow_nan=False)
+
+
+def as_csv(result: Result, found: list[Section]) -> str:
+    rows = [{"quantity": section.table, **row} for section in found for row in _rows(section)]
+    for row in rows:  # a spreadsheet would take such text for a formula
+        if isinstance(row.get("sweep"), str) and row["sweep"].startswith(("=", "+", "-", "@")):
+            row["sweep"] = "'" + row["sweep"]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue().rstrip("\n")
+
+
+def as_table(result: Result, found: list[Section], most_rows: int | None = None) -> str:
+    run = result.run
+    footer = f"{in_seconds(run.compute_seconds)} of computing on {run.ranks} rank(s)"
+    return "\n\n".join([*(_section_table(result, section, most_rows) for section in found), footer])
+
+
+FORMATS = {"table": as_table, "csv": as_csv, "json": as_json}
+
+
+def _section_table(result: Result, section: Section, most_rows: int | None) -> str:
+    job, samples, rows = section.case.job, section.case.measurements[section.table].samples, list(_rows(section))
+    title = "density of states (per eV and orbital)"
+    if section.table == "conductivity" and job.conductivity:
+        title = f"conductivity σ_{job.conductivity.component} (e²/h)"
+    if result.job.sweep:
+        title += f", {result.job.sweep.key} = {json.dumps(section.swept)}"
+    title += f": {len(samples)} sample(s)"
+    if job.system.is_random:
+        alone = len(samples) > 1 and samples.realisations == 1
+        title += f" of {samples.realisations} realisation(s)" + (
+            "; errors leave out how realisations differ" if alone else ""
+        )
+    left_out = []
+    if most_rows and len(rows) > most_rows:
+        nearest = np.sort(np.argsort(np.abs(section.curve.energy), kind="stable")[: most_rows // 2])
+        rows, left_out = [rows[index] for index in nearest], [f"  ... and {len(rows) - len(nearest)} more"]
+    cells = [["E (eV)", "η (eV)", "moments", "value", *(["σ/σ_ZEM"] if _has_ratio(section) else [])]]
+    for row in rows:
+        values = [_with_error(row["value"], row["error"], unit) for unit in (1, SIGMA_ZEM)[: 1 + _has_ratio(section)]]
+        cells.append([f"{row['energy']:g}", f"{row['broadening']:g}", str(row["moments"]), *values])
+    return "\n".join([title, *_aligned(cells), *left_out])
+
+
+def _with_error(value: float, error: float | None, unit: float) -> str:
+    """To the second digit of the error."""
+    value, error = value / unit, error and error / unit
+    if not error or error < 1e-7 * abs(value) or error < 1e-9:
+        return f"{value:.6g}" + ("" if error is None else f" ± {error:.1g}")
+    decimals = max(1 - int(np.floor(np.log10(error))), 0)
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+
+
+def _aligned(cells: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["".join(cell.rjust(width + 3) for cell, width in zip(row, widths, strict=True)) for row in cells]
+
+
+def summary(result: Result, output: Path) -> str:
+    """What `run` prints at its end: all of a short table, and the values nearest E = 0 of a long one."""
+    found = sections(result)
+    warnings = [f"warning: {warning}" for warning in warnings_of(result, found)]
+    return "\n".join([as_table(result, found, _SUMMARY_ROWS), *warnings, f"the result is in {output}"])
+
+
+def plan_table(job: Job, plan: "Plan") -> str:
+    lines = [note for note in [job.method_note()] if note]
+    for step in plan.steps:
+        lines.append(
+            f"{step.description}: {step.samples} sample(s) in {step.groups} group(s), "
+            f"{step.halo_steps} step(s) a pass, {in_seconds(step.seconds)}"
+        )
+    facts = {
+        "orbitals": f"{max(case.model.orbitals_in_all for case in job.cases):.3g}",
+        "ranks": str(plan.ranks),
+        "memory a rank": in_bytes(plan.rank_bytes),
+        "checkpoint size": f"{in_bytes(plan.checkpoint_bytes)}, and twice that on the disk while one is saved",
+        "expected time": f"{in_seconds(plan.seconds)}, on cores like this one",
+        "sensible ranks": f"{plan.fewest_ranks} (for the memory) to {plan.most_ranks} (for efficiency)",
+    }
+    return "\n".join([*lines, "", *(f"{name:16} {text}" for name, text in facts.items())])

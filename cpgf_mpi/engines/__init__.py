@@ -1,0 +1,1 @@
+"""Compute code: it applies H to vectors on one strip, in place, and never communicates."""

@@ -1,0 +1,9 @@
+"""Which engine runs a model."""
+
+from cpgf_mpi.engines.honeycomb import HoneycombEngine
+from cpgf_mpi.model.system import System
+
+
+def engine_for(system: System) -> type[HoneycombEngine]:
+    """The fastest engine that can hold this system."""
+    return HoneycombEngine

@@ -1,0 +1,115 @@
+"""The engine for graphene with vacancies."""
+
+import math
+
+import numpy as np
+
+from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.engines import honeycomb_loops as loops
+from cpgf_mpi.engines.interface import Part, Pass, Vector
+from cpgf_mpi.engines.tiled import Setup, TiledEngine
+from cpgf_mpi.engines.tiles import Tiling
+from cpgf_mpi.model.graphene import BOND
+
+DEEPEST = 64
+"""Beyond this depth the ghost columns cost more than the saved trips through memory."""
+_PASS_OVERHEAD = 1.5e6
+"""Starting a pass and exchanging its halos takes about as long as updating this many sites."""
+_MEMORY_TRIP = 8
+"""A trip through memory takes about as long as this many steps in cache."""
+
+
+def _tile_width(setup: Setup) -> int:
+    """Eight lines fill the L1 cache: the three in use, the next ones, and the masks."""
+    return max(setup.caches.level1 // 8 // np.dtype(setup.dtype).itemsize, 1024)
+
+
+class HoneycombEngine(TiledEngine):
+    """Works on *lines*, the halves of a row: line 2y is the B sites of row y, line 2y + 1 the A sites.
+
+    Each line bonds only to the lines before and after it, so a step uses up one line of halo.
+    """
+
+    def __init__(self, setup: Setup, strip: range) -> None:
+        model = setup.system.model
+        # The stencil's sideways shift changes direction from line to line: one column in two steps.
+        tiling = Tiling(model.row_shape[1], model.periodic[0], math.ceil(setup.depth / 2), _tile_width(setup))
+        super().__init__(setup, strip, tiling)
+
+    @classmethod
+    def depth_for(cls, setup: Setup, rows: int, fields: int) -> int:
+        columns = setup.system.model.row_shape[1]
+        line_bytes = min(_tile_width(setup), columns) * np.dtype(setup.dtype).itemsize
+        in_cache = max(setup.caches.level2 // 2 // (fields * line_bytes), 16)
+        # The least of (overhead + trip through memory) / depth + redundant work on the halos.
+        balanced = math.sqrt(2 * _PASS_OVERHEAD / columns + 2 * _MEMORY_TRIP * rows)
+        return min(DEEPEST, in_cache, int(balanced)) // 2 * 2
+
+    def halo_rows(self, steps: int) -> int:
+        return math.ceil(steps / 2)
+
+    def compile(self) -> None:
+        empty = loops.Window(0, 0, 0, 0)
+        steps = self._steps(Pass(Vector(next(iter(self._fields))), np.empty(0)), partner=0)
+        loops.advance(self._grid(), steps, empty, np.empty((0, 2)))
+        loops.apply_bonds(self._grid()._replace(own_stop=0), 0, 0, 0, 1, np.zeros((4, 3)))
+
+    def advance(self, steps: Pass, part: Part) -> Floats:
+        source, count, grid = steps.source, len(steps.gains), self._grid()
+        if part is not Part.EDGES:
+            for name in {source.name, source.partner.name}:
+                self._refresh_ghosts(name)
+        start, stop = grid.own_start, grid.own_stop
+        windows = {
+            Part.WHOLE: [loops.Window(start - count + 1, +1, stop + count - 1, -1)],
+            Part.INTERIOR: [loops.Window(start + 1, +1, stop - 1, -1)],
+            Part.EDGES: [
+                loops.Window(start - count + 1, +1, start + 1, +1),
+                loops.Window(stop - 1, -1, stop + count - 1, -1),
+            ],
+        }
+        sums = np.zeros((count, 2))
+        for window in windows[part]:
+            loops.advance(grid, self._steps(steps, self._offsets[source.partner.name]), window, sums)
+        return sums
+
+    def velocity(self, source: Vector, target: Vector, axis: int) -> None:
+        # K_ij = (x_i - x_j) H_ij. For each line number modulo 4, x_i - x_j of the neighbours
+        # (in the chain at the same column, in the chain one column aside, across the rung):
+        along = math.sqrt(3) / 2 * np.array([[1, -1, 0], [-1, 1, 0], [-1, 1, 0], [1, -1, 0]])
+        across = np.array([[-0.5, -0.5, 1], [0.5, 0.5, -1]] * 2)
+        weights = -self.model.hopping * BOND * (along, across)[axis]
+        self._refresh_ghosts(source.name)
+        loops.apply_bonds(
+            self._grid(), self._offsets[source.name], self._offsets[target.name], *_lines(target), weights
+        )
+
+    def _grid(self) -> loops.Grid:
+        own = self._local(self.strip)
+        return loops.Grid(
+            pool=self._pool,
+            present=self._present.reshape(-1),
+            signs=self._signs.reshape(-1),
+            owned=self._owned,
+            lines=2 * self._shape[1],
+            first_line=2 * (self.strip.start - self.halo),
+            own_start=2 * own.start,
+            own_stop=2 * own.stop,
+        )
+
+    def _steps(self, steps: Pass, partner: int) -> loops.Steps:
+        count = len(steps.gains)
+        return loops.Steps(
+            self._offsets[steps.source.name],
+            partner,
+            *_lines(steps.source.partner),
+            gains=steps.gains * (-self.model.hopping / self.setup.scale.bound),
+            kicks=np.zeros(count) if steps.kicks is None else np.array(steps.kicks),
+            accumulators=np.array([self._offsets[name] for name in steps.accumulate], np.int64),
+            weights=np.array(list(steps.accumulate.values()), float).reshape(len(steps.accumulate), count),
+        )
+
+
+def _lines(vector: Vector) -> tuple[int, int]:
+    """The parity of the lines that hold a vector, and the stride between them."""
+    return (0, 1) if vector.sublattice is None else (int(vector.sublattice), 2)

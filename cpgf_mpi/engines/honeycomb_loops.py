@@ -1,0 +1,179 @@
+"""The compiled loops of the honeycomb engine.
+
+Why they have this shape:
+
+- A single step is limited by memory. So a wavefront runs down each tile, and at every stop it takes
+  line n through step 0, line n - 1 through step 1, and so on. A line is read from memory once a
+  pass, and stays in the L2 cache for all its steps. The next lines are prefetched meanwhile.
+- In cache, the limit is the number of loads. So lines are aligned, and the neighbour one column
+  aside comes from a shuffle of registers: three loads and one store for each update.
+- Vacancies, open edges and padding are all one bit mask, applied by the multiply-add itself. The
+  cost is the same at any concentration.
+- The options of `_update` are constants at each call, so each use compiles to a loop without them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.engines.simd import LANES, left_of_high, load, prefetch, right_of_low, splat, store, total, where
+from cpgf_mpi.jit import compiled, inlined
+
+_ALL_LANES = (1 << LANES) - 1
+
+
+class Grid(NamedTuple):
+    """A strip's storage. A field is (tiles, lines, blocks, LANES) numbers; a mask has one word a block."""
+
+    pool: NDArray[Any]
+    present: NDArray[np.uint32]
+    signs: NDArray[np.uint32]
+    owned: NDArray[np.uint32]
+    lines: int
+    first_line: int
+    own_start: int
+    own_stop: int
+
+
+class Steps(NamedTuple):
+    """A `Pass`, with fields as offsets into the pool and the hopping folded into the gains."""
+
+    source: int
+    target: int
+    parity: int
+    stride: int
+    gains: Floats
+    kicks: Floats
+    accumulators: NDArray[np.int64]
+    weights: Floats
+
+
+class Window(NamedTuple):
+    """Step s covers the lines from `start + s * start_slope` up to `stop + s * stop_slope`."""
+
+    start: int
+    start_slope: int
+    stop: int
+    stop_slope: int
+
+
+@inlined
+def _neighbours(grid: Grid, line: int) -> tuple[int, int]:
+    """The offset to the other half of a line's chain, and the column shift of its second bond there."""
+    width, kind = grid.owned.shape[1] * LANES, (grid.first_line + line) & 3
+    return -width if kind & 1 else width, -1 if kind == 1 or kind == 2 else 1
+
+
+@inlined
+def _update(
+    grid: Grid, tile: int, at: int, source: int, target: int, chain: int, gain: float, kick: float,
+    leftward: bool, kicked: bool, overlapped: bool,
+) -> tuple[float, float]:  # fmt: skip
+    """The inner loop: one step of the line that starts `at` this offset in a field. Returns its sums."""
+    pool = grid.pool
+    norm = overlap = zero = splat(pool, 0)
+    gains, up, down = splat(pool, gain), splat(pool, kick), splat(pool, -kick)
+    beside = source + at + chain - (LANES if leftward else 0)
+    high = load(pool, beside)
+    for block in range(grid.owned.shape[1]):
+        i, word = block * LANES, np.uint64(at // LANES + block)
+        low, high = high, load(pool, beside + i + LANES)
+        in_chain = high + left_of_high(low, high) if leftward else low + right_of_low(low, high)
+        old = load(pool, target + at + i)
+        if kicked:
+            old = old - where(grid.signs[word], up, down)
+        new = where(grid.present[word], gains * (in_chain + load(pool, source + at - chain + i)) - old, zero)
+        store(pool, target + at + i, new)
+        if kicked:
+            continue
+        owned = grid.owned[np.uint64(tile), np.uint64(block)]
+        if owned == _ALL_LANES:  # a branch here is cheaper than a second mask on every block
+            norm += new * new
+            if overlapped:
+                overlap += new * load(pool, source + at + i)
+        else:
+            norm = where(owned, norm + new * new, norm)
+            if overlapped:
+                overlap = where(owned, overlap + new * load(pool, source + at + i), overlap)
+    return total(norm), total(overlap) if overlapped else 0.0
+
+
+@inlined
+def _step_line(grid: Grid, steps: Steps, step: int, tile: int, line: int, at: int) -> tuple[float, float]:
+    source, target = (steps.target, steps.source) if step & 1 else (steps.source, steps.target)
+    chain, shift = _neighbours(grid, line)
+    gain, kick = steps.gains[step], steps.kicks[step]
+    if kick != 0:
+        if shift < 0:
+            return _update(grid, tile, at, source, target, chain, gain, kick, True, True, False)
+        return _update(grid, tile, at, source, target, chain, gain, kick, False, True, False)
+    if steps.stride == 1:
+        if shift < 0:
+            return _update(grid, tile, at, source, target, chain, gain, 0.0, True, False, True)
+        return _update(grid, tile, at, source, target, chain, gain, 0.0, False, False, True)
+    if shift < 0:
+        return _update(grid, tile, at, source, target, chain, gain, 0.0, True, False, False)
+    return _update(grid, tile, at, source, target, chain, gain, 0.0, False, False, False)
+
+
+@inlined
+def _accumulate(grid: Grid, steps: Steps, step: int, at: int) -> None:
+    pool, new = grid.pool, steps.source if step & 1 else steps.target
+    for index in range(len(steps.accumulators)):
+        if steps.weights[index, step] != 0:
+            weight, field = splat(pool, steps.weights[index, step]), steps.accumulators[index]
+            for i in range(at, at + grid.owned.shape[1] * LANES, LANES):
+                store(pool, field + i, load(pool, field + i) + weight * load(pool, new + i))
+
+
+@inlined
+def _sweep(grid: Grid, steps: Steps, window: Window, sums: Floats) -> None:
+    tiles, width, count = grid.owned.shape[0], grid.owned.shape[1] * LANES, len(steps.gains)
+    first = window.start + (window.start + steps.parity) % steps.stride
+    last = window.stop + (count - 1) * (1 + window.stop_slope)
+    cache_line = 64 // grid.pool.itemsize
+    fetch = -(-steps.stride * width // (cache_line * max(count, 1))) * cache_line if count > 2 else 0
+    for tile in range(tiles):
+        for front in range(first, last, steps.stride):
+            ahead = (tile * grid.lines + front + 2) * width
+            for step in range(count):
+                line = front - step
+                if not window.start + step * window.start_slope <= line < window.stop + step * window.stop_slope:
+                    continue
+                at = (tile * grid.lines + line) * width
+                norm, overlap = _step_line(grid, steps, step, tile, line, at)
+                if grid.own_start <= line < grid.own_stop:
+                    sums[step, 0] += norm
+                    sums[step, 1] += overlap
+                    _accumulate(grid, steps, step, at)
+                # Each step fetches its share of the lines that the front reaches next.
+                for i in range(ahead + step * fetch, ahead + (step + 1) * fetch, cache_line):
+                    prefetch(grid.pool, steps.source + i)
+                    if steps.stride == 1:
+                        prefetch(grid.pool, steps.target + i - width)
+
+
+@compiled
+def advance(grid: Grid, steps: Steps, window: Window, sums: Floats) -> None:
+    """Run the steps over a window of lines, and add their norms and overlaps to `sums`."""
+    _sweep(grid, steps, window, sums)
+
+
+@compiled
+def apply_bonds(grid: Grid, source: int, target: int, parity: int, stride: int, weights: Floats) -> None:
+    """target ← a weighted sum of each site's three neighbours in source, on the strip's own lines."""
+    pool, (tiles, blocks) = grid.pool, grid.owned.shape
+    for tile in range(tiles):
+        for line in range(grid.own_start + parity, grid.own_stop, stride):
+            chain, shift = _neighbours(grid, line)
+            same, aside, rung = weights[(grid.first_line + line) & 3]
+            for word in range((tile * grid.lines + line) * blocks, (tile * grid.lines + line + 1) * blocks):
+                at = source + word * LANES
+                new = (
+                    splat(pool, same) * load(pool, at + chain)
+                    + splat(pool, aside) * load(pool, at + chain + shift)
+                    + splat(pool, rung) * load(pool, at - chain)
+                )
+                store(pool, target + word * LANES, where(grid.present[word], new, splat(pool, 0)))

@@ -1,0 +1,155 @@
+"""Explicit SIMD for numba: `LANES` adjacent numbers as one value, with `+`, `-` and `*`.
+
+The auto-vectoriser cannot turn one bit a site into a lane mask, and gives up on loops that read
+and write one array. LLVM splits these portable vectors into whatever registers the processor has.
+Nothing here checks bounds, and all of it is callable from compiled code only.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 32
+"""One `uint32` of a bit mask. In single precision it is two AVX-512 or four AVX2 registers, which
+gives a running sum enough independent chains to hide the latency of its additions."""
+
+_INDEX = ir.IntType(32)
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """The address of `args[0][args[1]]`, as a pointer to lanes."""
+    array = signature.args[0]
+    first = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+    return builder.bitcast(first, context.get_value_type(_Lanes(array.dtype)).as_pointer())
+
+
+def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """`array[index : index + LANES]`, of a flat array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=4)
+
+    return _Lanes(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """`array[index : index + LANES] = value`, of a flat array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, signature, args), align=4)
+
+    return types.void(array, types.intp, _Lanes(array.dtype)), emit
+
+
+@intrinsic
+def splat(_: Any, like: Any, number: Any) -> Any:
+    """`number` in every lane, in the precision of the array `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        empty = ir.Constant(context.get_value_type(signature.return_type), None)
+        return _shuffle(builder, builder.insert_element(empty, args[1], _INDEX(0)), [0] * LANES)
+
+    return _Lanes(like.dtype)(like, like.dtype), emit
+
+
+@intrinsic
+def where(_: Any, bits: Any, if_set: Any, if_clear: Any) -> Any:
+    """Lane i from `if_set` when bit i of `bits` is set, else from `if_clear`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.bitcast(args[0], ir.VectorType(ir.IntType(1), LANES)), args[1], args[2])
+
+    return if_set(types.uint32, if_set, if_clear), emit
+
+
+def _slide(offset: int) -> Any:
+    @intrinsic
+    def slide(_: Any, low: Any, high: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            lanes = list(range(offset, offset + LANES))
+            return builder.shuffle_vector(*args, ir.Constant(ir.VectorType(_INDEX, LANES), lanes))
+
+        return low(low, high), emit
+
+    return slide
+
+
+right_of_low = _slide(1)
+"""Of two adjacent values `(low, high)`: the numbers one place to the right of those in `low`."""
+left_of_high = _slide(LANES - 1)
+"""Of two adjacent values `(low, high)`: the numbers one place to the left of those in `high`."""
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes, added pairwise."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        partial, count = args[0], LANES
+        while (count := count // 2) > 0:
+            low, high = list(range(count)), list(range(count, 2 * count))
+            partial = builder.fadd(_shuffle(builder, partial, low), _shuffle(builder, partial, high))
+        return builder.extract_element(partial, _INDEX(0))
+
+    return value.dtype(value), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start bringing `array[index]` into the L2 cache. Any index is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+
+    return types.void(array, types.intp), emit
+
+
+def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args, flags=["contract"])  # allows fused multiply-add
+
+        return left(left, right), emit
+
+    @overload(operation)
+    def _for_lanes(left, right):  # type: ignore[no-untyped-def]  # numba compares annotations
+        if isinstance(left, _Lanes) and left == right:
+            return lambda left, right: apply(left, right)
+        return None
+
+
+for _operations, _instruction in [
+    ((operator.add, operator.iadd), "fadd"),
+    ((operator.sub, operator.isub), "fsub"),
+    ((operator.mul,), "fmul"),
+]:
+    for _operation in _operations:
+        _define(_operation, _instruction)

@@ -1,0 +1,27 @@
+"""The failures that a user is expected to meet, each with its exit status."""
+
+
+class CpgfError(Exception):
+    """A failure with a message for the user. Under MPI it is raised on every rank alike."""
+
+    exit_status = 1
+
+
+class InputError(CpgfError, ValueError):
+    """A job, argument or file that cannot be used as it is."""
+
+    exit_status = 2
+
+
+class DivergenceError(CpgfError):
+    """The Chebyshev recursion grew without bound."""
+
+
+class StorageError(CpgfError):
+    """A result or checkpoint could not be written."""
+
+
+class StoppedEarly(CpgfError):  # noqa: N818 (a pause, not an error)
+    """The run saved a checkpoint and stopped. The same call resumes it."""
+
+    exit_status = 75

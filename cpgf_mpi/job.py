@@ -1,0 +1,195 @@
+"""A job: the model, its disorder, how to sample it, and what to compute."""
+
+import copy
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
+
+from cpgf_mpi.chebyshev import Scale
+from cpgf_mpi.model.disorder import Disorder
+from cpgf_mpi.model.system import Model, System
+from cpgf_mpi.observables.base import Observable
+from cpgf_mpi.observables.conductivity import choose_method, conductivity_of
+from cpgf_mpi.observables.dos import Dos
+from cpgf_mpi.observables.settings import ConductivitySettings, DosSettings
+from cpgf_mpi.observables.single_energy import SingleEnergy
+from cpgf_mpi.schema import AnyCase, Count, PositiveEnergy, Refusal, Table, Tolerance, Whole, explain, listed
+
+MAX_SAMPLES = 1_000_000
+MAX_EXACT_ORBITALS = 100_000
+
+SAMPLING_KEYS = tuple(
+    f"run.{key}"
+    for key in ("realisations", "random_vectors", "target_error", "max_realisations", "halo_steps", "groups")
+)
+"""The keys that decide how many samples are taken and how fast, and never what a sample is."""
+
+
+class RunSettings(Table):
+    """The [run] table: how the trace and the disorder are sampled."""
+
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    precision: Annotated[Literal["single", "double"], AnyCase] = "single"
+    realisations: Count = 1
+    random_vectors: Count = 1
+    trace: Annotated[Literal["stochastic", "exact"], AnyCase] = "stochastic"
+    distribution: Annotated[Literal["signs", "uniform"], AnyCase] = "signs"
+    sublattices: Annotated[Literal["one", "both"], AnyCase] | None = None
+    spectral_bound: PositiveEnergy | None = None
+    target_error: Tolerance | None = None
+    max_realisations: Count | None = None
+    halo_steps: Annotated[Count, Field(le=1024)] | None = None
+    groups: Count | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.trace == "exact":
+            for key, neutral in (("random_vectors", 1), ("distribution", "signs")):
+                if getattr(self, key) != neutral:
+                    raise Refusal(key, getattr(self, key), 'has no meaning with trace = "exact"; remove it')
+        if self.target_error and not self.max_realisations:
+            raise Refusal("max_realisations", None, "is missing; target_error needs it as a cap")
+        if self.max_realisations and not self.target_error:
+            raise Refusal("max_realisations", self.max_realisations, "only caps target_error; use realisations")
+        if self.max_realisations and self.max_realisations < max(self.realisations, 2):
+            raise Refusal("max_realisations", self.max_realisations, "must be at least realisations, and at least 2")
+        key = "max_realisations" if self.max_realisations else "realisations"
+        if getattr(self, key) * self.random_vectors > MAX_SAMPLES:
+            why = (
+                f"times random_vectors = {self.random_vectors} is above the limit of {MAX_SAMPLES} samples; take fewer"
+            )
+            raise Refusal(key, getattr(self, key), why)
+        return self
+
+
+class Sweep(Table):
+    """The [sweep] table: the job is run for each of `values` of one `key` of the model or the disorder."""
+
+    key: Annotated[str, AnyCase]
+    values: Annotated[tuple[Any, ...], Field(min_length=1, max_length=1000), BeforeValidator(listed)]
+
+    def holder(self, job: Mapping[str, Any]) -> tuple[Any, str]:
+        """The table of a job's plain data that holds the key, and the key's last word."""
+        *path, last = self.key.split(".")
+        if not path or path[0] not in ("model", "disorder"):
+            raise Refusal("sweep.key", self.key, 'must be like "model.sites" or "disorder.concentration"')
+        table: Any = job
+        try:
+            for word in path:
+                table = table[int(word) - 1] if isinstance(table, list) and int(word) > 0 else table[word]
+            (table,) = table if isinstance(table, list) else [table]
+            table.keys()
+        except (LookupError, ValueError, TypeError, AttributeError):
+            why = 'names no single table; of several [[disorder]] tables the first is "disorder.1.concentration"'
+            raise Refusal("sweep.key", self.key, why) from None
+        return table, last
+
+
+class Job(Table):
+    """Each table is given as its class or as a dict, with the keys of a job file."""
+
+    misplaced = dict.fromkeys(RunSettings.model_fields, "it belongs under [run]")
+
+    model: Model
+    disorder: Annotated[tuple[Disorder, ...], Field(max_length=100), BeforeValidator(listed)] = ()
+    run: RunSettings = RunSettings()
+    dos: DosSettings | None = None
+    conductivity: ConductivitySettings | None = None
+    sweep: Sweep | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not (self.dos or self.conductivity):
+            raise Refusal("the job", None, "computes nothing; add a [dos] or a [conductivity] table")
+        self.system.check()
+        if self.run.trace == "exact" and self.model.orbitals_in_all > MAX_EXACT_ORBITALS:
+            raise Refusal(
+                "run.trace", "exact", f'is for lattices of up to {MAX_EXACT_ORBITALS} sites; use "stochastic"'
+            )
+        for observable in self.observables().values():
+            if self.run.sublattices == "one" and isinstance(observable, SingleEnergy) and observable.support is None:
+                why = 'would be wrong for the symmetric estimator at E ≠ 0; remove it, or use estimator = "product"'
+                raise Refusal("run.sublattices", "one", why)
+        self.cases  # noqa: B018 (validates each of them)
+        return self
+
+    @property
+    def system(self) -> System:
+        return System(self.model, self.disorder)
+
+    def observables(self) -> dict[str, Observable]:
+        """What the job computes, by the name of its table."""
+        scale, one_sublattice, exact = self._sampling()
+        observables: dict[str, Observable] = {}
+        if self.dos:
+            observables["dos"] = Dos.of(self.dos, scale, one_sublattice)
+        if self.conductivity:
+            observables["conductivity"] = conductivity_of(self.conductivity, scale, one_sublattice, exact)
+        return observables
+
+    def method_note(self) -> str | None:
+        """Which method the conductivity uses, and why."""
+        if not self.conductivity:
+            return None
+        method, reason = choose_method(self.conductivity, *self._sampling())
+        return f"the conductivity uses the {method} method: {reason}"
+
+    def _sampling(self) -> tuple[Scale, bool, bool]:
+        scale = self.system.scale()
+        scale = Scale(scale.centre, self.run.spectral_bound or scale.bound)
+        return scale, self.system.is_chiral and self.run.sublattices != "both", self.run.trace == "exact"
+
+    @functools.cached_property
+    def cases(self) -> tuple["Job", ...]:
+        """The job for each value of the sweep, or just this job."""
+        if self.sweep is None:
+            return (self,)
+        cases, plain = [], self.plain() | {"sweep": None}
+        for value in self.sweep.values:
+            data = plain | copy.deepcopy({name: plain[name] for name in ("model", "disorder")})
+            table, key = self.sweep.holder(data)
+            table[key] = value
+            try:
+                cases.append(Job.model_validate(data))
+            except ValidationError as error:
+                raise Refusal("sweep.values", None, f"make a bad job: {explain(error)}") from None
+        return tuple(cases)
+
+    def swept_values(self) -> list[Any]:
+        """The sweep's values in their plain units; [None] without a sweep."""
+        if self.sweep is None:
+            return [None]
+        return [table[key] for table, key in (self.sweep.holder(case.plain()) for case in self.cases)]
+
+    def plain(self) -> dict[str, Any]:
+        """Every key, defaults included, as JSON data. `Job(**job.plain())` is the same job."""
+        return self.model_dump(mode="json", by_alias=True)
+
+    def difference(self, other: "Job", ignoring: tuple[str, ...] = ()) -> tuple[str, Any, Any] | None:
+        """The first key on which two jobs differ, with its two values."""
+        mine, theirs = (dict(_flatten(job._comparable())) for job in (self, other))
+        for key in mine | theirs:
+            if key not in ignoring and mine.get(key) != theirs.get(key):
+                return key, mine.get(key), theirs.get(key)
+        return None
+
+    def same_samples_as(self, other: "Job") -> bool:
+        """Whether a sample of one job is also a sample of the other."""
+        return self.difference(other, ignoring=SAMPLING_KEYS) is None
+
+    def _comparable(self) -> dict[str, Any]:
+        """Plain data in which the spelling of a sweep's values, and the value they replace, do not show."""
+        sweep = self.sweep and {"key": self.sweep.key, "values": self.swept_values()}
+        return {"sweep": sweep, **{key: value for key, value in self.cases[0].plain().items() if key != "sweep"}}
+
+
+def _flatten(data: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(data, list) and data and isinstance(data[0], dict):
+        data = data[0] if len(data) == 1 else dict(enumerate(data, start=1))
+    if isinstance(data, dict):
+        for key, value in data.items():
+            yield from _flatten(value, f"{path}.{key}".lstrip("."))
+    elif data is not None and data != []:
+        yield path, data

@@ -1,0 +1,51 @@
+"""The choice between the two methods for the conductivity."""
+
+from cpgf_mpi.chebyshev import Scale
+from cpgf_mpi.model.system import Model
+from cpgf_mpi.observables.full_spectrum import MAX_MATRIX_MOMENTS, FullSpectrum
+from cpgf_mpi.observables.matrix_stages import PRODUCT_COST
+from cpgf_mpi.observables.settings import MAX_POINTS, ConductivitySettings
+from cpgf_mpi.observables.single_energy import Point, SingleEnergy
+from cpgf_mpi.schema import Refusal
+
+NOISE_RATIO = 5
+"""Roughly how many more random vectors the full spectrum needs for the symmetric estimator's error."""
+
+
+def prefactor(model: Model) -> float:
+    """From Tr[A Kᴴ A K] to σ in e²/h."""
+    return 2 * model.spin_degeneracy / model.volume
+
+
+def choose_method(settings: ConductivitySettings, scale: Scale, one_sublattice: bool, exact: bool) -> tuple[str, str]:
+    """The method and the reason for it. It depends on the job alone, never on the machine."""
+    if settings.method:
+        return settings.method, "the job asks for it"
+    if settings.temperature:
+        return "full-spectrum", "a temperature needs all energies"
+    if settings.estimator or settings.convergence:
+        return "single-energy", f"the job sets its key {'estimator' if settings.estimator else 'convergence'}"
+    counts = {eta: settings.moments_for(scale, eta) for eta in {eta for _, eta in settings.pairs}}
+    most, share = max(counts.values()), 0.5 if one_sublattice else 1.0
+    single = sum(1.5 * counts[eta] * (share if e == scale.centre else 1) for e, eta in settings.pairs)
+    full = (PRODUCT_COST * (share * most) ** 2 + 30 * share * most) * (1 if exact else NOISE_RATIO)
+    if most <= MAX_MATRIX_MOMENTS and (full < single or len(settings.pairs) > MAX_POINTS):
+        return "full-spectrum", f"single-energy points would cost about {single / full:.2g} times as much"
+    return "single-energy", f"the full spectrum would cost about {full / single:.3g} times as much for the same error"
+
+
+def conductivity_of(
+    settings: ConductivitySettings, scale: Scale, one_sublattice: bool, exact: bool
+) -> SingleEnergy | FullSpectrum:
+    """The observable that a [conductivity] table asks for."""
+    if choose_method(settings, scale, one_sublattice, exact)[0] == "full-spectrum":
+        count = settings.moments_for(scale, min(eta for _, eta in settings.pairs), MAX_MATRIX_MOMENTS)
+        return FullSpectrum(scale, one_sublattice, count, settings.axis)
+    if len(settings.pairs) * (1 + len(settings.convergence)) > MAX_POINTS:
+        why = f'make more than {MAX_POINTS} single-energy points; take fewer, or method = "full-spectrum"'
+        raise Refusal("conductivity.energies", None, why)
+    points = [Point(e, eta, settings.moments_for(scale, eta)) for e, eta in settings.pairs]
+    points += [Point(e, eta, count) for count in settings.convergence for e, eta in settings.pairs]
+    return SingleEnergy(
+        scale, one_sublattice, tuple(dict.fromkeys(points)), settings.axis, settings.estimator or "symmetric"
+    )

@@ -1,0 +1,62 @@
+"""The density of states, ν(E) = g_s Tr A / (π D), with A = η / ((E - H)² + η²)."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from cpgf_mpi.chebyshev import Floats, Kernel, Scale, doubled
+from cpgf_mpi.engines.interface import Vector
+from cpgf_mpi.model.graphene import Sublattice
+from cpgf_mpi.model.system import Model
+from cpgf_mpi.observables.base import Observable, Room, Sums
+from cpgf_mpi.observables.settings import DosSettings
+from cpgf_mpi.observables.stages import Moments, Seed, Stage
+
+_TERMS_AT_ONCE = 1 << 21
+
+
+@dataclass(frozen=True)
+class Dos(Observable):
+    """A record is Tr T_n(h), for n below `moments`."""
+
+    moments: int
+    kind: Literal["dos"] = "dos"
+
+    @classmethod
+    def of(cls, settings: DosSettings, scale: Scale, one_sublattice: bool) -> "Dos":
+        return cls(scale, one_sublattice, settings.moments_for(scale, min(settings.broadenings)))
+
+    @property
+    def record_shape(self) -> tuple[int, ...]:
+        return (self.moments,)
+
+    def stages(self, room: Room) -> list[Stage]:
+        r = Vector("r", self.support)
+        return [Seed(r), Moments("moments", r, self.moments)]
+
+    def record(self, sums: Sums) -> Floats:
+        moments = doubled(sums["moments"], self.moments)
+        if self.one_sublattice:
+            # h² has the same spectrum on both sublattices but for N_A - N_B zero modes, and T_2n(0) = (-1)ⁿ.
+            excess = sums["sites"][Sublattice.A] - sums["sites"][Sublattice.B]
+            moments[0::4] = 2 * moments[0::4] - excess
+            moments[2::4] = 2 * moments[2::4] + excess
+        return moments
+
+    def values(
+        self, model: Model, traces: Floats, energies: Floats, broadening: float, kernel: Kernel | None
+    ) -> Floats:
+        """ν in states per eV and orbital, with shape (records, energies), from traces (records, moments)."""
+        count = traces.shape[1]
+        values = []
+        for some in np.array_split(energies, 1 + len(energies) * count // _TERMS_AT_ONCE):
+            if kernel:
+                delta = self.scale.damped_delta(some, kernel, count, broadening)
+            else:
+                delta = self.scale.lorentzian(some, broadening, count) / np.pi
+            values.append(traces @ delta.T)
+        return model.spin_degeneracy / model.orbitals_in_all * np.hstack(values)
+
+    def describe(self) -> str:
+        return f"DOS from {self.moments} moments"

@@ -1,0 +1,121 @@
+"""The Kubo conductivity at all energies: σ = (2 g_s / Ω) Σ a_n a_m V_nm, with V_nm = Tr[Kᴴ T_n K T_m]."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.engines.interface import Vector
+from cpgf_mpi.observables.base import Observable, Room, Sums
+from cpgf_mpi.observables.matrix_stages import Collect, Multiply, parities
+from cpgf_mpi.observables.stages import Seed, Stage, Velocity
+
+BOLTZMANN = 8.617333262e-5
+"""In eV/K."""
+MAX_MATRIX_MOMENTS = 50_000
+
+_LARGEST_LEFT, _LARGEST_RIGHT = 512, 256
+"""Blocks larger than this, in fields, are no faster."""
+_ENERGIES_AT_ONCE = 512
+
+
+@dataclass(frozen=True)
+class FullSpectrum(Observable):
+    """A record is V_nm in eV² nm², with shape (P, N/P, N/P), where [p, j, k] is n = Pj + p, m = Pk + p.
+
+    P is 2 for a start on one sublattice, since V_nm then vanishes for odd n + m, and else 1.
+    """
+
+    moments: int
+    axis: int
+    kind: Literal["full-spectrum"] = "full-spectrum"
+
+    pooled = True
+
+    @property
+    def record_shape(self) -> tuple[int, int, int]:
+        count = parities(Vector("r", self.support))
+        side = math.ceil(self.moments / count)
+        return count, side, side
+
+    def stages(self, room: Room) -> list[Stage]:
+        """V_nm = <T_n K r|K T_m r>. The right-hand recursion is repeated for each left-hand block."""
+        left, right = Vector("l", self.support), Vector("r", self.support)
+        shape = count, side, _ = self.record_shape
+        tall, wide = self._block_sizes(room)
+
+        def collect(name: str, vector: Vector, block: str, capacity: int, span: range, axis: int | None) -> Stage:
+            return Collect(name, vector, block, capacity, count * span.start, count * len(span), count * side, axis)
+
+        stages: list[Stage] = [Seed(left), Velocity(left, left.partner, self.axis)]
+        for rows in _spans(side, tall):
+            stages += [collect("left norms", left.partner, "left", tall, rows, None), Seed(right)]
+            for columns in _spans(side, wide):
+                stages += [
+                    collect(f"right norms {rows.start}", right, "right", wide, columns, self.axis),
+                    Multiply("matrix", shape, rows, columns),
+                ]
+        return stages
+
+    def _block_sizes(self, room: Room) -> tuple[int, int]:
+        """Most of the room goes to the left block, whose size sets how often the right is remade."""
+        side = self.record_shape[1]
+        spare = max(room.fields - (3 if self.one_sublattice else 5), 2)
+        wide = _even_split(side, min(max(spare // 3, 1), _LARGEST_RIGHT))
+        return _even_split(side, min(spare - wide, _LARGEST_LEFT)), wide
+
+    def record(self, sums: Sums) -> Floats:
+        # The trace over B is the transpose of that over A. Only the symmetric part enters σ.
+        matrix = sums["matrix"]
+        return (matrix + matrix.mT) * (1 if self.one_sublattice else 0.5)
+
+    def traces(self, records: Floats, energies: Floats, broadening: float, moments: int, temperature: float) -> Floats:
+        """Tr[A Kᴴ A K] in nm², with shape (records, energies), averaged over -∂f/∂E if T > 0."""
+        thermal = BOLTZMANN * temperature
+        if thermal < 1e-6 * broadening:
+            return self._cold_traces(records, energies, broadening, moments)
+        # The trapezoid rule converges exponentially once the step resolves both η and kT.
+        step = min(broadening / 3, thermal / 1.5)
+        reach = math.ceil(min(25 * thermal, 4 * self.scale.bound + np.ptp(np.r_[energies, self.scale.centre])) / step)
+        centres = np.rint(energies / step).astype(np.int64)
+        grid = _covering(centres, reach)
+        cold = self._cold_traces(records, grid * step, broadening, moments)
+        traces = np.empty((len(records), len(energies)))
+        for index, first in enumerate(np.searchsorted(grid, centres - reach)):
+            window = slice(first, first + 2 * reach + 1)
+            weights = step / (4 * thermal) / np.cosh((grid[window] * step - energies[index]) / (2 * thermal)) ** 2
+            traces[:, index] = cold[:, window] @ weights
+        return traces
+
+    def _cold_traces(self, records: Floats, energies: Floats, broadening: float, moments: int) -> Floats:
+        count = self.record_shape[0]
+        traces = np.zeros((len(records), len(energies)))
+        for at in range(0, len(energies), _ENERGIES_AT_ONCE):
+            some = slice(at, at + _ENERGIES_AT_ONCE)
+            series = self.scale.lorentzian(energies[some], broadening, moments)
+            for parity in range(count):
+                a = np.ascontiguousarray(series[:, parity::count])
+                for index, record in enumerate(records):
+                    traces[index, some] += ((a @ record[parity, : a.shape[1], : a.shape[1]]) * a).sum(axis=1)
+        return traces
+
+    def describe(self) -> str:
+        return f"full-spectrum conductivity from {self.moments} × {self.moments} moments"
+
+
+def _spans(total: int, size: int) -> list[range]:
+    return [range(at, min(at + size, total)) for at in range(0, total, size)]
+
+
+def _even_split(total: int, largest: int) -> int:
+    """The smallest size that cuts `total` into as few pieces as `largest` does."""
+    return math.ceil(total / math.ceil(total / largest))
+
+
+def _covering(centres: np.ndarray, reach: int) -> np.ndarray:
+    """The sorted integers within `reach` of any centre."""
+    centres = np.unique(centres)
+    starts = np.maximum(centres - reach, np.r_[centres[0] - reach, centres[:-1] + reach + 1])
+    return np.concatenate([np.arange(start, centre + reach + 1) for start, centre in zip(starts, centres, strict=True)])

@@ -1,0 +1,137 @@
+"""The Kubo conductivity at single points: σ = (2 g_s / Ω) Tr[A Kᴴ A K] in e²/h, with K = [x, H]."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from cpgf_mpi.chebyshev import Floats, doubled
+from cpgf_mpi.engines.interface import Vector
+from cpgf_mpi.model.graphene import Sublattice
+from cpgf_mpi.observables.base import Observable, Room, Sums
+from cpgf_mpi.observables.stages import (
+    Filter,
+    FilterRandom,
+    Moments,
+    Overlap,
+    Seed,
+    Series,
+    Stage,
+    Velocity,
+    total_cost,
+)
+
+_MOST_ACCUMULATORS = 8
+"""More than this many push a pass out of the cache, which costs more than sharing saves."""
+
+
+@dataclass(frozen=True)
+class Point:
+    energy: float
+    broadening: float
+    moments: int
+
+
+@dataclass(frozen=True)
+class SingleEnergy(Observable):
+    """A record is Tr[A Kᴴ A K] at each point, in nm²."""
+
+    points: tuple[Point, ...]
+    axis: int
+    estimator: Literal["symmetric", "product"]
+    kind: Literal["single-energy"] = "single-energy"
+
+    @property
+    def support(self) -> Sublattice | None:
+        return Sublattice.A if all(self._start(point) is not None for point in self.points) else None
+
+    @property
+    def record_shape(self) -> tuple[int, ...]:
+        return (len(self.points),)
+
+    def stages(self, room: Room) -> list[Stage]:
+        stages = []
+        for start in (Sublattice.A, None):
+            for batch in self._batches(start, room):
+                if self.estimator == "product":
+                    stages += self._product(batch, start)
+                else:
+                    options = [self._symmetric_shared(batch, start)]
+                    if room.signs:
+                        alone = [stage for index in batch for stage in self._symmetric(index, start)]
+                        options = [alone, *options] if len(batch) > 1 else [alone]
+                    stages += min(options, key=total_cost)
+        return stages
+
+    def _symmetric(self, index: int, start: Sublattice | None) -> list[Stage]:
+        """<u|A|u> with u = K √A r: a sum of positive terms, so much quieter than the product."""
+        u = Vector("u", start)
+        return [
+            FilterRandom(u, self._series("sqrt_lorentzian", index)),
+            Velocity(u, u.partner, self.axis),
+            Moments(f"point {index}", u.partner, self.points[index].moments),
+        ]
+
+    def _symmetric_shared(self, batch: list[int], start: Sublattice | None) -> list[Stage]:
+        """The same for any r, with √A r of several points from one recursion."""
+        u = Vector("u", start)
+        outputs = tuple((f"a{slot}", self._series("sqrt_lorentzian", index)) for slot, index in enumerate(batch))
+        stages: list[Stage] = [Seed(u), Filter(f"filter {batch[0]}", u, outputs)]
+        for (name, _), index in zip(outputs, batch, strict=True):
+            stages += [
+                Velocity(Vector(name, start), u.partner, self.axis),
+                Moments(f"point {index}", u.partner, self.points[index].moments),
+            ]
+        return stages
+
+    def _product(self, batch: list[int], start: Sublattice | None) -> list[Stage]:
+        """The paper's <φ-|φ+>, with φ+ = K A r and φ- = A K r."""
+        u = Vector("u", start)
+        series = [self._series("lorentzian", index) for index in batch]
+        stages: list[Stage] = [
+            Seed(u),
+            Filter(f"filter {batch[0]}", u, tuple((f"a{slot}", one) for slot, one in enumerate(series))),
+            Seed(u),
+            Velocity(u, u.partner, self.axis),
+            Filter(f"second filter {batch[0]}", u.partner, tuple((f"b{slot}", one) for slot, one in enumerate(series))),
+        ]
+        for slot, index in enumerate(batch):
+            stages += [
+                Velocity(Vector(f"a{slot}"), Vector("u"), self.axis),
+                Overlap(f"point {index}", Vector(f"b{slot}"), Vector("u")),
+            ]
+        return stages
+
+    def record(self, sums: Sums) -> Floats:
+        traces = np.empty(len(self.points))
+        for index, point in enumerate(self.points):
+            found = sums[f"point {index}"]
+            if self.estimator == "symmetric":
+                trace = self._series("lorentzian", index).terms(0, point.moments) @ doubled(found, point.moments)
+            else:
+                (trace,) = found
+            traces[index] = trace * (1 if self._start(point) is None else 2)
+        return traces
+
+    def describe(self) -> str:
+        count, most = len(self.points), max(point.moments for point in self.points)
+        where = f"{count} points, with up to {most} moments" if count > 1 else f"one point, with {most} moments"
+        return f"single-energy conductivity at {where} ({self.estimator} estimator)"
+
+    def _start(self, point: Point) -> Sublattice | None:
+        """Sublattice A where twice the trace over it is exact: at E = 0, and for the product at any E."""
+        exact = self.estimator == "product" or point.energy == self.scale.centre
+        return Sublattice.A if self.one_sublattice and exact else None
+
+    def _series(self, function: Literal["lorentzian", "sqrt_lorentzian"], index: int) -> Series:
+        point = self.points[index]
+        return Series(function, self.scale, point.energy, point.broadening, point.moments)
+
+    def _batches(self, start: Sublattice | None, room: Room) -> Iterator[list[int]]:
+        """The points with this start, in groups of similar length whose accumulators fit."""
+        indices = [index for index, point in enumerate(self.points) if self._start(point) == start]
+        indices.sort(key=lambda index: -self.points[index].moments)
+        spare = min(room.fields - (2 if start is None else 1), _MOST_ACCUMULATORS)
+        size = max(1, spare // (2 if self.estimator == "product" else 1))
+        return (indices[at : at + size] for at in range(0, len(indices), size))

@@ -1,0 +1,1 @@
+"""Who owns which rows, and all communication. No other package imports mpi4py."""

@@ -1,0 +1,135 @@
+"""Collective operations, the same with MPI and without."""
+
+import contextlib
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpgf_mpi.errors import CpgfError
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+    Communicator = Intracomm
+else:
+    Communicator = Any
+
+T = TypeVar("T")
+
+LONGEST_MESSAGE = 1 << 27
+"""In numbers. Longer arrays go in pieces, since counts above 2³¹ fail in some MPI libraries."""
+
+
+def pieces(array: NDArray[Any]) -> list[NDArray[Any]]:
+    """A contiguous array as flat views, each short enough for one message."""
+    flat = array.reshape(-1)
+    return [flat[at : at + LONGEST_MESSAGE] for at in range(0, len(flat), LONGEST_MESSAGE)]
+
+
+class Team:
+    """The ranks of a communicator, or this process alone. Every method is collective."""
+
+    def __init__(self, comm: Communicator | None = None) -> None:
+        self.rank, self.size = (comm.Get_rank(), comm.Get_size()) if comm else (0, 1)
+        self.comm: Any = None
+        if comm and self.size > 1:
+            from mpi4py.util import pkl5  # pickles of any size, without copies
+
+            self.comm = pkl5.Intracomm(comm)
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def broadcast(self, value: T, root: int = 0) -> T:
+        return self.comm.bcast(value, root) if self.comm else value
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value on the root, and an empty list elsewhere."""
+        return self.comm.gather(value) or [] if self.comm else [value]
+
+    def sum_on_root(self, array: NDArray[Any]) -> None:
+        """Replace the root's array with the sum over ranks."""
+        if self.comm:
+            from mpi4py import MPI
+
+            for piece in pieces(array):
+                self.comm.Reduce(*((MPI.IN_PLACE, piece) if self.is_root else (piece, None)))
+
+    def largest(self, *numbers: float) -> list[float]:
+        """The maximum of each number over the ranks."""
+        array = np.array(numbers, float)
+        if self.comm:
+            from mpi4py import MPI
+
+            self.comm.Allreduce(MPI.IN_PLACE, array, MPI.MAX)
+        return [float(number) for number in array]
+
+    def on_root(self, action: Callable[[], T]) -> T:
+        """Run `action` on the root alone. Every rank gets its value, or raises its `CpgfError`."""
+        outcome: Any = None
+        if self.is_root:
+            try:
+                outcome = action()
+            except CpgfError as error:
+                outcome = error
+        outcome = self.broadcast(outcome)
+        if isinstance(outcome, CpgfError):
+            raise outcome
+        return outcome  # type: ignore[no-any-return]
+
+    def first_failure(self, error: CpgfError | None) -> CpgfError | None:
+        """The error of the lowest rank that has one."""
+        (countdown,) = self.largest(self.size - self.rank if error else 0)
+        return self.broadcast(error, self.size - int(countdown)) if countdown else None
+
+    @contextlib.contextmanager
+    def split(self, colour: int) -> Iterator["Team"]:
+        """The team of the ranks that give the same colour. Its messages cannot meet anyone else's."""
+        with _owned(self.comm and self.comm.Split(colour, self.rank)) as team:
+            yield team
+
+    @contextlib.contextmanager
+    def node(self) -> Iterator["Team"]:
+        """The team of the ranks that share this one's memory."""
+        if not self.comm:
+            yield self
+            return
+        from mpi4py import MPI
+
+        with _owned(self.comm.Split_type(MPI.COMM_TYPE_SHARED)) as team:
+            yield team
+
+    @contextlib.contextmanager
+    def all_or_none(self) -> Iterator[None]:
+        """End every rank if one fails, since the others would wait for it for ever.
+
+        A `CpgfError` passes through: all ranks raise it together.
+        """
+        try:
+            yield
+        except CpgfError:
+            raise
+        except BaseException:
+            if not self.comm:
+                raise
+            print(f"error: rank {self.rank} failed, so all ranks end:\n{traceback.format_exc()}", file=sys.stderr)
+            sys.stderr.flush()
+            self.comm.Abort(1)
+
+
+@contextlib.contextmanager
+def _owned(comm: Any) -> Iterator[Team]:
+    """A team on a new communicator, freed afterwards unless this rank is failing alone."""
+    try:
+        yield Team(comm)
+    except CpgfError:
+        if comm:
+            comm.Free()
+        raise
+    if comm:
+        comm.Free()

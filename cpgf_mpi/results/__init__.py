@@ -1,0 +1,1 @@
+"""Samples, the curves with error bars that they give, their files and their plots."""

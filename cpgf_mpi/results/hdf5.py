@@ -1,0 +1,113 @@
+"""HDF5 files that are whole or absent, and that notice damage."""
+
+import contextlib
+import errno
+import json
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cpgf_mpi.errors import InputError, StorageError
+
+_CHUNK_BYTES = 4 << 20
+
+
+@contextlib.contextmanager
+def writing(path: Path, kind: str, version: int) -> Iterator[h5py.File]:
+    """A new file that replaces `path` only once it is complete and on the disk."""
+    temporary = path.with_name(f".{path.name[:200]}.{secrets.token_hex(4)}.tmp")
+    try:
+        # From format 1.10 on, metadata has checksums too. With no chunk cache, a full disk shows
+        # at the write that meets it. Locking fails on some cluster file systems and is not needed.
+        with h5py.File(temporary, "x", libver=("v110", "v110"), locking=False, rdcc_nbytes=0) as file:
+            file.attrs["format"] = np.bytes_(kind)
+            file.attrs["format_version"] = version
+            yield file
+        _sync(temporary)
+        os.replace(temporary, path)
+        with contextlib.suppress(OSError):  # not every file system can sync a folder
+            _sync(path.parent)
+    except (OSError, RuntimeError) as error:
+        raise StorageError(f"cannot write {path}: {_reason(error)}; earlier files are intact") from None
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def remove_leftovers(path: Path) -> None:
+    """Delete the temporary files that killed writers of `path` left. Only for the holder of its lock."""
+    prefix = f".{path.name[:200]}."
+    for leftover in path.parent.glob(".*.????????.tmp"):
+        if leftover.name[:-12] == prefix:
+            leftover.unlink(missing_ok=True)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _reason(error: BaseException) -> str:
+    """HDF5 buries the system's reason in a long message, or in the error that closing interrupted."""
+    text = f"{error} {error.__context__}"
+    for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if os.strerror(code) in text:
+            return f"the disk is full or a quota is reached ({os.strerror(code)}); free some space"
+    return os.strerror(number) if (number := getattr(error, "errno", None)) else str(error)
+
+
+@contextlib.contextmanager
+def reading(path: Path, kind: str, newest: int) -> Iterator[h5py.File]:
+    """An existing file of this kind. Whatever goes wrong while it is read raises `InputError`."""
+    if not path.is_file():
+        raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path} cannot be read: permission denied")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if file.attrs.get("format") != kind.encode():
+                raise InputError(f"{path} is not a {kind} file")
+            if (version := int(file.attrs["format_version"])) > newest:
+                raise InputError(
+                    f"{path} has format version {version}, newer than this program's {newest}; upgrade cpgf_mpi"
+                )
+            yield file
+    except InputError:
+        raise
+    except (OSError, RuntimeError, LookupError, ValueError, TypeError) as error:
+        raise InputError(f"{path} is damaged, or is not a {kind} file ({str(error)[:200]})") from None
+
+
+def create(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any, rows_a_chunk: int | None = None) -> Any:
+    """An empty dataset with checksums, in chunks of whole rows if those are small enough."""
+    if 0 in shape:
+        return group.create_dataset(name, shape, dtype)
+    chunk, room = list(shape), max(_CHUNK_BYTES // np.dtype(dtype).itemsize, 1)
+    for axis in reversed(range(len(shape))):
+        chunk[axis] = -(-shape[axis] // -(-shape[axis] // room))
+        room = max(room // shape[axis], 1)
+    chunk[0] = min(chunk[0], rows_a_chunk or shape[0])
+    return group.create_dataset(name, shape, dtype, chunks=tuple(chunk), fletcher32=True)
+
+
+def put(group: h5py.Group, name: str, values: ArrayLike) -> None:
+    array = np.asarray(values)
+    create(group, name, array.shape, array.dtype)[...] = array
+
+
+def put_json(group: h5py.Group, name: str, data: Any) -> None:
+    """As one fixed-length string, since variable-length ones escape the checksums."""
+    put(group, name, np.array([json.dumps(data).encode()]))
+
+
+def get_json(group: h5py.Group, name: str) -> Any:
+    return json.loads(group[name][0])

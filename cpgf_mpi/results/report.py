@@ -1,0 +1,59 @@
+"""The curves of a whole result, as `show` and `plot` ask for them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from cpgf_mpi.errors import InputError
+from cpgf_mpi.results.curves import Curve
+from cpgf_mpi.results.result import Case, Result
+from cpgf_mpi.schema import spelt, suggest
+
+_APPLIES_TO = {"kernel": ("dos",), "temperature": ("conductivity",)}
+"""The options that only some tables take."""
+
+
+@dataclass(frozen=True)
+class Section:
+    """One table of one case."""
+
+    table: str
+    case: Case
+    swept: Any
+    curve: Curve
+
+
+def sections(result: Result, only: str | None = None, **query: Any) -> list[Section]:
+    """Every curve that has a finished sample. An option that no table can use is refused."""
+    tables = list(result.cases[0].measurements)
+    if only is not None and only not in tables:
+        raise InputError(f"this result has no {spelt(only)}; {suggest(only, tables)}")
+    tables = [only] if only else tables
+    for option, takers in _APPLIES_TO.items():
+        if query.get(option) is not None and not set(takers) & set(tables):
+            raise InputError(f"{option} applies to the {' or '.join(takers)}, which is not shown here; remove it")
+    found = []
+    for table in tables:
+        options = {key: value for key, value in query.items() if table in _APPLIES_TO.get(key, [table])}
+        for swept, case in zip(result.job.swept_values(), result.cases, strict=True):
+            if not case.measurements[table].samples:
+                continue
+            try:
+                found.append(Section(table, case, swept, case.curve(table, **options)))
+            except InputError as error:
+                others = f" (to leave it out: --only {found[0].table})" if found and found[0].table != table else ""
+                raise InputError(f"{error}{others}") from None
+    if not found:
+        raise InputError("no sample of this run has finished yet")
+    return found
+
+
+def warnings_of(result: Result, found: list[Section]) -> list[str]:
+    """All that a reader of these curves must be told."""
+    warnings = (
+        [] if result.finished else [f"the run is not finished; these are its first {result.sample_count} sample(s)"]
+    )
+    for section in found:
+        warnings += section.curve.warnings
+        # The job's own warnings about a table are replaced by those of the curve as it was evaluated.
+        warnings += [text for text in section.case.warnings if text.partition(":")[0] not in section.case.measurements]
+    return list(dict.fromkeys(warnings))

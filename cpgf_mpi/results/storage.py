@@ -1,0 +1,87 @@
+"""The result file. docs/formats.md describes its layout."""
+
+import dataclasses
+import functools
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import h5py
+import numpy as np
+from pydantic import Field, TypeAdapter
+
+from cpgf_mpi._version import __version__
+from cpgf_mpi.job import Job
+from cpgf_mpi.observables.dos import Dos
+from cpgf_mpi.observables.full_spectrum import FullSpectrum
+from cpgf_mpi.observables.single_energy import SingleEnergy
+from cpgf_mpi.results import hdf5
+from cpgf_mpi.results.result import Case, Measurement, Result, RunInfo
+from cpgf_mpi.results.samples import Batch, Label, Samples
+
+FORMAT = "cpgf_mpi result"
+FORMAT_VERSION = 1
+
+
+@functools.cache
+def _observables() -> TypeAdapter[Any]:
+    return TypeAdapter(Annotated[Dos | SingleEnergy | FullSpectrum, Field(discriminator="kind")])
+
+
+def save_result(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write a result atomically, replacing any file at `path`."""
+    with hdf5.writing(Path(path), FORMAT, FORMAT_VERSION) as file:
+        write(result, file)
+
+
+def read_result(path: Path) -> Result:
+    with hdf5.reading(path, FORMAT, FORMAT_VERSION) as file:
+        return read(file)
+
+
+def write(result: Result, file: h5py.File) -> None:
+    hdf5.put_json(file, "job", result.job.plain())
+    about = {"package_version": __version__, "finished": result.finished, "run": dataclasses.asdict(result.run)}
+    hdf5.put_json(file, "about", about)
+    for index, case in enumerate(result.cases):
+        group = file.create_group(f"cases/{index}")
+        about = {"tables": list(case.measurements), "realisations": case.realisations, "warnings": case.warnings}
+        hdf5.put_json(group, "about", about)
+        for name, measurement in case.measurements.items():
+            _write_measurement(measurement, group.create_group(name))
+
+
+def read(file: h5py.File) -> Result:
+    job, about = Job.model_validate(hdf5.get_json(file, "job")), hdf5.get_json(file, "about")
+    cases = []
+    for index, case_job in enumerate(job.cases):
+        group = file[f"cases/{index}"]
+        facts = hdf5.get_json(group, "about")
+        measurements = {name: _read_measurement(group[name]) for name in facts["tables"]}
+        cases.append(Case(case_job, measurements, facts["realisations"], facts["warnings"]))
+    return Result(job, cases, RunInfo(**about["run"]), about["finished"], about["package_version"])
+
+
+def _write_measurement(measurement: Measurement, group: h5py.Group) -> None:
+    samples, shape = measurement.samples, measurement.observable.record_shape
+    labels, batches = sorted(samples.sites), sorted(samples.batches)
+    hdf5.put_json(group, "observable", dataclasses.asdict(measurement.observable))
+    hdf5.put(group, "samples", np.array(labels, np.int64).reshape(-1, 3))
+    hdf5.put(group, "sites", np.array([samples.sites[label] for label in labels], np.int64))
+    hdf5.put(group, "batches", np.array(batches, np.int64).reshape(-1, 3))
+    hdf5.put(group, "counts", np.array([samples.batches[label].count for label in batches], np.int64))
+    if measurement.observable.pooled:  # one at a time, to make no copy of them all
+        totals = hdf5.create(group, "totals", (len(batches), *shape), float, rows_a_chunk=1)
+        for index, label in enumerate(batches):
+            totals[index] = samples.batches[label].total
+    else:
+        hdf5.put(group, "totals", np.reshape([samples.batches[label].total for label in batches], (-1, *shape)))
+
+
+def _read_measurement(group: h5py.Group) -> Measurement:
+    labels, batches = ([Label(*row) for row in group[name][...].tolist()] for name in ("samples", "batches"))
+    samples = Samples(
+        dict(zip(labels, group["sites"][...], strict=True)),
+        dict(zip(batches, map(Batch, group["counts"][...].tolist(), group["totals"][...]), strict=True)),
+    )
+    return Measurement(_observables().validate_python(hdf5.get_json(group, "observable")), samples)

@@ -1,0 +1,1 @@
+"""Running a job: the plan, the one loop, checkpoints, and the clock."""

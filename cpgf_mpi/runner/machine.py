@@ -1,0 +1,96 @@
+"""What the ranks have to work with."""
+
+import os
+import resource
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+from threadpoolctl import threadpool_info
+
+from cpgf_mpi.engines.caches import Caches, local_caches
+from cpgf_mpi.parallel.team import Team
+
+START_UP_BYTES = 130e6
+"""What a rank still takes beside its arrays, once the package is imported: compiled code and buffers."""
+
+
+@dataclass(frozen=True)
+class Machine:
+    ranks: int
+    ranks_a_node: int
+    rank_bytes: float
+    """The memory that each rank can have for its arrays."""
+    limit: str
+    """What sets `rank_bytes`, for messages."""
+    caches: Caches
+
+    @classmethod
+    def of(cls, world: Team, memory: float | None = None) -> "Machine":
+        """The same on every rank. `memory` is a further cap on a rank's bytes. Collective."""
+        with world.node() as node:
+            free, limit = free_memory(node.size)
+            free, sharing = free / node.size - START_UP_BYTES, node.size
+        if memory is not None and memory < free:
+            free, limit = memory, "the memory option"
+        (least,) = world.largest(-free)
+        sharing, limit, caches = world.broadcast((sharing, limit, local_caches()))
+        return cls(world.size, sharing, max(-least, 0), limit, caches)
+
+
+def free_memory(ranks_here: int) -> tuple[float, str]:
+    """The bytes that this node's ranks can still take together, and the limit that says so."""
+    limits = [(float(psutil.virtual_memory().available), "the node's available memory")]
+    limits += [
+        (free, "the cgroup limit") for free in _cgroup_headroom(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
+    ]
+    if slurm := _slurm_bytes(ranks_here):
+        limits.append((slurm - ranks_here * psutil.Process().memory_info().rss, "SLURM's memory limit"))
+    return min(limits)
+
+
+def blas_threads(machine: Machine) -> int:
+    """This rank's share of the cores that it may use, and no more than the user has allowed."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allowed = min((library["num_threads"] for library in threadpool_info()), default=cores)
+    return max(min(cores // machine.ranks_a_node, allowed), 1)
+
+
+def peak_bytes() -> int:
+    """This process's largest resident memory so far."""
+    try:  # getrusage would also count the peak of whichever process started this one
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    except (OSError, IndexError):
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def _slurm_bytes(ranks_here: int) -> int:
+    def number(name: str) -> int:
+        return int(value) if (value := os.environ.get(name, "")).isdigit() else 0
+
+    cpus = number("SLURM_CPUS_ON_NODE") or ranks_here * max(number("SLURM_CPUS_PER_TASK"), 1)
+    return (number("SLURM_MEM_PER_NODE") or number("SLURM_MEM_PER_CPU") * cpus) << 20
+
+
+def _cgroup_headroom(membership: Path, root: Path) -> Iterator[float]:
+    """Limit less use, for this process's memory cgroup and each ancestor, in either cgroup version."""
+    try:
+        entries = [line.split(":", 2) for line in membership.read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, group in entries:
+        if not controllers:
+            top, limit, used = root, "memory.max", "anon"
+        elif "memory" in controllers.split(","):
+            top, limit, used = root / "memory", "memory.limit_in_bytes", "total_rss"
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        for folder in (top / part for part in (own, *own.parents)):
+            try:  # the page cache is not counted as use, since it gives way
+                statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+                yield float((folder / limit).read_text()) - float(statistics.get(used, 0))
+            except (OSError, ValueError):
+                continue  # no such level, or "max"

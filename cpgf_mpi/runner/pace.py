@@ -1,0 +1,54 @@
+"""The time that a sample will take, from timing its own stages on a small lattice."""
+
+import dataclasses
+import time
+
+from cpgf_mpi.observables.stages import Stage
+from cpgf_mpi.parallel.team import Team
+from cpgf_mpi.results.samples import Label
+from cpgf_mpi.runner.layout import Layout
+from cpgf_mpi.runner.loop import Cursor, Loop
+
+_TRIAL_BYTES, _TRIAL_ORBITALS = 3e8, 2e7
+"""Large enough to leave the caches, and small enough for a login node."""
+_TRIAL_SECONDS = 0.3
+
+
+def sample_seconds(layout: Layout) -> float:
+    """On one group of the layout, if its cores are like this one and the network keeps up."""
+    model = layout.job.model
+    orbitals = model.orbitals_in_all * layout.thickest / model.rows
+    trial = min(orbitals, _TRIAL_ORBITALS, orbitals * _TRIAL_BYTES / layout.rank_bytes)
+    size, seconds = _trial(layout, trial)
+    if orbitals < 1.5 * size:
+        return layout.probes * seconds * orbitals / size
+    # Part of the time goes to starting passes and does not grow with the lattice.
+    _, fixed = _trial(layout, 1)
+    return layout.probes * (fixed + max(seconds - fixed, 0.1 * seconds) * orbitals / size)
+
+
+def _trial(layout: Layout, orbitals: float) -> tuple[int, float]:
+    """The size of a lattice of about `orbitals`, and the seconds of all stages on it, alone."""
+    job = layout.job
+    disorder = tuple(entry for entry in job.disorder if not getattr(entry, "positions", None))
+    small = job.model_copy(update={"model": job.model.shrunk(orbitals, layout.thickest), "disorder": disorder})
+    machine = dataclasses.replace(layout.machine, ranks=1)
+    loop = Loop(dataclasses.replace(layout, job=small, machine=machine, groups=1), Team())
+    kinds: dict[tuple[object, ...], list[tuple[int, Stage]]] = {}
+    for index, stage in enumerate(layout.stages):
+        if stage.steps:
+            kinds.setdefault((type(stage), len(stage.fields)), []).append((index, stage))
+    started = time.perf_counter()
+    loop.start(Label(0, 0, 0))
+    seconds = (time.perf_counter() - started) / layout.probes
+    for stages in kinds.values():
+        index, stage = max(stages, key=lambda found: found[1].steps * found[1].cost)
+        count = min(loop.layout.setup.depth if stage.fuses_steps else 1, stage.steps)
+        passes, started = 0, time.perf_counter()
+        while passes == 0 or (time.perf_counter() - started < _TRIAL_SECONDS and passes < 200):
+            loop.cursor = Cursor(0, index, min(count, stage.steps - count))
+            loop.advance(1)
+            passes += 1
+        pace = (time.perf_counter() - started) / (passes * count * stage.cost)
+        seconds += pace * sum(one.steps * one.cost for _, one in stages)
+    return small.model.orbitals_in_all, seconds

@@ -1,0 +1,112 @@
+"""What a job will take, worked out without allocating its lattice."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import psutil
+from threadpoolctl import threadpool_limits
+
+from cpgf_mpi.errors import InputError
+from cpgf_mpi.job import Job
+from cpgf_mpi.parallel.team import Team
+from cpgf_mpi.results.curves import expected_warnings
+from cpgf_mpi.runner.layout import Layout, check_memory, check_ranks, lay_out
+from cpgf_mpi.runner.machine import START_UP_BYTES, Machine, blas_threads
+from cpgf_mpi.runner.pace import sample_seconds
+
+EFFICIENT_ROWS = 256
+"""Strips at least this thick lose under a tenth of their time to halos."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """One table of one case of the job."""
+
+    description: str
+    samples: int
+    groups: int
+    halo_steps: int
+    rank_bytes: float
+    """The peak of the first rank, which holds the most, interpreter included."""
+    checkpoint_bytes: float
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    ranks: int
+    steps: tuple[Step, ...]
+    fewest_ranks: int
+    """That hold the job, with the memory that each rank has in this plan."""
+    most_ranks: int
+    """That keep strips thick enough to be efficient, or each group busy with a sample."""
+    warnings: tuple[str, ...]
+
+    @property
+    def rank_bytes(self) -> float:
+        return max(step.rank_bytes for step in self.steps)
+
+    @property
+    def checkpoint_bytes(self) -> float:
+        return max(step.checkpoint_bytes for step in self.steps)
+
+    @property
+    def seconds(self) -> float:
+        return sum(step.seconds for step in self.steps)
+
+
+def plan(job: Job, ranks: int = 1, *, memory: float | None = None) -> Plan:
+    """Plan `job` on `ranks` ranks of nodes like this one, or with `memory` bytes for each rank's arrays."""
+    if not 1 <= ranks <= 10**6:
+        raise InputError(f"ranks = {ranks} must be from 1 to 1000000")
+    interpreter = psutil.Process().memory_info().rss + START_UP_BYTES
+    here, sharing = Machine.of(Team()), min(ranks, psutil.cpu_count() or 1)
+    rank_bytes = max((here.rank_bytes + interpreter) / sharing - interpreter, 0)
+    machine = dataclasses.replace(here, ranks=ranks, ranks_a_node=sharing, rank_bytes=rank_bytes)
+    if memory is not None:
+        machine = dataclasses.replace(machine, rank_bytes=memory, limit="the memory option")
+    layouts = [
+        lay_out(case, observable, machine, case.run.realisations * case.run.random_vectors)
+        for case in job.cases
+        for observable in case.observables().values()
+    ]
+    warnings = [warning for case in job.cases for warning in expected_warnings(case)]
+    for layout in layouts:
+        check_ranks(layout)
+        try:
+            check_memory(layout)
+        except InputError as error:
+            warnings.append(str(error))
+    if job.run.target_error:
+        warnings.append("the time is that of run.realisations; the target error may need more")
+    with threadpool_limits(blas_threads(machine)):
+        steps = tuple(
+            _step(layout, seconds, interpreter) for layout, seconds in zip(layouts, _timings(layouts), strict=True)
+        )
+    fewest = max(math.ceil(ranks / one.groups * one.rank_bytes / max(machine.rank_bytes, 1)) for one in layouts)
+    most = min(max(one.job.model.rows // EFFICIENT_ROWS, 1) * one.samples for one in layouts)
+    return Plan(ranks, steps, fewest, max(most, fewest), tuple(dict.fromkeys(warnings)))
+
+
+def _timings(layouts: list[Layout]) -> list[float]:
+    """The seconds of a sample of each. Of a sweep, only the largest case of each kind is timed."""
+
+    def work(layout: Layout) -> float:
+        return layout.sample_work * layout.thickest / layout.job.model.rows
+
+    largest = {type(layout.observable): layout for layout in sorted(layouts, key=work)}
+    paces = {kind: sample_seconds(layout) / work(layout) for kind, layout in largest.items()}
+    return [paces[type(layout.observable)] * work(layout) for layout in layouts]
+
+
+def _step(layout: Layout, sample_seconds: float, interpreter: float) -> Step:
+    return Step(
+        description=layout.observable.describe(),
+        samples=layout.samples,
+        groups=layout.groups,
+        halo_steps=layout.setup.depth,
+        rank_bytes=interpreter + layout.rank_bytes + layout.root_bytes,
+        checkpoint_bytes=layout.checkpoint_bytes,
+        seconds=sample_seconds * math.ceil(layout.samples / layout.groups),
+    )

@@ -1,0 +1,74 @@
+"""What a run starts from: nothing, an earlier result that it extends, or a checkpoint."""
+
+import logging
+
+from cpgf_mpi.errors import InputError
+from cpgf_mpi.job import SAMPLING_KEYS, Job
+from cpgf_mpi.results.result import Result
+from cpgf_mpi.results.storage import read_result
+from cpgf_mpi.runner.store import Running, Store
+from cpgf_mpi.schema import spelt
+
+log = logging.getLogger("cpgf_mpi")
+
+
+def recover(job: Job, store: Store, overwrite: bool) -> tuple[Result, list[Running]]:
+    """The samples of this job that are already on the disk. Nothing is changed there.
+
+    Without `overwrite`, files that cannot be continued are refused; with it they are ignored.
+    """
+    earlier = None
+    if store.output.exists() and not overwrite:
+        try:
+            earlier = _adopt(job, read_result(store.output), f"the result {store.output}")
+        except InputError as error:
+            raise InputError(f"{error}. Choose another output, or replace it with --overwrite") from None
+    if store.state.exists():
+        try:
+            saved, running = _checkpoint(job, store, overwrite)
+        except InputError as error:
+            if not overwrite:
+                raise InputError(f"{error}. Choose another output, or give up what it lacks with --overwrite") from None
+            log.warning(f"starting afresh, since {error}")
+        else:
+            if earlier is None or saved.sample_count >= earlier.sample_count:
+                log.info(
+                    f"resuming from {store.folder}: {saved.sample_count} sample(s) finished, {len(running)} under way"
+                )
+                return saved, running
+    if earlier:
+        log.info(f"resuming from {store.output}, which holds {earlier.sample_count} finished sample(s)")
+    return earlier or Result.empty(job), []
+
+
+def _checkpoint(job: Job, store: Store, overwrite: bool) -> tuple[Result, list[Running]]:
+    saved, running = store.load()
+    saved, whole = _adopt(job, saved, f"the checkpoint {store.folder}"), []
+    for entry in running:
+        if missing := store.missing_part(entry.snapshot):
+            if not overwrite:
+                raise InputError(f"the checkpoint is incomplete: {missing} is missing")
+            log.warning(f"one sample starts again, since {missing} is missing")
+        else:
+            whole.append(entry)
+    return saved, whole
+
+
+def _adopt(job: Job, stored: Result, name: str) -> Result:
+    """A stored result as the start of `job`, which may ask for more samples but not for fewer."""
+    if found := job.difference(stored.job, ignoring=SAMPLING_KEYS):
+        key, here, there = found
+        raise InputError(f"{name} belongs to another job: it has {key} = {spelt(there)}, not {spelt(here)}")
+    run = job.run
+    for case, case_job in zip(stored.cases, job.cases, strict=True):
+        kept = min(case.realisations, run.max_realisations) if run.max_realisations else 0
+        case.job, case.realisations = case_job, max(run.realisations, kept)
+        for label in (label for measurement in case.measurements.values() for label in measurement.samples.sites):
+            if label.seed != run.seed:
+                raise InputError(
+                    f"{name} was merged from several seeds and cannot be extended; merge a new seed into it"
+                )
+            if label.realisation >= case.realisations or label.vector >= run.random_vectors:
+                raise InputError(f"{name} holds more realisations or random_vectors than the job asks for")
+    stored.job = job
+    return stored

@@ -1,0 +1,154 @@
+"""A run's files: the result, its lock, and the checkpoint folder. Used by the root rank alone."""
+
+import contextlib
+import dataclasses
+import errno
+import fcntl
+import logging
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import TypeAdapter
+
+from cpgf_mpi.errors import InputError, StorageError
+from cpgf_mpi.results import hdf5, storage
+from cpgf_mpi.results.result import Result
+from cpgf_mpi.runner.snapshots import Snapshot
+
+FORMAT = "cpgf_mpi checkpoint"
+FORMAT_VERSION = 1
+
+log = logging.getLogger("cpgf_mpi")
+
+_OWN_FILE = re.compile(r"[0-9a-f]{16}-\d+\.h5|\.(state|[0-9a-f]{16}-\d+)\.h5\.[0-9a-f]{8}\.tmp")
+
+
+@dataclass(frozen=True)
+class Running:
+    """A snapshot, and the case and table of the job that it belongs to."""
+
+    case: int
+    table: str
+    snapshot: Snapshot
+
+
+@dataclass(frozen=True)
+class Store:
+    """The checkpoint is `state.h5`, with the finished samples, and the parts that it names.
+
+    New parts have new names, and replacing `state.h5` is what makes them count. So at every moment
+    the folder holds one whole checkpoint.
+    """
+
+    output: Path
+    folder: Path
+
+    @classmethod
+    def at(cls, output: str | os.PathLike[str], checkpoint_dir: str | os.PathLike[str] | None = None) -> "Store":
+        output = Path(output)
+        return cls(output, Path(checkpoint_dir or output.parent) / f"{output.name}.checkpoint")
+
+    @property
+    def state(self) -> Path:
+        return self.folder / "state.h5"
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs off this output. The system drops the lock when its holder dies."""
+        if self.output.is_dir():
+            raise InputError(f"the output {self.output} is a folder; name a file, such as result.h5")
+        path = self.output.with_name(f"{self.output.name}.lock")
+        try:
+            for folder in (self.output.parent, self.folder.parent):
+                folder.mkdir(parents=True, exist_ok=True)
+            descriptor = _lock(path)
+        except BlockingIOError:
+            raise InputError(
+                f"another run is writing {self.output}; wait for it to end, or choose another output"
+            ) from None
+        except OSError as error:
+            raise InputError(f"cannot write {error.filename}: {error.strerror}; choose another place") from None
+        try:
+            hdf5.remove_leftovers(self.output)
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                self.folder.rmdir()  # only if no checkpoint was made
+            path.unlink(missing_ok=True)
+            os.close(descriptor)
+
+    def load(self) -> tuple[Result, list[Running]]:
+        """The checkpoint's finished samples, and those under way."""
+        with hdf5.reading(self.state, FORMAT, FORMAT_VERSION) as file:
+            return storage.read(file), TypeAdapter(list[Running]).validate_python(hdf5.get_json(file, "running"))
+
+    def missing_part(self, snapshot: Snapshot) -> Path | None:
+        paths = (self.folder / snapshot.file_name(part) for part in range(snapshot.parts))
+        return next((path for path in paths if not path.exists()), None)
+
+    def make_folder(self) -> None:
+        try:
+            self.folder.mkdir(exist_ok=True)
+        except OSError as error:
+            raise StorageError(f"cannot make the checkpoint folder {self.folder}: {error.strerror}") from None
+
+    def commit(self, result: Result, running: list[Running]) -> None:
+        """Make this the checkpoint, and delete the parts of the one before."""
+        self.make_folder()
+        with hdf5.writing(self.state, FORMAT, FORMAT_VERSION) as file:
+            storage.write(result, file)
+            hdf5.put_json(file, "running", [dataclasses.asdict(entry) for entry in running])
+        self.keep_only(running)
+
+    def keep_only(self, running: list[Running]) -> None:
+        """Delete all other parts, and no file that is not ours."""
+        tokens = {entry.snapshot.token for entry in running}
+        for path in self.folder.iterdir() if self.folder.is_dir() else ():
+            if _OWN_FILE.fullmatch(path.name) and path.name[:16] not in tokens:
+                path.unlink(missing_ok=True)
+
+    def finish(self, result: Result) -> None:
+        """Write the result, and only then delete the checkpoint."""
+        storage.save_result(result, self.output)
+        self.state.unlink(missing_ok=True)
+        self.keep_only([])
+
+    def free_bytes(self) -> int:
+        """For checkpoints, counting the space of the present one, which they replace in turn."""
+        present = sum(path.stat().st_size for path in self.folder.iterdir()) if self.folder.is_dir() else 0
+        existing = next(path for path in self.folder.absolute().parents if path.exists())
+        return shutil.disk_usage(existing).free + present
+
+
+def _lock(path: Path) -> int:
+    while True:
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+                os.close(descriptor)
+                raise
+            log.warning("this file system has no locks, so a second run on the same output would go unnoticed")
+        # The last holder may have deleted the file between our opening and our locking it.
+        with contextlib.suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(descriptor), path.stat()):
+                return descriptor
+        os.close(descriptor)
+
+
+def load_result(path: str | os.PathLike[str], checkpoint_dir: str | os.PathLike[str] | None = None) -> Result:
+    """Read a result. If its run is still under way, or was stopped, give the samples finished so far."""
+    store = Store.at(path, checkpoint_dir)
+    if store.state.exists() and not store.output.exists():
+        return store.load()[0]
+    result = storage.read_result(store.output)
+    with contextlib.suppress(InputError):  # an extension of it may be under way
+        extended = store.load()[0]
+        if extended.sample_count > result.sample_count and extended.job.same_samples_as(result.job):
+            return extended
+    return result

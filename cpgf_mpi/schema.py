@@ -1,0 +1,197 @@
+"""The base of every table in a job, and the kinds of value that its keys take.
+
+Tables are frozen and forgiving about form (letter case, `4e1` for a count, `"500 meV"`, a scalar
+for a list of one), and strict about meaning.
+"""
+
+import difflib
+import re
+from collections.abc import Callable, Iterable, Mapping
+from decimal import Decimal
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic_core import ErrorDetails
+
+from cpgf_mpi.errors import InputError
+
+MAX_ENERGIES = 100_000
+MAX_BROADENINGS = 1000
+MAX_MOMENTS = 10_000_000
+MAX_ENERGY = 1e6
+
+
+class Refusal(ValueError):  # noqa: N818
+    """A validator's complaint about one key of its table. It is reported as `table.key = value why`."""
+
+    def __init__(self, key: str, value: object, why: str) -> None:
+        super().__init__(f"{key} = {spelt(value)} {why}" if value is not None else f"{key} {why}")
+
+
+class Table(BaseModel):
+    """A validated, frozen table of a job. Bad values raise `InputError`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True, defer_build=True)
+    misplaced: ClassVar[Mapping[str, str]] = {}
+    """Advice for keys that users are likely to put in this table by mistake."""
+
+    def __init__(self, /, **keys: Any) -> None:
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            raise InputError(explain(error)) from None
+
+    # pydantic then skips __init__ for nested tables, whose errors keep their place in the job.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        table: dict[str, Any] = {}
+        for typed, value in given.items():
+            key = str(typed).lower()
+            if key in table:
+                raise Refusal(key, None, "is given twice, in different letter case; keep one")
+            if key not in known and key not in cls.model_fields:
+                advice = cls.misplaced.get(key) or suggest(key, known)
+                raise Refusal(spelt(typed).strip('"'), None, f"is not a known key; {advice}")
+            table[key] = value
+        return table
+
+
+def spelt(value: object) -> str:
+    """A value as it would stand in a job file: short, and with control characters escaped."""
+    if value is None:
+        return "(not set)"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, str):
+        text = '"' + repr(value)[1:-1] + '"'
+    elif isinstance(value, list | tuple):
+        text = "[" + ", ".join(spelt(item) for item in value[:8]) + (", ...]" if len(value) > 8 else "]")
+    else:
+        text = repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The remedy for a misspelt word."""
+    known = list(known)
+    if nearest := difflib.get_close_matches(word[:80], known, n=1, cutoff=0.5):
+        return f'did you mean "{nearest[0]}"?'
+    return "choose from " + ", ".join(f'"{choice}"' for choice in known)
+
+
+def explain(error: ValidationError) -> str:
+    """One line for each of the first few faults, with the key, the value and the remedy."""
+    faults = error.errors()
+    # A list whose items are all refused is also reported as too short, which would mislead.
+    faults = [fault for fault in faults if fault["type"] != "too_short" or not len(fault["input"])] or faults
+    return "\n".join(list(dict.fromkeys(map(_explain_one, faults[:50])))[:5])
+
+
+def _explain_one(fault: ErrorDetails) -> str:
+    # Places in a list and the <tags> of a union are left out: the value identifies the entry.
+    key = ".".join(part for part in fault["loc"] if isinstance(part, str) and not part.startswith("<"))
+    context, value = fault.get("ctx", {}), spelt(fault["input"])
+    cause = context.get("error")
+    if isinstance(cause, Refusal):
+        return f"{key}.{cause}".lstrip(".")
+    if fault["type"] == "missing":
+        return f"{key} is missing; add it" if isinstance(fault["loc"][-1], str) else f"{key} = {value} is too short"
+    if fault["type"] == "literal_error":
+        known = re.findall(r"'([^']*)'", context["expected"])
+        why = "is not known; " + suggest(str(fault["input"]), known)
+    elif fault["type"] == "model_type":
+        why = f"must be a table; write [{key}] above its keys"
+    elif fault["type"] in ("too_short", "too_long"):
+        limit = f"least {context['min_length']}" if "min_length" in context else f"most {context['max_length']}"
+        why = f"must have at {limit} entries"
+    else:
+        why = str(cause) if cause else re.sub(r"^\w+ should", "must", fault["msg"])
+    return f"{key} = {value} {why}".removeprefix(" = ")
+
+
+def _number(units: Mapping[str, str]) -> Callable[[Any], Any]:
+    """A parser of numbers that may be quoted with one of `units`, each given with its exact factor."""
+    factors = {unit.lower(): Decimal(factor) for unit, factor in {"": "1", **units}.items()}
+
+    def parse(value: Any) -> Any:
+        if isinstance(value, bool):
+            raise ValueError("must be a number")
+        if not isinstance(value, str):
+            return value
+        text = value.strip().replace("\N{MINUS SIGN}", "-").replace("\N{GREEK SMALL LETTER MU}", "\N{MICRO SIGN}")
+        match = re.fullmatch(r"([-+]?(?:\d{1,40}\.?\d{0,40}|\.\d{1,40})(?:[eE][-+]?\d{1,3})?)\s*(\D{0,8})", text)
+        if match is None or match[2].lower() not in factors:
+            comma = " (the decimal mark is a point)" if "," in text else ""
+            allowed = f", bare or in {', '.join(units)}" if units else ""
+            raise ValueError(f"must be a number{allowed}{comma}")
+        if match[2] == "MeV":
+            raise ValueError('is in mega-electronvolts; for milli-electronvolts write "meV"')
+        return float(Decimal(match[1]) * factors[match[2].lower()])
+
+    return parse
+
+
+def _whole(value: Any) -> Any:
+    if isinstance(value, str) and re.fullmatch(r"\s*[-+]?\d{1,30}\s*", value):
+        return int(value)
+    value = _number({})(value)
+    if isinstance(value, float):
+        if not (abs(value) <= 2**53 and value.is_integer()):
+            raise ValueError("must be a whole number")
+        return int(value)
+    return value
+
+
+def _fraction(value: Any) -> Any:
+    number = _number({"%": "0.01"})(value)
+    if isinstance(number, int | float) and 1 < number <= 100 and "%" not in str(value):
+        raise ValueError(f'is above 1; for {number:g}% write {number / 100:g} or "{number:g}%"')
+    return number
+
+
+def listed(value: Any) -> Any:
+    """A list as it is, an array as a list, and anything else as a list of one."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+Whole = Annotated[int, BeforeValidator(_whole)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
+MomentCount = Annotated[int, Field(ge=1, le=MAX_MOMENTS), BeforeValidator(_whole)]
+Fraction = Annotated[float, Field(ge=0, le=1), BeforeValidator(_fraction)]
+Tolerance = Annotated[float, Field(ge=1e-16, lt=1), BeforeValidator(_fraction)]
+_IN_EV = BeforeValidator(_number({"eV": "1", "meV": "1e-3", "\N{MICRO SIGN}eV": "1e-6", "ueV": "1e-6"}))
+Energy = Annotated[float, Field(ge=-MAX_ENERGY, le=MAX_ENERGY), _IN_EV]
+PositiveEnergy = Annotated[float, Field(gt=0, le=MAX_ENERGY), _IN_EV]
+Temperature = Annotated[float, Field(ge=0, le=1e6), BeforeValidator(_number({"K": "1"}))]
+
+
+class EnergyRange(Table):
+    """`count` evenly spaced energies, both ends included."""
+
+    start: Energy
+    stop: Energy
+    count: Annotated[Count, Field(le=MAX_ENERGIES)]
+
+
+def _energies(value: Any) -> Any:
+    if isinstance(value, Mapping | EnergyRange):
+        span = EnergyRange.model_validate(value)
+        # Rounding makes the middle of a symmetric range exactly 0, and 0.3 print as 0.3.
+        return (np.linspace(span.start, span.stop, span.count).round(12) + 0.0).tolist()
+    return listed(value)
+
+
+Energies = Annotated[tuple[Energy, ...], Field(min_length=1, max_length=MAX_ENERGIES), BeforeValidator(_energies)]
+Broadenings = Annotated[
+    tuple[PositiveEnergy, ...], Field(min_length=1, max_length=MAX_BROADENINGS), BeforeValidator(listed)
+]
