@@ -20,8 +20,8 @@ _MEMORY_TRIP = 8
 
 
 def _tile_width(setup: Setup) -> int:
-    """Eight lines fill the L1 cache: the three in use, the next ones, and the masks."""
-    return max(setup.caches.level1 // 8 // np.dtype(setup.dtype).itemsize, 1024)
+    """Six lines fill the L1 cache: the three in use, the next ones, and the masks."""
+    return max(setup.caches.level1 // 6 // np.dtype(setup.dtype).itemsize, 1024)
 
 
 class HoneycombEngine(TiledEngine):

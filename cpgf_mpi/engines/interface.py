@@ -60,7 +60,7 @@ class Engine(Protocol):
 
     strip: range
     blocks: dict[str, NDArray[Any]]
-    """Plain arrays for dense algebra, with shape (..., own rows, components, columns)."""
+    """Plain arrays for dense algebra, with shape (parities, vectors, own rows, components, columns)."""
 
     def advance(self, steps: Pass, part: Part) -> Floats:
         """Run a pass. Returns <partner|partner> and Re <partner|source> after each step, shape (steps, 2)."""

@@ -89,8 +89,10 @@ class TiledEngine(ABC):
         self._signs = np.zeros(bits, np.uint32)  # takes up memory only once it is drawn
         self._owned = self.tiling.owned_bits()
         for name, (leading, components) in blocks.items():
-            shape = (*leading, len(self.strip), components, self.tiling.columns)
-            self.blocks[name] = np.zeros(shape, self.setup.dtype)
+            shape = (len(self.strip), components, self.tiling.columns)
+            # BLAS reads many vectors abreast. An odd number of cache lines apart, they share no cache set.
+            padded = np.full((*leading, math.prod(shape) // 32 * 32 + 48), 0, self.setup.dtype)
+            self.blocks[name] = padded[..., : math.prod(shape)].reshape(*leading, *shape)
         _dot(self._pool, 0, 0, self._owned, 0, 0, 0, 1)
         _keep_present(self._pool, 0, self._present.reshape(-1)[:0])
         self.compile()
@@ -114,8 +116,9 @@ class TiledEngine(ABC):
     def census(self) -> NDArray[np.int64]:
         """The number of present orbitals in the strip, for each component."""
         counts = np.zeros(self._shape[2], np.int64)
-        for present, owned in zip(self._present[:, self._local(self.strip)], self._owned, strict=True):
-            counts += np.bitwise_count(present & owned).sum(axis=(0, 2), dtype=np.int64)
+        for rows in self.chunks(self.strip):
+            present = self._present[:, self._local(rows)] & self._owned[:, None, None]
+            counts += np.bitwise_count(present).sum(axis=(0, 1, 3), dtype=np.int64)
         return counts
 
     def _fill_mask(self, mask: NDArray[np.uint32], flags: Callable[[range], NDArray[np.bool_]]) -> None:

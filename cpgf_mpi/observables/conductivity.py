@@ -3,7 +3,7 @@
 from cpgf_mpi.chebyshev import Scale
 from cpgf_mpi.model.system import Model
 from cpgf_mpi.observables.full_spectrum import MAX_MATRIX_MOMENTS, FullSpectrum
-from cpgf_mpi.observables.matrix_stages import PRODUCT_COST
+from cpgf_mpi.observables.matrix_stages import COPY_COST, PRODUCT_COST
 from cpgf_mpi.observables.settings import MAX_POINTS, ConductivitySettings
 from cpgf_mpi.observables.single_energy import Point, SingleEnergy
 from cpgf_mpi.schema import Refusal
@@ -28,7 +28,7 @@ def choose_method(settings: ConductivitySettings, scale: Scale, one_sublattice: 
     counts = {eta: settings.moments_for(scale, eta) for eta in {eta for _, eta in settings.pairs}}
     most, share = max(counts.values()), 0.5 if one_sublattice else 1.0
     single = sum(1.5 * counts[eta] * (share if e == scale.centre else 1) for e, eta in settings.pairs)
-    full = (PRODUCT_COST * (share * most) ** 2 + 30 * share * most) * (1 if exact else NOISE_RATIO)
+    full = (PRODUCT_COST * (share * most) ** 2 + 2.5 * COPY_COST * share * most) * (1 if exact else NOISE_RATIO)
     if most <= MAX_MATRIX_MOMENTS and (full < single or len(settings.pairs) > MAX_POINTS):
         return "full-spectrum", f"single-energy points would cost about {single / full:.2g} times as much"
     return "single-energy", f"the full spectrum would cost about {full / single:.3g} times as much for the same error"

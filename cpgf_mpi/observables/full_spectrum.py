@@ -9,7 +9,7 @@ import numpy as np
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.interface import Vector
 from cpgf_mpi.observables.base import Observable, Room, Sums
-from cpgf_mpi.observables.matrix_stages import Collect, Multiply, parities
+from cpgf_mpi.observables.matrix_stages import FillLeft, MultiplyRight, parities
 from cpgf_mpi.observables.stages import Seed, Stage, Velocity
 
 BOLTZMANN = 8.617333262e-5
@@ -18,6 +18,7 @@ MAX_MATRIX_MOMENTS = 50_000
 
 _LARGEST_LEFT, _LARGEST_RIGHT = 512, 256
 """Blocks larger than this, in fields, are no faster."""
+_FEWEST_FIELDS = 8
 _ENERGIES_AT_ONCE = 512
 
 
@@ -43,27 +44,22 @@ class FullSpectrum(Observable):
     def stages(self, room: Room) -> list[Stage]:
         """V_nm = <T_n K r|K T_m r>. The right-hand recursion is repeated for each left-hand block."""
         left, right = Vector("l", self.support), Vector("r", self.support)
-        shape = count, side, _ = self.record_shape
-        tall, wide = self._block_sizes(room)
-
-        def collect(name: str, vector: Vector, block: str, capacity: int, span: range, axis: int | None) -> Stage:
-            return Collect(name, vector, block, capacity, count * span.start, count * len(span), count * side, axis)
-
+        side, (tall, wide) = self.record_shape[1], self._block_sizes(room)
         stages: list[Stage] = [Seed(left), Velocity(left, left.partner, self.axis)]
-        for rows in _spans(side, tall):
-            stages += [collect("left norms", left.partner, "left", tall, rows, None), Seed(right)]
-            for columns in _spans(side, wide):
-                stages += [
-                    collect(f"right norms {rows.start}", right, "right", wide, columns, self.axis),
-                    Multiply("matrix", shape, rows, columns),
-                ]
+        for start in range(0, side, tall):
+            rows = range(start, min(start + tall, side))
+            stages += [
+                FillLeft("left", left.partner, tall, side, rows),
+                Seed(right),
+                MultiplyRight("right", right, wide, side, rows, left="left", matrix="matrix", axis=self.axis),
+            ]
         return stages
 
     def _block_sizes(self, room: Room) -> tuple[int, int]:
         """Most of the room goes to the left block, whose size sets how often the right is remade."""
         side = self.record_shape[1]
-        spare = max(room.fields - (3 if self.one_sublattice else 5), 2)
-        wide = _even_split(side, min(max(spare // 3, 1), _LARGEST_RIGHT))
+        spare = max(room.fields - (3 if self.one_sublattice else 5), _FEWEST_FIELDS)
+        wide = _even_split(side, min(spare // 3, _LARGEST_RIGHT))
         return _even_split(side, min(spare - wide, _LARGEST_LEFT)), wide
 
     def record(self, sums: Sums) -> Floats:
@@ -103,10 +99,6 @@ class FullSpectrum(Observable):
 
     def describe(self) -> str:
         return f"full-spectrum conductivity from {self.moments} × {self.moments} moments"
-
-
-def _spans(total: int, size: int) -> list[range]:
-    return [range(at, min(at + size, total)) for at in range(0, total, size)]
 
 
 def _even_split(total: int, largest: int) -> int:

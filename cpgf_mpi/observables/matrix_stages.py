@@ -1,16 +1,16 @@
 """Stages that build a matrix of moments as products of blocks of Chebyshev vectors."""
 
-import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from cpgf_mpi.engines.interface import Engine, Part, Pass, Vector
 from cpgf_mpi.observables.stages import Recursion, Stage, Tally, forward_gains, size
 
-PRODUCT_COST = 0.12
-"""A BLAS dot product of two vectors, as part of a large matrix product, in steps."""
+PRODUCT_COST = 0.09
+"""A dot product of two vectors, as part of a large BLAS matrix product, in steps."""
+COPY_COST = 6.0
+"""A single step with a copy of its vector, in steps of a deep pass."""
 _SLOTS_AT_ONCE = 1 << 15
 """BLAS sums this many sites in the vectors' precision; the partial products are added in double."""
 
@@ -21,95 +21,112 @@ def parities(vector: Vector) -> int:
 
 
 @dataclass(frozen=True)
-class Collect(Stage):
-    """Continue a recursion from order `start`, and keep `count` of its vectors v_n in a block.
-
-    With an `axis` the block takes K v_n instead. Entry [p, k] holds order start + k · parities + p.
-    """
+class _BlockStage(Stage):
+    """A recursion that keeps its vectors v_n in a block, whose entry [p, k] is for n = k · parities + p."""
 
     name: str
     vector: Vector
-    block: str
     capacity: int
-    start: int
-    count: int
-    total: int
-    axis: int | None = None
-
-    @property
-    def steps(self) -> int:
-        return self.count
-
-    @property
-    def fields(self) -> tuple[str, ...]:
-        return self.halos + (("scratch",) if self.axis is not None else ())
+    side: int
+    """The number of values of k in the whole recursion."""
+    rows: range
+    """The values of k in the left block."""
 
     @property
     def halos(self) -> tuple[str, ...]:
         return Recursion(self.name, self.vector).halos
 
     @property
-    def blocks(self) -> dict[str, tuple[tuple[int, ...], bool]]:
-        return {self.block: ((parities(self.vector), self.capacity), self.vector.sublattice is not None)}
-
-    @property
     def sums(self) -> dict[str, tuple[int, ...]]:
-        return {self.name: (self.total + 1, 2)}
+        return {self.name: (parities(self.vector) * self.side + 1, 2)}
 
     @property
     def norms(self) -> str:
         return self.name
 
     @property
-    def cost(self) -> float:
-        return size(self.vector) * (12 if self.axis is None else 18)
+    def blocks(self) -> dict[str, tuple[tuple[int, ...], bool]]:
+        return {self.name: ((parities(self.vector), self.capacity), self.vector.sublattice is not None)}
 
-    def begin(self, engine: Engine, tally: Tally) -> None:
-        if self.start == 0:
-            Recursion(self.name, self.vector).begin(engine, tally)
-
-    def run(self, engine: Engine, tally: Tally, first: int, count: int, part: Part) -> None:
-        order = self.start + first
-        current = kept = self.vector.after(order)
-        if self.axis is not None:
-            kept = Vector("scratch", current.partner.sublattice)
-            engine.velocity(current, kept, self.axis)
-        position, parity = divmod(first, parities(self.vector))
-        engine.read(kept, engine.strip, out=engine.blocks[self.block][parity, position])
-        tally.add(self.name, (order + 1, 0), engine.advance(Pass(current, forward_gains(order, 1)), part))
+    def _keep_and_step(self, engine: Engine, tally: Tally, order: int, kept: Vector) -> None:
+        k, parity = divmod(order, parities(self.vector))
+        engine.read(kept, engine.strip, out=engine.blocks[self.name][parity, k % self.capacity])
+        step = Pass(self.vector.after(order), forward_gains(order, 1))
+        tally.add(self.name, (order + 1, 0), engine.advance(step, Part.WHOLE))
 
 
 @dataclass(frozen=True)
-class Multiply(Stage):
-    """sum[p, n, m] ← Re <left[p, n]|right[p, m]>, for the entries of two blocks that are in use.
+class FillLeft(_BlockStage):
+    """Continue the left-hand recursion through `rows`, and keep those vectors in the block `name`."""
 
-    `rows` and `columns` say where in the sum they belong.
-    """
-
-    name: str
-    shape: tuple[int, int, int]
-    rows: range
-    columns: range
+    @property
+    def steps(self) -> int:
+        return parities(self.vector) * len(self.rows)
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return ()
-
-    @property
-    def sums(self) -> dict[str, tuple[int, ...]]:
-        return {self.name: self.shape}
+        return self.halos
 
     @property
     def cost(self) -> float:
-        return PRODUCT_COST * len(self.rows) * len(self.columns)
+        return size(self.vector) * COPY_COST
 
-    def run(self, engine: Engine, tally: Tally, *_: Any) -> None:
-        left, right = engine.blocks["left"][:, : len(self.rows)], engine.blocks["right"][:, : len(self.columns)]
-        slots = math.prod(left.shape[2:])
-        left, right = left.reshape(*left.shape[:2], slots), right.reshape(*right.shape[:2], slots)
-        product = np.zeros((self.shape[0], len(self.rows), len(self.columns)))
+    def begin(self, engine: Engine, tally: Tally) -> None:
+        if self.rows.start == 0:
+            Recursion(self.name, self.vector).begin(engine, tally)
+
+    def run(self, engine: Engine, tally: Tally, first: int, count: int, part: Part) -> None:
+        order = parities(self.vector) * self.rows.start + first
+        self._keep_and_step(engine, tally, order, self.vector.after(order))
+
+
+@dataclass(frozen=True)
+class MultiplyRight(_BlockStage):
+    """Run the whole right-hand recursion: sum[p, j, k] ← <left[p, j]|K v_n>, a block of them at a time."""
+
+    left: str
+    matrix: str
+    axis: int
+
+    @property
+    def steps(self) -> int:
+        return parities(self.vector) * self.side
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (*self.halos, "scratch")
+
+    @property
+    def sums(self) -> dict[str, tuple[int, ...]]:
+        return {**super().sums, self.matrix: (parities(self.vector), self.side, self.side)}
+
+    @property
+    def cost(self) -> float:
+        return size(self.vector) * (1.5 * COPY_COST + PRODUCT_COST * len(self.rows))
+
+    @property
+    def period(self) -> int:
+        return parities(self.vector) * self.capacity
+
+    def begin(self, engine: Engine, tally: Tally) -> None:
+        Recursion(self.name, self.vector).begin(engine, tally)
+
+    def run(self, engine: Engine, tally: Tally, first: int, count: int, part: Part) -> None:
+        current = self.vector.after(first)
+        scratch = Vector("scratch", current.partner.sublattice)
+        engine.velocity(current, scratch, self.axis)
+        self._keep_and_step(engine, tally, first, scratch)
+        if (first + 1) % self.period == 0 or first + 1 == self.steps:
+            blocks_done, last = divmod(first // parities(self.vector), self.capacity)
+            start = (0, self.rows.start, blocks_done * self.capacity)
+            tally.add(self.matrix, start, self._product(engine, last + 1))
+
+    def _product(self, engine: Engine, filled: int) -> np.ndarray:
+        left, right = engine.blocks[self.left][:, : len(self.rows)], engine.blocks[self.name][:, :filled]
+        left, right = (block.reshape(*block.shape[:2], -1) for block in (left, right))
+        product = np.zeros((len(left), len(self.rows), filled))
         with np.errstate(all="ignore"):  # a divergence is reported from the norms
-            for at in range(0, slots, _SLOTS_AT_ONCE):
+            for at in range(0, left.shape[2], _SLOTS_AT_ONCE):
                 some = np.s_[..., at : at + _SLOTS_AT_ONCE]
                 product += left[some] @ right[some].mT
-        tally.add(self.name, (0, self.rows.start, self.columns.start), product)
+        return product

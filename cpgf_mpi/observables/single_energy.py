@@ -24,6 +24,8 @@ from cpgf_mpi.observables.stages import (
 
 _MOST_ACCUMULATORS = 8
 """More than this many push a pass out of the cache, which costs more than sharing saves."""
+_WORTH_SHARING = 0.85
+"""Sharing takes a field for each point, so it must bring the time down to this share."""
 
 
 @dataclass(frozen=True)
@@ -56,12 +58,10 @@ class SingleEnergy(Observable):
             for batch in self._batches(start, room):
                 if self.estimator == "product":
                     stages += self._product(batch, start)
-                else:
-                    options = [self._symmetric_shared(batch, start)]
-                    if room.signs:
-                        alone = [stage for index in batch for stage in self._symmetric(index, start)]
-                        options = [alone, *options] if len(batch) > 1 else [alone]
-                    stages += min(options, key=total_cost)
+                    continue
+                shared = self._symmetric_shared(batch, start)
+                alone = [stage for index in batch for stage in self._symmetric(index, start)]
+                stages += alone if room.signs and total_cost(shared) > _WORTH_SHARING * total_cost(alone) else shared
         return stages
 
     def _symmetric(self, index: int, start: Sublattice | None) -> list[Stage]:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from cpgf_mpi.chebyshev import Floats, Scale
 from cpgf_mpi.engines.interface import Engine, Part, Pass, Vector
 
-ACCUMULATION_COST = 0.8
+ACCUMULATION_COST = 1.0
 """Adding a vector into an accumulator, in steps."""
 
 
@@ -110,6 +110,11 @@ class Stage:
     def cost(self) -> float:
         """The time of one step, in units of a Chebyshev step on the whole lattice."""
         return 6.0
+
+    @property
+    def period(self) -> int:
+        """Steps differ in cost, but any this many in a row cost the same."""
+        return 1
 
     def begin(self, engine: Engine, tally: Tally) -> None:
         """Prepare for step 0, before its halos are exchanged."""

@@ -87,15 +87,15 @@ def reading(path: Path, kind: str, newest: int) -> Iterator[h5py.File]:
         raise InputError(f"{path} is damaged, or is not a {kind} file ({str(error)[:200]})") from None
 
 
-def create(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any, rows_a_chunk: int | None = None) -> Any:
-    """An empty dataset with checksums, in chunks of whole rows if those are small enough."""
+def create(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any, written: tuple[int, ...] = ()) -> Any:
+    """An empty dataset with checksums, to be `written` in pieces of this extent along its first axes."""
     if 0 in shape:
         return group.create_dataset(name, shape, dtype)
     chunk, room = list(shape), max(_CHUNK_BYTES // np.dtype(dtype).itemsize, 1)
     for axis in reversed(range(len(shape))):
         chunk[axis] = -(-shape[axis] // -(-shape[axis] // room))
         room = max(room // shape[axis], 1)
-    chunk[0] = min(chunk[0], rows_a_chunk or shape[0])
+    chunk[: len(written)] = map(min, chunk, written)
     return group.create_dataset(name, shape, dtype, chunks=tuple(chunk), fletcher32=True)
 
 

@@ -71,7 +71,7 @@ def _write_measurement(measurement: Measurement, group: h5py.Group) -> None:
     hdf5.put(group, "batches", np.array(batches, np.int64).reshape(-1, 3))
     hdf5.put(group, "counts", np.array([samples.batches[label].count for label in batches], np.int64))
     if measurement.observable.pooled:  # one at a time, to make no copy of them all
-        totals = hdf5.create(group, "totals", (len(batches), *shape), float, rows_a_chunk=1)
+        totals = hdf5.create(group, "totals", (len(batches), *shape), float, written=(1,))
         for index, label in enumerate(batches):
             totals[index] = samples.batches[label].total
     else:

@@ -45,8 +45,8 @@ def _trial(layout: Layout, orbitals: float) -> tuple[int, float]:
         index, stage = max(stages, key=lambda found: found[1].steps * found[1].cost)
         count = min(loop.layout.setup.depth if stage.fuses_steps else 1, stage.steps)
         passes, started = 0, time.perf_counter()
-        while passes == 0 or (time.perf_counter() - started < _TRIAL_SECONDS and passes < 200):
-            loop.cursor = Cursor(0, index, min(count, stage.steps - count))
+        while passes == 0 or passes % stage.period or (time.perf_counter() - started < _TRIAL_SECONDS and passes < 200):
+            loop.cursor = Cursor(0, index, passes % (stage.steps // count) * count)
             loop.advance(1)
             passes += 1
         pace = (time.perf_counter() - started) / (passes * count * stage.cost)

@@ -61,11 +61,13 @@ def save(loop: Loop, snapshot: Snapshot, folder: Path) -> None:
             hdf5.put(file, f"sums/{name}", values)
         for name in loop.layout.fields:
             first = engine.read(Vector(name), strip[:1])
-            data = hdf5.create(file, f"fields/{name}", (len(strip), *first.shape[1:]), first.dtype, len(chunks[0]))
+            data = hdf5.create(file, f"fields/{name}", (len(strip), *first.shape[1:]), first.dtype, (len(chunks[0]),))
             for rows in chunks:
                 data[_within(strip, rows)] = engine.read(Vector(name), rows)
         for name, block in engine.blocks.items():
-            hdf5.put(file, f"blocks/{name}", block)
+            data = hdf5.create(file, f"blocks/{name}", block.shape, block.dtype, (1, 1))
+            for entry in np.ndindex(block.shape[:2]):
+                data[entry] = block[entry]
 
 
 def restore(loop: Loop, snapshot: Snapshot, folder: Path) -> None:
@@ -89,8 +91,9 @@ def _read_rows(loop: Loop, file: h5py.File, held: range, wanted: range) -> None:
         for rows in engine.chunks(wanted):
             engine.write(Vector(name), rows, data[_within(held, rows)])
     for name, block in engine.blocks.items():
-        source, target = (np.s_[..., _within(rows, wanted), :, :] for rows in (held, engine.strip))
-        file[f"blocks/{name}"].read_direct(block, source, target)
+        data = file[f"blocks/{name}"]
+        for entry in np.ndindex(block.shape[:2]):
+            block[entry][_within(engine.strip, wanted)] = data[(*entry, _within(held, wanted))]
 
 
 def _within(whole: range, rows: range) -> slice:

@@ -1,0 +1,52 @@
+"""What this core could do at best: the engine's inner loop on data in L1, and a stream through memory."""
+
+import time
+
+import numba
+import numpy as np
+
+import cpgf_mpi
+from cpgf_mpi.engines import honeycomb_loops as loops
+from cpgf_mpi.engines.caches import local_caches
+from cpgf_mpi.engines.honeycomb import HoneycombEngine
+from cpgf_mpi.engines.interface import Pass, Vector
+from cpgf_mpi.engines.tiled import Setup
+from cpgf_mpi.model.graphene import Sublattice
+from cpgf_mpi.model.sample import RandomSigns, Realisation
+from cpgf_mpi.model.system import System
+
+
+@numba.njit(_nrt=False)
+def _repeat(grid: loops.Grid, steps: loops.Steps, repeats: int) -> float:
+    width, norms = grid.owned.shape[1] * loops.LANES, 0.0
+    for _ in range(repeats):
+        for line in (grid.own_start, grid.own_start + 2):
+            norms += loops._step_line(grid, steps, 0, 0, line, line * width)[0]
+    return norms
+
+
+def inner_loop_rate(precision: str = "single") -> float:
+    """Site-moments a second of the very loop that the engine runs, on five lines that stay in L1."""
+    dtype = np.float32 if precision == "single" else np.float64
+    columns = local_caches().level1 // 8 // np.dtype(dtype).itemsize
+    system = System(cpgf_mpi.Graphene(sites=(2 * (columns - 2), 4)), (cpgf_mpi.Vacancies(concentration=0.004),))
+    engine = HoneycombEngine(Setup(system, system.scale(), dtype, 1, local_caches()), range(4))
+    engine.allocate(["r"], {})
+    engine.load(Realisation(system, 0, 0))
+    engine.use(RandomSigns(system.model, np.uint64(1)), as_signs=False)
+    engine.seed(Vector("r"))
+    grid, steps = engine._grid(), engine._steps(Pass(Vector("r", Sublattice.A), np.full(1, 2.0)), engine._offsets["r"])
+    _repeat(grid, steps, 1)
+    started, repeats = time.perf_counter(), 2_000_000
+    _repeat(grid, steps, repeats)
+    # A step on half the sites gives two moments of all sites.
+    return 4 * 2 * repeats * engine.tiling.width / (time.perf_counter() - started)
+
+
+def memory_bandwidth() -> float:
+    """Bytes read and written a second, by one core, in an update in place."""
+    array = np.ones(1 << 27, np.float32)
+    started = time.perf_counter()
+    for _ in range(4):
+        np.negative(array, out=array)
+    return 4 * 2 * array.nbytes / (time.perf_counter() - started)
