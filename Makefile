@@ -3,11 +3,14 @@ VENV ?= .venv
 RANKS ?= 2
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: demo test lint
+.PHONY: demo paper test lint
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/mpirun -n $(RANKS) $(VENV)/bin/cpgf run jobs/demo.toml -o out/demo.h5
 	$(VENV)/bin/cpgf plot out/demo.h5 -o out/demo.png
+
+paper: $(VENV)/.installed
+	$(VENV)/bin/mpirun -n $(RANKS) $(VENV)/bin/python -m paper
 
 test: $(VENV)/.installed-dev
 	$(VENV)/bin/pytest -n 2

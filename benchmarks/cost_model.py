@@ -2,7 +2,7 @@
 
 A pass of D steps on a strip of R rows of M half-row sites takes
 
-    M·D·(R + (D - 1)/2)·step  +  M·R·trip  +  latency  +  8·M·ceil(D/2)·2 bytes / bandwidth
+    M·D·(R + (D - 1)/2)·step  +  M·R·trip  +  latency  +  16·M·ceil(D/2) bytes / bandwidth
 
 where `step` and `trip` (through memory) come from the one-rank runs at two depths. Every half second
 the ranks also meet, at four collectives of log2(ranks) latencies each.
@@ -11,10 +11,6 @@ the ranks also meet, at four collectives of log2(ranks) latencies each.
 import dataclasses
 import json
 import math
-import shlex
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 
@@ -48,28 +44,27 @@ def default_depth(side: int, ranks: int) -> int:
 
 def main() -> None:
     options = common.parser(__doc__)
-    options.add_argument("--launcher", default=f"{Path(sys.executable).with_name('mpirun')} -n 2")
     options.add_argument("--latency", type=float, default=2e-5, help="seconds an exchange, assumed in the projection")
     options.add_argument(
-        "--bandwidth", type=float, default=1e9, help="bytes a second a rank, assumed in the projection"
+        "--bandwidth", type=float, default=2e9, help="bytes a second a rank, assumed in the projection"
     )
     given = options.parse_args()
-    runs = [row for row in json.loads((given.out / "scaling.json").read_text())["rows"] if row["variant"] != "no halos"]
-    wire = json.loads(
-        subprocess.check_output([*shlex.split(given.launcher), sys.executable, "-m", "benchmarks.exchange"])
-    )
+    scaling = json.loads((given.out / "scaling.json").read_text())
+    runs, wire = [row for row in scaling["rows"] if row["variant"] != "no halos"], scaling["exchange"]
 
     def predicted(costs: Costs, row: dict) -> float:
-        return costs.seconds(*(row[key] for key in ("width", "rows", "moments", "ranks", "depth")))
+        return costs.seconds(row["width"], row["rows"], 2, row["ranks"], row["depth"])
 
     fitted = [row for row in runs if row["ranks"] == runs[0]["ranks"]]
     terms = [[predicted(Costs(*unit, 0, math.inf), row) for unit in ((1, 0), (0, 1))] for row in fitted]
-    here = Costs(*np.linalg.lstsq(terms, [row["seconds"] for row in fitted])[0], **wire)
+    here = Costs(*np.linalg.lstsq(terms, [row["seconds"] for row in fitted])[0].tolist(), **wire)
     print(here)
     checks = [{**row, "predicted": predicted(here, row)} for row in runs if row not in fitted]
     for row in checks:
         print(
-            f"{row['kind']:7}{row['variant']:15} {row['ranks']} ranks: model {row['predicted']:.2f} s, measured {row['seconds']:.2f} s"
+            "{kind:7}{variant:15} {ranks} ranks: a step takes {seconds:.5f} s, the model says {predicted:.5f}".format(
+                **row
+            )
         )
 
     cluster = dataclasses.replace(here, latency=given.latency, bandwidth=given.bandwidth)

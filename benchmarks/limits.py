@@ -1,6 +1,7 @@
 """What this core could do at best: the engine's inner loop on data in L1, and a stream through memory."""
 
 import time
+import timeit
 
 import numba
 import numpy as np
@@ -28,7 +29,7 @@ def _repeat(grid: loops.Grid, steps: loops.Steps, repeats: int) -> float:
 def inner_loop_rate(precision: str = "single") -> float:
     """Site-moments a second of the very loop that the engine runs, on five lines that stay in L1."""
     dtype = np.float32 if precision == "single" else np.float64
-    columns = local_caches().level1 // 8 // np.dtype(dtype).itemsize
+    columns = local_caches().level1 // 6 // np.dtype(dtype).itemsize
     system = System(cpgf_mpi.Graphene(sites=(2 * (columns - 2), 4)), (cpgf_mpi.Vacancies(concentration=0.004),))
     engine = HoneycombEngine(Setup(system, system.scale(), dtype, 1, local_caches()), range(4))
     engine.allocate(["r"], {})
@@ -37,10 +38,10 @@ def inner_loop_rate(precision: str = "single") -> float:
     engine.seed(Vector("r"))
     grid, steps = engine._grid(), engine._steps(Pass(Vector("r", Sublattice.A), np.full(1, 2.0)), engine._offsets["r"])
     _repeat(grid, steps, 1)
-    started, repeats = time.perf_counter(), 2_000_000
-    _repeat(grid, steps, repeats)
+    repeats = 20_000  # many short bursts, so that one of them has the core to itself
+    seconds = min(timeit.repeat(lambda: _repeat(grid, steps, repeats), number=1, repeat=300))
     # A step on half the sites gives two moments of all sites.
-    return 4 * 2 * repeats * engine.tiling.width / (time.perf_counter() - started)
+    return 4 * 2 * repeats * engine.tiling.width / seconds
 
 
 def memory_bandwidth() -> float:

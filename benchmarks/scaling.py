@@ -1,72 +1,139 @@
 """Strong and weak scaling of the DOS, split into compute, halo and reduction time.
 
-Beside the default depth runs `halo_steps = 1`, and a control in which every rank has a lattice of its
-own and sends no halos. The control shows what the machine itself loses when all its cores are busy.
+Launch it on the most ranks wanted: `mpirun -n 8 python -m benchmarks.scaling`. Smaller counts use the
+first ranks while the rest sleep. Beside the default depth runs `halo_steps = 1`, and a control in
+which every rank has a lattice of its own, which shows what the machine itself loses when it is full.
+
+The contenders take turns, 64 steps at a time. A shared machine slows some turns, and a strip waits
+for its slowest neighbour, so the best turn and the median turn are both given.
 """
 
-import sys
-from pathlib import Path
+import time
 from typing import Any
 
+import numpy as np
+from mpi4py import MPI
+
+import cpgf_mpi
 from benchmarks import common
+from cpgf_mpi.engines.caches import local_caches
+from cpgf_mpi.parallel.halos import Halos
+from cpgf_mpi.parallel.team import Team
+from cpgf_mpi.results.samples import Label
+from cpgf_mpi.runner.layout import lay_out
+from cpgf_mpi.runner.loop import Loop
+from cpgf_mpi.runner.machine import Machine
 
 VARIANTS = ("default", "halo_steps = 1", "no halos")
+WORLD = MPI.COMM_WORLD
+STEPS = 64
 
 
-def measure(kind: str, variant: str, ranks: int, given: Any) -> dict[str, Any]:
-    rows = given.rows * ranks if kind == "weak" else given.rows
-    settings = {"halo_steps": 1} if variant == "halo_steps = 1" else {}
-    if variant == "no halos":
-        rows, settings = 2 * max(rows // ranks // 2, 1), {"groups": ranks, "realisations": ranks}
-    moments = given.moments // 8 if variant == "halo_steps = 1" else given.moments
-    job = common.graphene((given.width, rows), run=settings, dos={"energies": 0, "broadenings": 1, "moments": moments})
-    run = common.run_job(job, given.launcher.format(ranks=ranks)).run
-    sites = given.width * rows * (ranks if variant == "no halos" else 1)
-    return {
-        **{"kind": kind, "variant": variant, "ranks": ranks, "width": given.width, "rows": rows, "moments": moments},
-        **{"depth": run.halo_steps, "seconds": run.compute_seconds, "halo": run.halo_seconds},
-        **{"reduction": run.reduction_seconds, "rate": sites * moments / run.compute_seconds},
-    }
+class Contender:
+    """One lattice on the first `ranks` ranks. Collective in the world."""
+
+    def __init__(self, kind: str, variant: str, ranks: int, width: int, rows: int) -> None:
+        rows *= ranks if kind == "weak" else 1
+        self.facts = {"kind": kind, "variant": variant, "ranks": ranks, "width": width, "rows": rows}
+        self.turns: list[list[float]] = []
+        self.team, self.loop = Team(WORLD.Split(WORLD.rank < ranks)), None
+        if WORLD.rank < ranks:
+            team, rows = (Team(), rows // ranks // 2 * 2) if variant == "no halos" else (self.team, rows)
+            run = {"halo_steps": 1} if variant == "halo_steps = 1" else {}
+            job = cpgf_mpi.Job(**common.graphene((width, rows), run=run, dos={"energies": 0, "broadenings": 1e-4}))
+            machine = Machine(team.size, 1, 1e30, "", local_caches())
+            self.loop = Loop(lay_out(job, job.observables()["dos"], machine, 1), team)
+            self.loop.start(Label(0, 0, 0))
+            self.loop.advance(1)
+            self.facts["depth"] = self.loop.layout.setup.depth
+
+    def take_turn(self) -> None:
+        if loop := self.loop:
+            self.team.largest(0)
+            loop.seconds.clear()
+            first, started = loop.cursor.step, time.perf_counter()
+            loop.advance(0.5 * (STEPS - 0.5) * loop.job.model.orbitals_in_all / loop.team.size)
+            times = self.team.largest(time.perf_counter() - started, loop.seconds["halo"], loop.seconds["reduction"])
+            self.turns.append([seconds / (loop.cursor.step - first) for seconds in times])
+        barrier = WORLD.Ibarrier()
+        while not barrier.Test():
+            time.sleep(0.002)
+
+    def summary(self) -> dict[str, Any]:
+        """Seconds are for one step."""
+        seconds, halo, reduction = min(self.turns)
+        median = float(np.median([turn[0] for turn in self.turns]))
+        rate = 2 * self.facts["width"] * self.facts["rows"] / seconds
+        return self.facts | {"seconds": seconds, "halo": halo, "reduction": reduction, "median": median, "rate": rate}
+
+
+def wire() -> dict[str, float]:
+    """The latency and the bandwidth of a halo exchange among all ranks."""
+    size, seconds = 1 << 19, []
+    halos = Halos(Team(WORLD), True, size, np.float32)
+    for count in (1, size):
+        times = []
+        for _ in range(100):
+            started = time.perf_counter()
+            halos.outgoing((count,))
+            halos.start()
+            halos.wait()
+            times.append(time.perf_counter() - started)
+        seconds.append(float(np.median(times)))
+    return {"latency": seconds[0], "bandwidth": 2 * 4 * size / max(seconds[1] - seconds[0], 1e-9)}
+
+
+def report(rows: list[dict[str, Any]]) -> Any:
+    print(f"{'':22} ranks  ms a step: compute     halo   reduce    1e9/s  efficiency: best median")
+    for row in rows:
+        first = next(other for other in rows if (other["kind"], other["variant"]) == (row["kind"], row["variant"]))
+        row["efficiency"] = row["rate"] / row["ranks"] / (first["rate"] / first["ranks"])
+        row["median_efficiency"] = (
+            row["efficiency"] * row["seconds"] / row["median"] * first["median"] / first["seconds"]
+        )
+        parts = row["seconds"] - row["halo"] - row["reduction"], row["halo"], row["reduction"]
+        print(
+            f"{row['kind']:7}{row['variant']:15} {row['ranks']:5} {'':10}"
+            + "".join(f"{1e3 * part:9.3f}" for part in parts),
+            f"{row['rate'] / 1e9:8.1f} {row['efficiency']:17.0%} {row['median_efficiency']:6.0%}",
+        )
+    figure, panels = common.panels(2)
+    counts = sorted({row["ranks"] for row in rows})
+    for axes, kind in zip(panels, ("strong", "weak"), strict=True):
+        for variant in VARIANTS:
+            rates = [row["rate"] / 1e9 for row in rows if (row["kind"], row["variant"]) == (kind, variant)]
+            axes.plot(counts, rates, "o-", label=variant)
+            if variant == "default":
+                axes.plot(counts, [rates[0] * ranks / counts[0] for ranks in counts], "k:", label="ideal")
+        axes.set(title=f"{kind} scaling", xlabel="ranks", ylabel="$10^9$ site-moments a second", xticks=counts, ylim=0)
+    panels[0].legend()
+    return figure
 
 
 def main() -> None:
     options = common.parser(__doc__)
-    options.add_argument("--ranks", type=int, nargs="+", default=[1, 2], help="efficiency is relative to the first")
-    options.add_argument("--kinds", nargs="+", default=["strong", "weak"], choices=["strong", "weak"])
-    options.add_argument("--launcher", default=f"{Path(sys.executable).with_name('mpirun')} -bind-to core -n {{ranks}}")
-    options.add_argument("--width", type=int, default=20000, help="sites along a row")
+    options.set_defaults(repeats=20)
+    powers = [2**power for power in range(WORLD.size.bit_length())]
+    options.add_argument("--ranks", type=int, nargs="+", default=powers, help="efficiency is relative to the first")
+    options.add_argument("--width", type=int, default=12000, help="sites along a row")
     options.add_argument("--rows", type=int, default=4000, help="in all (strong), or for each rank (weak)")
-    options.add_argument("--moments", type=int, default=1536)
     given = options.parse_args()
-    runs = [(kind, variant, ranks) for kind in given.kinds for variant in VARIANTS for ranks in given.ranks]
-    repeats = [[measure(*run, given) for run in runs] for _ in range(given.repeats)]
-    rows = [
-        min(tries, key=lambda row: row["seconds"]) | {"all_seconds": [row["seconds"] for row in tries]}
-        for tries in zip(*repeats, strict=True)
-    ]
-    print(
-        f"{'':22} {'ranks':>6} {'seconds':>8} {'compute':>8} {'halo':>7} {'reduce':>7} {'1e9/s':>7} {'efficiency':>11}"
-    )
-    for row in rows:
-        first = next(other for other in rows if (other["kind"], other["variant"]) == (row["kind"], row["variant"]))
-        row["efficiency"] = row["rate"] / row["ranks"] / (first["rate"] / first["ranks"])
-        print(
-            f"{row['kind']:7}{row['variant']:15} {row['ranks']:6} {row['seconds']:8.2f} "
-            f"{row['seconds'] - row['halo'] - row['reduction']:8.2f} {row['halo']:7.3f} {row['reduction']:7.3f} "
-            f"{row['rate'] / 1e9:7.1f} {row['efficiency']:11.0%}"
-        )
-    figure, panels = common.panels(2)
-    for axes, kind in zip(panels, ("strong", "weak"), strict=True):
-        for variant in VARIANTS:
-            some = [row for row in rows if (row["kind"], row["variant"]) == (kind, variant)]
-            axes.plot([row["ranks"] for row in some], [row["rate"] / 1e9 for row in some], "o-", label=variant)
-        per_rank = rows[0]["rate"] / 1e9 / rows[0]["ranks"]
-        axes.plot(given.ranks, [per_rank * ranks for ranks in given.ranks], "k:", label="ideal")
-        axes.set(
-            title=f"{kind} scaling", xlabel="ranks", ylabel="$10^9$ site-moments a second", xticks=given.ranks, ylim=0
-        )
-    panels[0].legend()
-    common.record(given.out, "scaling", {"rows": rows}, figure)
+    if max(given.ranks) > WORLD.size:
+        raise SystemExit(f"launch this on {max(given.ranks)} ranks")
+    rows = []
+    for kind in ("strong", "weak"):
+        field = [
+            Contender(kind, variant, ranks, given.width, given.rows) for variant in VARIANTS for ranks in given.ranks
+        ]
+        for _ in range(given.repeats):
+            for contender in field:
+                contender.take_turn()
+        rows += [contender.summary() for contender in field if WORLD.rank == 0]
+        del field
+    exchange = wire()
+    if WORLD.rank == 0:
+        figure = report(rows)
+        common.record(given.out, "scaling", {"rows": rows, "exchange": exchange}, figure)
 
 
 if __name__ == "__main__":

@@ -77,12 +77,13 @@ def main() -> None:
     options = common.parser(__doc__, kite=True)
     options.add_argument("--sides", type=int, nargs="+", default=[1000, 3162, 10000], help="of the square lattices")
     options.add_argument("--precisions", nargs="+", default=["single", "double"])
+    options.add_argument("--quantities", nargs="+", default=list(TABLES), choices=list(TABLES))
     options.add_argument("--moments", type=int, default=1024, help="for the DOS; half as many for σ")
     given = options.parse_args()
     races = {("L1 limit", 0, one): (lambda one=one: (limits.inner_loop_rate(one), None)) for one in given.precisions}
     races |= {(name, 0, "single"): race for name, race in peers(given.kite).items()}
     for precision in given.precisions:
-        for quantity in TABLES:
+        for quantity in given.quantities:
             for side in given.sides:
                 count = given.moments if quantity == "DOS" else given.moments // 2
                 races[quantity, side, precision] = ours(quantity, side, precision, count)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from cpgf_mpi.model.graphene import Graphene as Graphene
     from cpgf_mpi.observables.settings import ConductivitySettings as ConductivitySettings
     from cpgf_mpi.observables.settings import DosSettings as DosSettings
+    from cpgf_mpi.results.analysis import LocalisationFit as LocalisationFit
     from cpgf_mpi.results.analysis import asymmetry as asymmetry
     from cpgf_mpi.results.analysis import broadening_length as broadening_length
     from cpgf_mpi.results.analysis import fit_localisation_length as fit_localisation_length
@@ -45,7 +46,7 @@ _EXPORTS = {
     "model.disorder": ["Vacancies"],
     "model.graphene": ["SIGMA_ZEM", "Graphene"],
     "observables.settings": ["ConductivitySettings", "DosSettings"],
-    "results.analysis": ["asymmetry", "broadening_length", "fit_localisation_length"],
+    "results.analysis": ["LocalisationFit", "asymmetry", "broadening_length", "fit_localisation_length"],
     "results.curves": ["Curve"],
     "results.merge": ["merge"],
     "results.plots": ["plot"],

@@ -167,6 +167,13 @@ class Job(Table):
         """Every key, defaults included, as JSON data. `Job(**job.plain())` is the same job."""
         return self.model_dump(mode="json", by_alias=True)
 
+    def replaced(self, **tables: Any) -> "Job":
+        """A copy with some keys changed, as in `job.replaced(run={"seed": 2})`. None removes a table."""
+        plain = self.plain()
+        for name, keys in tables.items():
+            plain[name] = plain[name] | keys if isinstance(keys, dict) and isinstance(plain.get(name), dict) else keys
+        return Job(**plain)
+
     def difference(self, other: "Job", ignoring: tuple[str, ...] = ()) -> tuple[str, Any, Any] | None:
         """The first key on which two jobs differ, with its two values."""
         mine, theirs = (dict(_flatten(job._comparable())) for job in (self, other))

@@ -64,6 +64,7 @@ def run(
     /,
     *,
     output: Output,
+    seed: int | None = None,
     checkpoint_every: float | None = None,
     checkpoint_dir: Path | None = None,
     no_checkpoints: bool = False,
@@ -76,6 +77,7 @@ def run(
     Args:
         job: The job file.
         output: The result file.
+        seed: Instead of the job's own, as in a job array.
         checkpoint_every: Seconds between checkpoints; by default 600, or more if saving is slow.
         checkpoint_dir: Where checkpoints go, if not beside the result.
         no_checkpoints: Save only when stopped early, and do not ask for the disk space beforehand.
@@ -93,6 +95,7 @@ def run(
             job,
             output,
             comm=comm,
+            seed=seed,
             overwrite=overwrite,
             checkpoint_every=math.inf if no_checkpoints else checkpoint_every,
             checkpoint_dir=checkpoint_dir,

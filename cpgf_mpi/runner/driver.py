@@ -40,6 +40,7 @@ def run(
     output: PathLike | None = None,
     *,
     comm: Communicator | None = None,
+    seed: int | None = None,
     overwrite: bool = False,
     checkpoint_every: float | None = None,
     checkpoint_dir: PathLike | None = None,
@@ -55,6 +56,7 @@ def run(
         output: The result file. With it the run keeps checkpoints, resumes from them, and extends an
             earlier result of the same job. It raises `StoppedEarly` after saving on SIGUSR1, SIGTERM
             or Ctrl-C, and ahead of a time limit.
+        seed: Instead of the job's own.
         overwrite: Replace a result or checkpoint that cannot be continued, instead of refusing.
         checkpoint_every: In seconds; `math.inf` for no periodic checkpoints.
         checkpoint_dir: Where the checkpoint folder goes, if not beside `output`.
@@ -77,6 +79,10 @@ def run(
             limit = min(math.inf if time_limit is None else time_limit, slurm_seconds_left() if store else math.inf)
             clock = Clock(checkpoint_every, limit)
             checked = job if isinstance(job, Job) else load_job(job)
+            if seed is not None:
+                checked = checked.replaced(run={"seed": seed})
+            if store and not isinstance(job, Job) and store.output.exists() and store.output.samefile(job):
+                raise InputError(f"the output {output} is the job file; name another, such as result.h5")
             if store:
                 held.enter_context(store.locked())
             result, running = recover(checked, store, overwrite) if store else (Result.empty(checked), [])

@@ -98,6 +98,12 @@ class Layout:
         return engine_for(self.setup.system)(self.setup, strip)
 
     @property
+    def halo_size(self) -> int:
+        """The most numbers that go to one neighbour in an exchange."""
+        fields = max(len(stage.halos) for stage in self.stages)
+        return fields * self.engine(range(1)).halo * math.prod(self.job.model.row_shape)
+
+    @property
     def _row_bytes(self) -> int:
         return math.prod(self.job.model.row_shape) * np.dtype(self.setup.dtype).itemsize
 
@@ -118,10 +124,9 @@ class Layout:
     @property
     def rank_bytes(self) -> float:
         """The arrays of the rank with the thickest strip."""
-        engine = self.engine(range(self.thickest))
-        in_transit = 4 * engine.halo * max(len(stage.halos) for stage in self.stages)
-        rows = self._block_fields * self.thickest + in_transit
-        return engine.bytes_needed(len(self.fields), self.needs_signs) + rows * self._row_bytes
+        tiles = self.engine(range(self.thickest)).bytes_needed(len(self.fields), self.needs_signs)
+        buffers = 4 * self.halo_size * np.dtype(self.setup.dtype).itemsize
+        return tiles + buffers + self._block_fields * self.thickest * self._row_bytes
 
     @property
     def root_bytes(self) -> float:

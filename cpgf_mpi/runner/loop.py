@@ -14,7 +14,7 @@ from cpgf_mpi.errors import DivergenceError
 from cpgf_mpi.model import generator
 from cpgf_mpi.model.sample import OneSlot, Probe, RandomSigns, RandomUniform, Realisation
 from cpgf_mpi.observables.stages import Seed, Stage
-from cpgf_mpi.parallel.halos import Exchange
+from cpgf_mpi.parallel.halos import Halos
 from cpgf_mpi.parallel.strips import share
 from cpgf_mpi.parallel.team import Team
 from cpgf_mpi.results.samples import Label
@@ -48,6 +48,7 @@ class Loop:
         self.layout, self.team, self.job = layout, team, layout.job
         self.engine = layout.engine(share(self.job.model.rows, team.size, team.rank))
         self.engine.allocate(layout.fields, layout.blocks)
+        self._halos = Halos(team, self.job.model.periodic[-1], layout.halo_size, layout.setup.dtype)
         self.label: Label | None = None
         self.cursor = Cursor()
         self.seconds: dict[str, float] = defaultdict(float)
@@ -105,18 +106,18 @@ class Loop:
             return
         self._charge("engine")
         strip, depth = engine.strip, engine.halo_rows(count)
-        lowest, highest = (
-            np.stack([engine.read(Vector(name), rows) for name in stage.halos])
-            for rows in (strip[:depth], strip[len(strip) - depth :])
-        )
-        exchange = Exchange(self.team, self.job.model.periodic[-1], lowest, highest)
+        outgoing = self._halos.outgoing((len(stage.halos), depth, *self.job.model.row_shape))
+        for rows, buffer in zip((strip[:depth], strip[len(strip) - depth :]), outgoing, strict=True):
+            for name, values in zip(stage.halos, buffer, strict=True):
+                engine.read(Vector(name), rows, out=values)
+        self._halos.start()
         self._charge("halo")
         overlapped = self._overlaps and stage.fuses_steps
         if overlapped:
             stage.run(engine, self.tally, first, count, Part.INTERIOR)
             self._charge("engine")
         halos = range(strip.start - depth, strip.start), range(strip.stop, strip.stop + depth)
-        for rows, received in zip(halos, exchange.wait(), strict=True):
+        for rows, received in zip(halos, self._halos.wait(), strict=True):
             for name, values in zip(stage.halos, received, strict=True) if received is not None else ():
                 engine.write(Vector(name), rows, values)
         self._charge("halo")

@@ -1,0 +1,28 @@
+#!/bin/bash
+# A job that goes back in the queue at each time limit, until it is done.
+# The run asks SLURM for its limit and saves in time. The signal is a second line of defence.
+#SBATCH --job-name=cpgf
+#SBATCH --ntasks=64
+#SBATCH --time=01:00:00
+#SBATCH --signal=USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+# ---- Edit these, and load your MPI module and Python environment here.
+JOB=${JOB:-job.toml}
+RESULT=${RESULT:-result.h5}
+MPI=${MPI:-pmix}              # pmix for Open MPI, pmi2 for MPICH and Intel MPI
+MOST_RESTARTS=${MOST_RESTARTS:-100}
+# ----
+
+# With --kill-on-bad-exit the first rank to exit 75 gets the rest killed, which hides that status.
+# --wait also ends a job that has lost a rank, but gives the others a minute.
+srun --kill-on-bad-exit=0 --wait=60 --mpi="$MPI" cpgf run "$JOB" -o "$RESULT"
+status=$?
+
+if [ "$status" -eq 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt "$MOST_RESTARTS" ]; then
+    # In an array, the last task's own number would requeue every task.
+    task=${SLURM_ARRAY_TASK_ID:+${SLURM_ARRAY_JOB_ID}_${SLURM_ARRAY_TASK_ID}}
+    scontrol requeue "${task:-$SLURM_JOB_ID}"
+fi
+exit "$status"
