@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_info
 
 import cpgf_mpi
-from cpgf_mpi.results.plots import PANEL_INCHES, STYLE
+from cpgf_mpi.results.drawing import PANEL_INCHES, STYLE
 
 mpl.rcParams.update(STYLE)
 

@@ -13,7 +13,8 @@ from cpgf_mpi.engines.honeycomb import HoneycombEngine
 from cpgf_mpi.engines.interface import Pass, Vector
 from cpgf_mpi.engines.tiled import Setup
 from cpgf_mpi.model.graphene import Sublattice
-from cpgf_mpi.model.sample import RandomSigns, Realisation
+from cpgf_mpi.model.probes import RandomSigns
+from cpgf_mpi.model.sample import Realisation
 from cpgf_mpi.model.system import System
 
 
@@ -34,8 +35,8 @@ def inner_loop_rate(precision: str = "single") -> float:
     engine = HoneycombEngine(Setup(system, system.scale(), dtype, 1, local_caches()), range(4))
     engine.allocate(["r"], {})
     engine.load(Realisation(system, 0, 0))
-    engine.use(RandomSigns(system.model, np.uint64(1)), as_signs=False)
-    engine.seed(Vector("r"))
+    engine.use(RandomSigns(system.row_shape, np.uint64(1)), as_signs=False)
+    engine.seed(Vector("r"), None)
     grid, steps = engine._grid(), engine._steps(Pass(Vector("r", Sublattice.A), np.full(1, 2.0)), engine._offsets["r"])
     _repeat(grid, steps, 1)
     repeats = 20_000  # many short bursts, so that one of them has the core to itself

@@ -41,9 +41,8 @@ def main() -> None:
             rows.append(
                 {"job": name, "seconds": [plan["seconds"], seconds], "bytes": [plan["rank_bytes"], run.peak_bytes]}
             )
-            print(
-                f"{name:28} planned/taken: {plan['seconds']:.1f}/{seconds:.1f} s, {plan['rank_bytes'] / 1e6:.0f}/{run.peak_bytes / 1e6:.0f} MB"
-            )
+            memory = f"{plan['rank_bytes'] / 1e6:.0f}/{run.peak_bytes / 1e6:.0f} MB"
+            print(f"{name:28} planned/taken: {plan['seconds']:.1f}/{seconds:.1f} s, {memory}", flush=True)
         job.write_text(BILLION)
         stopped = [*launcher, *cpgf, "run", job, "-o", output.with_stem("billion"), "--time-limit", "00:00:00"]
         for _ in range(2):  # the second save also replaces the first

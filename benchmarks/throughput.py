@@ -106,12 +106,9 @@ def report(rows: list[dict[str, Any]], bandwidth: float) -> None:
             f"{row['sites']:.0e}" if row["sites"] else "",
             f"{row['bytes_a_site']:.2f}" if row["bytes_a_site"] else "",
         )
-        print(
-            f"{row['what']:10} {sites:>8} {row['precision']:>10} {row['rate'] / 1e9:19.2f} {min(row['rates']) / 1e9:6.2f} {size:>13}"
-        )
-    print(
-        f"memory: {bandwidth / 1e9:.1f} GB/s, which would hold one step a pass to {bandwidth / 4e9:.1f}e9 site-moments/s"
-    )
+        rates = f"{row['rate'] / 1e9:19.2f} {min(row['rates']) / 1e9:6.2f}"
+        print(f"{row['what']:10} {sites:>8} {row['precision']:>10} {rates} {size:>13}")
+    print(f"memory: {bandwidth / 1e9:.1f} GB/s, which holds one step a pass to {bandwidth / 4e9:.1f}e9 site-moments/s")
     largest = max(
         (row for row in rows if row["what"] == "DOS" and row["precision"] == rows[0]["precision"]),
         key=lambda row: row["sites"],

@@ -61,7 +61,8 @@ def main() -> None:
         rows["KITE"] = summarise(values, seconds.min())
     for name, row in rows.items():
         print(
-            f"{name:10} σ = {row['mean']:.3f} ± {row['error']:.3f} from {row['samples']} samples of {row['sample_seconds']:.3g} s; "
+            f"{name:10} σ = {row['mean']:.3f} ± {row['error']:.3f} "
+            f"from {row['samples']} samples of {row['sample_seconds']:.3g} s; "
             f"1% takes {row['seconds_to_1%']:.3g} s ({row['at_least']:.3g} to {row['at_most']:.3g}), "
             f"{row['seconds_to_1%'] / rows['symmetric']['seconds_to_1%']:.3g} times the symmetric estimator's"
         )

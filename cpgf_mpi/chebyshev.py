@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 Floats = NDArray[np.float64]
 Kernel = Literal["jackson", "lorentz"]
 
+_TERMS_AT_ONCE = 1 << 21
+
 PADDING = 1.005
 """The spectrum is kept this far inside [-1, 1]. At exactly ±1, rounding the hopping to single
 precision is enough to push a clean lattice's band edge outside, where T_n grows exponentially."""
@@ -64,6 +66,16 @@ class Scale:
         coefficients: Floats = fft.dct(function(energies))[:count] / nodes
         coefficients[0] /= 2
         return coefficients
+
+    def density(self, moments: Floats, energies: Floats, broadening: float, kernel: Kernel | None) -> Floats:
+        """<A> / π in 1/eV, or with a `kernel` <δ(E - H)>, from moments <T_n> on the last axis."""
+        count, values = moments.shape[-1], []
+        for some in np.array_split(energies, min(1 + len(energies) * count // _TERMS_AT_ONCE, len(energies))):
+            if kernel:
+                values.append(moments @ self.damped_delta(some, kernel, count, broadening).T)
+            else:
+                values.append(moments @ self.lorentzian(some, broadening, count).T / np.pi)
+        return np.concatenate(values, axis=-1)
 
     def damped_delta(self, energies: ArrayLike, kernel: Kernel, count: int, broadening: float) -> Floats:
         """The kernel polynomial method's coefficients of δ(E - H), with shape (energies, count).

@@ -3,19 +3,35 @@
 import copy
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from cpgf_mpi.chebyshev import Scale
 from cpgf_mpi.model.disorder import Disorder
+from cpgf_mpi.model.sample import Realisation
 from cpgf_mpi.model.system import Model, System
 from cpgf_mpi.observables.base import Observable
-from cpgf_mpi.observables.conductivity import choose_method, conductivity_of
+from cpgf_mpi.observables.conductivity import choose_method, conductivity_of, spectrum_of
 from cpgf_mpi.observables.dos import Dos
-from cpgf_mpi.observables.settings import ConductivitySettings, DosSettings
+from cpgf_mpi.observables.local_dos import LocalDos
+from cpgf_mpi.observables.settings import ConductivitySettings, DosSettings, LocalDosSettings, OpticalSettings
 from cpgf_mpi.observables.single_energy import SingleEnergy
-from cpgf_mpi.schema import AnyCase, Count, PositiveEnergy, Refusal, Table, Tolerance, Whole, explain, listed
+from cpgf_mpi.schema import (
+    MAX_MOMENTS,
+    AnyCase,
+    Count,
+    PositiveEnergy,
+    Refusal,
+    Table,
+    Tolerance,
+    Whole,
+    explain,
+    listed,
+)
+
+if TYPE_CHECKING:
+    from cpgf_mpi.model.export import Matrices
 
 MAX_SAMPLES = 1_000_000
 MAX_EXACT_ORBITALS = 100_000
@@ -63,6 +79,10 @@ class RunSettings(Table):
             raise Refusal(key, getattr(self, key), why)
         return self
 
+    def vectors_for(self, observable: Observable) -> int:
+        """The samples of each realisation."""
+        return self.random_vectors if observable.is_trace else 1
+
 
 class Sweep(Table):
     """The [sweep] table: the job is run for each of `values` of one `key` of the model or the disorder."""
@@ -97,17 +117,24 @@ class Job(Table):
     run: RunSettings = RunSettings()
     dos: DosSettings | None = None
     conductivity: ConductivitySettings | None = None
+    optical: OpticalSettings | None = None
+    ldos: LocalDosSettings | None = None
     sweep: Sweep | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not (self.dos or self.conductivity):
-            raise Refusal("the job", None, "computes nothing; add a [dos] or a [conductivity] table")
+        if not (self.dos or self.conductivity or self.optical or self.ldos):
+            raise Refusal("the job", None, "computes nothing; add a [dos], [conductivity], [optical] or [ldos] table")
         self.system.check()
         if self.run.trace == "exact" and self.model.orbitals_in_all > MAX_EXACT_ORBITALS:
             raise Refusal(
                 "run.trace", "exact", f'is for lattices of up to {MAX_EXACT_ORBITALS} sites; use "stochastic"'
             )
+        if self.run.sublattices and not self.system.is_chiral:
+            raise Refusal("run.sublattices", self.run.sublattices, "is for graphene with vacancies alone; remove it")
+        for key in ("random_vectors", "trace", "distribution") if list(self.observables()) == ["ldos"] else ():
+            if getattr(self.run, key) != RunSettings.model_fields[key].default:
+                raise Refusal(f"run.{key}", getattr(self.run, key), "has no meaning for the local DOS; remove it")
         for observable in self.observables().values():
             if self.run.sublattices == "one" and isinstance(observable, SingleEnergy) and observable.support is None:
                 why = 'would be wrong for the symmetric estimator at E ≠ 0; remove it, or use estimator = "product"'
@@ -115,7 +142,7 @@ class Job(Table):
         self.cases  # noqa: B018 (validates each of them)
         return self
 
-    @property
+    @functools.cached_property
     def system(self) -> System:
         return System(self.model, self.disorder)
 
@@ -126,8 +153,22 @@ class Job(Table):
         if self.dos:
             observables["dos"] = Dos.of(self.dos, scale, one_sublattice)
         if self.conductivity:
-            observables["conductivity"] = conductivity_of(self.conductivity, scale, one_sublattice, exact)
+            observables["conductivity"] = conductivity_of(self.conductivity, self.system, scale, one_sublattice, exact)
+        if self.optical:
+            observables["optical"] = spectrum_of(self.optical, self.system, scale, one_sublattice)
+        if self.ldos:
+            slots = self.ldos.slots(self.system)
+            count = self.ldos.moments_for(
+                scale, min(self.ldos.broadenings), min(10 * MAX_MOMENTS // len(slots), MAX_MOMENTS)
+            )
+            observables["ldos"] = LocalDos(scale, one_sublattice, slots, count)
         return observables
+
+    def matrices(self, realisation: int = 0) -> "Matrices":
+        """The Hamiltonian and the velocity of one realisation of a small lattice, as scipy sparse arrays."""
+        from cpgf_mpi.model.export import matrices_of  # scipy.sparse is slow to import
+
+        return matrices_of(Realisation(self.system, self.run.seed, realisation))
 
     def method_note(self) -> str | None:
         """Which method the conductivity uses, and why."""

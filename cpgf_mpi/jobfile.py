@@ -1,6 +1,5 @@
 """Reading a job from a TOML file, as editors save it."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -12,16 +11,11 @@ from pydantic import ValidationError
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.job import Job
 from cpgf_mpi.schema import explain, spelt
+from cpgf_mpi.text import read_text
 
 MAX_FILE_BYTES = 4 << 20
 MAX_NESTING = 12
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SYNTAX_ADVICE = (
     (r"[\u201c\u201d\u2018\u2019]", 'use straight quotes (")'),
     (r"=\s*[-+]?[\d.]+(e[-+]?\d+)?\s*(%|[a-zµ]*eV|K)", 'a value with a unit goes in quotes, as in "5 meV" or "0.4%"'),
@@ -35,31 +29,15 @@ _SYNTAX_ADVICE = (
 def load_job(path: str | os.PathLike[str]) -> Job:
     """Read and validate a job file. Any fault in it raises `InputError`."""
     path = Path(path)
+    if not path.exists():
+        raise InputError(f"cannot read the job file {path}: there is none; `cpgf init` writes an example")
+    text = read_text(path, MAX_FILE_BYTES)
     try:
-        return Job.model_validate(_parse(_read(path)), context={"folder": path.parent})
+        return Job.model_validate(_parse(text), context={"folder": path.parent})
     except ValidationError as error:
         raise InputError(f"{path}: {explain(error)}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def _read(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read the job file ({error.strerror}); `cpgf init` writes an example") from None
-    if raw.startswith(b"\x89HDF"):
-        raise InputError("this is a result, not a job file; `cpgf show` reads it")
-    if len(raw) > MAX_FILE_BYTES:
-        raise InputError(f"the file is above the limit of {MAX_FILE_BYTES >> 20} MiB for a job")
-    try:
-        text = raw.decode(next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig"))
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")  # keys are ASCII, so at worst a comment is misread
-    if "\0" in text:
-        raise InputError("the file is not text in a known encoding; save it as UTF-8")
-    return re.sub(r"\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ").removesuffix("\x1a")
 
 
 def _parse(text: str) -> dict[str, Any]:

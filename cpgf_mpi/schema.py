@@ -8,7 +8,7 @@ import difflib
 import re
 from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
@@ -29,7 +29,7 @@ class Refusal(ValueError):  # noqa: N818
         super().__init__(f"{key} = {spelt(value)} {why}" if value is not None else f"{key} {why}")
 
 
-class Table(BaseModel):
+class Table(BaseModel):  # noqa: PLW1641 (pydantic gives frozen models their hash)
     """A validated, frozen table of a job. Bad values raise `InputError`."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True, defer_build=True)
@@ -61,6 +61,16 @@ class Table(BaseModel):
                 raise Refusal(spelt(typed).strip('"'), None, f"is not a known key; {advice}")
             table[key] = value
         return table
+
+    def __eq__(self, other: object) -> bool:
+        """By the keys alone, whichever properties happen to be cached."""
+        return type(other) is type(self) and all(
+            getattr(self, key) == getattr(other, key) for key in type(self).model_fields
+        )
+
+    def unchecked(self, **changes: Any) -> Self:
+        """A copy with some keys changed and nothing validated or carried over from cached properties."""
+        return self.model_construct(**{name: getattr(self, name) for name in type(self).model_fields} | changes)
 
 
 def spelt(value: object) -> str:
@@ -95,8 +105,8 @@ def explain(error: ValidationError) -> str:
 
 
 def _explain_one(fault: ErrorDetails) -> str:
-    # Places in a list and the <tags> of a union are left out: the value identifies the entry.
-    key = ".".join(part for part in fault["loc"] if isinstance(part, str) and not part.startswith("<"))
+    # Places in a list and the members of a union are left out: the value identifies the entry.
+    key = ".".join(part for part in fault["loc"] if isinstance(part, str) and re.fullmatch(r"(?!str$)\w+", part))
     context, value = fault.get("ctx", {}), spelt(fault["input"])
     cause = context.get("error")
     if isinstance(cause, Refusal):
@@ -172,6 +182,9 @@ Tolerance = Annotated[float, Field(ge=1e-16, lt=1), BeforeValidator(_fraction)]
 _IN_EV = BeforeValidator(_number({"eV": "1", "meV": "1e-3", "\N{MICRO SIGN}eV": "1e-6", "ueV": "1e-6"}))
 Energy = Annotated[float, Field(ge=-MAX_ENERGY, le=MAX_ENERGY), _IN_EV]
 PositiveEnergy = Annotated[float, Field(gt=0, le=MAX_ENERGY), _IN_EV]
+Ratio = Annotated[float, Field(gt=0, le=100), BeforeValidator(_number({"%": "0.01"}))]
+Length = Annotated[float, Field(ge=-1e6, le=1e6), BeforeValidator(_number({"nm": "1", "Å": "0.1", "ang": "0.1"}))]
+MagneticField = Annotated[float, Field(ge=-1e9, le=1e9), BeforeValidator(_number({"T": "1", "mT": "1e-3"}))]
 Temperature = Annotated[float, Field(ge=0, le=1e6), BeforeValidator(_number({"K": "1"}))]
 
 

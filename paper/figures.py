@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import cpgf_mpi
 from cpgf_mpi import SIGMA_ZEM, Curve, Result
-from cpgf_mpi.results.plots import PANEL_INCHES, STYLE, draw_series
+from cpgf_mpi.results.drawing import PANEL_INCHES, STYLE, draw_series
 from paper.values import FIG3_ENERGIES, TABLE_I, fig3_curve, localisation_fit
 
 Results = dict[str, Result]
@@ -110,7 +110,7 @@ def spectrum_errors(results: Results, errors: Axes, convergence: Axes) -> None:
     errors.plot(curve.energy, 100 * asymmetry.value / curve.value, label="asymmetry", linewidth=0.7)
     errors.set(xlabel=ENERGY, ylabel=r"of $\sigma$ (%)", xlim=(0, 1), ylim=0, title=_eta(0.04))
     for eta in (0.04, 0.06, 0.1):
-        curve = result.conductivity(0, eta, moments=range(32, 1549, 32))
+        curve = result.conductivity(0, eta, moments=range(32, 1689, 32))
         _ratio(convergence, curve.moments, curve, label=_eta(eta))
     convergence.set(xlabel=MOMENTS, ylabel=RATIO, title="$E$ = 0", ylim=0)
 

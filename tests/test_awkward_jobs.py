@@ -70,7 +70,9 @@ def test_any_number_of_moments(count, sublattices):
 @pytest.mark.parametrize("count", [1, 2, 3, 7, 101])
 @pytest.mark.parametrize("method", METHODS)
 def test_any_number_of_moments_in_the_conductivity(count, method):
-    job = make_job((6, 4), run=EXACT, dos=None, conductivity=METHODS[method] | {"moments": count})
+    # Cut short, (√A)² is not A, and the two sublattices' traces of the symmetric estimator differ.
+    run = EXACT | {"sublattices": "both" if method == "symmetric" else None}
+    job = make_job((6, 4), run=run, dos=None, conductivity=METHODS[method] | {"moments": count})
     dense, scale = DenseGraphene(job), job.system.scale()
     k = dense.states.T @ dense.k[0] @ dense.states
 

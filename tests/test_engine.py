@@ -9,7 +9,8 @@ from support import METHODS, assert_same, make_job
 import cpgf_mpi
 from cpgf_mpi.engines.tiles import Tiling
 from cpgf_mpi.model import generator
-from cpgf_mpi.model.sample import RandomSigns, Realisation
+from cpgf_mpi.model.probes import RandomSigns
+from cpgf_mpi.model.sample import Realisation
 from cpgf_mpi.observables.base import Room
 from cpgf_mpi.parallel.strips import owner, share
 
@@ -24,7 +25,7 @@ def plain_moments(job):
     (width, height), bound = job.model.sites, job.system.scale().bound
     present = as_sites(Realisation(job.system, job.run.seed, 0).present(range(height)), width)
     start = present * as_sites(
-        RandomSigns(job.model, generator.stream("vector", job.run.seed, 0, 0)).values(range(height)), width
+        RandomSigns(job.model.row_shape, generator.stream("vector", job.run.seed, 0, 0)).values(range(height)), width
     )
     on_a = np.indices(start.shape).sum(axis=0) % 2 == 0
 

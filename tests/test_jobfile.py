@@ -87,7 +87,7 @@ def test_as_people_type_it(load, chosen):
         ("[0.8]", '"5 MeV"', "mega-electronvolts"),
         ("[0.8]", '"5 nm"', "must be a number, bare or in eV, meV"),
         ("[0.8]", "[0.8]\nmoments = 1e12", "dos.moments = 1000000000000 must be less than or equal to 10000000"),
-        ("[0.0, 1.0]", "{ start = 0, stop = 1, count = 1e9 }", "dos.energies.count = 1000000000 must be less than"),
+        ("[0.0, 1.0]", "{ start = 0, stop = 1, count = 1e9 }", "dos.energies.count = 1000000000.0 must be less than"),
         ("[0.0, 1.0]", "[" * 5000 + "]" * 5000, "nested deeper"),
         ("[0.0, 1.0]", "[" * 50 + "]" * 50, "nested deeper"),
         ("seed", "a." * 100_000 + "seed", "nested deeper"),

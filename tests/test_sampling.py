@@ -13,7 +13,8 @@ from support import METHODS, make_job
 
 import cpgf_mpi
 from cpgf_mpi.model import generator
-from cpgf_mpi.model.sample import RandomSigns, RandomUniform, Realisation
+from cpgf_mpi.model.probes import RandomSigns, RandomUniform
+from cpgf_mpi.model.sample import Realisation
 from cpgf_mpi.results.samples import Batch, Label, Samples
 
 
@@ -42,7 +43,8 @@ def test_far_rows_of_the_papers_lattice_can_be_drawn_alone():
 def test_random_vectors_are_white_with_unit_variance(kind):
     model = cpgf_mpi.Graphene(sites=(1000, 400))
     first, second = (
-        kind(model, generator.stream("vector", 0, 0, index)).values(range(400)).ravel() * 1.0 for index in (0, 1)
+        kind(model.row_shape, generator.stream("vector", 0, 0, index)).values(range(400)).ravel() * 1.0
+        for index in (0, 1)
     )
     noise = 4 / math.sqrt(first.size)
     assert abs(first.mean()) < noise

@@ -8,7 +8,7 @@ import pybinding as pb
 
 from benchmarks.common import CONCENTRATION
 from cpgf_mpi.chebyshev import Floats, Scale
-from cpgf_mpi.model.graphene import BOND
+from cpgf_mpi.model.presets import BOND
 
 BATCH = 8
 """pybinding is fastest with as many random vectors as its registers have lanes."""

@@ -1,4 +1,4 @@
-"""The commands. Each imports what it needs, so that `--help` is instant and only `plot` loads matplotlib."""
+"""The commands. Each imports what it needs, so that `--help` is instant and only figures load matplotlib."""
 
 import dataclasses
 import json
@@ -36,6 +36,19 @@ def init(
         print(examples.catalogue())
     else:
         terminal.say(f"wrote {examples.copy(example, path)}")
+
+
+def inspect(job: Path, /, *, output: Output) -> None:
+    """Draw a corner of a job's lattice with its disorder, and its clean bands.
+
+    Args:
+        job: The job file.
+        output: The figure: .png, .pdf or .svg.
+    """
+    loaded = cpgf_mpi.load_job(job)
+    cpgf_mpi.plot_model(loaded, output)
+    scale = loaded.system.scale()
+    terminal.say(f"the spectrum lies within {scale.centre:g} ± {scale.bound:g} eV; wrote {output}")
 
 
 def plan(
@@ -117,6 +130,7 @@ def show(
     energies: Several = None,
     broadenings: Several = None,
     temperature: str | None = None,
+    fermi_energy: str | None = None,
     moments: Several = None,
     kernel: Kernel | None = None,
     only: str | None = None,
@@ -129,7 +143,8 @@ def show(
         format: table, csv or json.
         energies: Evaluate the stored moments at these energies, in eV.
         broadenings: Evaluate the stored moments at these broadenings, in eV.
-        temperature: In kelvin, for a full spectrum.
+        temperature: In kelvin, for a full spectrum or the optical conductivity.
+        fermi_energy: In eV, for the optical conductivity.
         moments: Cut the series at these counts, to see it converge.
         kernel: Give the DOS by the kernel polynomial method.
         only: One table of the job, such as dos.
@@ -145,6 +160,7 @@ def show(
         energies=energies,
         broadenings=broadenings,
         temperature=temperature,
+        fermi_energy=fermi_energy,
         moments=moments,
         kernel=kernel,
     )
@@ -162,6 +178,7 @@ def plot(
     energies: Several = None,
     broadenings: Several = None,
     temperature: str | None = None,
+    fermi_energy: str | None = None,
     moments: Several = None,
     kernel: Kernel | None = None,
     only: str | None = None,
@@ -184,6 +201,7 @@ def plot(
         "energies": energies,
         "broadenings": broadenings,
         "temperature": temperature,
+        "fermi_energy": fermi_energy,
         "moments": moments,
         "kernel": kernel,
     }

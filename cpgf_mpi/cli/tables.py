@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cpgf_mpi.cli.terminal import printable
 from cpgf_mpi.job import Job
-from cpgf_mpi.model.graphene import SIGMA_ZEM, Graphene
+from cpgf_mpi.model.graphene import SIGMA_ZEM
 from cpgf_mpi.results.report import Section, sections, warnings_of
 from cpgf_mpi.results.result import Result
 from cpgf_mpi.units import in_bytes, in_seconds
@@ -20,20 +21,28 @@ if TYPE_CHECKING:
     from cpgf_mpi.runner.planning import Plan
 
 _SUMMARY_ROWS = 12
-
-
-def _has_ratio(section: Section) -> bool:
-    return section.table == "conductivity" and isinstance(section.case.job.model, Graphene)
+_TITLES = {
+    "dos": "density of states",
+    "ldos": "local density of states",
+    "conductivity": "conductivity σ_",
+    "optical": "optical conductivity σ_",
+}
 
 
 def _rows(section: Section) -> Iterator[dict[str, Any]]:
     curve = section.curve
     for index in range(len(curve)):
-        row = {name: getattr(curve, name)[index].item() for name in ("energy", "broadening", "moments", "value")}
-        row["error"] = None if curve.error is None else curve.error[index].item()
-        if _has_ratio(section):
-            row["value_over_zem"] = row["value"] / SIGMA_ZEM
-        yield row if section.swept is None else {"sweep": section.swept, **row}
+        row = {} if section.swept is None else {"sweep": section.swept}
+        if curve.site is not None and curve.position is not None:
+            row |= {"site": str(curve.site[index]), **dict(zip("xyz", curve.position[index].tolist(), strict=True))}
+        row |= {name: getattr(curve, name)[index].item() for name in ("energy", "broadening", "moments")}
+        value, error = curve.value[index].item(), None if curve.error is None else curve.error[index].item()
+        row |= {"value": value.real, "error": None if error is None else error.real}
+        if isinstance(value, complex):
+            row |= {"imaginary": value.imag, "imaginary_error": None if error is None else error.imag}
+        if section.compares_with_zem:
+            row["value_over_zem"] = value / SIGMA_ZEM
+        yield row
 
 
 def as_json(result: Result, found: list[Section]) -> str:
@@ -47,9 +56,9 @@ def as_json(result: Result, found: list[Section]) -> str:
 
 def as_csv(result: Result, found: list[Section]) -> str:
     rows = [{"quantity": section.table, **row} for section in found for row in _rows(section)]
-    for row in rows:  # a spreadsheet would take such text for a formula
-        if isinstance(row.get("sweep"), str) and row["sweep"].startswith(("=", "+", "-", "@")):
-            row["sweep"] = "'" + row["sweep"]
+    for row, key in ((row, key) for row in rows for key in ("sweep", "site") if isinstance(row.get(key), str)):
+        is_formula = row[key].lstrip().startswith(("=", "+", "-", "@"))  # to a spreadsheet
+        row[key] = "'" * is_formula + printable(row[key])
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
     writer.writeheader()
@@ -66,28 +75,40 @@ def as_table(result: Result, found: list[Section], most_rows: int | None = None)
 FORMATS = {"table": as_table, "csv": as_csv, "json": as_json}
 
 
-def _section_table(result: Result, section: Section, most_rows: int | None) -> str:
-    job, samples, rows = section.case.job, section.case.measurements[section.table].samples, list(_rows(section))
-    title = "density of states (per eV and orbital)"
-    if section.table == "conductivity" and job.conductivity:
-        title = f"conductivity σ_{job.conductivity.component} (e²/h)"
+def _title(result: Result, section: Section) -> str:
+    job, samples = section.case.job, section.case.measurements[section.table].samples
+    unit = ("e²/h nm", "e²/h", "e²/h per nm")[len(job.model.grid) - 1] if section.component else "per eV and orbital"
+    title = f"{_TITLES[section.table]}{section.component} ({unit})"
     if result.job.sweep:
         title += f", {result.job.sweep.key} = {json.dumps(section.swept)}"
     title += f": {len(samples)} sample(s)"
     if job.system.is_random:
-        alone = len(samples) > 1 and samples.realisations == 1
-        title += f" of {samples.realisations} realisation(s)" + (
-            "; errors leave out how realisations differ" if alone else ""
-        )
-    left_out = []
+        title += f" of {samples.realisations} realisation(s)"
+        if len(samples) > 1 and samples.realisations == 1:
+            title += "; errors leave out how realisations differ"
+    return title
+
+
+def _section_table(result: Result, section: Section, most_rows: int | None) -> str:
+    rows, left_out = list(_rows(section)), []
     if most_rows and len(rows) > most_rows:
         nearest = np.sort(np.argsort(np.abs(section.curve.energy), kind="stable")[: most_rows // 2])
         rows, left_out = [rows[index] for index in nearest], [f"  ... and {len(rows) - len(nearest)} more"]
-    cells = [["E (eV)", "η (eV)", "moments", "value", *(["σ/σ_ZEM"] if _has_ratio(section) else [])]]
-    for row in rows:
-        values = [_with_error(row["value"], row["error"], unit) for unit in (1, SIGMA_ZEM)[: 1 + _has_ratio(section)]]
-        cells.append([f"{row['energy']:g}", f"{row['broadening']:g}", str(row["moments"]), *values])
-    return "\n".join([title, *_aligned(cells), *left_out])
+    cells = [_cells(row) for row in rows]
+    return "\n".join(
+        [_title(result, section), *_aligned([list(cells[0]), *(list(row.values()) for row in cells)]), *left_out]
+    )
+
+
+def _cells(row: dict[str, Any]) -> dict[str, str]:
+    cells = {"site": printable(row["site"])} if "site" in row else {}
+    cells |= {"E (eV)": f"{row['energy']:g}", "η (eV)": f"{row['broadening']:g}", "moments": str(row["moments"])}
+    cells["value"] = _with_error(row["value"], row["error"], 1)
+    if "imaginary" in row:
+        cells["imaginary part"] = _with_error(row["imaginary"], row["imaginary_error"], 1)
+    if "value_over_zem" in row:
+        cells["σ/σ_ZEM"] = _with_error(row["value"], row["error"], SIGMA_ZEM)
+    return cells
 
 
 def _with_error(value: float, error: float | None, unit: float) -> str:

@@ -13,10 +13,13 @@ if TYPE_CHECKING:
     from cpgf_mpi.runner.conductor import Progress
 
 
+def printable(text: str) -> str:
+    """Control characters from a job or a file name are shown, not obeyed."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
 def say(text: str) -> None:
-    """Print a message. Control characters from a job or a file name are shown, not obeyed."""
-    safe = "".join(letter if letter.isprintable() or letter == "\n" else repr(letter)[1:-1] for letter in text)
-    print(safe, file=sys.stderr, flush=True)
+    print("\n".join(map(printable, text.split("\n"))), file=sys.stderr, flush=True)
 
 
 class _Handler(logging.Handler):

@@ -9,7 +9,8 @@ from cpgf_mpi.engines import honeycomb_loops as loops
 from cpgf_mpi.engines.interface import Part, Pass, Vector
 from cpgf_mpi.engines.tiled import Setup, TiledEngine
 from cpgf_mpi.engines.tiles import Tiling
-from cpgf_mpi.model.graphene import BOND
+from cpgf_mpi.engines.windows import Window, windows
+from cpgf_mpi.model.presets import BOND
 
 DEEPEST = 64
 """Beyond this depth the ghost columns cost more than the saved trips through memory."""
@@ -35,6 +36,7 @@ class HoneycombEngine(TiledEngine):
         # The stencil's sideways shift changes direction from line to line: one column in two steps.
         tiling = Tiling(model.row_shape[1], model.periodic[0], math.ceil(setup.depth / 2), _tile_width(setup))
         super().__init__(setup, strip, tiling)
+        self._hopping = model.bonds[0][0].value.real
 
     @classmethod
     def depth_for(cls, setup: Setup, rows: int, fields: int) -> int:
@@ -49,7 +51,7 @@ class HoneycombEngine(TiledEngine):
         return math.ceil(steps / 2)
 
     def compile(self) -> None:
-        empty = loops.Window(0, 0, 0, 0)
+        empty = Window(0, 0, 0, 0)
         steps = self._steps(Pass(Vector(next(iter(self._fields))), np.empty(0)), partner=0)
         loops.advance(self._grid(), steps, empty, np.empty((0, 2)))
         loops.apply_bonds(self._grid()._replace(own_stop=0), 0, 0, 0, 1, np.zeros((4, 3)))
@@ -59,17 +61,8 @@ class HoneycombEngine(TiledEngine):
         if part is not Part.EDGES:
             for name in {source.name, source.partner.name}:
                 self._refresh_ghosts(name)
-        start, stop = grid.own_start, grid.own_stop
-        windows = {
-            Part.WHOLE: [loops.Window(start - count + 1, +1, stop + count - 1, -1)],
-            Part.INTERIOR: [loops.Window(start + 1, +1, stop - 1, -1)],
-            Part.EDGES: [
-                loops.Window(start - count + 1, +1, start + 1, +1),
-                loops.Window(stop - 1, -1, stop + count - 1, -1),
-            ],
-        }
         sums = np.zeros((count, 2))
-        for window in windows[part]:
+        for window in windows(part, grid.own_start, grid.own_stop, count, reach=1):
             loops.advance(grid, self._steps(steps, self._offsets[source.partner.name]), window, sums)
         return sums
 
@@ -78,7 +71,7 @@ class HoneycombEngine(TiledEngine):
         # (in the chain at the same column, in the chain one column aside, across the rung):
         along = math.sqrt(3) / 2 * np.array([[1, -1, 0], [-1, 1, 0], [-1, 1, 0], [1, -1, 0]])
         across = np.array([[-0.5, -0.5, 1], [0.5, 0.5, -1]] * 2)
-        weights = -self.model.hopping * BOND * (along, across)[axis]
+        weights = self._hopping * BOND * (along, across)[axis]
         self._refresh_ghosts(source.name)
         loops.apply_bonds(
             self._grid(), self._offsets[source.name], self._offsets[target.name], *_lines(target), weights
@@ -98,16 +91,9 @@ class HoneycombEngine(TiledEngine):
         )
 
     def _steps(self, steps: Pass, partner: int) -> loops.Steps:
-        count = len(steps.gains)
-        return loops.Steps(
-            self._offsets[steps.source.name],
-            partner,
-            *_lines(steps.source.partner),
-            gains=steps.gains * (-self.model.hopping / self.setup.scale.bound),
-            kicks=np.zeros(count) if steps.kicks is None else np.array(steps.kicks),
-            accumulators=np.array([self._offsets[name] for name in steps.accumulate], np.int64),
-            weights=np.array(list(steps.accumulate.values()), float).reshape(len(steps.accumulate), count),
-        )
+        gains = steps.gains * (self._hopping / self.setup.scale.bound)
+        source, (parity, stride) = self._offsets[steps.source.name], _lines(steps.source.partner)
+        return loops.Steps(source, partner, parity, stride, gains, *self._extras(steps))
 
 
 def _lines(vector: Vector) -> tuple[int, int]:

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.simd import LANES, left_of_high, load, prefetch, right_of_low, splat, store, total, where
+from cpgf_mpi.engines.windows import Window
 from cpgf_mpi.jit import compiled, inlined
 
 _ALL_LANES = (1 << LANES) - 1
@@ -48,15 +49,6 @@ class Steps(NamedTuple):
     kicks: Floats
     accumulators: NDArray[np.int64]
     weights: Floats
-
-
-class Window(NamedTuple):
-    """Step s covers the lines from `start + s * start_slope` up to `stop + s * stop_slope`."""
-
-    start: int
-    start_slope: int
-    stop: int
-    stop_slope: int
 
 
 @inlined

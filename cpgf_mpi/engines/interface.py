@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.model.graphene import Sublattice
+from cpgf_mpi.model.grid import Slot
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,8 @@ class Engine(Protocol):
     def velocity(self, source: Vector, target: Vector, axis: int) -> None:
         """target ← K source, with K = [x, H] in eV nm. Needs halos one step deep."""
 
-    def seed(self, vector: Vector) -> None:
-        """vector ← r, the current probe."""
+    def seed(self, vector: Vector, slot: Slot | None) -> None:
+        """vector ← r, the current probe; or the basis vector of a `slot`."""
 
     def clear(self, vector: Vector) -> None:
         """vector ← 0"""

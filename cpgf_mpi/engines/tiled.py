@@ -15,7 +15,9 @@ from cpgf_mpi.engines.interface import Part, Pass, Vector
 from cpgf_mpi.engines.simd import LANES, load, splat, store, total, where
 from cpgf_mpi.engines.tiles import Tiling
 from cpgf_mpi.jit import compiled
-from cpgf_mpi.model.sample import Probe, RandomSigns, Realisation
+from cpgf_mpi.model.grid import Slot
+from cpgf_mpi.model.probes import OneSlot, Probe, RandomSigns
+from cpgf_mpi.model.sample import Realisation
 from cpgf_mpi.model.system import System
 
 CHUNK_SLOTS = 1 << 19
@@ -33,11 +35,18 @@ class Setup:
     """The most steps in a pass."""
     caches: Caches
 
+    @property
+    def row_dtype(self) -> np.dtype[Any]:
+        """Of vectors in row format."""
+        return np.result_type(self.dtype, np.complex64 if self.system.is_complex else np.float32)
+
 
 class TiledEngine(ABC):
     """Creating one allocates nothing, so it also serves for planning.
 
     Rows are numbered through the whole lattice. Halo rows continue that count, below 0 if need be.
+    A field has the shape (tiles, rows, components, planes, layers, width), where a complex number's
+    two parts are two planes, and layers run along the middle axis of three.
     """
 
     def __init__(self, setup: Setup, strip: range, tiling: Tiling) -> None:
@@ -45,7 +54,9 @@ class TiledEngine(ABC):
         self.model = setup.system.model
         self.halo = self.halo_rows(setup.depth)
         self.blocks: dict[str, NDArray[Any]] = {}
-        self._shape = (tiling.tiles, len(strip) + 2 * self.halo, self.model.row_shape[0], tiling.width)
+        row = setup.system.row_shape[0], 1 + setup.system.is_complex, self.model.section[0], tiling.width
+        self._shape = (tiling.tiles, len(strip) + 2 * self.halo, *row)
+        self._margin = LANES * (1 + tiling.ghosts // LANES)
         self._realisation: Realisation | None = None
         self._signs_of: Probe | None = None
 
@@ -77,25 +88,28 @@ class TiledEngine(ABC):
 
     def allocate(self, fields: Sequence[str], blocks: Mapping[str, tuple[tuple[int, ...], int]]) -> None:
         """Make the named fields, and blocks given as (leading shape, components)."""
-        # All fields share one array, so that compiled loops address them by offset. Its start is
-        # aligned to a cache line, and it has a margin for loads that run past the last column.
         size = math.prod(self._shape)
-        raw = np.full(len(fields) * size + 4 * LANES, 0, self.setup.dtype)
-        self._pool = raw[-raw.ctypes.data % 64 // raw.itemsize :]
-        self._offsets = {name: LANES + index * size for index, name in enumerate(fields)}
+        self._pool = self._aligned(len(fields) * size)  # one array, so that compiled loops address fields by offset
+        self._offsets = {name: self._margin + index * size for index, name in enumerate(fields)}
         self._fields = {name: self._pool[at : at + size].reshape(self._shape) for name, at in self._offsets.items()}
         bits = (*self._shape[:-1], self.tiling.width // LANES)
         self._present = np.zeros(bits, np.uint32)
         self._signs = np.zeros(bits, np.uint32)  # takes up memory only once it is drawn
         self._owned = self.tiling.owned_bits()
         for name, (leading, components) in blocks.items():
-            shape = (len(self.strip), components, self.tiling.columns)
+            shape = (len(self.strip), components, self.model.row_shape[1])
             # BLAS reads many vectors abreast. An odd number of cache lines apart, they share no cache set.
-            padded = np.full((*leading, math.prod(shape) // 32 * 32 + 48), 0, self.setup.dtype)
+            line = 64 // self.setup.row_dtype.itemsize
+            padded = np.full((*leading, (math.prod(shape) // line + 1 | 1) * line), 0, self.setup.row_dtype)
             self.blocks[name] = padded[..., : math.prod(shape)].reshape(*leading, *shape)
         _dot(self._pool, 0, 0, self._owned, 0, 0, 0, 1)
         _keep_present(self._pool, 0, self._present.reshape(-1)[:0])
         self.compile()
+
+    def _aligned(self, size: int) -> NDArray[Any]:
+        """Zeros from a cache line on: `size` of them between two margins, for loads that run past a line's ends."""
+        raw = np.full(size + 2 * self._margin + LANES, 0, self.setup.dtype)
+        return raw[-raw.ctypes.data % 64 // raw.itemsize :]
 
     # ---- The sample
 
@@ -117,17 +131,22 @@ class TiledEngine(ABC):
         """The number of present orbitals in the strip, for each component."""
         counts = np.zeros(self._shape[2], np.int64)
         for rows in self.chunks(self.strip):
-            present = self._present[:, self._local(rows)] & self._owned[:, None, None]
-            counts += np.bitwise_count(present).sum(axis=(0, 1, 3), dtype=np.int64)
+            present = self._present[:, self._local(rows), :, 0] & self._owned[:, None, None, None]
+            counts += np.bitwise_count(present).sum(axis=(0, 1, 3, 4), dtype=np.int64)
         return counts
 
     def _fill_mask(self, mask: NDArray[np.uint32], flags: Callable[[range], NDArray[np.bool_]]) -> None:
+        for rows, values in self._with_halos(flags):
+            mask[:, self._local(rows)] = self.tiling.pack(self._planes(values))
+
+    def _with_halos(self, draw: Callable[[range], NDArray[Any]]) -> Iterator[tuple[range, NDArray[Any]]]:
+        """Pieces of the strip and its halos, each with what `draw` gives for those rows of the lattice."""
         start, stop, height = self.strip.start, self.strip.stop, self.model.rows
         for span in (range(start - self.halo, start), self.strip, range(stop, stop + self.halo)):
             for rows in self.chunks(span):
-                if self.model.periodic[-1] or 0 <= rows.start < height:
+                if self.model.rows_wrap or 0 <= rows.start < height:
                     first = rows.start % height
-                    mask[:, self._local(rows)] = self.tiling.pack(flags(range(first, first + len(rows))))
+                    yield rows, self.model.across_seam(draw(range(first, first + len(rows))), rows)
 
     # ---- Rows in and out
 
@@ -138,13 +157,20 @@ class TiledEngine(ABC):
 
     def read(self, vector: Vector, rows: range, out: NDArray[Any] | None = None) -> NDArray[Any]:
         tiled = self._view(vector)[:, self._local(rows)]
-        out = np.empty((*tiled.shape[1:3], self.tiling.columns), tiled.dtype) if out is None else out
-        self.tiling.gather(tiled, out)
+        out = np.empty((*tiled.shape[1:3], self.model.row_shape[1]), self.setup.row_dtype) if out is None else out
+        self.tiling.gather(tiled, self._planes(out))
         return out
 
     def write(self, vector: Vector, rows: range, values: NDArray[Any]) -> None:
         """The reverse of `read`, for own rows and halo rows alike."""
-        self.tiling.scatter(values, self._view(vector)[:, self._local(rows)])
+        values = self.model.across_seam(values, rows)
+        values = values.astype(self.setup.row_dtype, copy=False) if self.setup.system.is_complex else values
+        self.tiling.scatter(self._planes(values), self._view(vector)[:, self._local(rows)])
+
+    def _planes(self, values: NDArray[Any]) -> NDArray[Any]:
+        """A view of row format as (rows, components, planes, layers, columns in a layer)."""
+        layered = values.reshape(*values.shape[:2], *self.model.section, 1)
+        return (layered.view(values.real.dtype) if values.dtype.kind == "c" else layered).transpose(0, 1, 4, 2, 3)
 
     def _local(self, rows: range) -> slice:
         return slice(rows.start - self.strip.start + self.halo, rows.stop - self.strip.start + self.halo)
@@ -155,11 +181,19 @@ class TiledEngine(ABC):
     def _refresh_ghosts(self, name: str) -> None:
         self.tiling.refresh(self._fields[name][:, self._local(self.strip)])
 
+    def _extras(self, steps: Pass) -> tuple[Floats, NDArray[np.int64], Floats]:
+        """A pass's kicks, and the offsets and weights of its accumulators, as compiled loops take them."""
+        count, fields = len(steps.gains), steps.accumulate
+        kicks = np.zeros(count) if steps.kicks is None else np.array(steps.kicks)
+        offsets = np.array([self._offsets[name] for name in fields], np.int64)
+        return kicks, offsets, np.array(list(fields.values()), float).reshape(len(fields), count)
+
     # ---- Operations without H
 
-    def seed(self, vector: Vector) -> None:
+    def seed(self, vector: Vector, slot: Slot | None) -> None:
+        probe = self._probe if slot is None else OneSlot(self.setup.system.row_shape, slot)
         for rows in self.chunks(self.strip):
-            self.write(vector, rows, self._probe.values(rows)[:, _components(vector)])
+            self.write(vector, rows, probe.values(rows)[:, _components(vector)])
         _keep_present(self._pool, self._offsets[vector.name], self._present.reshape(-1))
 
     def clear(self, vector: Vector) -> None:
@@ -171,7 +205,7 @@ class TiledEngine(ABC):
             np.multiply(self._view(source), float(factor), out=self._view(Vector(target, source.sublattice)))
 
     def dot(self, left: Vector, right: Vector) -> float:
-        components, own = self._shape[2], self._local(self.strip)
+        components, own = math.prod(self._shape[2:-1]), self._local(self.strip)
         first, stride = (0, 1) if left.sublattice is None else (int(left.sublattice), components)
         lines = (self._shape[1] * components, own.start * components + first, own.stop * components, stride)
         return _dot(self._pool, self._offsets[left.name], self._offsets[right.name], self._owned, *lines)

@@ -1,22 +1,25 @@
-"""The honeycomb lattice with nearest-neighbour hopping."""
+"""The honeycomb lattice with nearest-neighbour hopping, as a rectangle of zigzag chains."""
 
 import enum
+import functools
 import math
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
-from cpgf_mpi.schema import AnyCase, Energy, Refusal, Table, Whole, listed
+from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.model.grid import Bond, Boundary, Grid, Indices, Place, Slot
+from cpgf_mpi.model.lattice import Lattice
+from cpgf_mpi.model.presets import BOND, honeycomb
+from cpgf_mpi.schema import AnyCase, Energy, MagneticField, Refusal, Whole, listed
 
-BOND = 0.142
-"""The distance between neighbours, in nm."""
-SITE_AREA = 3 * math.sqrt(3) / 4 * BOND**2
 SIGMA_ZEM = 4 / math.pi
 """The conductivity of the zero-energy modes, in e²/h."""
+_ALONG, _ACROSS = math.sqrt(3) / 2 * BOND, 1.5 * BOND
+"""From one site of a chain to the next, and from one chain to the next, in nm."""
 
-Boundary = Annotated[Literal["periodic", "open"], AnyCase]
 Side = Annotated[Whole, Field(ge=1, le=10**9)]
 
 
@@ -35,20 +38,20 @@ def _for_both_sides(value: Any) -> Any:
     return listed(value) * 2 if len(listed(value)) == 1 else value
 
 
-class Graphene(Table):
+class Graphene(Grid):
     """`sites[1]` zigzag chains (the rows) of `sites[0]` sites each.
 
     Site (x, y) is on sublattice A when x + y is even. It bonds to (x ± 1, y), and an A site to
     (x, y + 1), each with -`hopping` eV. In row format it stands at [y, sublattice, x // 2].
     """
 
+    misplaced = {"cells": 'graphene takes sites = [Nx, Ny]; for its two-site cell use lattice = "honeycomb"'}  # noqa: RUF012
+
     lattice: Annotated[Literal["graphene"], AnyCase] = "graphene"
     sites: tuple[Side, Side]
     hopping: Energy = 2.7
     boundaries: Annotated[tuple[Boundary, Boundary], BeforeValidator(_for_both_sides)] = ("periodic", "periodic")
-
-    spin_degeneracy: ClassVar[int] = 2
-    dimensions: ClassVar[int] = 2
+    magnetic_field: MagneticField = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -59,57 +62,78 @@ class Graphene(Table):
         return self
 
     @property
+    def grid(self) -> tuple[int, ...]:
+        return (self.sites[0] + 1) // 2, self.sites[1]
+
+    @property
     def periodic(self) -> tuple[bool, ...]:
-        """For each axis; the last one runs across the rows."""
         return tuple(boundary == "periodic" for boundary in self.boundaries)
 
-    @property
-    def rows(self) -> int:
-        return self.sites[1]
+    @functools.cached_property
+    def unit_cell(self) -> Lattice:
+        cell = honeycomb(self.hopping)
+        return cell.unchecked(orbitals=cell.orbitals[::-1])
+
+    @functools.cached_property
+    def bonds(self) -> tuple[tuple[Bond, ...], ...]:
+        """From an A site, whose partner in the same column is to its right in even rows and to its left in odd."""
+        a, b = int(Sublattice.A), int(Sublattice.B)
+        return tuple(
+            (
+                Bond(a, b, (0, 0), -self.hopping, (side * _ALONG, -BOND / 2, 0)),
+                Bond(a, b, (-side, 0), -self.hopping, (-side * _ALONG, -BOND / 2, 0)),
+                Bond(a, b, (0, 1), -self.hopping, (0, BOND, 0)),
+            )
+            for side in (1, -1)
+        )
 
     @property
-    def row_shape(self) -> tuple[int, int]:
-        """(components, columns)"""
-        return 2, (self.sites[0] + 1) // 2
+    def supercell(self) -> Floats:
+        return np.array([[self.sites[0] * _ALONG, 0, 0], [0, self.sites[1] * _ACROSS, 0]])
 
     @property
     def orbitals_in_all(self) -> int:
-        """Before vacancies are cut."""
         return self.sites[0] * self.sites[1]
-
-    @property
-    def volume(self) -> float:
-        """The area, in nm²."""
-        return self.orbitals_in_all * SITE_AREA
 
     @property
     def fermi_velocity(self) -> float:
         """ħv_F, in eV nm."""
-        return 1.5 * abs(self.hopping) * BOND
+        return abs(self.hopping) * _ACROSS
 
-    @property
-    def level_spacing(self) -> float:
-        """πħv_F / L, in eV: the gap between levels at the Dirac point of a clean square of this area."""
-        return math.pi * self.fermi_velocity / math.sqrt(self.volume)
+    def positions(self, rows: range) -> Floats:
+        y, sublattice, column = np.meshgrid(np.array(rows), range(2), range(self.grid[0]), indexing="ij")
+        x = 2 * column + (y + sublattice + 1) % 2
+        return np.stack([x * _ALONG, y * _ACROSS + (sublattice - 1) * BOND / 2, 0.0 * x], axis=-1)
 
-    def shrunk(self, orbitals: float, rows: int) -> Self:
-        """A lattice of about `orbitals` and at most `rows`, as wide as leaves it a thousand rows."""
-        width = min(self.sites[0], max(orbitals / min(rows, 1000), 2))
-        height = min(rows, max(orbitals / width, 2))
-        return self.model_copy(update={"sites": (2 * math.ceil(width / 2), 2 * math.ceil(height / 2))})
-
-    def slot(self, x: int, y: int) -> tuple[int, int, int]:
+    def slot(self, x: int, y: int) -> Slot:
         """Where a site stands in row format."""
         return y, (x + y + 1) % 2, x // 2
 
-    def sites_before(self, rows: NDArray[np.int64], sublattice: Sublattice) -> NDArray[np.int64]:
-        """How many sites of a sublattice lie below each of `rows`."""
+    def slots(self, place: Place) -> list[Slot]:
+        match place:
+            case (int(x), int(y)) if 0 <= x < self.sites[0] and 0 <= y < self.sites[1]:
+                return [self.slot(x, y)]
+            case (int(), int()):
+                raise ValueError(
+                    f"is outside the lattice, which runs from [0, 0] to {[side - 1 for side in self.sites]}"
+                )
+        raise ValueError("must be a site's two coordinates, [x, y]")
+
+    def name_of(self, slot: Slot) -> str:
+        y, sublattice, column = slot
+        return f"{2 * column + (y + sublattice + 1) % 2} {y}"
+
+    def count_before(self, rows: Indices, component: int) -> Indices:
         # An odd width adds one site to each row, on A and B in turn.
-        return rows * (self.sites[0] // 2) + self.sites[0] % 2 * ((rows + sublattice) // 2)
+        return rows * (self.sites[0] // 2) + self.sites[0] % 2 * ((rows + component) // 2)
 
     def exists(self, rows: range) -> NDArray[np.bool_]:
-        """Which slots hold a site, in row format. Only an odd width leaves some empty."""
-        filled = np.ones((len(rows), *self.row_shape), bool)
+        filled = super().exists(rows)
         if self.sites[0] % 2:
             filled[np.arange(len(rows)), np.array(rows) % 2, -1] = False
         return filled
+
+    def shrunk(self, orbitals: float, rows: int) -> Self:
+        width = min(self.sites[0], max(orbitals / min(rows, 1000), 2))
+        height = min(rows, max(orbitals / width, 2))
+        return self.unchecked(sites=(2 * math.ceil(width / 2), 2 * math.ceil(height / 2)))

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from cpgf_mpi.chebyshev import Floats, Scale
 from cpgf_mpi.model.graphene import Sublattice
-from cpgf_mpi.model.system import Model
+from cpgf_mpi.model.system import System
 from cpgf_mpi.observables.stages import Stage
 
 DEFAULT_TOLERANCE = 1e-3
@@ -37,6 +37,8 @@ class Observable(ABC):
 
     pooled: ClassVar[bool] = False
     """Whether a record is so large that only a few batch sums are kept."""
+    is_trace: ClassVar[bool] = True
+    """Whether its stages start from the probe. If not, a realisation has one sample."""
 
     @property
     def support(self) -> Sublattice | None:
@@ -61,26 +63,27 @@ class Observable(ABC):
 
 
 def truncation_warnings(
-    table: str, scale: Scale, cases: Iterable[tuple[float, int]], tolerance: float, factors: int = 1
+    table: str, scale: Scale, cases: Iterable[tuple[float, int]], tolerance: float, factor: int
 ) -> list[str]:
-    """A warning for the worst (broadening, moments) case, if its `factors` series are cut too early."""
+    """A warning for the worst (broadening, moments) case, if its error, `factor` exp(-κN), is above the tolerance."""
     broadening, count = min(cases, key=lambda case: scale.decay_rate(case[0]) * case[1])
-    needed = scale.moments_for(broadening, tolerance / factors)
+    needed = scale.moments_for(broadening, tolerance / factor)
     if count >= needed:
         return []
-    error = min(factors * math.exp(-scale.decay_rate(broadening) * count), 1)
+    error = min(factor * math.exp(-scale.decay_rate(broadening) * count), 1)
     return [
         f"{table}: {count} moments are too few for a broadening of {broadening:g} eV, so values are not converged "
         f"(truncation error up to about {100 * error:.2g}%); use {table}.moments = {needed}, or a larger broadening"
     ]
 
 
-def spacing_warnings(table: str, model: Model, broadening: float) -> list[str]:
+def spacing_warnings(table: str, system: System, broadening: float) -> list[str]:
     """A warning if the broadening resolves single levels."""
-    if broadening >= model.level_spacing:
+    spacing, power = system.level_spacing
+    if broadening >= spacing:
         return []
     return [
-        f"{table}: the broadening {broadening:g} eV is below the level spacing, {model.level_spacing:.2g} eV, so "
-        f"values depend on the lattice size; make the sides {model.level_spacing / broadening:.2g} times longer, "
+        f"{table}: the broadening {broadening:g} eV is below the level spacing, {spacing:.2g} eV, so values depend on "
+        f"the lattice size; make the sides {(spacing / broadening) ** (1 / power):.2g} times longer, "
         "or use a larger broadening"
     ]

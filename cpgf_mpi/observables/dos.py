@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
-
 from cpgf_mpi.chebyshev import Floats, Kernel, Scale, doubled
 from cpgf_mpi.engines.interface import Vector
 from cpgf_mpi.model.graphene import Sublattice
@@ -12,8 +10,6 @@ from cpgf_mpi.model.system import Model
 from cpgf_mpi.observables.base import Observable, Room, Sums
 from cpgf_mpi.observables.settings import DosSettings
 from cpgf_mpi.observables.stages import Moments, Seed, Stage
-
-_TERMS_AT_ONCE = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -48,15 +44,7 @@ class Dos(Observable):
         self, model: Model, traces: Floats, energies: Floats, broadening: float, kernel: Kernel | None
     ) -> Floats:
         """ν in states per eV and orbital, with shape (records, energies), from traces (records, moments)."""
-        count = traces.shape[1]
-        values = []
-        for some in np.array_split(energies, 1 + len(energies) * count // _TERMS_AT_ONCE):
-            if kernel:
-                delta = self.scale.damped_delta(some, kernel, count, broadening)
-            else:
-                delta = self.scale.lorentzian(some, broadening, count) / np.pi
-            values.append(traces @ delta.T)
-        return model.spin_degeneracy / model.orbitals_in_all * np.hstack(values)
+        return model.spin_degeneracy / model.orbitals_in_all * self.scale.density(traces, energies, broadening, kernel)
 
     def describe(self) -> str:
         return f"DOS from {self.moments} moments"

@@ -1,4 +1,4 @@
-"""The Kubo conductivity at all energies: σ = (2 g_s / Ω) Σ a_n a_m V_nm, with V_nm = Tr[Kᴴ T_n K T_m]."""
+"""The matrix V_nm = Tr[Kᴴ T_n K T_m], and from it σ = (2 g_s / Ω) Σ a_n a_m V_nm at all energies."""
 
 import math
 from dataclasses import dataclass
@@ -27,10 +27,15 @@ class FullSpectrum(Observable):
     """A record is V_nm in eV² nm², with shape (P, N/P, N/P), where [p, j, k] is n = Pj + p, m = Pk + p.
 
     P is 2 for a start on one sublattice, since V_nm then vanishes for odd n + m, and else 1.
+    Re V is symmetric and Im V antisymmetric, so the record holds their sum.
     """
 
     moments: int
     axis: int
+    second_axis: int | None = None
+    """That of the right-hand K, if it differs."""
+    imaginary: bool = False
+    """Whether V is complex, as it is for two axes of a complex H."""
     kind: Literal["full-spectrum"] = "full-spectrum"
 
     pooled = True
@@ -45,13 +50,16 @@ class FullSpectrum(Observable):
         """V_nm = <T_n K r|K T_m r>. The right-hand recursion is repeated for each left-hand block."""
         left, right = Vector("l", self.support), Vector("r", self.support)
         side, (tall, wide) = self.record_shape[1], self._block_sizes(room)
+        axis = self.axis if self.second_axis is None else self.second_axis
         stages: list[Stage] = [Seed(left), Velocity(left, left.partner, self.axis)]
         for start in range(0, side, tall):
             rows = range(start, min(start + tall, side))
             stages += [
                 FillLeft("left", left.partner, tall, side, rows),
                 Seed(right),
-                MultiplyRight("right", right, wide, side, rows, left="left", matrix="matrix", axis=self.axis),
+                MultiplyRight(
+                    "right", right, wide, side, rows, "left", "matrix", axis, "imaginary" if self.imaginary else None
+                ),
             ]
         return stages
 
@@ -63,9 +71,17 @@ class FullSpectrum(Observable):
         return _even_split(side, min(spare - wide, _LARGEST_LEFT)), wide
 
     def record(self, sums: Sums) -> Floats:
-        # The trace over B is the transpose of that over A. Only the symmetric part enters σ.
-        matrix = sums["matrix"]
-        return (matrix + matrix.mT) * (1 if self.one_sublattice else 0.5)
+        # The trace over B is the transpose of that over A.
+        record = (sums["matrix"] + sums["matrix"].mT) * (1 if self.one_sublattice else 0.5)
+        return record + (sums["imaginary"] - sums["imaginary"].mT) / 2 if self.imaginary else record
+
+    def matrix(self, record: Floats, moments: int) -> Floats:
+        """A record as the plain matrix of its first `moments` moments."""
+        matrix, count = np.zeros((moments, moments)), len(record)
+        for parity, block in enumerate(record):
+            side = len(range(parity, moments, count))
+            matrix[parity::count, parity::count] = block[:side, :side]
+        return matrix
 
     def traces(self, records: Floats, energies: Floats, broadening: float, moments: int, temperature: float) -> Floats:
         """Tr[A Kᴴ A K] in nm², with shape (records, energies), averaged over -∂f/∂E if T > 0."""

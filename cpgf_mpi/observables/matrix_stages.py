@@ -1,9 +1,12 @@
 """Stages that build a matrix of moments as products of blocks of Chebyshev vectors."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.interface import Engine, Part, Pass, Vector
 from cpgf_mpi.observables.stages import Recursion, Stage, Tally, forward_gains, size
 
@@ -82,11 +85,13 @@ class FillLeft(_BlockStage):
 
 @dataclass(frozen=True)
 class MultiplyRight(_BlockStage):
-    """Run the whole right-hand recursion: sum[p, j, k] ← <left[p, j]|K v_n>, a block of them at a time."""
+    """Run the whole right-hand recursion: sum[p, j, k] ← Re <left[p, j]|K v_n>, a block of them at a time."""
 
     left: str
     matrix: str
     axis: int
+    imaginary: str | None = None
+    """The sum for the products' imaginary parts, if those are wanted too."""
 
     @property
     def steps(self) -> int:
@@ -98,11 +103,12 @@ class MultiplyRight(_BlockStage):
 
     @property
     def sums(self) -> dict[str, tuple[int, ...]]:
-        return {**super().sums, self.matrix: (parities(self.vector), self.side, self.side)}
+        names = filter(None, (self.matrix, self.imaginary))
+        return super().sums | dict.fromkeys(names, (parities(self.vector), self.side, self.side))
 
     @property
     def cost(self) -> float:
-        return size(self.vector) * (1.5 * COPY_COST + PRODUCT_COST * len(self.rows))
+        return size(self.vector) * (1.5 * COPY_COST + PRODUCT_COST * len(self.rows) * (2 if self.imaginary else 1))
 
     @property
     def period(self) -> int:
@@ -119,14 +125,19 @@ class MultiplyRight(_BlockStage):
         if (first + 1) % self.period == 0 or first + 1 == self.steps:
             blocks_done, last = divmod(first // parities(self.vector), self.capacity)
             start = (0, self.rows.start, blocks_done * self.capacity)
-            tally.add(self.matrix, start, self._product(engine, last + 1))
+            left, right = engine.blocks[self.left][:, : len(self.rows)], engine.blocks[self.name][:, : last + 1]
+            tally.add(self.matrix, start, _real_products(left, right))
+            if self.imaginary:
+                right *= -1j  # Im <l|r> = Re <l|-i r>
+                tally.add(self.imaginary, start, _real_products(left, right))
 
-    def _product(self, engine: Engine, filled: int) -> np.ndarray:
-        left, right = engine.blocks[self.left][:, : len(self.rows)], engine.blocks[self.name][:, :filled]
-        left, right = (block.reshape(*block.shape[:2], -1) for block in (left, right))
-        product = np.zeros((len(left), len(self.rows), filled))
-        with np.errstate(all="ignore"):  # a divergence is reported from the norms
-            for at in range(0, left.shape[2], _SLOTS_AT_ONCE):
-                some = np.s_[..., at : at + _SLOTS_AT_ONCE]
-                product += left[some] @ right[some].mT
-        return product
+
+def _real_products(left: NDArray[Any], right: NDArray[Any]) -> Floats:
+    """Re <left[p, j]|right[p, k]>. A complex vector is taken as a real one of twice the length."""
+    left, right = (block.reshape(*block.shape[:2], -1).view(block.real.dtype) for block in (left, right))
+    products = np.zeros((*left.shape[:2], right.shape[1]))
+    with np.errstate(all="ignore"):  # a divergence is reported from the norms
+        for at in range(0, left.shape[2], _SLOTS_AT_ONCE):
+            some = np.s_[..., at : at + _SLOTS_AT_ONCE]
+            products += left[some] @ right[some].mT
+    return products

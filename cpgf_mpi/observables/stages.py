@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from cpgf_mpi.chebyshev import Floats, Scale
 from cpgf_mpi.engines.interface import Engine, Part, Pass, Vector
+from cpgf_mpi.model.grid import Slot
 
 ACCUMULATION_COST = 1.0
 """Adding a vector into an accumulator, in steps."""
@@ -125,9 +126,10 @@ class Stage:
 
 @dataclass(frozen=True)
 class Seed(Stage):
-    """vector ← r"""
+    """vector ← r, or the basis vector of a `slot`."""
 
     vector: Vector
+    slot: Slot | None = None
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -138,7 +140,7 @@ class Seed(Stage):
         return 20.0
 
     def run(self, engine: Engine, *_: Any) -> None:
-        engine.seed(self.vector)
+        engine.seed(self.vector, self.slot)
 
 
 @dataclass(frozen=True)

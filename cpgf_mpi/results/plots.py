@@ -1,52 +1,35 @@
-"""Figures of results. This is the only module that loads matplotlib."""
+"""Figures of results."""
 
 import dataclasses
+import functools
 import os
 from collections import defaultdict
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
-from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cpgf_mpi.errors import InputError
-from cpgf_mpi.model.graphene import SIGMA_ZEM, Graphene
+from cpgf_mpi.model.graphene import SIGMA_ZEM
 from cpgf_mpi.results import analysis
+from cpgf_mpi.results.curves import Curve
+from cpgf_mpi.results.drawing import MOST_MARKERS, PANEL_INCHES, STYLE, draw_series, plain, save_figure
 from cpgf_mpi.results.report import Section, sections
 from cpgf_mpi.results.result import Result
 
 Against = Literal["energy", "broadening", "length", "moments", "sweep"]
 
-STYLE: Any = {
-    "font.size": 9,
-    "font.family": "serif",
-    "mathtext.fontset": "dejavuserif",
-    "xtick.direction": "in",
-    "ytick.direction": "in",
-    "xtick.top": True,
-    "legend.frameon": False,
-    "legend.fontsize": 8,
-    "lines.linewidth": 1.2,
-    "lines.markersize": 3.5,
-    "errorbar.capsize": 2,
-    "savefig.dpi": 200,
-    "figure.constrained_layout.use": True,
-    "axes.prop_cycle": cycler(  # distinct under colour blindness
-        color=["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"]
-    ),
-}
-PANEL_INCHES = 3.6, 2.8
-_MOST_MARKERS, _MOST_LEGEND_ENTRIES = 30, 12
+_MOST_LEGEND_ENTRIES, _MOST_MAPS = 12, 4
 _X_LABELS = {"energy": "$E$ (eV)", "broadening": r"$\eta$ (eV)", "length": "$L_*$ (nm)", "moments": "moments $N$"}
 
 
 class _Dot(NamedTuple):
     source: str
     sweep: Any
+    channel: str
     energy: float
     broadening: float
     moments: int
@@ -68,69 +51,95 @@ def plot(
     """One panel for each table, with error bars; saved to `output` if that is given.
 
     `against` sets the x axis, which is otherwise what varies. `asymmetry` draws |f(E) - f(-E)| instead
-    of f. Further keywords are those of `Case.dos` and `Case.conductivity`.
+    of f. Further keywords are those of `Result.dos` and its kin.
     """
     results = [results] if isinstance(results, Result) else list(results)
-    panels: dict[str, list[tuple[str, Section]]] = defaultdict(list)
+    tables: dict[str, list[tuple[str, Section]]] = defaultdict(list)
     for index, result in enumerate(results):
         for section in sections(result, only, **query):
-            shown = (
-                dataclasses.replace(section, curve=analysis.asymmetry(section.case, section.table))
-                if asymmetry
-                else section
-            )
-            panels[section.table].append((labels[index] if index < len(labels) else f"result {index + 1}", shown))
+            curve = analysis.asymmetry(section.case, section.table) if asymmetry else section.curve
+            label = labels[index] if index < len(labels) else f"result {index + 1}"
+            tables[section.table].append((label, dataclasses.replace(section, curve=curve)))
     keys = {result.job.sweep.key if result.job.sweep else None for result in results}
     sweep_key = keys.pop() if len(keys) == 1 else None
     if against == "sweep" and not sweep_key:
         raise InputError("to plot against the sweep, all results must sweep the same key")
+    painters: list[Callable[[Axes], None]] = []
+    for entries in tables.values():
+        first = entries[0][1]
+        if first.table == "ldos" and first.case.job.ldos and first.case.job.ldos.window:
+            painters += _maps([section for _, section in entries], log)
+        else:
+            painters.append(functools.partial(_draw_panel, entries, against, sweep_key, log, asymmetry))
     with mpl.rc_context(STYLE):
-        figure = Figure(figsize=(PANEL_INCHES[0] * len(panels), PANEL_INCHES[1]))
-        for axes, entries in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.values(), strict=True):
-            _draw_panel(axes, entries, against, sweep_key)
-            _label_values(axes, entries[0][1], log, asymmetry)
+        figure = Figure(figsize=(PANEL_INCHES[0] * len(painters), PANEL_INCHES[1]))
+        for paint, axes in zip(painters, figure.subplots(1, len(painters), squeeze=False)[0], strict=True):
+            paint(axes)
         if output is not None:
             save_figure(figure, output)
     return figure
 
 
-def save_figure(figure: Figure, output: str | os.PathLike[str]) -> None:
-    if Path(output).suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-        raise InputError(f"the figure {output} has no known type; end its name in .png, .pdf or .svg")
-    try:
-        Path(output).parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(output)
-    except OSError as error:
-        raise InputError(f"cannot write {output}: {error.strerror}") from None
+def _maps(found: list[Section], log: bool) -> list[Callable[[Axes], None]]:
+    """A panel for each energy and broadening of a local DOS over a window."""
+    cuts = [
+        (one.curve, point)
+        for one in found
+        for point in dict.fromkeys(zip(one.curve.energy, one.curve.broadening, strict=True))
+    ]
+    if len(cuts) > _MOST_MAPS:
+        raise InputError(f"these would be {len(cuts)} maps; choose up to {_MOST_MAPS} with energies and broadenings")
+    return [functools.partial(_draw_map, curve.where(energy=e, broadening=eta), log) for curve, (e, eta) in cuts]
 
 
-def draw_series(axes: Axes, x: Any, value: Any, error: Any = None, **style: Any) -> None:
-    """Markers with error bars for a few points; a line with an error band for many."""
-    if len(x) <= _MOST_MARKERS:
-        axes.errorbar(x, value, error, **{"marker": "o", "elinewidth": 0.8, **style})
-        return
-    (line,) = axes.plot(x, value, **style)
-    if error is not None:
-        axes.fill_between(x, value - error, value + error, color=line.get_color(), alpha=0.25, linewidth=0)
+def _draw_map(curve: Curve, log: bool, axes: Axes) -> None:
+    """Seen along z, with the orbitals at one point added up."""
+    assert curve.position is not None
+    points, owner = np.unique(curve.position[:, :2].round(6), axis=0, return_inverse=True)
+    values = np.bincount(owner.ravel(), curve.value)
+    order = np.argsort(values)
+    size = min(0.7 * (50 * PANEL_INCHES[1]) ** 2 / len(points), 80)
+    dots = axes.scatter(
+        points[order, 0],
+        points[order, 1],
+        c=values[order],
+        s=size,
+        norm="log" if log else None,
+        cmap="magma_r",
+        linewidths=0,
+    )
+    axes.figure.colorbar(dots, ax=axes, label=r"$\rho$ (states / eV)")
+    title = f"{_caption('energy', curve.energy[0], None)}, {_caption('broadening', curve.broadening[0], None)}"
+    axes.set(xlabel="$x$ (nm)", ylabel="$y$ (nm)", title=title)
+    axes.set_aspect("equal", adjustable="datalim")
 
 
-def _draw_panel(axes: Axes, entries: list[tuple[str, Section]], against: Against | None, sweep_key: str | None) -> None:
+def _dots(source: str, section: Section) -> list[_Dot]:
+    curve, swept = section.curve, _hashable(section.swept)
+    errors = np.zeros(len(curve)) if curve.error is None else curve.error
     dots = []
-    for source, section in entries:
-        curve, swept = section.curve, tuple(section.swept) if isinstance(section.swept, list) else section.swept
-        columns = curve.energy, curve.broadening, curve.moments, curve.value
-        errors = np.zeros(len(curve)) if curve.error is None else curve.error
-        dots += [_Dot(source, swept, *row) for row in zip(*columns, errors, strict=True)]
-    spread = {name: len({repr(getattr(dot, name)) for dot in dots}) for name in _Dot._fields[:5]}
-    if (
-        spread["moments"]
-        <= len({(dot.source, repr(dot.sweep), dot.broadening, dot.energy) for dot in dots})
-        == len(dots)
-    ):
+    for name, part in [("real", np.real), ("imaginary", np.imag)][: 1 + np.iscomplexobj(curve.value)]:
+        channels = [name] * len(curve) if curve.site is None else curve.site
+        columns = channels, curve.energy, curve.broadening, curve.moments, part(curve.value), part(errors)
+        dots += [_Dot(source, swept, *row) for row in zip(*columns, strict=True)]
+    return dots
+
+
+def _draw_panel(
+    entries: list[tuple[str, Section]],
+    against: Against | None,
+    sweep_key: str | None,
+    log: bool,
+    asymmetry: bool,
+    axes: Axes,
+) -> None:
+    dots = [dot for entry in entries for dot in _dots(*entry)]
+    spread = {name: len({getattr(dot, name) for dot in dots}) for name in _Dot._fields[:6]}
+    if len({dot[:5] for dot in dots}) == len(dots):
         spread["moments"] = 1  # each point has its own count, which is no study of convergence
     if against is None:
         varying: tuple[Against, ...] = ("energy", "broadening", "moments")
-        against = "sweep" if sweep_key and spread["energy"] <= _MOST_MARKERS else max(varying, key=spread.__getitem__)
+        against = "sweep" if sweep_key and spread["energy"] <= MOST_MARKERS else max(varying, key=spread.__getitem__)
     column = "broadening" if against == "length" else against
     lines: dict[str, list[_Dot]] = defaultdict(list)
     named = [name for name in spread if name != column and (spread[name] > 1 or name in ("energy", "broadening"))]
@@ -142,48 +151,47 @@ def _draw_panel(axes: Axes, entries: list[tuple[str, Section]], against: Against
         order = np.argsort(x)
         value, error = np.array([(dot.value, dot.error) for dot in line])[order].T
         draw_series(axes, x[order], value, error if error.any() else None, label=caption)
-    axes.set_xlabel(_X_LABELS.get(against) or _plain(sweep_key))
+    axes.set_xlabel(_X_LABELS.get(against) or plain(sweep_key))
+    if against == "energy" and entries[0][1].table == "optical":
+        axes.set_xlabel(r"$\hbar\omega$ (eV)")
     if against == "sweep" and isinstance(dots[0].sweep, tuple) and isinstance(_position(dots[0].sweep), float):
-        axes.set(xscale="log", xlabel=f"product of {_plain(sweep_key)}")
+        axes.set(xscale="log", xlabel=f"product of {plain(sweep_key)}")
     if len(lines) <= _MOST_LEGEND_ENTRIES:
         axes.legend()
+    _label_values(axes, entries[0][1], log, asymmetry)
+
+
+def _hashable(value: Any) -> Any:
+    return tuple(map(_hashable, value)) if isinstance(value, list) else str(value) if isinstance(value, dict) else value
 
 
 def _position(value: Any) -> float | str:
     """A number as it is, a size such as [Nx, Ny] as its product, and anything else as a category."""
     numbers = value if isinstance(value, tuple) else (value,)
     is_numeric = all(isinstance(number, int | float | np.number) and not isinstance(number, bool) for number in numbers)
-    return float(np.prod(np.array(numbers, float))) if is_numeric else _plain(value)
-
-
-def _plain(text: Any) -> str:
-    """Text from a job or a file name, which matplotlib must not read as mathematics or hide."""
-    printable = "".join(letter if letter.isprintable() else "?" for letter in str(text)[:60])
-    return printable.replace("$", r"\$").lstrip("_")
+    return float(np.prod(np.array(numbers, float))) if is_numeric else plain(value)
 
 
 def _caption(name: str, value: Any, sweep_key: str | None) -> str:
     if name == "broadening":
         return rf"$\eta$ = {1000 * value:g} meV"
     if name == "sweep":
-        return _plain(f"{(sweep_key or 'sweep').split('.')[-1]} = {value}")
-    return f"$E$ = {value:g} eV" if name == "energy" else f"$N$ = {value}" if name == "moments" else _plain(value)
+        return plain(f"{(sweep_key or 'sweep').split('.')[-1]} = {value}")
+    return f"$E$ = {value:g} eV" if name == "energy" else f"$N$ = {value}" if name == "moments" else plain(value)
 
 
 def _label_values(axes: Axes, section: Section, log: bool, asymmetry: bool) -> None:
     job, prefix = section.case.job, "asymmetry of " if asymmetry else ""
     if log:
         axes.set_yscale("log")
-    if section.table == "dos":
-        axes.set_ylabel(prefix + r"$\nu$ (states / eV / orbital)")
+    if section.component:
+        unit = ("$e^2/h$ nm", "$e^2/h$", "$e^2/h$ / nm")[len(job.model.grid) - 1]
+        axes.set_ylabel(prefix + rf"$\sigma_{{{section.component}}}$ ({unit})")
     else:
-        assert job.conductivity
-        axes.set_ylabel(prefix + rf"$\sigma_{{{job.conductivity.component}}}$ ($e^2/h$)")
-        if isinstance(job.model, Graphene) and not asymmetry:
-            axes.axhline(SIGMA_ZEM, color="0.5", linestyle="--", linewidth=0.8, zorder=0)
-            ratio = axes.secondary_yaxis(
-                "right", functions=(lambda y: np.divide(y, SIGMA_ZEM), lambda y: np.multiply(y, SIGMA_ZEM))
-            )
-            ratio.set_ylabel(r"$\sigma\,/\,\sigma_\mathrm{ZEM}$")
-    if not log and (top := axes.get_ylim()[1]) > 0 and (section.curve.value >= 0).all():
+        axes.set_ylabel(prefix + (r"$\nu$" if section.table == "dos" else r"$\rho$") + " (states / eV / orbital)")
+    if section.compares_with_zem and not asymmetry:
+        axes.axhline(SIGMA_ZEM, color="0.5", linestyle="--", linewidth=0.8, zorder=0)
+        scales = (lambda y: np.divide(y, SIGMA_ZEM), lambda y: np.multiply(y, SIGMA_ZEM))
+        axes.secondary_yaxis("right", functions=scales).set_ylabel(r"$\sigma\,/\,\sigma_\mathrm{ZEM}$")
+    if not log and (top := axes.get_ylim()[1]) > 0 and axes.dataLim.y0 >= 0:
         axes.set_ylim(0, 1.15 * top)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from cpgf_mpi.errors import InputError
+from cpgf_mpi.model.graphene import Graphene
 from cpgf_mpi.results.curves import Curve
 from cpgf_mpi.results.result import Case, Result
 from cpgf_mpi.schema import spelt, suggest
 
-_APPLIES_TO = {"kernel": ("dos",), "temperature": ("conductivity",)}
+_APPLIES_TO = {"kernel": ("dos", "ldos"), "temperature": ("conductivity", "optical"), "fermi_energy": ("optical",)}
 """The options that only some tables take."""
 
 
@@ -20,6 +21,20 @@ class Section:
     case: Case
     swept: Any
     curve: Curve
+
+    @property
+    def component(self) -> str:
+        """Such as "xy", or "" for a density."""
+        return str(getattr(getattr(self.case.job, self.table), "component", ""))
+
+    @property
+    def compares_with_zem(self) -> bool:
+        """Whether σ/σ_ZEM is worth giving."""
+        return (
+            self.table == "conductivity"
+            and self.component in ("xx", "yy")
+            and isinstance(self.case.job.model, Graphene)
+        )
 
 
 def sections(result: Result, only: str | None = None, **query: Any) -> list[Section]:

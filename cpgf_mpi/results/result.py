@@ -1,5 +1,6 @@
 """A result: a job, its samples, and the curves that they give."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +12,8 @@ from cpgf_mpi.chebyshev import Kernel
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.job import Job
 from cpgf_mpi.observables.base import Observable
-from cpgf_mpi.results.curves import Curve, Query, evaluate, expected_warnings
+from cpgf_mpi.results.curves import Curve, Query
+from cpgf_mpi.results.evaluation import evaluate, expected_warnings
 from cpgf_mpi.results.samples import Samples
 
 EnergiesLike = ArrayLike | Mapping[str, Any]
@@ -49,20 +51,12 @@ class RunInfo:
         self.peak_bytes = peak_bytes
 
 
-@dataclass
-class Case:
-    """The samples of one model: the job's own, or that of one value of a sweep."""
+class Curves(ABC):
+    """Curves with error bars, evaluated from stored samples. Whatever is left out is as in the job."""
 
-    job: Job
-    measurements: dict[str, Measurement]
-    realisations: int
-    """How many are wanted. A target error raises this as the run goes."""
-    warnings: list[str] = field(default_factory=list)
-
-    @classmethod
-    def empty(cls, job: Job) -> "Case":
-        measurements = {name: Measurement(observable) for name, observable in job.observables().items()}
-        return cls(job, measurements, job.run.realisations, expected_warnings(job))
+    @abstractmethod
+    def curve(self, name: str, **query: Any) -> Curve:
+        """The curve of the job's table `name`."""
 
     def dos(
         self,
@@ -87,7 +81,7 @@ class Case:
         moments: int | Sequence[int] | None = None,
         temperature: float | None = None,
     ) -> Curve:
-        """The conductivity in e²/h, spin included.
+        """The conductivity in e²/h (times nm in 1D, per nm in 3D), spin included, against the Fermi energy.
 
         A full spectrum gives any `energies`, `broadenings`, `temperature` (K) and smaller `moments`.
         A single-energy run gives its own points, and the `moments` of its `convergence` key.
@@ -95,18 +89,57 @@ class Case:
         query = {"energies": energies, "broadenings": broadenings, "moments": moments, "temperature": temperature}
         return self.curve("conductivity", **query)
 
+    def optical(
+        self,
+        energies: EnergiesLike | None = None,
+        broadenings: ArrayLike | None = None,
+        *,
+        moments: int | Sequence[int] | None = None,
+        temperature: float | None = None,
+        fermi_energy: float | None = None,
+    ) -> Curve:
+        """The complex optical conductivity at the photon `energies`, in the units of `conductivity`."""
+        query = {"energies": energies, "broadenings": broadenings, "moments": moments, "temperature": temperature}
+        return self.curve("optical", fermi_energy=fermi_energy, **query)
+
+    def ldos(
+        self,
+        energies: EnergiesLike | None = None,
+        broadenings: ArrayLike | None = None,
+        *,
+        moments: int | Sequence[int] | None = None,
+        kernel: Kernel | None = None,
+    ) -> Curve:
+        """The local DOS of each orbital in states per eV, spin included. The options are those of `dos`."""
+        return self.curve("ldos", energies=energies, broadenings=broadenings, moments=moments, kernel=kernel)
+
+
+@dataclass
+class Case(Curves):
+    """The samples of one model: the job's own, or that of one value of a sweep."""
+
+    job: Job
+    measurements: dict[str, Measurement]
+    realisations: int
+    """How many are wanted. A target error raises this as the run goes."""
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def empty(cls, job: Job) -> "Case":
+        measurements = {name: Measurement(observable) for name, observable in job.observables().items()}
+        return cls(job, measurements, job.run.realisations, expected_warnings(job))
+
     def curve(self, name: str, **query: Any) -> Curve:
-        """The curve of the job's table `name`."""
         if name not in self.measurements:
             raise InputError(f"this result has no {name}; add a [{name}] table to the job and run it")
         measurement = self.measurements[name]
         if not measurement.samples:
             raise InputError(f"no sample of the {name} has finished yet")
-        return evaluate(measurement.observable, measurement.samples, self.job, Query(**query))
+        return evaluate(name, measurement.observable, measurement.samples, self.job, Query(**query))
 
 
 @dataclass
-class Result:
+class Result(Curves):
     """What `run` returns and `load_result` reads."""
 
     job: Job
@@ -136,24 +169,5 @@ class Result:
             raise InputError(f"this result sweeps {self.job.sweep.key}; take one of its .cases")
         return self.cases[0]
 
-    def dos(
-        self,
-        energies: EnergiesLike | None = None,
-        broadenings: ArrayLike | None = None,
-        *,
-        moments: int | Sequence[int] | None = None,
-        kernel: Kernel | None = None,
-    ) -> Curve:
-        """See `Case.dos`."""
-        return self.case.dos(energies, broadenings, moments=moments, kernel=kernel)
-
-    def conductivity(
-        self,
-        energies: EnergiesLike | None = None,
-        broadenings: ArrayLike | None = None,
-        *,
-        moments: int | Sequence[int] | None = None,
-        temperature: float | None = None,
-    ) -> Curve:
-        """See `Case.conductivity`."""
-        return self.case.conductivity(energies, broadenings, moments=moments, temperature=temperature)
+    def curve(self, name: str, **query: Any) -> Curve:
+        return self.case.curve(name, **query)

@@ -14,6 +14,7 @@ from cpgf_mpi._version import __version__
 from cpgf_mpi.job import Job
 from cpgf_mpi.observables.dos import Dos
 from cpgf_mpi.observables.full_spectrum import FullSpectrum
+from cpgf_mpi.observables.local_dos import LocalDos
 from cpgf_mpi.observables.single_energy import SingleEnergy
 from cpgf_mpi.results import hdf5
 from cpgf_mpi.results.result import Case, Measurement, Result, RunInfo
@@ -25,7 +26,7 @@ FORMAT_VERSION = 1
 
 @functools.cache
 def _observables() -> TypeAdapter[Any]:
-    return TypeAdapter(Annotated[Dos | SingleEnergy | FullSpectrum, Field(discriminator="kind")])
+    return TypeAdapter(Annotated[Dos | SingleEnergy | FullSpectrum | LocalDos, Field(discriminator="kind")])
 
 
 def save_result(result: Result, path: str | os.PathLike[str]) -> None:

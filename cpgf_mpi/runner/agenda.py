@@ -82,7 +82,8 @@ class Agenda:
         run = case.job.run
         for table, measurement in case.measurements.items():
             wanted = itertools.starmap(
-                Label, itertools.product([run.seed], range(case.realisations), range(run.random_vectors))
+                Label,
+                itertools.product([run.seed], range(case.realisations), range(run.vectors_for(measurement.observable))),
             )
             if not (labels := [label for label in wanted if label not in measurement.samples.sites]):
                 continue

@@ -45,14 +45,14 @@ class Layout:
     @property
     def blocks(self) -> dict[str, tuple[tuple[int, ...], int]]:
         """The leading shape and the components of each block."""
-        components = self.job.model.row_shape[0]
+        components = self.job.system.row_shape[0]
         blocks = {name: block for stage in self.stages for name, block in stage.blocks.items()}
         return {name: (leading, 1 if halved else components) for name, (leading, halved) in blocks.items()}
 
     @property
     def sums(self) -> dict[str, tuple[int, ...]]:
         shapes = {name: shape for stage in self.stages for name, shape in stage.sums.items()}
-        return {"sites": self.job.model.row_shape[:1], **shapes}
+        return {"sites": self.job.system.row_shape[:1], **shapes}
 
     @property
     def needs_signs(self) -> bool:
@@ -61,9 +61,9 @@ class Layout:
     @property
     def probes(self) -> int:
         """The vectors r in one sample: one, or every basis vector of an exact trace."""
-        if self.job.run.trace == "stochastic":
+        if self.job.run.trace == "stochastic" or not self.observable.is_trace:
             return 1
-        components, columns = self.job.model.row_shape
+        components, columns = self.job.system.row_shape
         return self.job.model.rows * columns * (components if self.observable.support is None else 1)
 
     @functools.cached_property
@@ -101,16 +101,16 @@ class Layout:
     def halo_size(self) -> int:
         """The most numbers that go to one neighbour in an exchange."""
         fields = max(len(stage.halos) for stage in self.stages)
-        return fields * self.engine(range(1)).halo * math.prod(self.job.model.row_shape)
+        return fields * self.engine(range(1)).halo * math.prod(self.job.system.row_shape)
 
     @property
     def _row_bytes(self) -> int:
-        return math.prod(self.job.model.row_shape) * np.dtype(self.setup.dtype).itemsize
+        return math.prod(self.job.system.row_shape) * self.setup.row_dtype.itemsize
 
     @property
     def _block_fields(self) -> float:
         shares = (math.prod(leading) * components for leading, components in self.blocks.values())
-        return sum(shares) / self.job.model.row_shape[0]
+        return sum(shares) / self.job.system.row_shape[0]
 
     @property
     def _sum_bytes(self) -> int:
@@ -125,7 +125,7 @@ class Layout:
     def rank_bytes(self) -> float:
         """The arrays of the rank with the thickest strip."""
         tiles = self.engine(range(self.thickest)).bytes_needed(len(self.fields), self.needs_signs)
-        buffers = 4 * self.halo_size * np.dtype(self.setup.dtype).itemsize
+        buffers = 4 * self.halo_size * self.setup.row_dtype.itemsize
         return tiles + buffers + self._block_fields * self.thickest * self._row_bytes
 
     @property
@@ -186,7 +186,7 @@ def lay_out(job: Job, observable: Observable, machine: Machine, samples: int, ro
 def check_ranks(layout: Layout) -> None:
     """Refuse ranks that could never have work."""
     job, ranks = layout.job, layout.machine.ranks
-    samples = job.run.random_vectors * (job.run.max_realisations or job.run.realisations)
+    samples = job.run.vectors_for(layout.observable) * (job.run.max_realisations or job.run.realisations)
     if ranks > (most := most_strips(job, layout.observable, layout.machine) * samples):
         raise InputError(
             f"{ranks} ranks are more than {job.model.rows} rows and {samples} sample(s) can feed; "

@@ -12,7 +12,8 @@ from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.interface import Part, Vector
 from cpgf_mpi.errors import DivergenceError
 from cpgf_mpi.model import generator
-from cpgf_mpi.model.sample import OneSlot, Probe, RandomSigns, RandomUniform, Realisation
+from cpgf_mpi.model.probes import OneSlot, Probe, RandomSigns, RandomUniform
+from cpgf_mpi.model.sample import Realisation
 from cpgf_mpi.observables.stages import Seed, Stage
 from cpgf_mpi.parallel.halos import Halos
 from cpgf_mpi.parallel.strips import share
@@ -48,7 +49,7 @@ class Loop:
         self.layout, self.team, self.job = layout, team, layout.job
         self.engine = layout.engine(share(self.job.model.rows, team.size, team.rank))
         self.engine.allocate(layout.fields, layout.blocks)
-        self._halos = Halos(team, self.job.model.periodic[-1], layout.halo_size, layout.setup.dtype)
+        self._halos = Halos(team, self.job.model.rows_wrap, layout.halo_size, layout.setup.row_dtype)
         self.label: Label | None = None
         self.cursor = Cursor()
         self.seconds: dict[str, float] = defaultdict(float)
@@ -101,12 +102,12 @@ class Loop:
 
     def _pass(self, stage: Stage, first: int, count: int) -> None:
         engine = self.engine
-        if not stage.halos:
+        if not (stage.halos and engine.halo):
             stage.run(engine, self.tally, first, count, Part.WHOLE)
             return
         self._charge("engine")
         strip, depth = engine.strip, engine.halo_rows(count)
-        outgoing = self._halos.outgoing((len(stage.halos), depth, *self.job.model.row_shape))
+        outgoing = self._halos.outgoing((len(stage.halos), depth, *self.job.system.row_shape))
         for rows, buffer in zip((strip[:depth], strip[len(strip) - depth :]), outgoing, strict=True):
             for name, values in zip(stage.halos, buffer, strict=True):
                 engine.read(Vector(name), rows, out=values)
@@ -157,13 +158,13 @@ class Loop:
         return Finished(label, sums["sites"].astype(np.int64), self.layout.observable.record(sums))
 
     def _probe(self, label: Label) -> Probe:
-        model, run, support = self.job.model, self.job.run, self.layout.observable.support
+        shape, run, support = self.job.system.row_shape, self.job.run, self.layout.observable.support
         if run.trace == "stochastic":
             kind = RandomSigns if run.distribution == "signs" else RandomUniform
-            return kind(model, generator.stream("vector", *label))
-        line, column = divmod(self.cursor.probe, model.row_shape[1])
-        row, component = divmod(line, model.row_shape[0]) if support is None else (line, support)
-        return OneSlot(model, (row, component, column))
+            return kind(shape, generator.stream("vector", *label))
+        line, column = divmod(self.cursor.probe, shape[1])
+        row, component = divmod(line, shape[0]) if support is None else (line, support)
+        return OneSlot(shape, (row, component, column))
 
     def _reduce(self) -> None:
         self.tally.reduce()

@@ -30,8 +30,11 @@ def sample_seconds(layout: Layout) -> float:
 def _trial(layout: Layout, orbitals: float) -> tuple[int, float]:
     """The size of a lattice of about `orbitals`, and the seconds of all stages on it, alone."""
     job = layout.job
-    disorder = tuple(entry for entry in job.disorder if not getattr(entry, "positions", None))
-    small = job.model_copy(update={"model": job.model.shrunk(orbitals, layout.thickest), "disorder": disorder})
+    # Listed positions may lie outside the small lattice.
+    disorder = tuple(
+        entry.unchecked(positions=None, concentration=0.0) if entry.positions else entry for entry in job.disorder
+    )
+    small = job.unchecked(model=job.model.shrunk(orbitals, layout.thickest), disorder=disorder)
     machine = dataclasses.replace(layout.machine, ranks=1)
     loop = Loop(dataclasses.replace(layout, job=small, machine=machine, groups=1), Team())
     kinds: dict[tuple[object, ...], list[tuple[int, Stage]]] = {}

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.job import Job
 from cpgf_mpi.parallel.team import Team
-from cpgf_mpi.results.curves import expected_warnings
+from cpgf_mpi.results.evaluation import expected_warnings
 from cpgf_mpi.runner.layout import Layout, check_memory, check_ranks, lay_out
 from cpgf_mpi.runner.machine import START_UP_BYTES, Machine, blas_threads
 from cpgf_mpi.runner.pace import sample_seconds
@@ -67,7 +67,7 @@ def plan(job: Job, ranks: int = 1, *, memory: float | None = None) -> Plan:
     if memory is not None:
         machine = dataclasses.replace(machine, rank_bytes=memory, limit="the memory option")
     layouts = [
-        lay_out(case, observable, machine, case.run.realisations * case.run.random_vectors)
+        lay_out(case, observable, machine, case.run.realisations * case.run.vectors_for(observable))
         for case in job.cases
         for observable in case.observables().values()
     ]

@@ -3,6 +3,7 @@
 from unittest import mock
 
 import pytest
+from lattices import DISORDER, crystal_job, random_lattice
 from mpi4py import MPI
 from support import EXACT, METHODS, assert_same, make_job, stop_early
 
@@ -41,6 +42,22 @@ def test_strips_agree_with_one_rank(name, halo_steps):
     result = cpgf_mpi.run(job_of(name, halo_steps=halo_steps), comm=WORLD)
     assert result is None or (result.run.ranks, result.run.groups) == (WORLD.size, 1)
     compare(result, job_of(name))
+
+
+@pytest.mark.parametrize("cells", [[1024], [7, 11], [5, 700], [3, 4, 10]], ids=str)
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_general_engine_and_all_observables_agree_with_one_rank(cells, is_complex):
+    table, axes = {"energies": [0.4], "broadenings": 2.0, "moments": 12}, len(cells)
+    tables = {
+        "dos": table,
+        "conductivity": table | ({"component": "xy"} if is_complex and axes > 1 else METHODS["symmetric"]),
+        "optical": table,
+        "ldos": table | {"window": [[1] * axes, [2] * axes]},
+    }
+    model = {"boundaries": "open", "magnetic_field": 300} if is_complex else {}
+    run = {"precision": "double", "groups": 1}
+    job = crystal_job(random_lattice(axes, is_complex), cells, DISORDER["all"], run, model, **tables)
+    compare(cpgf_mpi.run(job, comm=WORLD), job)
 
 
 @pytest.mark.parametrize("name", ["symmetric", "full-spectrum"])

@@ -1,0 +1,156 @@
+"""The engine for any short-range model, real or complex, in one to three dimensions."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.engines import stencil_loops as loops
+from cpgf_mpi.engines.interface import Part, Pass, Vector
+from cpgf_mpi.engines.stencil_terms import Terms, tables_of, terms_of
+from cpgf_mpi.engines.tiled import Setup, TiledEngine
+from cpgf_mpi.engines.tiles import Tiling
+from cpgf_mpi.engines.windows import Window, windows
+from cpgf_mpi.model.sample import Realisation
+from cpgf_mpi.model.system import System
+
+_MOST_GHOSTS = 16
+_DEPTH_IN_LEVEL3 = 4
+"""Rows too large for the L2 cache still gain from a few steps in the L3."""
+
+
+def _reach(system: System) -> tuple[int, int]:
+    """How many columns and how many rows one step looks across."""
+    shifts = [shift for bonds in system.bonds for bond in bonds if (shift := system.model.nearest_image(bond.shift))]
+    return max((abs(shift[0]) for shift in shifts), default=0), max((abs(shift[2]) for shift in shifts), default=0)
+
+
+def _tile_width(system: System) -> int:
+    return 1056 if system.model.section[0] == 1 else 544
+
+
+class StencilEngine(TiledEngine):
+    """Hoppings that are the same in every cell take no memory. Those that vary are stored as tables."""
+
+    def __init__(self, setup: Setup, strip: range) -> None:
+        model, (across, self._reach) = setup.system.model, _reach(setup.system)
+        super().__init__(
+            setup, strip, Tiling(model.section[1], model.periodic[0], setup.depth * across, _tile_width(setup.system))
+        )
+        self._tables = tables_of(setup.system)
+        self._table_shape = (*self._shape[:2], len(self._tables), *self._shape[4:])
+        self._terms: dict[int | None, Terms] = {}
+
+    @classmethod
+    def depth_for(cls, setup: Setup, rows: int, fields: int) -> int:
+        system, (across, reach) = setup.system, _reach(setup.system)
+        layers, columns = system.model.section
+        lines = layers * (fields * system.row_shape[0] * (1 + system.is_complex) + len(tables_of(system)))
+        row_bytes = lines * min(columns, _tile_width(system)) * np.dtype(setup.dtype).itemsize
+        in_cache = max(setup.caches.level2 // 2 // (row_bytes * max(reach, 1)), _DEPTH_IN_LEVEL3 // max(reach, 1))
+        # Ghosts and halos are redundant work, which only a lattice so small that passes cost more can afford.
+        small = system.model.orbitals_in_all * len(system.bonds[0]) < 1e5 * system.row_shape[0]
+        affordable = (
+            math.inf if small else min(rows / 16 / max(reach, 1), columns / 16 / across if across else math.inf)
+        )
+        return max(int(min(in_cache, _MOST_GHOSTS / max(across, 1), affordable)), 1)
+
+    def halo_rows(self, steps: int) -> int:
+        return steps * self._reach
+
+    def bytes_needed(self, fields: int, signs: bool) -> int:
+        return super().bytes_needed(fields, signs) + math.prod(self._table_shape) * np.dtype(self.setup.dtype).itemsize
+
+    def allocate(self, fields: Sequence[str], blocks: Mapping[str, tuple[tuple[int, ...], int]]) -> None:
+        self._table_pool = self._aligned(math.prod(self._table_shape))
+        super().allocate(fields, blocks)
+
+    def compile(self) -> None:
+        loops.advance(
+            self._grid(),
+            self._terms_of(None),
+            self._steps(Pass(Vector(""), np.empty(0)), 0, 0),
+            Window(0, 0, 0, 0),
+            np.empty((0, 2)),
+        )
+
+    def load(self, realisation: Realisation) -> None:
+        if self._tables and realisation != self._realisation:
+            stored = self._table_pool[self._margin : self._margin + math.prod(self._table_shape)].reshape(
+                self._table_shape
+            )
+            for rows, values in self._with_halos(lambda rows: self._table_values(realisation, rows)):
+                self.tiling.scatter(
+                    values.reshape(*values.shape[:2], *self.model.section), stored[:, self._local(rows)]
+                )
+        super().load(realisation)
+
+    def _table_values(self, realisation: Realisation, rows: range) -> NDArray[Any]:
+        onsite = realisation.onsite(rows)
+        bonds = {
+            bond: realisation.hopping(rows, bond) for bond in {table.bond for table in self._tables} if bond is not None
+        }
+        columns = [
+            onsite[:, part] if bond is None else (np.imag if part else np.real)(bonds[bond])
+            for bond, part in self._tables
+        ]
+        return np.stack(columns, axis=1)
+
+    def advance(self, steps: Pass, part: Part) -> Floats:
+        names, grid, sums = (
+            (steps.source.name, steps.source.partner.name),
+            self._grid(),
+            np.zeros((len(steps.gains), 2)),
+        )
+        for name in names if part is not Part.EDGES else ():
+            self._refresh_ghosts(name)
+        compiled_steps = self._steps(steps, *(self._offsets[name] for name in names))
+        for window in windows(part, grid.own_start, grid.own_stop, len(sums), self._reach):
+            loops.advance(grid, self._terms_of(None), compiled_steps, window, sums)
+        return sums
+
+    def velocity(self, source: Vector, target: Vector, axis: int) -> None:
+        self._refresh_ghosts(source.name)
+        grid, step = (
+            self._grid(),
+            self._steps(Pass(source, np.ones(1)), self._offsets[source.name], self._offsets[target.name]),
+        )
+        loops.advance(
+            grid,
+            self._terms_of(axis),
+            step._replace(keep=0.0),
+            Window(grid.own_start, 0, grid.own_stop, 0),
+            np.zeros((1, 2)),
+        )
+
+    def _terms_of(self, axis: int | None) -> Terms:
+        if axis not in self._terms:
+            self._terms[axis] = terms_of(self.setup.system, self.setup.scale, axis)
+        return self._terms[axis]
+
+    def _steps(self, steps: Pass, source: int, target: int) -> loops.Steps:
+        return loops.Steps(source, target, 1.0, np.array(steps.gains), *self._extras(steps))
+
+    def _grid(self) -> loops.Grid:
+        own, (_, rows, components, planes, layers, _) = self._local(self.strip), self._shape
+        return loops.Grid(
+            pool=self._pool,
+            table_pool=self._table_pool,
+            table_offset=self._margin,
+            present=self._present.reshape(-1),
+            signs=self._signs.reshape(-1),
+            owned=self._owned,
+            rows=rows,
+            planes=components * planes,
+            tables=len(self._tables),
+            layers=layers,
+            layers_wrap=layers > 1 and self.model.periodic[1],
+            planes_an_orbital=planes,
+            first_row=self.strip.start - self.halo,
+            own_start=own.start,
+            own_stop=own.stop,
+            reach=self._reach,
+        )

@@ -1,0 +1,24 @@
+"""The lines that each step of a pass covers, as its halos are used up."""
+
+from typing import NamedTuple
+
+from cpgf_mpi.engines.interface import Part
+
+
+class Window(NamedTuple):
+    """Step s covers the lines from `start + s * start_slope` up to `stop + s * stop_slope`."""
+
+    start: int
+    start_slope: int
+    stop: int
+    stop_slope: int
+
+
+def windows(part: Part, start: int, stop: int, steps: int, reach: int) -> list[Window]:
+    """For a strip that owns the lines from `start` to `stop`, and a stencil that reaches `reach` lines."""
+    halo = (steps - 1) * reach
+    if part is Part.WHOLE:
+        return [Window(start - halo, reach, stop + halo, -reach)]
+    if part is Part.INTERIOR:
+        return [Window(start + reach, reach, stop - reach, -reach)]
+    return [Window(start - halo, reach, start + reach, reach), Window(stop - reach, -reach, stop + halo, -reach)]

@@ -1,0 +1,147 @@
+"""Any lattice, repeated over a number of cells."""
+
+import functools
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+
+from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.errors import InputError
+from cpgf_mpi.model.grid import Bond, Boundary, Grid, Place, Slot
+from cpgf_mpi.model.lattice import Lattice
+from cpgf_mpi.model.presets import preset
+from cpgf_mpi.model.wannier90 import Wannier90, read_wannier90
+from cpgf_mpi.schema import AnyCase, Count, Energy, MagneticField, Refusal, listed, suggest
+
+_WIDEST_FOLD = 1024
+
+
+class Crystal(Grid):
+    """`cells` copies of a `lattice`: a preset's name, a `Lattice`, or a table that names Wannier90 files."""
+
+    misplaced = {"sites": 'it is for lattice = "graphene"; other lattices take cells'}  # noqa: RUF012
+
+    cells: Annotated[
+        tuple[Annotated[Count, Field(le=10**12)], ...], Field(min_length=1, max_length=3), BeforeValidator(listed)
+    ]
+    lattice: str | Lattice
+    hopping: Energy | None = None
+    parameters: dict[Annotated[str, AnyCase], Energy] = Field(default_factory=dict)
+    boundaries: Annotated[tuple[Boundary, ...], BeforeValidator(listed)] = ("periodic",)
+    magnetic_field: MagneticField = 0.0
+
+    @field_validator("lattice", mode="before")
+    @classmethod
+    def _resolve(cls, given: Any, info: ValidationInfo) -> Any:
+        if isinstance(given, str):
+            return given.strip().lower().replace("_", "-").replace(" ", "-")
+        if not (isinstance(given, Mapping) and "wannier90" in map(str.lower, given)):
+            return Lattice.model_validate(given)
+        files = Wannier90.model_validate(given)
+        seedname = Path((info.context or {}).get("folder", "."), files.wannier90)
+        axes = len(info.data.get("cells", (1, 1, 1)))
+        try:
+            return read_wannier90(seedname, spin_degeneracy=files.spin_degeneracy, cutoff=files.cutoff, dimensions=axes)
+        except InputError as error:
+            raise Refusal("wannier90", files.wannier90, f"cannot be used: {error}") from None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if isinstance(self.lattice, Lattice) and (self.parameters or self.hopping is not None):
+            raise Refusal("parameters" if self.parameters else "hopping", None, "belongs to a named lattice; remove it")
+        if self.hopping is not None and "hopping" in self.parameters:
+            raise Refusal("hopping", self.hopping, "is also among the parameters; keep one")
+        try:
+            axes = self.unit_cell.dimensions or len(self.cells)
+        except InputError as error:
+            raise Refusal("lattice", self.lattice, f"cannot be built: {error}") from None
+        if len(self.cells) != axes:
+            raise Refusal("cells", self.cells, f"needs {axes} number(s), one for each lattice vector")
+        if len(self.boundaries) not in (1, axes):
+            raise Refusal("boundaries", self.boundaries, f"needs one word for all sides, or {axes}")
+        if self.orbitals_in_all > 10**18:
+            raise Refusal("cells", self.cells, "hold more than the limit of 1e18 orbitals")
+        return self
+
+    @functools.cached_property
+    def unit_cell(self) -> Lattice:
+        if isinstance(self.lattice, Lattice):
+            return self.lattice
+        return preset(self.lattice, **self.parameters, **({} if self.hopping is None else {"hopping": self.hopping}))
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self.cells
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        return tuple(boundary == "periodic" for boundary in self.boundaries * (len(self.cells) // len(self.boundaries)))
+
+    @functools.cached_property
+    def fold(self) -> int:
+        """The widest that divides a chain and leaves rows enough for deep passes."""
+        if len(self.cells) > 1:
+            return 1
+        reach = max((abs(hop.cell[0]) for hop in self.unit_cell.hoppings), default=1) or 1
+        widest = max(min(_WIDEST_FOLD, self.cells[0] // (64 * reach)), 1)
+        return next(width for width in range(widest, 0, -1) if self.cells[0] % width == 0)
+
+    @functools.cached_property
+    def bonds(self) -> tuple[tuple[Bond, ...], ...]:
+        """All bonds between two sites point the same way, so that they can share their disorder."""
+        cell, bonds = self.unit_cell, []
+        offsets, vectors = cell.offsets, self._vectors
+        for hop in cell.hoppings:
+            start, end, shift, value = cell.index[hop.from_], cell.index[hop.to], hop.cell, complex(*hop.value)
+            if (shift, cell.sites[end]) < ((0,) * len(shift), cell.sites[start]):
+                start, end, shift, value = end, start, tuple(-step for step in shift), value.conjugate()
+            x, y, z = np.array(shift) @ vectors + offsets[end] - offsets[start]
+            bonds.append(Bond(start, end, shift, value, (x, y, z)))
+        return (tuple(bond for bond in bonds if bond.value),)
+
+    @property
+    def _vectors(self) -> Floats:
+        return self.unit_cell.cell_vectors[: len(self.cells)]
+
+    @property
+    def supercell(self) -> Floats:
+        return np.diag(np.array(self.cells, float)) @ self._vectors
+
+    def positions(self, rows: range) -> Floats:
+        return np.asarray((self.cells_at(rows) @ self._vectors)[:, None] + self.unit_cell.offsets[:, None], float)
+
+    def slots(self, place: Place) -> list[Slot]:
+        axes, cell = len(self.cells), self.unit_cell
+        coordinates, names = place[:axes], place[axes:]
+        if len(coordinates) < axes or len(names) > 1 or any(isinstance(number, str) for number in coordinates):
+            raise ValueError(f"must be a cell's {axes} coordinate(s), and then a site's name")
+        if not all(0 <= int(number) < size for number, size in zip(coordinates, self.cells, strict=True)):
+            raise ValueError(f"is outside the lattice, whose cells run from 0 to {[size - 1 for size in self.cells]}")
+        if not names and len(set(cell.sites)) > 1:
+            raise ValueError(f'needs a site\'s name after the cell, such as "{cell.sites[0]}"')
+        name = str(names[0]) if names else cell.sites[0]
+        components = [index for index, site in enumerate(cell.sites) if site == name]
+        if not components and name not in cell.index:
+            raise ValueError(f"names no site or orbital; {suggest(name, dict.fromkeys([*cell.sites, *cell.index]))}")
+        row, column = self.locate(np.array(coordinates))
+        return [(int(row), component, int(column)) for component in components or [cell.index[name]]]
+
+    def name_of(self, slot: Slot) -> str:
+        row, component, column = slot
+        layer, x = divmod(column, self.section[1])
+        cell = [[row + column * self.rows], [x, row], [x, layer, row]][len(self.cells) - 1]
+        return " ".join([*map(str, cell), self.unit_cell.orbitals[component].name])
+
+    def shrunk(self, orbitals: float, rows: int) -> Self:
+        # Rows are given up first, down to a few, since the width sets how well a row vectorises.
+        cells, spare = [*self.cells[:-1], rows * self.fold], max(orbitals / self.row_shape[0], 1)
+        for axis in reversed(range(len(cells))):
+            least = min(cells[axis], 32 if orbitals > 1 and axis else 1)
+            cells[axis] = min(cells[axis], max(math.ceil(spare * cells[axis] / math.prod(cells)), least))
+        if len(cells) == 1:
+            cells[0] = math.ceil(cells[0] / self.fold) * self.fold
+        return self.unchecked(cells=tuple(cells))

@@ -1,0 +1,156 @@
+"""What every model has: a grid of cells with orbitals and bonds, laid out in rows."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, StrictStr
+
+from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.model.lattice import Lattice
+from cpgf_mpi.schema import AnyCase, Table, Whole
+
+Boundary = Annotated[Literal["periodic", "open"], AnyCase]
+Place = tuple[Annotated[StrictStr | Whole, Field(union_mode="left_to_right")], ...]
+"""A site as a job names it: its coordinates, and in a cell of several sites, a site's or an orbital's name."""
+Slot = tuple[int, int, int]
+"""(row, component, column) in row format."""
+Indices = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Bond:
+    """<start, cell| H |end, cell + shift> = value, and its conjugate. `vector` runs from start to end, in nm."""
+
+    start: int
+    end: int
+    shift: tuple[int, ...]
+    value: complex
+    vector: tuple[float, float, float]
+
+
+class Grid(Table, ABC):
+    """Rows run across the last axis. A row's columns run along the first axis, then the second of three.
+
+    A chain is folded so that it has columns too: cell n stands at row n % rows of column n // rows.
+    """
+
+    @property
+    @abstractmethod
+    def grid(self) -> tuple[int, ...]:
+        """The cells along each axis."""
+
+    @property
+    @abstractmethod
+    def periodic(self) -> tuple[bool, ...]: ...
+
+    @property
+    @abstractmethod
+    def unit_cell(self) -> Lattice:
+        """The clean, infinite lattice. Its orbitals are the components, in order."""
+
+    @property
+    @abstractmethod
+    def bonds(self) -> tuple[tuple[Bond, ...], ...]:
+        """Those that start in row r are `bonds[r % len(bonds)]`."""
+
+    @property
+    @abstractmethod
+    def supercell(self) -> Floats:
+        """The vectors of the whole lattice, with shape (axes, 3), in nm."""
+
+    @abstractmethod
+    def positions(self, rows: range) -> Floats:
+        """In nm, in row format with a last axis of 3."""
+
+    @abstractmethod
+    def slots(self, place: Place) -> list[Slot]:
+        """The orbitals that a job means by `place`. Raises `ValueError` with the reason if there are none."""
+
+    @abstractmethod
+    def name_of(self, slot: Slot) -> str:
+        """The place of an orbital, in words."""
+
+    @abstractmethod
+    def shrunk(self, orbitals: float, rows: int) -> Self:
+        """The same material in about `orbitals` orbitals and at most `rows` rows, for timing. Not validated."""
+
+    @property
+    def fold(self) -> int:
+        """The columns that a chain is folded into."""
+        return 1
+
+    @property
+    def rows(self) -> int:
+        return self.grid[-1] // self.fold
+
+    @property
+    def section(self) -> tuple[int, int]:
+        """A row's columns as (layers, columns in a layer)."""
+        return math.prod(self.grid[1:-1]), self.grid[0] if len(self.grid) > 1 else self.fold
+
+    @property
+    def row_shape(self) -> tuple[int, int]:
+        """(orbitals in a cell, columns)"""
+        return len(self.unit_cell.orbitals), math.prod(self.section)
+
+    @property
+    def rows_wrap(self) -> bool:
+        """Whether the last row touches the first."""
+        return self.periodic[-1] or self.fold > 1
+
+    @property
+    def orbitals_in_all(self) -> int:
+        """Before vacancies are cut."""
+        return self.rows * math.prod(self.row_shape)
+
+    @property
+    def spin_degeneracy(self) -> int:
+        return self.unit_cell.spin_degeneracy
+
+    @property
+    def volume(self) -> float:
+        """The length, area or volume, in powers of nm."""
+        return math.sqrt(np.linalg.det(self.supercell @ self.supercell.T))
+
+    def exists(self, rows: range) -> NDArray[np.bool_]:
+        """Which slots hold an orbital, in row format."""
+        return np.ones((len(rows), *self.row_shape), bool)
+
+    def count_before(self, rows: Indices, component: int) -> Indices:
+        """How many orbitals of a component lie below each of `rows`."""
+        return rows * self.row_shape[1]
+
+    def cells_at(self, rows: range) -> Indices:
+        """The cell of each slot, with shape (rows, columns, axes)."""
+        row, column = np.meshgrid(np.array(rows, np.int64), np.arange(self.row_shape[1]), indexing="ij")
+        layer, x = np.divmod(column, self.section[1])
+        return np.stack([[row + column * self.rows], [x, row], [x, layer, row]][len(self.grid) - 1], axis=-1)
+
+    def locate(self, cells: Indices) -> tuple[Indices, Indices]:
+        """The row and the column of cells, whose last axis holds their coordinates."""
+        if len(self.grid) == 1:
+            return cells[..., 0] % self.rows, cells[..., 0] // self.rows
+        return cells[..., -1], cells[..., 0] + (cells[..., 1] * self.grid[0] if len(self.grid) == 3 else 0)
+
+    def across_seam(self, values: NDArray[Any], rows: range) -> NDArray[Any]:
+        """Rows from the lattice's other end, as they continue it in `rows`. A fold moves on by a column there."""
+        turn = rows.start // self.rows
+        if self.fold == 1 or turn == 0:
+            return values
+        values = np.roll(values, -turn, axis=-1)
+        if not self.periodic[0]:
+            values[..., -1 if turn > 0 else 0] = 0
+        return values
+
+    def nearest_image(self, shift: tuple[int, ...]) -> tuple[int, int, int] | None:
+        """A shift as the shortest (x, layer, row) that reaches the same cell; None if it leaves an open side."""
+        nearest = []
+        for step, size, periodic in zip(shift, self.grid, self.periodic, strict=True):
+            if not periodic and abs(step) >= size:
+                return None
+            nearest.append(step - size * round(step / size) if periodic else step)
+        return nearest[0] if len(shift) > 1 else 0, nearest[1] if len(shift) == 3 else 0, nearest[-1]

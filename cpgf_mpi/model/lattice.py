@@ -1,0 +1,168 @@
+"""A unit cell with its orbitals and hoppings."""
+
+import functools
+import math
+import numbers
+from typing import Annotated, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import BeforeValidator, Field, model_validator
+
+from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.errors import InputError
+from cpgf_mpi.schema import Count, Energy, Fraction, Length, Refusal, Table, Whole, listed, spelt, suggest
+
+MAX_ORBITALS, MAX_HOPPINGS, MAX_RANGE = 1000, 500_000, 100
+
+
+def _real_and_imaginary(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return value
+    return (
+        (value.real, value.imag) if isinstance(value, numbers.Complex) and not isinstance(value, bool) else (value, 0)
+    )
+
+
+def _real(value: Any) -> Any:
+    if isinstance(value, list | tuple | complex | np.complexfloating):
+        parts = _real_and_imaginary(value)
+        if len(parts) != 2 or parts[1] != 0:
+            raise ValueError("is complex, and H must be Hermitian; give a real on-site energy")
+        return parts[0]
+    return value
+
+
+Name = Annotated[str, Field(min_length=1, max_length=60)]
+Coordinates = Annotated[tuple[Length, ...], Field(min_length=1, max_length=3), BeforeValidator(listed)]
+_Step = Annotated[Whole, Field(ge=-MAX_RANGE, le=MAX_RANGE)]
+
+
+class Orbital(Table):
+    """Orbitals at one `position` (Cartesian, nm), or with one `site` name, share their disorder."""
+
+    name: Name
+    position: Coordinates | None = None
+    onsite: Annotated[Energy, BeforeValidator(_real)] = 0.0
+    site: Name | None = None
+
+
+class Hopping(Table):
+    """<from, cell 0| H |to, cell> in eV. The conjugate is implied."""
+
+    from_: Name = Field(alias="from")
+    to: Name
+    cell: Annotated[tuple[_Step, ...], Field(min_length=1, max_length=3), BeforeValidator(listed)]
+    value: Annotated[tuple[Energy, Energy], BeforeValidator(_real_and_imaginary)]
+
+    def __str__(self) -> str:
+        return f"{{ from = {spelt(self.from_)}, to = {spelt(self.to)}, cell = {spelt(self.cell)} }}"
+
+
+class Lattice(Table):
+    """A periodic tight-binding model. Without `vectors` and positions it has a DOS but no conductivity."""
+
+    vectors: Annotated[tuple[Coordinates, ...], Field(min_length=1, max_length=3)] | None = None
+    spin_degeneracy: Annotated[Count, Field(le=16)]
+    orbitals: Annotated[tuple[Orbital, ...], Field(min_length=1, max_length=MAX_ORBITALS), BeforeValidator(listed)]
+    hoppings: Annotated[tuple[Hopping, ...], Field(max_length=MAX_HOPPINGS), BeforeValidator(listed)] = ()
+    dropped_weight: Fraction = 0.0
+    """The share of Σ|t|² that was left out when the hoppings were read from another program's files."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        names = [orbital.name for orbital in self.orbitals]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise Refusal("orbitals.name", twice[0], "is given twice; name each orbital differently")
+        if self.vectors and np.linalg.matrix_rank(self.cell_vectors, tol=1e-9) < len(self.vectors):
+            raise Refusal("vectors", self.vectors, "do not span a cell; give independent vectors, in nm")
+        seen: set[tuple[str, str, tuple[int, ...]]] = set()
+        for hop in self.hoppings:
+            if why := self._fault(hop, seen):
+                raise Refusal("hoppings", None, f"entry {hop} {why}")
+            seen.add((hop.from_, hop.to, hop.cell))
+        return self
+
+    def _fault(self, hop: Hopping, seen: set[tuple[str, str, tuple[int, ...]]]) -> str | None:
+        for name in (hop.from_, hop.to):
+            if name not in self.index:
+                return f"names no orbital; {suggest(name, self.index)}"
+        if len(hop.cell) != self.dimensions:
+            return f"needs {self.dimensions} number(s) in its cell, one for each lattice vector"
+        if hop.from_ == hop.to and not any(hop.cell):
+            return "joins an orbital to itself; give that as the orbital's onsite"
+        if (hop.from_, hop.to, hop.cell) in seen:
+            return "is given twice; keep one"
+        if (hop.to, hop.from_, tuple(-step for step in hop.cell)) in seen:
+            return "is the conjugate of an earlier entry, which implies it; keep one"
+        return None
+
+    @property
+    def dimensions(self) -> int | None:
+        return len(self.vectors) if self.vectors else len(self.hoppings[0].cell) if self.hoppings else None
+
+    @property
+    def has_geometry(self) -> bool:
+        return bool(self.vectors) and all(orbital.position for orbital in self.orbitals)
+
+    @functools.cached_property
+    def index(self) -> dict[str, int]:
+        return {orbital.name: index for index, orbital in enumerate(self.orbitals)}
+
+    @functools.cached_property
+    def sites(self) -> tuple[str, ...]:
+        """The site of each orbital. An unnamed site takes the name of its first orbital."""
+        at: dict[Any, str] = {}
+        places = (
+            tuple(position) if orbital.position else orbital.name
+            for orbital, position in zip(self.orbitals, self.offsets.round(9), strict=True)
+        )
+        return tuple(
+            orbital.site or at.setdefault(place, orbital.name)
+            for orbital, place in zip(self.orbitals, places, strict=True)
+        )
+
+    @property
+    def cell_vectors(self) -> Floats:
+        """Shape (axes, 3); unit vectors if none are given."""
+        return (
+            np.array([_in_space(vector) for vector in self.vectors]) if self.vectors else np.eye(3)[: self.dimensions]
+        )
+
+    @property
+    def offsets(self) -> Floats:
+        """The orbitals' positions, with shape (orbitals, 3)."""
+        return np.array([_in_space(orbital.position or ()) for orbital in self.orbitals])
+
+    def matrices(self) -> dict[tuple[int, ...], NDArray[np.complex128]]:
+        """<m, 0| H |n, R> for each cell R, without the on-site energies."""
+        size, blocks = len(self.orbitals), dict[tuple[int, ...], NDArray[np.complex128]]()
+        for hop in self.hoppings:
+            m, n, value = self.index[hop.from_], self.index[hop.to], complex(*hop.value)
+            for cell, entry, amplitude in (
+                (hop.cell, (m, n), value),
+                (tuple(-step for step in hop.cell), (n, m), value.conjugate()),
+            ):
+                if cell not in blocks:
+                    blocks[cell] = np.zeros((size, size), complex)
+                blocks[cell][entry] += amplitude
+        return blocks
+
+    def bands(self, k: ArrayLike) -> Floats:
+        """The clean bands in eV, with shape (points, orbitals), at `k` (points, axes) in reciprocal lattice vectors."""
+        points, blocks = np.atleast_2d(np.asarray(k, float)), self.matrices()
+        if points.shape[1] != (self.dimensions or points.shape[1]):
+            raise InputError(f"each k needs {self.dimensions} number(s); it has {points.shape[1]}")
+        onsite = np.diag([orbital.onsite for orbital in self.orbitals])
+        cells, stack = (
+            np.reshape(list(blocks), (-1, points.shape[1])),
+            np.reshape(list(blocks.values()), (-1, *onsite.shape)),
+        )
+        parts = np.array_split(points, math.ceil(len(points) * (onsite.size + len(cells)) / 2e6))
+        return np.vstack(
+            [np.linalg.eigvalsh(onsite + np.tensordot(np.exp(2j * np.pi * part @ cells.T), stack, 1)) for part in parts]
+        )
+
+
+def _in_space(coordinates: tuple[float, ...]) -> tuple[float, ...]:
+    return (*coordinates, 0.0, 0.0, 0.0)[:3]

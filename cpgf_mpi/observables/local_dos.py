@@ -1,0 +1,41 @@
+"""The local density of states, ρ_i(E) = g_s <i|A|i> / π. It needs no random vector."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from cpgf_mpi.chebyshev import Floats, doubled
+from cpgf_mpi.engines.interface import Vector
+from cpgf_mpi.model.graphene import Sublattice
+from cpgf_mpi.model.grid import Slot
+from cpgf_mpi.observables.base import Observable, Room, Sums
+from cpgf_mpi.observables.stages import Moments, Seed, Stage
+
+
+@dataclass(frozen=True)
+class LocalDos(Observable):
+    """A record is <i|T_n(h)|i>, with shape (slots, moments)."""
+
+    slots: tuple[Slot, ...]
+    moments: int
+    kind: Literal["ldos"] = "ldos"
+
+    is_trace = False
+
+    @property
+    def record_shape(self) -> tuple[int, ...]:
+        return len(self.slots), self.moments
+
+    def stages(self, room: Room) -> list[Stage]:
+        stages: list[Stage] = []
+        for index, slot in enumerate(self.slots):
+            i = Vector("r", Sublattice(slot[1]) if self.one_sublattice else None)
+            stages += [Seed(i, slot), Moments(f"orbital {index}", i, self.moments)]
+        return stages
+
+    def record(self, sums: Sums) -> Floats:
+        return np.array([doubled(sums[f"orbital {index}"], self.moments) for index in range(len(self.slots))])
+
+    def describe(self) -> str:
+        return f"local DOS of {len(self.slots)} orbital(s) from {self.moments} moments"

@@ -1,0 +1,86 @@
+"""Files written by every release must open, whole, in every later one.
+
+tests/stored/vN holds small results and checkpoints of format version N, with the values that they gave
+then. Never rewrite them. For a new version, add its folder with `python tests/test_formats.py`.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from lattices import DISORDER, crystal_job, random_lattice
+from support import METHODS, make_job, numbers, stop_early
+
+import cpgf_mpi
+from cpgf_mpi.results import storage
+from cpgf_mpi.runner import snapshots, store
+
+STORED = Path(__file__).with_name("stored")
+RESULTS = sorted(STORED.glob("v*/*.json"))
+
+
+def as_real(values):
+    return np.asarray(values, complex).view(float)
+
+
+def assert_as_then(result, record):
+    np.testing.assert_allclose(
+        as_real(numbers(result)), json.loads(record.read_text())["numbers"], rtol=1e-9, atol=1e-12
+    )
+
+
+def test_the_present_versions_have_stored_files():
+    assert storage.FORMAT_VERSION == store.FORMAT_VERSION == snapshots.FORMAT_VERSION
+    assert STORED / f"v{storage.FORMAT_VERSION}" in {record.parent for record in RESULTS}
+
+
+@pytest.mark.parametrize("record", RESULTS, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_stored_result_opens(record):
+    result = cpgf_mpi.load_result(record.with_suffix(".h5"))
+    assert result.job == cpgf_mpi.Job(**json.loads(record.read_text())["job"])
+    assert_as_then(result, record)
+
+
+@pytest.mark.parametrize("record", RESULTS, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_stored_checkpoint_resumes(record, tmp_path, caplog):
+    caplog.set_level("INFO")
+    shutil.copytree(record.with_suffix(".stopped.checkpoint"), tmp_path / "r.h5.checkpoint")
+    assert_as_then(cpgf_mpi.run(cpgf_mpi.Job(**json.loads(record.read_text())["job"]), tmp_path / "r.h5"), record)
+    assert "1 under way" in caplog.text
+
+
+def store_present_version():
+    run, table = (
+        {"precision": "double", "realisations": 2, "halo_steps": 1},
+        {"energies": [0, 0.7], "broadenings": 2, "moments": 8},
+    )
+    balanced, sweep = {"concentration": 0.1, "balanced": True}, {"key": "model.hopping", "values": [2.7, 3]}
+    every = {"conductivity": table | {"component": "xy"}, "optical": table, "ldos": table | {"sites": [[1, 1, "s"]]}}
+    jobs = {
+        "symmetric": (make_job((6, 4), run=run, dos=table, conductivity=table | METHODS["symmetric"]), 15),
+        "product": (
+            make_job(
+                (6, 4),
+                disorder=balanced,
+                run=run | {"distribution": "uniform"},
+                dos=None,
+                conductivity=table | METHODS["product"],
+                sweep=sweep,
+            ),
+            13,
+        ),
+        "full-spectrum": (make_job((6, 4), run=run, dos=None, conductivity=table | METHODS["full-spectrum"]), 14),
+        "crystal": (crystal_job(random_lattice(2, True), [3, 4], DISORDER["all"], run, **every), 14),
+    }
+    folder = STORED / f"v{storage.FORMAT_VERSION}"
+    folder.mkdir(parents=True)
+    for name, (job, passes) in jobs.items():
+        values = as_real(numbers(cpgf_mpi.run(job, folder / f"{name}.h5")))
+        (folder / f"{name}.json").write_text(json.dumps({"job": job.plain(), "numbers": values.tolist()}))
+        stop_early(job, folder / f"{name}.stopped", passes)
+
+
+if __name__ == "__main__":
+    store_present_version()
