@@ -109,7 +109,7 @@ class Crystal(Grid):
 
     @property
     def supercell(self) -> Floats:
-        return np.diag(np.array(self.cells, float)) @ self._vectors
+        return np.asarray(np.diag(self.cells) @ self._vectors, float)
 
     def positions(self, rows: range) -> Floats:
         return np.asarray((self.cells_at(rows) @ self._vectors)[:, None] + self.unit_cell.offsets[:, None], float)

@@ -207,7 +207,7 @@ def _read_centres(lines: _Lines, size: int) -> Floats:
         raise lines.fault(
             f"the file has {len(centres)} centres (rows that start with X), not {size}; it may be truncated"
         )
-    return np.array(centres, float) * _NM["ang"]
+    return np.asarray(np.multiply(centres, _NM["ang"]), float)
 
 
 def _spread(lines: _Lines, terms: _Terms) -> _Terms:
