@@ -86,12 +86,12 @@ def honeycomb(
 
 
 def graphene_3nn(hopping: float = 2.7, second: float = 0.2, third: float = 0.18) -> Lattice:
-    """Graphene up to third neighbours; the defaults are from Hancock et al., PRB 81, 245402 (2010)."""
+    """Graphene up to third neighbours, with typical values."""
     return honeycomb(hopping, second, third)
 
 
 def hbn(hopping: float = 2.33, gap: float = 3.92, spacing: float = 0.145) -> Lattice:
-    """Hexagonal boron nitride; the defaults are from Ribeiro and Peres, PRB 83, 235312 (2011)."""
+    """Hexagonal boron nitride, with typical values."""
     orbitals = {"B": ([0, 0], gap / 2), "N": ([0, spacing], -gap / 2)}
     return _lattice(_hexagonal(_ROOT3 * spacing), orbitals, _sheet("B", "N", hopping))
 
