@@ -9,7 +9,18 @@ from unittest import mock
 
 import h5py
 import pytest
-from support import ENVIRONMENT, LONG_JOB, SMALL_JOB, assert_same, command, contents, spawn, stop_early
+from support import (
+    ENVIRONMENT,
+    LONG_JOB,
+    SMALL_JOB,
+    assert_same,
+    command,
+    contents,
+    make_job,
+    spawn,
+    stop_early,
+    stopping_after,
+)
 
 import cpgf_mpi
 from cpgf_mpi import jit
@@ -83,6 +94,32 @@ def test_a_disk_that_fills_up(cpgf, part, options):
     assert_same(cpgf_mpi.load_result("r.h5"), cpgf_mpi.run("job.toml"))
 
 
+def test_finished_samples_are_kept_when_the_vectors_do_not_fit(cpgf):
+    full = mock.patch("cpgf_mpi.runner.snapshots.save", side_effect=cpgf_mpi.StorageError("the disk is full"))
+    with full, stopping_after(11):
+        assert cpgf(*RUN, "--no-checkpoints")[0] == 1
+    assert cpgf_mpi.load_result("r.h5").sample_count == 2
+
+
+def test_outputs_of_one_name_can_share_a_place_for_checkpoints(cpgf):
+    stop_early("job.toml", "a/r.h5", 11, checkpoint_dir="scratch")
+    before = contents("scratch")
+    assert cpgf("run", "job.toml", "-o", "b/r.h5", "--checkpoint-dir", "scratch")[0] == 0
+    assert contents("scratch") == before
+
+
+def test_a_result_that_is_being_replaced_says_so(cpgf):
+    cpgf(*RUN)
+    stop_early("job.toml", "r.h5", 3, seed=9, overwrite=True)
+    assert "is the earlier result" in cpgf("show", "r.h5")[2]
+
+
+def test_a_small_bound_stops_clenshaws_recurrence_early(tmp_path):
+    job = make_job(run={"spectral_bound": 7, "halo_steps": 16}, dos=None, conductivity={"moments": 100_000})
+    with stopping_after(100), pytest.raises(cpgf_mpi.DivergenceError):
+        cpgf_mpi.run(job, tmp_path / "r.h5")
+
+
 def test_a_disk_without_room_for_checkpoints_is_refused_at_once(cpgf):
     with mock.patch("shutil.disk_usage", return_value=mock.Mock(free=1000)):
         status, _, err = cpgf(*RUN)
@@ -117,7 +154,7 @@ def test_slurms_time_limit_is_honoured(cpgf, monkeypatch):
 
 def test_the_stop_leaves_time_for_the_save():
     timer = clock.Clock(None, time_limit=1000)
-    assert not timer.order(1, seconds=1, node_bytes=1e9, signalled=0).stop
+    assert not timer.order(1, seconds=1, node_bytes=1e12, signalled=0).stop
     timer.saved(seconds=500, node_bytes=1e9)
     assert timer.order(1, seconds=1, node_bytes=1e9, signalled=0).stop
 

@@ -152,3 +152,24 @@ def test_they_show_and_plot(cpgf, places):
     assert (data["ldos"][0]["site"], data["ldos"][0]["value"]) == ("1 2", result.ldos().value[0])
     assert cpgf("plot", "r.h5", "-o", "r.png")[0] == cpgf("inspect", "job.toml", "-o", "m.png")[0] == 0
     assert cpgf("plan", "job.toml")[0] == 0
+
+
+def test_maps_at_several_moment_counts_are_kept_apart():
+    result = cpgf_mpi.run(
+        JOBS["graphene"](dos=TABLE, ldos={"window": [[0, 0], [1, 1]], "energies": 0, "broadenings": 1})
+    )
+    drawn = cpgf_mpi.plot(result, only="ldos", moments=[38, 40]).axes[1].collections[0].get_array()
+    np.testing.assert_allclose(drawn, np.sort(result.ldos(moments=40).value))
+
+
+def test_a_site_outside_the_planners_trial_lattice():
+    job = crystal_job("chain", 960, run={}, ldos={"sites": [[959]], "energies": 0, "broadenings": 1})
+    assert cpgf_mpi.plan(job, 2).seconds > 0
+
+
+def test_a_target_error_covers_the_imaginary_part():
+    run = {"target_error": 0.1, "max_realisations": 300}
+    curve = cpgf_mpi.run(
+        make_job((8, 6), run=run, dos=None, conductivity=None, optical={"energies": 9, "broadenings": 2})
+    ).optical()
+    assert abs(curve.error[0]) <= 0.1 * abs(curve.value[0])

@@ -81,6 +81,8 @@ def test_the_asymmetry_is_noise_of_the_size_of_the_error():
     exact = cpgf_mpi.run(make_job((6, 4), run=EXACT | both, dos=table, conductivity=None))
     assert cpgf_mpi.asymmetry(exact).value.max() < 1e-12
     noisy = cpgf_mpi.run(make_job((40, 40), run=both | {"random_vectors": 30}, dos=table, conductivity=None))
+    line = cpgf_mpi.plot(noisy, asymmetry=True, energies=[1, 2], broadenings=0.5).axes[0].lines[0]
+    np.testing.assert_allclose(line.get_ydata(), abs(noisy.dos([1, 2], 0.5).value - noisy.dos([-1, -2], 0.5).value))
     assert 0.5 < cpgf_mpi.asymmetry(noisy).value.mean() / noisy.dos().error.mean() < 2.5
 
 

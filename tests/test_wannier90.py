@@ -78,6 +78,13 @@ def test_other_line_ends_spacing_and_case_read_the_same(tmp_path, change):
     assert read(tmp_path, {suffix: change(text) for suffix, text in FILES.items()}) == read(tmp_path)
 
 
+def test_centres_moved_to_the_home_cell_are_not_trusted(tmp_path):
+    for value, trusted in ((".TRUE.", False), ("false", True)):
+        assert (
+            read(tmp_path, FILES | {".win": f"translate_home_cell = {value}\n{FILES['.win']}"}).has_geometry == trusted
+        )
+
+
 def test_bohr_are_converted(tmp_path):
     assert read(tmp_path, FILES | {".win": FILES[".win"].replace("ang", "Bohr")}).vectors[0][0] == pytest.approx(
         0.105835, abs=1e-6

@@ -10,6 +10,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 import cpgf_mpi
+from cpgf_mpi.chebyshev import Kernel
 from cpgf_mpi.cli import examples, terminal
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.parallel.launcher import launched_world
@@ -19,7 +20,6 @@ log = logging.getLogger("cpgf_mpi")
 
 Output = Annotated[Path, Parameter(alias="-o")]
 Several = Annotated[list[str] | None, Parameter(consume_multiple=True)]
-Kernel = Literal["jackson", "lorentz"]
 
 
 def init(
@@ -96,7 +96,7 @@ def run(
         no_checkpoints: Save only when stopped early, and do not ask for the disk space beforehand.
         time_limit: HH:MM:SS. Save and exit with status 75 before it. SLURM's own limit always applies.
         memory: A cap on each rank's arrays, such as 2GB.
-        overwrite: Replace a result or checkpoint that cannot be continued.
+        overwrite: Compute afresh and replace the result. A sound checkpoint of the same job is still resumed.
     """
     from cpgf_mpi.runner.clock import catching_signals
 
@@ -192,8 +192,6 @@ def plot(
         log_scale: A logarithmic y axis.
         asymmetry: Draw |f(E) - f(-E)|, the paper's estimate of the error.
     """
-    from cpgf_mpi.results.report import sections, warnings_of
-
     if not results:
         raise InputError("name at least one result to plot")
     loaded = [cpgf_mpi.load_result(path) for path in results]
@@ -209,8 +207,6 @@ def plot(
     cpgf_mpi.plot(
         loaded, output, labels=labels, against=against, log=log_scale, asymmetry=asymmetry, only=only, **query
     )
-    for warning in dict.fromkeys(text for one in loaded for text in warnings_of(one, sections(one, only, **query))):
-        log.warning(warning)
     terminal.say(f"wrote {output}")
 
 

@@ -53,7 +53,10 @@ class System:
 
     def require_geometry(self, key: str) -> None:
         if not self.model.unit_cell.has_geometry:
-            why = "needs the lattice's vectors and positions; for Wannier90, add the .win and _centres.xyz files"
+            why = (
+                "needs the lattice's vectors and positions; for Wannier90, add the .win and _centres.xyz files "
+                "of a run without translate_home_cell, or its _tb.dat"
+            )
             raise Refusal(key, None, why)
 
     def slots(self, key: str, places: tuple[Place, ...]) -> list[Slot]:

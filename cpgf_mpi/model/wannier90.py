@@ -22,6 +22,8 @@ _MAX_FILE_BYTES = 1 << 30
 _ROUNDING = 1e-6
 """The last digit of `_hr.dat`, in eV. A model with no larger imaginary part is real."""
 
+_CENTRES_MOVED = r"(?i)\s*translate_home_cell[\s=:]*\.?t"
+
 _Terms = dict[tuple[int, ...], complex]
 """<m, 0| H |n, R> by (R1, R2, R3, m, n), with orbitals counted from 1."""
 
@@ -100,6 +102,8 @@ def read_wannier90(
         size, terms = _read_hr(_Lines(hr, 1))
         cell = _read_cell(_Lines(win, 0)) if (win := find(".win")) else None
         centres = _read_centres(_Lines(xyz, 2), size) if (xyz := find("_centres.xyz")) else None
+        if win and any(re.match(_CENTRES_MOVED, line) for line in _Lines(win, 0)):
+            centres = None  # moved by lattice vectors that the hoppings know nothing of
     else:
         raise InputError(f"there is no {seed}_hr.dat or {seed}_tb.dat")
     if wsvec := find("_wsvec.dat"):

@@ -17,6 +17,7 @@ from cpgf_mpi.model.grid import Slot
 
 ACCUMULATION_COST = 1.0
 """Adding a vector into an accumulator, in steps."""
+_STEPS_BETWEEN_CHECKS = 1024
 
 
 class Tally(Protocol):
@@ -293,6 +294,15 @@ class FilterRandom(Stage):
         return _both(self.vector)
 
     @property
+    def sums(self) -> dict[str, tuple[int, ...]]:
+        return {self.norms: (1, 1)}
+
+    @property
+    def norms(self) -> str:
+        """b_n may outgrow r, so this is a single sum of occasional norms, which shows only an overflow."""
+        return "overflow"
+
+    @property
     def cost(self) -> float:
         return size(self.vector)
 
@@ -304,6 +314,8 @@ class FilterRandom(Stage):
         stop = self.steps - first  # this call makes b_n for n from stop - 1 down to stop - count
         gains, kicks = forward_gains(stop - count, count)[::-1], self.series.terms(stop - count, stop)[::-1]
         engine.advance(Pass(self.vector.after(stop), gains, kicks), part)
+        if part is not Part.INTERIOR and (first + count) % _STEPS_BETWEEN_CHECKS < count:
+            tally.add(self.norms, (0, 0), [[engine.dot(self.vector, self.vector)]])
 
 
 def total_cost(stages: list[Stage]) -> float:

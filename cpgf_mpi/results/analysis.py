@@ -1,7 +1,7 @@
 """The paper's tools for judging a result: electron-hole asymmetry, and the lengths L* and ξ*."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,20 +14,22 @@ from cpgf_mpi.results.curves import Curve
 from cpgf_mpi.results.result import Case, Result
 
 
-def asymmetry(result: Result | Case, table: str = "dos") -> Curve:
+def asymmetry(result: Result | Case, table: str = "dos", **query: Any) -> Curve:
     """|f(E) - f(-E)| over the job's energies, for the DOS or a full-spectrum conductivity.
 
     It vanishes for the exact trace of a lattice with electron-hole symmetry, so it shows the noise
-    of even a single random vector. The run needs `sublattices = "both"`.
+    of even a single random vector. The run needs `sublattices = "both"`. Keywords are as for `Result.dos`.
     """
     case = result.case if isinstance(result, Result) else result
     if not case.job.system.is_chiral:
         raise InputError("this model has no electron-hole symmetry, so its asymmetry says nothing of the error")
     if case.job.run.sublattices != "both":
         raise InputError('a start on one sublattice is symmetric by construction; run with run.sublattices = "both"')
-    own = case.curve(table)
-    energies, broadenings = np.unique(own.energy), np.unique(own.broadening)
-    above, below = (case.curve(table, energies=sign * energies, broadenings=broadenings) for sign in (1, -1))
+    if table not in ("dos", "conductivity"):
+        raise InputError(f"the asymmetry is for the dos and the conductivity, not for [{table}]")
+    own = case.curve(table, **query)
+    energies, query["broadenings"] = np.unique(own.energy), np.unique(own.broadening)
+    above, below = (case.curve(table, **query | {"energies": sign * energies}) for sign in (1, -1))
     return dataclasses.replace(above, value=np.abs(above.value - below.value), error=None)
 
 

@@ -3,13 +3,13 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.chebyshev import Floats, Kernel
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.observables.settings import MAX_VALUES
 from cpgf_mpi.schema import AnyCase, Broadenings, Energies, Energy, MomentCount, Table, Temperature, listed
@@ -60,7 +60,7 @@ class Query(Table):
     moments: (
         Annotated[tuple[MomentCount, ...], Field(min_length=1, max_length=1000), BeforeValidator(listed)] | None
     ) = None
-    kernel: Annotated[Literal["jackson", "lorentz"], AnyCase] | None = None
+    kernel: Annotated[Kernel, AnyCase] | None = None
     temperature: Temperature | None = None
     fermi_energy: Energy | None = None
 

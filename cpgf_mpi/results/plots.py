@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 import os
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -17,7 +18,7 @@ from cpgf_mpi.model.graphene import SIGMA_ZEM
 from cpgf_mpi.results import analysis
 from cpgf_mpi.results.curves import Curve
 from cpgf_mpi.results.drawing import MOST_MARKERS, PANEL_INCHES, STYLE, draw_series, plain, save_figure
-from cpgf_mpi.results.report import Section, sections
+from cpgf_mpi.results.report import Section, sections, warnings_of
 from cpgf_mpi.results.result import Result
 
 Against = Literal["energy", "broadening", "length", "moments", "sweep"]
@@ -56,8 +57,11 @@ def plot(
     results = [results] if isinstance(results, Result) else list(results)
     tables: dict[str, list[tuple[str, Section]]] = defaultdict(list)
     for index, result in enumerate(results):
-        for section in sections(result, only, **query):
-            curve = analysis.asymmetry(section.case, section.table) if asymmetry else section.curve
+        found = sections(result, only, **query)
+        for warning in warnings_of(result, found):
+            logging.getLogger("cpgf_mpi").warning(warning)
+        for section in found:
+            curve = analysis.asymmetry(section.case, section.table, **section.options) if asymmetry else section.curve
             label = labels[index] if index < len(labels) else f"result {index + 1}"
             tables[section.table].append((label, dataclasses.replace(section, curve=curve)))
     keys = {result.job.sweep.key if result.job.sweep else None for result in results}
@@ -85,11 +89,14 @@ def _maps(found: list[Section], log: bool) -> list[Callable[[Axes], None]]:
     cuts = [
         (one.curve, point)
         for one in found
-        for point in dict.fromkeys(zip(one.curve.energy, one.curve.broadening, strict=True))
+        for point in dict.fromkeys(zip(one.curve.energy, one.curve.broadening, one.curve.moments, strict=True))
     ]
     if len(cuts) > _MOST_MAPS:
         raise InputError(f"these would be {len(cuts)} maps; choose up to {_MOST_MAPS} with energies and broadenings")
-    return [functools.partial(_draw_map, curve.where(energy=e, broadening=eta), log) for curve, (e, eta) in cuts]
+    return [
+        functools.partial(_draw_map, curve.where(energy=e, broadening=eta, moments=n), log)
+        for curve, (e, eta, n) in cuts
+    ]
 
 
 def _draw_map(curve: Curve, log: bool, axes: Axes) -> None:

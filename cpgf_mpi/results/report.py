@@ -21,6 +21,8 @@ class Section:
     case: Case
     swept: Any
     curve: Curve
+    options: dict[str, Any]
+    """What the curve was asked with."""
 
     @property
     def component(self) -> str:
@@ -53,7 +55,7 @@ def sections(result: Result, only: str | None = None, **query: Any) -> list[Sect
             if not case.measurements[table].samples:
                 continue
             try:
-                found.append(Section(table, case, swept, case.curve(table, **options)))
+                found.append(Section(table, case, swept, case.curve(table, **options), options))
             except InputError as error:
                 others = f" (to leave it out: --only {found[0].table})" if found and found[0].table != table else ""
                 raise InputError(f"{error}{others}") from None

@@ -110,7 +110,7 @@ def _wants_more(case: Case) -> bool:
     worst = 0.0
     for curve in map(case.curve, case.measurements):
         assert curve.error is not None
-        worst = max(worst, float(np.max(curve.error / np.maximum(np.abs(curve.value), 1e-100))))
+        worst = max(worst, float(np.max(np.abs(curve.error) / np.maximum(np.abs(curve.value), 1e-100))))
     case.warnings = [warning for warning in case.warnings if not warning.startswith(_TARGET_MISSED)]
     if worst <= target:
         return False

@@ -95,6 +95,8 @@ class Clock:
             return Order(save=True, stop=f"on {signal.Signals(signalled).name}")
         now = time.monotonic()
         save_seconds = node_bytes / (self._bytes_a_second or _ASSUMED_BYTES_A_SECOND)
+        if self._bytes_a_second is None:  # a guess must not leave a run without time to work
+            save_seconds = min(save_seconds, self._time_limit / 4)
         margin = min(0.05 * self._time_limit, 30) + 2 * seconds + 2 * save_seconds
         if now + margin >= self._deadline:
             return Order(save=True, stop="ahead of the time limit")
@@ -112,7 +114,7 @@ class Clock:
     def may_publish(self) -> bool:
         """Whether newly finished samples may be written out, which is far cheaper than a full save."""
         wait = max(_PUBLISH_SECONDS, 100 * self._publication_seconds)
-        return self._interval != math.inf and time.monotonic() - self._last_publication >= wait
+        return time.monotonic() - self._last_publication >= wait
 
     def published(self, seconds: float) -> None:
         self._last_publication, self._publication_seconds = time.monotonic(), seconds

@@ -106,6 +106,8 @@ class Conductor:
             self._store.commit(self.result, running)
         except StorageError as error:
             self._store.keep_only(self._committed)
+            if failure:  # the finished samples are small, and may fit where the vectors did not
+                self.commit(assignment, [], None, stopping)
             if stopping:
                 raise
             log.warning(f"going on without a new checkpoint: {error}")

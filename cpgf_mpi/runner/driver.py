@@ -57,7 +57,7 @@ def run(
             earlier result of the same job. It raises `StoppedEarly` after saving on SIGUSR1, SIGTERM
             or Ctrl-C, and ahead of a time limit.
         seed: Instead of the job's own.
-        overwrite: Replace a result or checkpoint that cannot be continued, instead of refusing.
+        overwrite: Compute afresh and replace the result. A sound checkpoint of the same job is still resumed.
         checkpoint_every: In seconds; `math.inf` for no periodic checkpoints.
         checkpoint_dir: Where the checkpoint folder goes, if not beside `output`.
         time_limit: In seconds from now. SLURM's own limit applies as well.

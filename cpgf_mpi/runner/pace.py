@@ -3,6 +3,7 @@
 import dataclasses
 import time
 
+from cpgf_mpi.observables.local_dos import LocalDos
 from cpgf_mpi.observables.stages import Stage
 from cpgf_mpi.parallel.team import Team
 from cpgf_mpi.results.samples import Label
@@ -36,7 +37,10 @@ def _trial(layout: Layout, orbitals: float) -> tuple[int, float]:
     )
     small = job.unchecked(model=job.model.shrunk(orbitals, layout.thickest), disorder=disorder)
     machine = dataclasses.replace(layout.machine, ranks=1)
-    loop = Loop(dataclasses.replace(layout, job=small, machine=machine, groups=1), Team())
+    observable = layout.observable
+    if isinstance(observable, LocalDos):
+        observable = dataclasses.replace(observable, slots=tuple((0, slot[1], 0) for slot in observable.slots))
+    loop = Loop(dataclasses.replace(layout, job=small, observable=observable, machine=machine, groups=1), Team())
     kinds: dict[tuple[object, ...], list[tuple[int, Stage]]] = {}
     for index, stage in enumerate(layout.stages):
         if stage.steps:

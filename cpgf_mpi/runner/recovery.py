@@ -28,7 +28,10 @@ def recover(job: Job, store: Store, overwrite: bool) -> tuple[Result, list[Runni
             saved, running = _checkpoint(job, store, overwrite)
         except InputError as error:
             if not overwrite:
-                raise InputError(f"{error}. Choose another output, or give up what it lacks with --overwrite") from None
+                raise InputError(
+                    f"{error}. Choose another output, delete {store.folder} to go on without it, "
+                    "or repeat what it cannot give with --overwrite"
+                ) from None
             log.warning(f"starting afresh, since {error}")
         else:
             if earlier is None or saved.sample_count >= earlier.sample_count:
@@ -58,7 +61,9 @@ def _adopt(job: Job, stored: Result, name: str) -> Result:
     """A stored result as the start of `job`, which may ask for more samples but not for fewer."""
     if found := job.difference(stored.job, ignoring=SAMPLING_KEYS):
         key, here, there = found
-        raise InputError(f"{name} belongs to another job: it has {key} = {spelt(there)}, not {spelt(here)}")
+        same_moments = key.endswith(("energies", "broadenings")) and job.observables() == stored.job.observables()
+        advice = " (`cpgf show --energies ... --broadenings ...` gives those without a run)" if same_moments else ""
+        raise InputError(f"{name} belongs to another job: it has {key} = {spelt(there)}, not {spelt(here)}{advice}")
     run = job.run
     for case, case_job in zip(stored.cases, job.cases, strict=True):
         kept = min(case.realisations, run.max_realisations) if run.max_realisations else 0

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import errno
 import fcntl
+import hashlib
 import logging
 import os
 import re
@@ -50,7 +51,11 @@ class Store:
     @classmethod
     def at(cls, output: str | os.PathLike[str], checkpoint_dir: str | os.PathLike[str] | None = None) -> "Store":
         output = Path(output)
-        return cls(output, Path(checkpoint_dir or output.parent) / f"{output.name}.checkpoint")
+        if checkpoint_dir is None or Path(checkpoint_dir).resolve() == output.parent.resolve():
+            return cls(output, output.parent / f"{output.name}.checkpoint")
+        # Outputs of one name in different folders may share the place for their checkpoints.
+        home = hashlib.sha256(os.fsencode(output.parent.resolve())).hexdigest()[:8]
+        return cls(output, Path(checkpoint_dir) / f"{output.name}.{home}.checkpoint")
 
     @property
     def state(self) -> Path:
@@ -148,7 +153,11 @@ def load_result(path: str | os.PathLike[str], checkpoint_dir: str | os.PathLike[
         return store.load()[0]
     result = storage.read_result(store.output)
     with contextlib.suppress(InputError):  # an extension of it may be under way
-        extended = store.load()[0]
-        if extended.sample_count > result.sample_count and extended.job.same_samples_as(result.job):
-            return extended
+        newer = store.load()[0]
+        if not newer.job.same_samples_as(result.job):
+            log.warning(
+                f"{store.output} is the earlier result; a run of another job, which will replace it, is not finished"
+            )
+        elif newer.sample_count > result.sample_count:
+            return newer
     return result

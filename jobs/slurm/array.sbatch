@@ -8,7 +8,7 @@
 
 # ---- Edit these, and load your MPI module and Python environment here.
 JOB=${JOB:-job.toml}
-RESULT=${RESULT:-result.h5}
+RESULT=${RESULT:-merged.h5}    # the merge replaces this file
 MPI=${MPI:-pmix}              # pmix for Open MPI, pmi2 for MPICH and Intel MPI
 # ----
 
