@@ -9,7 +9,6 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from cpgf_mpi.chebyshev import Scale
 from cpgf_mpi.model.disorder import Disorder
-from cpgf_mpi.model.sample import Realisation
 from cpgf_mpi.model.system import Model, System
 from cpgf_mpi.observables.base import Observable
 from cpgf_mpi.observables.conductivity import choose_method, conductivity_of, spectrum_of
@@ -166,7 +165,8 @@ class Job(Table):
 
     def matrices(self, realisation: int = 0) -> "Matrices":
         """The Hamiltonian and the velocity of one realisation of a small lattice, as scipy sparse arrays."""
-        from cpgf_mpi.model.export import matrices_of  # scipy.sparse is slow to import
+        from cpgf_mpi.model.export import matrices_of  # numba and scipy are slow to import
+        from cpgf_mpi.model.sample import Realisation
 
         return matrices_of(Realisation(self.system, self.run.seed, realisation))
 
