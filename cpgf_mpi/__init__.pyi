@@ -4,7 +4,6 @@ from .errors import InputError as InputError
 from .errors import StoppedEarly as StoppedEarly
 from .errors import StorageError as StorageError
 from .job import Job as Job
-from .job import RunSettings as RunSettings
 from .job import Sweep as Sweep
 from .jobfile import load_job as load_job
 from .model.crystal import Crystal as Crystal
@@ -41,5 +40,6 @@ from .runner.driver import run as run
 from .runner.planning import Plan as Plan
 from .runner.planning import plan as plan
 from .runner.store import load_result as load_result
+from .sampling import RunSettings as RunSettings
 
 __version__: str

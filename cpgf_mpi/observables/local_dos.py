@@ -10,7 +10,8 @@ from cpgf_mpi.engines.interface import Vector
 from cpgf_mpi.model.graphene import Sublattice
 from cpgf_mpi.model.grid import Slot
 from cpgf_mpi.observables.base import Observable, Room, Sums
-from cpgf_mpi.observables.stages import Moments, Seed, Stage
+from cpgf_mpi.observables.recursions import Moments
+from cpgf_mpi.observables.stages import Seed, Stage
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.interface import Engine, Part, Pass, Vector
-from cpgf_mpi.observables.stages import Recursion, Stage, Tally, forward_gains, size
+from cpgf_mpi.observables.recursions import Recursion, forward_gains
+from cpgf_mpi.observables.stages import Stage, Tally, size
 
 PRODUCT_COST = 0.09
 """A dot product of two vectors, as part of a large BLAS matrix product, in steps."""

@@ -10,17 +10,9 @@ from cpgf_mpi.chebyshev import Floats, doubled
 from cpgf_mpi.engines.interface import Vector
 from cpgf_mpi.model.graphene import Sublattice
 from cpgf_mpi.observables.base import Observable, Room, Sums
-from cpgf_mpi.observables.stages import (
-    Filter,
-    FilterRandom,
-    Moments,
-    Overlap,
-    Seed,
-    Series,
-    Stage,
-    Velocity,
-    total_cost,
-)
+from cpgf_mpi.observables.recursions import Filter, FilterRandom, Moments
+from cpgf_mpi.observables.series import Series
+from cpgf_mpi.observables.stages import Overlap, Seed, Stage, Velocity, total_cost
 
 _MOST_ACCUMULATORS = 8
 """More than this many push a pass out of the cache, which costs more than sharing saves."""

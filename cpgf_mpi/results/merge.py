@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Iterable
 
 from cpgf_mpi.errors import InputError
-from cpgf_mpi.job import SAMPLING_KEYS
 from cpgf_mpi.results.result import Case, Measurement, Result
 from cpgf_mpi.results.samples import POOLS, Label, Samples
+from cpgf_mpi.sampling import SAMPLING_KEYS
 from cpgf_mpi.schema import spelt
 
 

@@ -3,10 +3,11 @@
 import logging
 
 from cpgf_mpi.errors import InputError
-from cpgf_mpi.job import SAMPLING_KEYS, Job
+from cpgf_mpi.job import Job
 from cpgf_mpi.results.result import Result
 from cpgf_mpi.results.storage import read_result
 from cpgf_mpi.runner.store import Running, Store
+from cpgf_mpi.sampling import SAMPLING_KEYS
 from cpgf_mpi.schema import spelt
 
 log = logging.getLogger("cpgf_mpi")
