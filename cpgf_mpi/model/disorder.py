@@ -45,6 +45,8 @@ class Scattered(Table):
 class Vacancies(Scattered):
     """Sites cut out of the lattice. With `balanced`, every sublattice loses exactly the same number."""
 
+    misplaced = dict.fromkeys(("width", "deviation", "value", "energy", "hopping"), "is the table's kind missing?")
+
     kind: Annotated[Literal["vacancies"], AnyCase] = "vacancies"
     balanced: StrictBool = False
 

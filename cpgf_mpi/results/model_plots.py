@@ -73,7 +73,7 @@ def _path(lattice: Lattice, axes: int) -> list[tuple[str, tuple[float, ...]]]:
         if np.allclose([bb, 2 * abs(ab)], aa, rtol=1e-3):
             return [("Γ", (0, 0)), ("K", (2 / 3, np.sign(ab) / 3)), ("M", (0.5, 0)), ("Γ", (0, 0))]
     corners = [tuple(0.5 * (axis < count) for axis in range(axes)) for count in (*range(axes + 1), 0)]
-    return [("".join("½" if part else "0" for part in corner) if any(corner) else "Γ", corner) for corner in corners]
+    return [(",".join("½" if part else "0" for part in corner) if any(corner) else "Γ", corner) for corner in corners]
 
 
 def _draw_bands(axes: Axes, lattice: Lattice, dimensions: int) -> None:

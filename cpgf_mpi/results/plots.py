@@ -164,7 +164,7 @@ def _draw_panel(
     if against == "sweep" and isinstance(dots[0].sweep, tuple) and isinstance(_position(dots[0].sweep), float):
         axes.set(xscale="log", xlabel=f"product of {plain(sweep_key)}")
     if len(lines) <= _MOST_LEGEND_ENTRIES:
-        axes.legend()
+        axes.legend(frameon=True, edgecolor="none")
     _label_values(axes, entries[0][1], log, asymmetry)
 
 
@@ -183,7 +183,7 @@ def _caption(name: str, value: Any, sweep_key: str | None) -> str:
     if name == "broadening":
         return rf"$\eta$ = {1000 * value:g} meV"
     if name == "sweep":
-        return plain(f"{(sweep_key or 'sweep').split('.')[-1]} = {value}")
+        return plain(f"{(sweep_key or 'sweep').split('.')[-1]} = {value:{'.4g' if isinstance(value, float) else ''}}")
     return f"$E$ = {value:g} eV" if name == "energy" else f"$N$ = {value}" if name == "moments" else plain(value)
 
 
