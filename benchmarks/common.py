@@ -62,6 +62,12 @@ def run_job(job: dict[str, Any], launcher: str = "") -> cpgf_mpi.Result:
         return cpgf_mpi.load_result(output)
 
 
+def interpreter_bytes(tiny_job: dict[str, Any]) -> int:
+    """The peak memory of a job without its lattice, once the code is compiled."""
+    run_job(tiny_job)
+    return run_job(tiny_job).run.peak_bytes
+
+
 def require_same(name: str, theirs: Any, ours: Any, tolerance: float) -> float:
     """A peer is timed only once it gives our answer. Returns the largest relative difference."""
     difference = float(np.max(np.abs(np.asarray(theirs) / np.asarray(ours) - 1)))

@@ -50,8 +50,7 @@ def in_kite(folder: Path, job: cpgf_mpi.Job, cells: tuple[int, ...]) -> Any:
 def dos_race(title: str, given: Any) -> dict[str, Any]:
     name, cells, kite_cells = MODELS[title]
     table = {"energies": ENERGIES.tolist(), "broadenings": BROADENING, "moments": 256}
-    common.run_job(job_of(name, (2,) * len(cells), dos=table))  # compiles
-    interpreter = common.run_job(job_of(name, (2,) * len(cells), dos=table)).run.peak_bytes
+    interpreter = common.interpreter_bytes(job_of(name, (2,) * len(cells), dos=table))
     ours, theirs = [], []
     for repeat in range(given.repeats):
         result = common.run_job(job_of(name, cells, dos=table))

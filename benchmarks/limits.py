@@ -20,10 +20,10 @@ from cpgf_mpi.model.system import System
 
 @numba.njit(_nrt=False)
 def _repeat(grid: loops.Grid, steps: loops.Steps, repeats: int) -> float:
-    width, norms = grid.owned.shape[1] * loops.LANES, 0.0
+    norms = 0.0
     for _ in range(repeats):
         for line in (grid.own_start, grid.own_start + 2):
-            norms += loops._step_line(grid, steps, 0, 0, line, line * width)[0]
+            norms += loops._step_line(grid, steps, 0, 0, line)[0]
     return norms
 
 

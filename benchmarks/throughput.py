@@ -21,15 +21,13 @@ Race = Callable[[], tuple[float, float | None]]
 """One timing: site-moments a second, and bytes a site if they are known."""
 
 
-def ours(quantity: str, side: int, precision: str, moments: int) -> Race:
-    def job(side: int) -> dict[str, Any]:
-        return common.graphene((side, side), run={"precision": precision}, **TABLES[quantity](moments))
+def _job(quantity: str, side: int, precision: str, moments: int) -> dict[str, Any]:
+    return common.graphene((side, side), run={"precision": precision}, **TABLES[quantity](moments))
 
-    common.run_job(job(2))  # compiles
-    interpreter = common.run_job(job(2)).run.peak_bytes
 
+def ours(quantity: str, side: int, precision: str, moments: int, interpreter: int) -> Race:
     def race() -> tuple[float, float]:
-        run = common.run_job(job(side)).run
+        run = common.run_job(_job(quantity, side, precision, moments)).run
         return side**2 * moments / run.compute_seconds, (run.peak_bytes - interpreter) / side**2
 
     return race
@@ -84,9 +82,10 @@ def main() -> None:
     races |= {(name, 0, "single"): race for name, race in peers(given.kite).items()}
     for precision in given.precisions:
         for quantity in given.quantities:
+            count = given.moments if quantity == "DOS" else given.moments // 2
+            interpreter = common.interpreter_bytes(_job(quantity, 2, precision, count))
             for side in given.sides:
-                count = given.moments if quantity == "DOS" else given.moments // 2
-                races[quantity, side, precision] = ours(quantity, side, precision, count)
+                races[quantity, side, precision] = ours(quantity, side, precision, count, interpreter)
     timings = [{key: race() for key, race in races.items()} for _ in range(given.repeats)]
     rows = [
         {"what": what, "sites": side**2, "precision": precision, "bytes_a_site": timings[0][key][1]}

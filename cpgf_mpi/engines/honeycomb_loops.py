@@ -5,10 +5,11 @@ Why they have this shape:
 - A single step is limited by memory. So a wavefront runs down each tile, and at every stop it takes
   line n through step 0, line n - 1 through step 1, and so on. A line is read from memory once a
   pass, and stays in the L2 cache for all its steps. The next lines are prefetched meanwhile.
-- In cache, the limit is the number of loads. So lines are aligned, and the neighbour one column
-  aside comes from a shuffle of registers: three loads and one store for each update.
-- Vacancies, open edges and padding are all one bit mask, applied by the multiply-add itself. The
-  cost is the same at any concentration.
+- In cache, the limit is the number of instructions. Lines are aligned, and an update is four loads,
+  four sums or multiply-adds, and a store.
+- Vacancies, open edges and padding are all one bit mask. Without AVX-512, applying it costs almost
+  as much as the update, so a branch skips it on whole blocks. A line comes by many times in a pass
+  with the same vacancies, which makes that branch easy to predict.
 - The options of `_update` are constants at each call, so each use compiles to a loop without them.
 """
 
@@ -18,11 +19,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.engines.simd import LANES, left_of_high, load, prefetch, right_of_low, splat, store, total, where
+from cpgf_mpi.engines.simd import LANES, load, mostly_all, prefetch, splat, store, total, where
 from cpgf_mpi.engines.windows import Window
 from cpgf_mpi.jit import compiled, inlined
-
-_ALL_LANES = (1 << LANES) - 1
 
 
 class Grid(NamedTuple):
@@ -60,54 +59,45 @@ def _neighbours(grid: Grid, line: int) -> tuple[int, int]:
 
 @inlined
 def _update(
-    grid: Grid, tile: int, at: int, source: int, target: int, chain: int, gain: float, kick: float,
-    leftward: bool, kicked: bool, overlapped: bool,
+    grid: Grid, tile: int, line: int, source: int, target: int, gain: float, kick: float,
+    kicked: bool, overlapped: bool,
 ) -> tuple[float, float]:  # fmt: skip
-    """The inner loop: one step of the line that starts `at` this offset in a field. Returns its sums."""
-    pool = grid.pool
+    """The inner loop: one step of one line. Returns its sums."""
+    pool, blocks, (chain, shift) = grid.pool, grid.owned.shape[1], _neighbours(grid, line)
     norm = overlap = zero = splat(pool, 0)
     gains, up, down = splat(pool, gain), splat(pool, kick), splat(pool, -kick)
-    beside = source + at + chain - (LANES if leftward else 0)
-    high = load(pool, beside)
-    for block in range(grid.owned.shape[1]):
-        i, word = block * LANES, np.uint64(at // LANES + block)
-        low, high = high, load(pool, beside + i + LANES)
-        in_chain = high + left_of_high(low, high) if leftward else low + right_of_low(low, high)
-        old = load(pool, target + at + i)
+    for block in range(blocks):
+        word = (tile * grid.lines + line) * blocks + block
+        here, there = source + word * LANES, target + word * LANES
+        old = load(pool, there)
         if kicked:
-            old = old - where(grid.signs[word], up, down)
-        new = where(grid.present[word], gains * (in_chain + load(pool, source + at - chain + i)) - old, zero)
-        store(pool, target + at + i, new)
+            old -= where(grid.signs[np.uint64(word)], up, down)
+        new = gains * (load(pool, here + chain) + load(pool, here + chain + shift) + load(pool, here - chain)) - old
+        present = grid.present[np.uint64(word)]
+        if not mostly_all(present):
+            new = where(present, new, zero)
+        store(pool, there, new)
         if kicked:
             continue
         owned = grid.owned[np.uint64(tile), np.uint64(block)]
-        if owned == _ALL_LANES:  # a branch here is cheaper than a second mask on every block
-            norm += new * new
-            if overlapped:
-                overlap += new * load(pool, source + at + i)
-        else:
-            norm = where(owned, norm + new * new, norm)
-            if overlapped:
-                overlap = where(owned, overlap + new * load(pool, source + at + i), overlap)
-    return total(norm), total(overlap) if overlapped else 0.0
+        beside = load(pool, here) if overlapped else zero
+        if not mostly_all(owned):  # stale ghosts may hold anything, NaN included
+            new, beside = where(owned, new, zero), where(owned, beside, zero)
+        norm += new * new
+        if overlapped:
+            overlap += new * beside
+    return 0.0 if kicked else total(norm), total(overlap) if overlapped else 0.0
 
 
 @inlined
-def _step_line(grid: Grid, steps: Steps, step: int, tile: int, line: int, at: int) -> tuple[float, float]:
+def _step_line(grid: Grid, steps: Steps, step: int, tile: int, line: int) -> tuple[float, float]:
     source, target = (steps.target, steps.source) if step & 1 else (steps.source, steps.target)
-    chain, shift = _neighbours(grid, line)
     gain, kick = steps.gains[step], steps.kicks[step]
     if kick != 0:
-        if shift < 0:
-            return _update(grid, tile, at, source, target, chain, gain, kick, True, True, False)
-        return _update(grid, tile, at, source, target, chain, gain, kick, False, True, False)
+        return _update(grid, tile, line, source, target, gain, kick, True, False)
     if steps.stride == 1:
-        if shift < 0:
-            return _update(grid, tile, at, source, target, chain, gain, 0.0, True, False, True)
-        return _update(grid, tile, at, source, target, chain, gain, 0.0, False, False, True)
-    if shift < 0:
-        return _update(grid, tile, at, source, target, chain, gain, 0.0, True, False, False)
-    return _update(grid, tile, at, source, target, chain, gain, 0.0, False, False, False)
+        return _update(grid, tile, line, source, target, gain, 0.0, False, True)
+    return _update(grid, tile, line, source, target, gain, 0.0, False, False)
 
 
 @inlined
@@ -134,12 +124,11 @@ def _sweep(grid: Grid, steps: Steps, window: Window, sums: Floats) -> None:
                 line = front - step
                 if not window.start + step * window.start_slope <= line < window.stop + step * window.stop_slope:
                     continue
-                at = (tile * grid.lines + line) * width
-                norm, overlap = _step_line(grid, steps, step, tile, line, at)
+                norm, overlap = _step_line(grid, steps, step, tile, line)
                 if grid.own_start <= line < grid.own_stop:
                     sums[step, 0] += norm
                     sums[step, 1] += overlap
-                    _accumulate(grid, steps, step, at)
+                    _accumulate(grid, steps, step, (tile * grid.lines + line) * width)
                 # Each step fetches its share of the lines that the front reaches next.
                 for i in range(ahead + step * fetch, ahead + (step + 1) * fetch, cache_line):
                     prefetch(grid.pool, steps.source + i)

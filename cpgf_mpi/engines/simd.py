@@ -86,22 +86,16 @@ def where(_: Any, bits: Any, if_set: Any, if_clear: Any) -> Any:
     return if_set(types.uint32, if_set, if_clear), emit
 
 
-def _slide(offset: int) -> Any:
-    @intrinsic
-    def slide(_: Any, low: Any, high: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            lanes = list(range(offset, offset + LANES))
-            return builder.shuffle_vector(*args, ir.Constant(ir.VectorType(_INDEX, LANES), lanes))
+@intrinsic
+def mostly_all(_: Any, bits: Any) -> Any:
+    """Whether every bit is set. It is expected to be, so the compiler keeps the other case behind a branch."""
 
-        return low(low, high), emit
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        flag = ir.IntType(1)
+        expect = cgutils.get_or_insert_function(builder.module, ir.FunctionType(flag, [flag, flag]), "llvm.expect.i1")
+        return builder.call(expect, [builder.icmp_signed("==", args[0], _INDEX(-1)), flag(1)])
 
-    return slide
-
-
-right_of_low = _slide(1)
-"""Of two adjacent values `(low, high)`: the numbers one place to the right of those in `low`."""
-left_of_high = _slide(LANES - 1)
-"""Of two adjacent values `(low, high)`: the numbers one place to the left of those in `high`."""
+    return types.boolean(types.uint32), emit
 
 
 @intrinsic

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.engines.simd import LANES, load, splat, store, total, where
+from cpgf_mpi.engines.simd import LANES, load, mostly_all, splat, store, total, where
 from cpgf_mpi.engines.stencil_terms import CONSTANT, Terms
 from cpgf_mpi.engines.windows import Window
 from cpgf_mpi.jit import compiled, inlined
@@ -110,11 +110,15 @@ def _update(
             new += value * load(pool, source + line.sources[term] + i)
         if kick != 0:
             new += where(grid.signs[word], up, down)
-        new = where(grid.present[word], new, zero)
+        if not mostly_all(grid.present[word]):
+            new = where(grid.present[word], new, zero)
         store(pool, target + at + i, new)
         owned = grid.owned[np.uint64(tile), np.uint64(block)]
-        norm = where(owned, norm + new * new, norm)
-        overlap = where(owned, overlap + new * load(pool, source + at + i), overlap)
+        old = load(pool, source + at + i)
+        if not mostly_all(owned):  # ghosts and padding may hold anything, NaN included
+            new, old = where(owned, new, zero), where(owned, old, zero)
+        norm += new * new
+        overlap += new * old
     return total(norm), total(overlap)
 
 

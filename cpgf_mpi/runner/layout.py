@@ -85,7 +85,7 @@ class Layout:
         dtype = np.float32 if self.job.run.precision == "single" else np.float64
         setup = Setup(self.job.system, self.observable.scale, dtype, 1, self.machine.caches)
         kind = engine_for(setup.system)
-        busiest = max(len(stage.fields) for stage in self.stages if stage.halos)
+        busiest = max(len(set(stage.fields)) for stage in self.stages if stage.halos)
         fused = any(stage.fuses_steps for stage in self.stages)
         depth = (self.job.run.halo_steps or kind.depth_for(setup, self.thinnest, busiest)) if fused else 1
         halo_rows = kind(setup, range(1)).halo_rows
