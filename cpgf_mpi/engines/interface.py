@@ -1,6 +1,7 @@
 """What stages and the loop may ask of an engine."""
 
 import enum
+import functools
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -19,7 +20,7 @@ class Vector:
     name: str
     sublattice: Sublattice | None = None
 
-    @property
+    @functools.cached_property
     def partner(self) -> "Vector":
         """Where H times this vector goes: the other half of its field, or else a second field."""
         if self.sublattice is not None:

@@ -1,5 +1,6 @@
 """What every model has: a grid of cells with orbitals and bonds, laid out in rows."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -83,16 +84,16 @@ class Grid(Table, ABC):
         """The columns that a chain is folded into."""
         return 1
 
-    @property
+    @functools.cached_property
     def rows(self) -> int:
         return self.grid[-1] // self.fold
 
-    @property
+    @functools.cached_property
     def section(self) -> tuple[int, int]:
         """A row's columns as (layers, columns in a layer)."""
         return math.prod(self.grid[1:-1]), self.grid[0] if len(self.grid) > 1 else self.fold
 
-    @property
+    @functools.cached_property
     def row_shape(self) -> tuple[int, int]:
         """(orbitals in a cell, columns)"""
         return len(self.unit_cell.orbitals), math.prod(self.section)

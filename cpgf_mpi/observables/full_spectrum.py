@@ -16,8 +16,8 @@ BOLTZMANN = 8.617333262e-5
 """In eV/K."""
 MAX_MATRIX_MOMENTS = 50_000
 
-_LARGEST_LEFT, _LARGEST_RIGHT = 512, 256
-"""Blocks larger than this, in fields, are no faster."""
+_LARGEST_LEFT, _LARGEST_RIGHT = 1024, 256
+"""In fields. Beyond these sizes the time is nearly all in BLAS, and more memory buys little."""
 _FEWEST_FIELDS = 8
 _ENERGIES_AT_ONCE = 512
 

@@ -1,5 +1,6 @@
 """Stages that build a matrix of moments as products of blocks of Chebyshev vectors."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,7 +37,7 @@ class _BlockStage(Stage):
     rows: range
     """The values of k in the left block."""
 
-    @property
+    @functools.cached_property
     def halos(self) -> tuple[str, ...]:
         return Recursion(self.name, self.vector).halos
 
