@@ -32,7 +32,7 @@ def launched_world() -> Communicator | None:
     except (ImportError, RuntimeError) as error:
         raise InputError(
             "started by an MPI launcher, but mpi4py finds no MPI library; load your site's MPI module, "
-            f'or run: pip install "cpgf_mpi[mpich]" ({str(error).splitlines()[0]})'
+            f"or run: pip install mpich ({str(error).splitlines()[0]})"
         ) from None
     if MPI.COMM_WORLD.Get_size() == 1 and (size or launched_rank()):
         library = " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split())

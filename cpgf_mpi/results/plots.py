@@ -159,6 +159,8 @@ def _draw_panel(
         value, error = np.array([(dot.value, dot.error) for dot in line])[order].T
         draw_series(axes, x[order], value, error if error.any() else None, label=caption)
     axes.set_xlabel(_X_LABELS.get(against) or plain(sweep_key))
+    if x.dtype.kind != "U":
+        axes.locator_params("x", nbins=6)  # more labels of four or five digits would touch
     if against == "energy" and entries[0][1].table == "optical":
         axes.set_xlabel(r"$\hbar\omega$ (eV)")
     if against == "sweep" and isinstance(dots[0].sweep, tuple) and isinstance(_position(dots[0].sweep), float):
