@@ -130,7 +130,7 @@ def draw(rows: list[dict[str, Any]]) -> Any:
         speed.annotate(
             f"{row['what']} (DOS)", (0.02, row["rate"]), xycoords=("axes fraction", "data"), va="bottom", fontsize=7
         )
-    speed.set(xlabel="sites", ylabel="site-moments a second")
+    speed.set(xlabel="sites", ylabel="site-moments a second", ylim=(None, 1.5 * speed.get_ylim()[1]))
     memory.set(xlabel="sites", ylabel="bytes a site", ylim=(0, 35))
     memory.legend(ncols=2, fontsize=7)
     return figure

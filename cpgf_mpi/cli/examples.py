@@ -18,7 +18,7 @@ def catalogue() -> str:
     lines = []
     for name, path in _examples().items():
         comment = next(line for line in path.read_text("utf-8").splitlines() if line.startswith("# "))
-        lines.append(f"{name:30} {comment[2:]}")
+        lines.append(f"{name:31} {comment[2:]}")
     return "\n".join(lines)
 
 
