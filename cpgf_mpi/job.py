@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from cpgf_mpi.chebyshev import Scale
+from cpgf_mpi.errors import InputError
 from cpgf_mpi.model.disorder import Disorder
 from cpgf_mpi.model.system import Model, System
 from cpgf_mpi.observables.base import Observable
@@ -17,14 +18,7 @@ from cpgf_mpi.observables.local_dos import LocalDos
 from cpgf_mpi.observables.settings import ConductivitySettings, DosSettings, LocalDosSettings, OpticalSettings
 from cpgf_mpi.observables.single_energy import SingleEnergy
 from cpgf_mpi.sampling import SAMPLING_KEYS, RunSettings
-from cpgf_mpi.schema import (
-    MAX_MOMENTS,
-    AnyCase,
-    Refusal,
-    Table,
-    explain,
-    listed,
-)
+from cpgf_mpi.schema import MAX_MOMENTS, AnyCase, Refusal, Table, explain, listed
 
 if TYPE_CHECKING:
     from cpgf_mpi.model.export import Matrices
@@ -117,14 +111,17 @@ class Job(Table):
         from cpgf_mpi.model.export import matrices_of  # numba and scipy are slow to import
         from cpgf_mpi.model.sample import Realisation
 
+        if self.sweep:
+            raise InputError(f"this job sweeps {self.sweep.key}; take the matrices of one of its .cases")
         return matrices_of(Realisation(self.system, self.run.seed, realisation))
 
     def method_note(self) -> str | None:
         """Which method the conductivity uses, and why."""
         if not self.conductivity:
             return None
-        method, reason = choose_method(self.conductivity, *self._sampling())
-        return f"the conductivity uses the {method} method: {reason}"
+        reasons = dict(choose_method(self.conductivity, *case._sampling()) for case in self.cases)
+        choices = (f"the {method} method: {reason}" for method, reason in reasons.items())
+        return "the conductivity uses " + "; and in other cases of the sweep ".join(choices)
 
     def _sampling(self) -> tuple[Scale, bool, bool]:
         scale = self.system.scale()
@@ -158,11 +155,16 @@ class Job(Table):
         return self.model_dump(mode="json", by_alias=True)
 
     def replaced(self, **tables: Any) -> "Job":
-        """A copy with some keys changed, as in `job.replaced(run={"seed": 2})`. None removes a table."""
+        """A copy with some keys changed, as in `job.replaced(run={"seed": 2})`. None removes a table.
+
+        A dict for `disorder` changes the job's one disorder table, and a list replaces them all.
+        """
         plain = self.plain()
-        for name, keys in tables.items():
-            plain[name] = plain[name] | keys if isinstance(keys, dict) and isinstance(plain.get(name), dict) else keys
-        return Job(**plain)
+        if isinstance(tables.get("disorder"), Mapping) and self.disorder:
+            if len(self.disorder) > 1:
+                raise InputError("this job has several disorder tables; give the whole new list of them")
+            (plain["disorder"],) = plain["disorder"]
+        return Job(**_merged(plain, tables))
 
     def difference(self, other: "Job", ignoring: tuple[str, ...] = ()) -> tuple[str, Any, Any] | None:
         """The first key on which two jobs differ, with its two values."""
@@ -182,11 +184,17 @@ class Job(Table):
         return {"sweep": sweep, **{key: value for key, value in self.cases[0].plain().items() if key != "sweep"}}
 
 
+def _merged(old: Any, new: Any) -> Any:
+    if not (isinstance(old, dict) and isinstance(new, Mapping)):
+        return new
+    return old | {key: _merged(old.get(key), value) for key, value in new.items()}
+
+
 def _flatten(data: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     if isinstance(data, list) and data and isinstance(data[0], dict):
         data = data[0] if len(data) == 1 else dict(enumerate(data, start=1))
     if isinstance(data, dict):
         for key, value in data.items():
             yield from _flatten(value, f"{path}.{key}".lstrip("."))
-    elif data is not None and data != []:
+    elif data is not None and (path, data) != ("disorder", []):
         yield path, data

@@ -184,6 +184,7 @@ Energy = Annotated[float, Field(ge=-MAX_ENERGY, le=MAX_ENERGY), _IN_EV]
 PositiveEnergy = Annotated[float, Field(gt=0, le=MAX_ENERGY), _IN_EV]
 Ratio = Annotated[float, Field(gt=0, le=100), BeforeValidator(_number({"%": "0.01"}))]
 Length = Annotated[float, Field(ge=-1e6, le=1e6), BeforeValidator(_number({"nm": "1", "Å": "0.1", "ang": "0.1"}))]
+Angle = Annotated[float, Field(ge=-1e6, le=1e6), BeforeValidator(_number({"rad": "1"}))]
 MagneticField = Annotated[float, Field(ge=-1e9, le=1e9), BeforeValidator(_number({"T": "1", "mT": "1e-3"}))]
 Temperature = Annotated[float, Field(ge=0, le=1e6), BeforeValidator(_number({"K": "1"}))]
 
@@ -199,6 +200,8 @@ class EnergyRange(Table):
 def _energies(value: Any) -> Any:
     if isinstance(value, Mapping | EnergyRange):
         span = EnergyRange.model_validate(value)
+        if span.count == 1 and span.start != span.stop:
+            raise Refusal("count", 1, "cannot include both start and stop; take at least 2, or give a list")
         # Rounding makes the middle of a symmetric range exactly 0, and 0.3 print as 0.3.
         return (np.linspace(span.start, span.stop, span.count).round(12) + 0.0).tolist()
     return listed(value)

@@ -165,3 +165,9 @@ def test_a_finer_broadening_afterwards_is_flagged():
 )
 def test_every_key_has_an_effect(change):
     assert numbers(cpgf_mpi.run(make_job(**change))).tolist() != numbers(cpgf_mpi.run(make_job())).tolist()
+
+
+def test_a_kernel_does_not_hide_that_a_broadening_is_out_of_reach():
+    result = cpgf_mpi.run(make_job(conductivity=None))
+    assert "too few" in result.dos(0, 0.001, kernel="lorentz").warnings[0]
+    assert "ignores the broadening" in result.dos(0, 0.001, kernel="jackson").warnings[0]

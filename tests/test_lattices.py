@@ -123,7 +123,7 @@ def test_an_onsite_energy_only_shifts_an_asymmetric_band():
     field=st.sampled_from([0, 9000]),
 )
 def test_the_bounds_hold_the_spectrum(seed, axes, kind, field):
-    model = {"magnetic_field": field, "boundaries": "open" if field else "periodic"}
+    model = {"magnetic_field": field * (axes > 1), "boundaries": "open" if field else "periodic"}
     job = crystal_job(
         random_lattice(axes, seed % 2, seed), [[60], [7, 8], [4, 4, 3]][axes - 1], DISORDER[kind], {"seed": seed}, model
     )
@@ -277,3 +277,24 @@ def test_the_model_is_drawn_with_its_vacancies_and_bands(axes, tmp_path):
     assert sample.lines[0].get_label() == "vacancy"
     assert job.model.unit_cell.offsets[1, :2].tolist() in sample.lines[0].get_xydata().tolist()
     assert [line.get_ydata()[0] for line in bands.lines] == pytest.approx(job.model.unit_cell.bands([0] * axes)[0])
+
+
+def test_parameters_and_places_as_people_type_them():
+    model = {"parameters": {"Spacing": "3 Å", "hopping": "500 meV"}}
+    job = crystal_job("chain", 12, {"positions": [5, 9]}, model=model)
+    assert (job.model.parameters, job.disorder[0].positions) == ({"spacing": 0.3, "hopping": 0.5}, ((5,), (9,)))
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"model": {"parameters": {"spacing": "300 meV"}}}, 'model.parameters.spacing = "300 meV" must be a number'),
+        ({"model": {"magnetic_field": 10}}, "has no effect"),
+        ({"model": {"lattice": {"wannier": "x", "spin_degeneracy": 2}}}, 'did you mean "wannier90"'),
+        ({"disorder": {"kind": "bonds", "width": 1, "positions": [1]}}, "name sites, not bonds"),
+        ({"dos": {"energies": {"start": 0, "stop": 1, "count": 1}, "broadenings": 1}}, "both start and stop"),
+    ],
+)
+def test_a_key_that_could_not_do_what_it_says_is_refused(keys, message):
+    with pytest.raises(cpgf_mpi.InputError, match=message):
+        crystal_job("chain", 12, **keys)

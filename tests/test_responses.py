@@ -60,7 +60,8 @@ def test_the_hall_conductivity_is_bastins_integral():
 
 @pytest.mark.parametrize("name", JOBS)
 @pytest.mark.parametrize("component", ["xx", "xy"])
-def test_the_optical_conductivity_matches_diagonalisation(name, component):
+def test_the_optical_conductivity_matches_diagonalisation(name, component, monkeypatch):
+    monkeypatch.setattr("cpgf_mpi.observables.kubo._TERMS_AT_ONCE", 1000)
     job = JOBS[name](optical=TABLE | {"component": component, "energies": [0, 1.5, 6]})
     result, exact = cpgf_mpi.run(job), Diagonalised(job)
     for energy, temperature in ((None, None), (0.7, 4000)):
@@ -68,12 +69,19 @@ def test_the_optical_conductivity_matches_diagonalisation(name, component):
         same = abs(exact.gaps) < 1e-9
         slopes = np.where(same, -f * (1 - f) / width, (f[:, None] - f) / np.where(same, 1, exact.gaps))
         expected = [
-            -2j * np.pi * exact.per_volume * (slopes * exact.velocities(component) / (w + exact.gaps + 2j)).sum()
+            -2j * np.pi * exact.per_volume * (slopes * exact.velocities(component) / (w + exact.gaps + 4j)).sum()
             for w in (0, 1.5, 6)
         ]
         np.testing.assert_allclose(
             result.optical(fermi_energy=energy, temperature=temperature).value, expected, rtol=1e-8, atol=1e-10
         )
+
+
+def test_the_optical_conductivity_of_a_metal_starts_from_the_static_one():
+    table = {"energies": 0, "broadenings": 0.1}
+    job = crystal_job("chain", 16384, run={}, conductivity=table | {"method": "full-spectrum"}, optical=table)
+    result = cpgf_mpi.run(job)
+    assert result.optical().value[0].real == pytest.approx(result.conductivity().value[0], rel=0.02)
 
 
 @pytest.mark.parametrize("flux", [1.2, -1.2])

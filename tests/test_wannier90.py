@@ -85,6 +85,19 @@ def test_centres_moved_to_the_home_cell_are_not_trusted(tmp_path):
         )
 
 
+def test_a_vacancy_takes_all_orbitals_of_a_named_site(tmp_path):
+    def job(**sites):
+        lattice = read(tmp_path, {"_hr.dat": FILES["_hr.dat"]}, **sites)
+        return crystal_job(lattice, [3, 1, 1], {"positions": [[0, 0, 0, "1"]]})
+
+    assert "count as two sites" in cpgf_mpi.Result.empty(job()).warnings[0]
+    joined = cpgf_mpi.run(job(sites=["1", "1"]))
+    assert not any("sites," in warning for warning in joined.warnings)
+    assert next(iter(joined.case.measurements["dos"].samples.sites.values())).tolist() == [2, 2]
+    with pytest.raises(cpgf_mpi.InputError, match="each of the 2 orbitals"):
+        job(sites=["1"])
+
+
 def test_bohr_are_converted(tmp_path):
     assert read(tmp_path, FILES | {".win": FILES[".win"].replace("ang", "Bohr")}).vectors[0][0] == pytest.approx(
         0.105835, abs=1e-6
@@ -100,6 +113,7 @@ def test_bohr_are_converted(tmp_path):
         ({"_hr.dat": TB}, "toy_hr.dat, line 2: expected the number of orbitals"),
         ({"_hr.dat": FILES["_hr.dat"].replace("0.800000", "nan", 1)}, "line 6"),
         ({"_hr.dat": FILES["_hr.dat"].replace("0.800000", "0.900000", 1)}, "not Hermitian"),
+        ({"_hr.dat": FILES["_hr.dat"].replace(" 0.500000    0.000000", " 0.500000    0.100000")}, "not Hermitian"),
         ({"_tb.dat": FILES["_hr.dat"]}, "toy_tb.dat, line 2: expected a lattice vector"),
         ({"_centres.xyz": "3\ncentres\nX 0 0 0\n"}, "1 centres"),
         ({"_wsvec.dat": "##\n-1 0 0 1 1\n1\n"}, "toy_wsvec.dat, line 3: the file ends here"),

@@ -39,13 +39,13 @@ def init(
 
 
 def inspect(job: Path, /, *, output: Output) -> None:
-    """Draw a corner of a job's lattice with its disorder, and its clean bands.
+    """Draw a corner of a job's lattice with its disorder, and its clean bands; of a sweep, the first case's.
 
     Args:
         job: The job file.
         output: The figure: .png, .pdf or .svg.
     """
-    loaded = cpgf_mpi.load_job(job)
+    loaded = cpgf_mpi.load_job(job).cases[0]
     cpgf_mpi.plot_model(loaded, output)
     scale = loaded.system.scale()
     terminal.say(f"the spectrum lies within {scale.centre:g} ± {scale.bound:g} eV; wrote {output}")
@@ -175,6 +175,7 @@ def plot(
     against: Literal["energy", "broadening", "length", "moments", "sweep"] | None = None,
     log_scale: Annotated[bool, Parameter(name="--log")] = False,
     asymmetry: bool = False,
+    fit: bool = False,
     energies: Several = None,
     broadenings: Several = None,
     temperature: str | None = None,
@@ -191,6 +192,7 @@ def plot(
         against: The x axis; by default what varies. length is the paper's L*.
         log_scale: A logarithmic y axis.
         asymmetry: Draw |f(E) - f(-E)|, the paper's estimate of the error.
+        fit: With --against length, fit exp(-L*/ξ*) to each conductivity away from E = 0.
     """
     if not results:
         raise InputError("name at least one result to plot")
@@ -205,7 +207,7 @@ def plot(
     }
     labels = [path.stem if len({path.stem for path in results}) == len(results) else str(path) for path in results]
     cpgf_mpi.plot(
-        loaded, output, labels=labels, against=against, log=log_scale, asymmetry=asymmetry, only=only, **query
+        loaded, output, labels=labels, against=against, log=log_scale, asymmetry=asymmetry, fit=fit, only=only, **query
     )
     terminal.say(f"wrote {output}")
 

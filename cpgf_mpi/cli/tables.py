@@ -50,6 +50,7 @@ def as_json(result: Result, found: list[Section]) -> str:
     for section in found:
         data.setdefault(section.table, []).extend(_rows(section))
     data["run"] = dataclasses.asdict(result.run) | {"finished": result.finished, "version": result.version}
+    data["options"] = {key: value for section in found for key, value in section.options.items() if value is not None}
     data |= {"warnings": warnings_of(result, found), "job": result.job.plain()}
     return json.dumps(data, allow_nan=False)
 

@@ -7,7 +7,15 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.errors import InputError
@@ -15,9 +23,26 @@ from cpgf_mpi.model.grid import Bond, Boundary, Grid, Place, Slot
 from cpgf_mpi.model.lattice import Lattice
 from cpgf_mpi.model.presets import preset
 from cpgf_mpi.model.wannier90 import Wannier90, read_wannier90
-from cpgf_mpi.schema import AnyCase, Count, Energy, MagneticField, Refusal, listed, suggest
+from cpgf_mpi.schema import Angle, Count, Energy, Length, MagneticField, Refusal, explain, listed, suggest
 
 _WIDEST_FOLD = 1024
+
+
+_NOT_ENERGIES = {"spacing": Length, "flux": Angle}
+
+
+def _with_units(given: Any) -> Any:
+    """A preset's parameters, each read in its own unit."""
+    if not isinstance(given, Mapping):
+        return given
+    parameters = {}
+    for typed, value in given.items():
+        key = str(typed).strip().lower()
+        try:
+            parameters[key] = TypeAdapter(_NOT_ENERGIES.get(key, Energy)).validate_python(value)
+        except ValidationError as error:
+            raise Refusal(key, None, f"= {explain(error)}") from None
+    return parameters
 
 
 class Crystal(Grid):
@@ -30,7 +55,7 @@ class Crystal(Grid):
     ]
     lattice: str | Lattice
     hopping: Energy | None = None
-    parameters: dict[Annotated[str, AnyCase], Energy] = Field(default_factory=dict)
+    parameters: Annotated[dict[str, float], BeforeValidator(_with_units)] = Field(default_factory=dict)
     boundaries: Annotated[tuple[Boundary, ...], BeforeValidator(listed)] = ("periodic",)
     magnetic_field: MagneticField = 0.0
 
@@ -39,13 +64,13 @@ class Crystal(Grid):
     def _resolve(cls, given: Any, info: ValidationInfo) -> Any:
         if isinstance(given, str):
             return given.strip().lower().replace("_", "-").replace(" ", "-")
-        if not (isinstance(given, Mapping) and "wannier90" in map(str.lower, given)):
+        if not (isinstance(given, Mapping) and any(str(key).lower().startswith("wannier") for key in given)):
             return Lattice.model_validate(given)
         files = Wannier90.model_validate(given)
         seedname = Path((info.context or {}).get("folder", "."), files.wannier90)
         axes = len(info.data.get("cells", (1, 1, 1)))
         try:
-            return read_wannier90(seedname, spin_degeneracy=files.spin_degeneracy, cutoff=files.cutoff, dimensions=axes)
+            return read_wannier90(seedname, dimensions=axes, **files.model_dump(exclude={"wannier90"}))
         except InputError as error:
             raise Refusal("wannier90", files.wannier90, f"cannot be used: {error}") from None
 

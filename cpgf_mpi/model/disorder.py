@@ -109,7 +109,12 @@ class BondDisorder(_Drawn):
     kind: Annotated[Literal["bonds"], AnyCase] = "bonds"
     width: Ratio | None = None
     deviation: Ratio | None = None
-    positions: None = None
+
+    @model_validator(mode="after")
+    def _check_positions(self) -> Self:
+        if self.positions is not None:
+            raise Refusal("positions", self.positions, "name sites, not bonds; use concentration or sublattice")
+        return self
 
 
 _KINDS: dict[str, type[Table]] = {"vacancies": Vacancies, "onsite": Onsite, "bonds": BondDisorder, "adatoms": Adatoms}

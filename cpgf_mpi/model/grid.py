@@ -8,14 +8,14 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, StrictStr
+from pydantic import BeforeValidator, Field, StrictStr
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.model.lattice import Lattice
-from cpgf_mpi.schema import AnyCase, Table, Whole
+from cpgf_mpi.schema import AnyCase, Table, Whole, listed
 
 Boundary = Annotated[Literal["periodic", "open"], AnyCase]
-Place = tuple[Annotated[StrictStr | Whole, Field(union_mode="left_to_right")], ...]
+Place = Annotated[tuple[Annotated[StrictStr | Whole, Field(union_mode="left_to_right")], ...], BeforeValidator(listed)]
 """A site as a job names it: its coordinates, and in a cell of several sites, a site's or an orbital's name."""
 Slot = tuple[int, int, int]
 """(row, component, column) in row format."""

@@ -14,6 +14,8 @@ from cpgf_mpi.errors import InputError
 from cpgf_mpi.schema import Count, Energy, Fraction, Length, Refusal, Table, Whole, listed, spelt, suggest
 
 MAX_ORBITALS, MAX_HOPPINGS, MAX_RANGE = 1000, 500_000, 100
+_NEAREST_ATOMS = 0.05
+"""In nm, a little under the shortest chemical bond."""
 
 
 def _real_and_imaginary(value: Any) -> Any:
@@ -121,6 +123,15 @@ class Lattice(Table):
             orbital.site or at.setdefault(place, orbital.name)
             for orbital, place in zip(self.orbitals, places, strict=True)
         )
+
+    @functools.cached_property
+    def doubtful_sites(self) -> tuple[str, str] | None:
+        """Two orbitals on unnamed, different sites that may be one atom, since they are very close or unplaced."""
+        offsets, sites = self.offsets, np.array(self.sites)
+        unnamed = np.array([orbital.site is None for orbital in self.orbitals])
+        close = np.linalg.norm(offsets[:, None] - offsets, axis=-1) < _NEAREST_ATOMS
+        pairs = np.argwhere(close & (sites[:, None] != sites) & unnamed[:, None] & unnamed)
+        return (self.orbitals[pairs[0, 0]].name, self.orbitals[pairs[0, 1]].name) if len(pairs) else None
 
     @property
     def cell_vectors(self) -> Floats:

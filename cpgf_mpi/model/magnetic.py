@@ -32,6 +32,10 @@ class Gauge:
 
     def check(self) -> None:
         """Refuse a field that does not fit the torus, and name the nearest that does."""
+        in_plane = [bond.vector[:2] for bond in self._model.bonds[0]]
+        if len(in_plane) < 2 or np.linalg.matrix_rank(in_plane, tol=1e-9) < 2:
+            why = "has no effect, since no loop of this lattice's bonds goes around z; remove it"
+            raise Refusal("model.magnetic_field", self._field, why)
         fluxes = np.abs([quanta for _, _, quanta, closed in self._pairs if closed and abs(quanta) > 1e-12])
 
         def fits(factor: float) -> bool:

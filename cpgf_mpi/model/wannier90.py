@@ -4,7 +4,7 @@ import itertools
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +13,7 @@ from pydantic import Field
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.errors import InputError
-from cpgf_mpi.model.lattice import MAX_HOPPINGS, MAX_ORBITALS, Lattice
+from cpgf_mpi.model.lattice import MAX_HOPPINGS, MAX_ORBITALS, Lattice, Name
 from cpgf_mpi.schema import Count, Energy, Table, spelt
 from cpgf_mpi.text import read_text
 
@@ -34,6 +34,7 @@ class Wannier90(Table):
     wannier90: str
     spin_degeneracy: Count
     cutoff: Annotated[Energy, Field(ge=0)] = 0.0
+    sites: tuple[Name, ...] | None = None
 
 
 class _Lines:
@@ -81,12 +82,18 @@ def _is_cut_short(line: str) -> bool:
 
 
 def read_wannier90(
-    seedname: str | os.PathLike[str], *, spin_degeneracy: int, cutoff: float = 0.0, dimensions: int = 3
+    seedname: str | os.PathLike[str],
+    *,
+    spin_degeneracy: int,
+    cutoff: float = 0.0,
+    dimensions: int = 3,
+    sites: Sequence[str] | None = None,
 ) -> Lattice:
     """The lattice of `seedname_tb.dat`, or else of `seedname_hr.dat` with `.win` and `_centres.xyz`.
 
     `_wsvec.dat` is applied if it is there. Hoppings below `cutoff` eV are dropped, and so are those
     along the axes beyond `dimensions`; `dropped_weight` tells how much that was. Orbitals are "1", "2", ...
+    `sites` names the site of each, which the files do not tell.
     """
     seed = Path(re.sub(r"(?i)(_hr\.dat|_tb\.dat|\.win)$", "", os.fspath(seedname)))
     files = {path.name.lower(): path for path in seed.parent.glob("*")} | {
@@ -108,15 +115,18 @@ def read_wannier90(
         raise InputError(f"there is no {seed}_hr.dat or {seed}_tb.dat")
     if wsvec := find("_wsvec.dat"):
         terms = _spread(_Lines(wsvec, 1), terms)
+    if sites is not None and len(sites) != size:
+        raise InputError(f"sites = {spelt(sites)} needs a name for each of the {size} orbitals")
+    hoppings, dropped = _hoppings(seed, terms, cutoff, dimensions)
     orbitals: Any = [
         {
             "name": str(m),
-            "onsite": terms.pop((0, 0, 0, m, m), 0j).real,
+            "onsite": terms.get((0, 0, 0, m, m), 0j).real,
             "position": None if centres is None else centres[m - 1],
+            "site": None if sites is None else sites[m - 1],
         }
         for m in range(1, size + 1)
     ]
-    hoppings, dropped = _hoppings(seed, terms, cutoff, dimensions)
     vectors: Any = None if cell is None else cell[:dimensions].tolist()
     return Lattice(
         vectors=vectors, spin_degeneracy=spin_degeneracy, orbitals=orbitals, hoppings=hoppings, dropped_weight=dropped
@@ -131,7 +141,7 @@ def _hoppings(seed: Path, terms: _Terms, cutoff: float, dimensions: int) -> tupl
         mirror = (*(-step for step in cell), n, m)
         if abs(listed - terms.get(mirror, 0j).conjugate()) > 100 * _ROUNDING:
             raise InputError(f"{seed}: H is not Hermitian at R = {cell}, orbitals {m} and {n}")
-        if (*cell, m, n) < mirror and mirror in terms:
+        if (*cell, m, n) <= mirror and mirror in terms:  # an on-site energy is its own mirror
             continue
         value = (listed + terms.get(mirror, 0j).conjugate()) / 2
         whole += abs(value) ** 2

@@ -40,6 +40,8 @@ def save_figure(figure: Figure, output: str | os.PathLike[str]) -> None:
         figure.savefig(output)
     except OSError as error:
         raise InputError(f"cannot write {output}: {error.strerror}") from None
+    except RuntimeError as error:  # a type that needs another program, such as TeX
+        raise InputError(f"cannot write {output}: {error}; use .png, .pdf or .svg") from None
 
 
 def draw_series(axes: Axes, x: Any, value: Any, error: Any = None, **style: Any) -> None:

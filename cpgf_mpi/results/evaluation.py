@@ -19,6 +19,7 @@ from cpgf_mpi.observables.settings import MAX_VALUES
 from cpgf_mpi.observables.single_energy import SingleEnergy
 from cpgf_mpi.results.curves import Curve, Query
 from cpgf_mpi.results.samples import Samples
+from cpgf_mpi.schema import spelt
 
 _Values = Callable[[Floats, Floats, float, int], Floats]
 """(records, energies, broadening, moments) to an array (records, energies), or (records, channels, energies)."""
@@ -33,9 +34,12 @@ def evaluate(table: str, observable: Any, samples: Samples, job: Job, query: Que
     channels = len(observable.slots) if table == "ldos" else 2 if table == "optical" else 1
     if channels * len(pairs) * len(counts) > 2 * MAX_VALUES:
         raise InputError(f"this would make {channels * len(pairs) * len(counts)} values; take fewer energies")
-    cases = [] if query.kernel else [(eta, min(counts)) for _, eta in pairs]  # a kernel sets its own resolution
+    warnings = _warnings(observable, job, settings, [(eta, min(counts)) for _, eta in pairs])
+    if query.kernel == "jackson":
+        width = np.pi * observable.scale.bound / max(counts)
+        warnings = (f"{table}: the Jackson kernel ignores the broadening; its width is πW/N, here {width:.2g} eV",)
     curve = _on_grid(_FORMULAS[table](observable, job, query), channels, samples, job, pairs, counts)
-    curve = dataclasses.replace(curve, warnings=_warnings(observable, job, settings, cases))
+    curve = dataclasses.replace(curve, warnings=warnings)
     return (
         _as_complex(curve) if table == "optical" else _with_sites(curve, observable, job) if table == "ldos" else curve
     )
@@ -75,7 +79,7 @@ def _optical(spectrum: FullSpectrum, job: Job, query: Query) -> _Values:
     fermi_energy = job.optical.fermi_energy if query.fermi_energy is None else query.fermi_energy
 
     def values(records: Floats, photons: Floats, eta: float, count: int) -> Floats:
-        matrices = np.array([spectrum.matrix(record, count) for record in records])
+        matrices = (spectrum.matrix(record, count) for record in records)
         sums = kubo.optical(matrices, spectrum.scale, photons, eta, fermi_energy, thermal)
         return job.model.spin_degeneracy / job.model.volume * np.stack([sums.real, sums.imag], axis=1)
 
@@ -151,8 +155,7 @@ def _with_sites(curve: Curve, local: LocalDos, job: Job) -> Curve:
 
 
 def _warnings(observable: Observable, job: Job, settings: Any, cases: Iterable[tuple[float, int]]) -> tuple[str, ...]:
-    if not (distinct := set(cases)):
-        return ()
+    distinct = set(cases)
     return (
         *truncation_warnings(settings.table, observable.scale, distinct, settings.tolerance, settings.error_factor),
         *spacing_warnings(settings.table, job.system, min(distinct)[0]),
@@ -164,6 +167,11 @@ def expected_warnings(job: Job) -> list[str]:
     warnings: list[str] = []
     if dropped := job.model.unit_cell.dropped_weight:
         warnings.append(f"model.lattice: the hoppings that were left out hold {100 * dropped:.2g}% of the sum of |t|²")
+    if job.disorder and (pair := job.model.unit_cell.doubtful_sites):
+        warnings.append(
+            f"disorder: the orbitals {spelt(pair[0])} and {spelt(pair[1])} count as two sites, with a draw each; to "
+            "confirm that or to join them, name each orbital's site (for Wannier90, in model.lattice.sites)"
+        )
     for name, observable in job.observables().items():
         settings = getattr(job, name)
         if isinstance(observable, SingleEnergy):

@@ -13,8 +13,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.model.graphene import SIGMA_ZEM
+from cpgf_mpi.model.system import Model
 from cpgf_mpi.results import analysis
 from cpgf_mpi.results.curves import Curve
 from cpgf_mpi.results.drawing import MOST_MARKERS, PANEL_INCHES, STYLE, draw_series, plain, save_figure
@@ -36,6 +38,7 @@ class _Dot(NamedTuple):
     moments: int
     value: float
     error: float
+    model: Model
 
 
 def plot(
@@ -46,16 +49,20 @@ def plot(
     against: Against | None = None,
     log: bool = False,
     asymmetry: bool = False,
+    fit: bool = False,
     only: str | None = None,
     **query: Any,
 ) -> Figure:
     """One panel for each table, with error bars; saved to `output` if that is given.
 
     `against` sets the x axis, which is otherwise what varies. `asymmetry` draws |f(E) - f(-E)| instead
-    of f. Further keywords are those of `Result.dos` and its kin.
+    of f. `fit` adds the paper's exp(-L*/ξ*) to each conductivity away from E = 0, drawn against the
+    length. Further keywords are those of `Result.dos` and its kin.
     """
     results = [results] if isinstance(results, Result) else list(results)
-    tables: dict[str, list[tuple[str, Section]]] = defaultdict(list)
+    if fit and against != "length":
+        raise InputError("the fit is to the conductivity against L*; set against to length")
+    tables: dict[tuple[str, str, int], list[tuple[str, Section]]] = defaultdict(list)
     for index, result in enumerate(results):
         found = sections(result, only, **query)
         for warning in warnings_of(result, found):
@@ -63,7 +70,8 @@ def plot(
         for section in found:
             curve = analysis.asymmetry(section.case, section.table, **section.options) if asymmetry else section.curve
             label = labels[index] if index < len(labels) else f"result {index + 1}"
-            tables[section.table].append((label, dataclasses.replace(section, curve=curve)))
+            quantity = section.table, section.component, len(section.case.job.model.grid)  # one unit and one name
+            tables[quantity].append((label, dataclasses.replace(section, curve=curve)))
     keys = {result.job.sweep.key if result.job.sweep else None for result in results}
     sweep_key = keys.pop() if len(keys) == 1 else None
     if against == "sweep" and not sweep_key:
@@ -74,7 +82,7 @@ def plot(
         if first.table == "ldos" and first.case.job.ldos and first.case.job.ldos.window:
             painters += _maps([section for _, section in entries], log)
         else:
-            painters.append(functools.partial(_draw_panel, entries, against, sweep_key, log, asymmetry))
+            painters.append(functools.partial(_draw_panel, entries, against, sweep_key, log, asymmetry, fit))
     with mpl.rc_context(STYLE):
         figure = Figure(figsize=(PANEL_INCHES[0] * len(painters), PANEL_INCHES[1]))
         for paint, axes in zip(painters, figure.subplots(1, len(painters), squeeze=False)[0], strict=True):
@@ -128,7 +136,7 @@ def _dots(source: str, section: Section) -> list[_Dot]:
     for name, part in [("real", np.real), ("imaginary", np.imag)][: 1 + np.iscomplexobj(curve.value)]:
         channels = [name] * len(curve) if curve.site is None else curve.site
         columns = channels, curve.energy, curve.broadening, curve.moments, part(curve.value), part(errors)
-        dots += [_Dot(source, swept, *row) for row in zip(*columns, strict=True)]
+        dots += [_Dot._make((source, swept, *row, section.case.job.model)) for row in zip(*columns, strict=True)]
     return dots
 
 
@@ -138,6 +146,7 @@ def _draw_panel(
     sweep_key: str | None,
     log: bool,
     asymmetry: bool,
+    fit: bool,
     axes: Axes,
 ) -> None:
     dots = [dot for entry in entries for dot in _dots(*entry)]
@@ -154,10 +163,13 @@ def _draw_panel(
         lines[", ".join(_caption(name, getattr(dot, name), sweep_key) for name in named)].append(dot)
     for caption, line in lines.items():
         x = np.array([_position(getattr(dot, column)) for dot in line])
-        x = analysis.broadening_length(entries[0][1].case.job.model, x) if against == "length" else x
+        if against == "length":
+            x = np.array([analysis.broadening_length(dot.model, dot.broadening) for dot in line])
         order = np.argsort(x)
         value, error = np.array([(dot.value, dot.error) for dot in line])[order].T
         draw_series(axes, x[order], value, error if error.any() else None, label=caption)
+        if fit and entries[0][1].table == "conductivity" and line[0].energy != 0:
+            _draw_fit(axes, line, x[order])
     axes.set_xlabel(_X_LABELS.get(against) or plain(sweep_key))
     if x.dtype.kind != "U":
         axes.locator_params("x", nbins=6)  # more labels of four or five digits would touch
@@ -170,14 +182,26 @@ def _draw_panel(
     _label_values(axes, entries[0][1], log, asymmetry)
 
 
+def _draw_fit(axes: Axes, line: list[_Dot], lengths: Floats) -> None:
+    columns = np.array([(dot.energy, dot.broadening, dot.moments, dot.value, dot.error) for dot in line]).T
+    try:
+        found = analysis.fit_localisation_length(line[0].model, Curve(*columns))
+    except InputError as error:
+        logging.getLogger("cpgf_mpi").warning(f"no fit at E = {line[0].energy:g} eV: {error}")
+        return
+    x, spread = np.linspace(lengths[0], lengths[-1]), "" if found.error is None else f" ± {found.error:.2g}"
+    label = rf"$\xi_*$ = {found.length:.3g}{spread} nm"
+    axes.plot(x, found.amplitude * np.exp(-x / found.length), ":", color=axes.lines[-1].get_color(), label=label)
+
+
 def _hashable(value: Any) -> Any:
     return tuple(map(_hashable, value)) if isinstance(value, list) else str(value) if isinstance(value, dict) else value
 
 
 def _position(value: Any) -> float | str:
     """A number as it is, a size such as [Nx, Ny] as its product, and anything else as a category."""
-    numbers = value if isinstance(value, tuple) else (value,)
-    is_numeric = all(isinstance(number, int | float | np.number) and not isinstance(number, bool) for number in numbers)
+    numbers, kinds = (value, int) if isinstance(value, tuple) else ((value,), int | float | np.number)
+    is_numeric = all(isinstance(number, kinds) and not isinstance(number, bool) for number in numbers)
     return float(np.prod(np.array(numbers, float))) if is_numeric else plain(value)
 
 

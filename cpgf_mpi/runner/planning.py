@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 from dataclasses import dataclass
 
 import psutil
@@ -9,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.job import Job
+from cpgf_mpi.jobfile import load_job
 from cpgf_mpi.parallel.team import Team
 from cpgf_mpi.results.evaluation import expected_warnings
 from cpgf_mpi.runner.layout import Layout, check_memory, check_ranks, lay_out
@@ -56,10 +58,11 @@ class Plan:
         return sum(step.seconds for step in self.steps)
 
 
-def plan(job: Job, ranks: int = 1, *, memory: float | None = None) -> Plan:
+def plan(job: Job | str | os.PathLike[str], ranks: int = 1, *, memory: float | None = None) -> Plan:
     """Plan `job` on `ranks` ranks of nodes like this one, or with `memory` bytes for each rank's arrays."""
     if not 1 <= ranks <= 10**6:
         raise InputError(f"ranks = {ranks} must be from 1 to 1000000")
+    job = job if isinstance(job, Job) else load_job(job)
     interpreter = psutil.Process().memory_info().rss + START_UP_BYTES
     here, sharing = Machine.of(Team()), min(ranks, psutil.cpu_count() or 1)
     rank_bytes = max((here.rank_bytes + interpreter) / sharing - interpreter, 0)
