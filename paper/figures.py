@@ -27,6 +27,13 @@ def _ratio(axes: Axes, x: Any, curve: Curve, **style: Any) -> None:
     axes.axhline(1, color="0.6", linestyle="--", linewidth=0.6, zorder=0)
 
 
+def _logarithmic(axes: Axes, axis: str, ticks: list[float]) -> None:
+    """A log axis with plain numbers, for a range of a decade or two."""
+    axes.set(**{f"{axis}scale": "log"})
+    getattr(axes, f"{axis}axis").set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+    getattr(axes, f"{axis}axis").set_ticks([], minor=True)
+
+
 def fig1(results: Results, wide: Axes, near: Axes) -> None:
     span = {"start": -3.5, "stop": 3.5, "count": 1401}
     for name, label in (("dos", "0.4% vacancies"), ("dos_clean", "pristine")):
@@ -49,7 +56,8 @@ def fig2(results: Results, points: Axes, both: Axes) -> None:
             line = full.conductivity({"start": -0.7, "stop": 0.7, "count": 141}, eta)
             _ratio(both, line.energy, line, label=_eta(eta), color=f"C{colour}")
             _ratio(both, curve.energy, curve, color=f"C{colour}", linestyle="none")
-    points.set(xlabel=ENERGY, ylabel=RATIO, title="single-energy points", ylim=0)
+    points.set(xlabel=ENERGY, ylabel=RATIO, title="single-energy points")
+    _logarithmic(points, "y", [0.5, 1, 2, 5, 10])
     both.set(xlabel=ENERGY, ylabel=RATIO, title="full spectrum (lines) and points", ylim=0)
 
 
@@ -66,8 +74,11 @@ def fig3(results: Results, broadenings: Axes, lengths: Axes) -> None:
             x = cpgf_mpi.broadening_length(model, fitted.broadening)
             label = rf"$\xi_*$ = {fit.length:.0f} ± {fit.error:.0f} nm"
             lengths.plot(x, fit.amplitude / SIGMA_ZEM * np.exp(-x / fit.length), color=f"C{colour}", label=label)
-    broadenings.set(xlabel=r"$\eta$ (meV)", ylabel=RATIO, xscale="log", ylim=(0, None))
-    lengths.set(xlabel=r"$L_* = \pi\hbar v_F/\eta$ (nm)", ylabel=RATIO, yscale="log")
+    broadenings.set(xlabel=r"$\eta$ (meV)", ylabel=RATIO)
+    _logarithmic(broadenings, "x", [2.5, 5, 10, 20, 40, 60])
+    lengths.set(xlabel=r"$L_* = \pi\hbar v_F/\eta$ (nm)", ylabel=RATIO)
+    for axes in (broadenings, lengths):
+        _logarithmic(axes, "y", [0.5, 1, 2, 4, 8])
 
 
 def fig4(results: Results, axes: Axes) -> None:
@@ -121,7 +132,7 @@ def single_energy_convergence(results: Results, axes: Axes) -> None:
     for eta in table.broadenings:
         curve = study.where(broadening=eta)
         _ratio(axes, curve.moments, curve, label=_eta(eta))
-    axes.set(xlabel=MOMENTS, ylabel=RATIO, title="$E$ = 0, 0.05% vacancies", ylim=0)
+    axes.set(xlabel=MOMENTS, ylabel=RATIO, title="$E$ = 0, 0.05% vacancies", ylim=0, xticks=range(0, 16001, 4000))
 
 
 FIGURES = [fig1, fig2, fig3, fig4, dos_convergence, dos_near_zero, spectrum_errors, single_energy_convergence]

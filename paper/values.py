@@ -73,6 +73,6 @@ def tables(results: dict[str, Result]) -> str:
         _table("Fig. 3: σ/σ_ZEM", ["η (meV)", *(f"E = {e:g} eV" for e in FIG3_ENERGIES)], fig3),
         _table("Localisation length", ["E (eV)", "ξ* (nm)"], fits),
         _table("Fig. 4: σ/σ_ZEM", ["vacancies", "E = 0", "realisations", "E = 0.1 eV"], fig4),
-        _table("σ(0)/σ_ZEM at 0.05%", ["η (meV)", "moments", "σ/σ_ZEM"], sorted(series)),
+        _table("σ(0)/σ_ZEM at 0.05%", ["η (meV)", "moments", "σ/σ_ZEM"], sorted(series, key=lambda row: (float(row[0]), int(row[1])))),
         _table("Sizes", ["result", "sites", "samples", "computing"], sizes),
     ])  # fmt: skip
