@@ -226,5 +226,7 @@ def _label_values(axes: Axes, section: Section, log: bool, asymmetry: bool) -> N
         axes.axhline(SIGMA_ZEM, color="0.5", linestyle="--", linewidth=0.8, zorder=0)
         scales = (lambda y: np.divide(y, SIGMA_ZEM), lambda y: np.multiply(y, SIGMA_ZEM))
         axes.secondary_yaxis("right", functions=scales).set_ylabel(r"$\sigma\,/\,\sigma_\mathrm{ZEM}$")
-    if not log and (top := axes.get_ylim()[1]) > 0 and axes.dataLim.y0 >= 0:
-        axes.set_ylim(0, 1.15 * top)
+    if not log:
+        bottom, top = axes.get_ylim()
+        bottom = 0 if axes.dataLim.y0 >= 0 else bottom
+        axes.set_ylim(bottom, top + 0.2 * (top - bottom))  # room for the legend
