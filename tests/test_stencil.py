@@ -55,7 +55,7 @@ def test_graphene_in_a_field_with_every_disorder(method, sites, boundaries):
 @pytest.mark.parametrize("boundaries", ["periodic", "open"])
 @pytest.mark.parametrize("halo_steps", [None, 7])
 def test_moments_across_tiles_and_folds(cells, boundaries, halo_steps):
-    model = {"boundaries": boundaries, "magnetic_field": 500 * (boundaries == "open")}
+    model = {"boundaries": boundaries, "magnetic_field": 500 * (boundaries == "open" and len(cells) > 1)}
     run, table = {"precision": "double", "halo_steps": halo_steps}, {"energies": 0, "broadenings": 1, "moments": 40}
     job = crystal_job(random_lattice(len(cells), True), cells, DISORDER["all"], run, model, dos=table)
     rows, scale = range(job.model.rows), job.system.scale()

@@ -54,7 +54,7 @@ def test_the_general_engine_and_all_observables_agree_with_one_rank(cells, is_co
         "optical": table,
         "ldos": table | {"window": [[1] * axes, [2] * axes]},
     }
-    model = {"boundaries": "open", "magnetic_field": 300} if is_complex else {}
+    model = {"boundaries": "open", "magnetic_field": 300 * (axes > 1)} if is_complex else {}
     run = {"precision": "double", "groups": 1}
     job = crystal_job(random_lattice(axes, is_complex), cells, DISORDER["all"], run, model, **tables)
     compare(cpgf_mpi.run(job, comm=WORLD), job)
