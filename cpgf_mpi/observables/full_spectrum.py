@@ -16,7 +16,7 @@ BOLTZMANN = 8.617333262e-5
 """In eV/K."""
 MAX_MATRIX_MOMENTS = 50_000
 
-_LARGEST_LEFT, _LARGEST_RIGHT = 1024, 256
+_LARGEST_LEFT, _LARGEST_RIGHT = 1024, 512
 """In fields. Beyond these sizes the time is nearly all in BLAS, and more memory buys little."""
 _FEWEST_FIELDS = 8
 _ENERGIES_AT_ONCE = 512
