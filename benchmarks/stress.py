@@ -29,6 +29,8 @@ JOBS = [
     JOB.format(side=300, eta=0.15, method='estimator = "product"'),
     JOB.format(side=100, eta=0.3, method='method = "full-spectrum"'),
 ]
+KILLS_A_RESULT = 12
+"""At most, so that a job which advances slowly does not take all the kills."""
 
 
 def values(result: cpgf_mpi.Result) -> np.ndarray:
@@ -89,7 +91,8 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             (folder / "job.toml").write_text(JOBS[results % len(JOBS)])
-            while attempt(folder, dice.choice([1, 2, 3]), dice.uniform(0, 0.4) if kills < given.kills else None):
+            enough = min(kills + KILLS_A_RESULT, given.kills)
+            while attempt(folder, dice.choice([1, 2, 3]), dice.uniform(0, 0.4) if kills < enough else None):
                 kills += 1
                 in_saves += any(folder.rglob(".*.tmp"))
             unbroken = cpgf_mpi.run(folder / "job.toml")

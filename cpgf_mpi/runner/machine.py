@@ -13,8 +13,10 @@ from threadpoolctl import threadpool_info
 from cpgf_mpi.engines.caches import Caches, local_caches
 from cpgf_mpi.parallel.team import Team
 
-START_UP_BYTES = 130e6
+START_UP_BYTES = 95e6
 """What a rank still takes beside its arrays, once the package is imported: compiled code and buffers."""
+_COMPILER_BYTES = 40e6
+"""What it takes on top if the code is not yet cached. A run keeps this free; a plan has filled the cache."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Machine:
         """The same on every rank. `memory` is a further cap on a rank's bytes. Collective."""
         with world.node() as node:
             free, limit = free_memory(node.size)
-            free, sharing = free / node.size - START_UP_BYTES, node.size
+            free, sharing = free / node.size - START_UP_BYTES - _COMPILER_BYTES, node.size
         if memory is not None and memory < free:
             free, limit = memory, "the memory option"
         (least,) = world.largest(-free)
