@@ -1,6 +1,7 @@
 """The time that a sample will take, from timing its own stages on a small lattice."""
 
 import dataclasses
+import statistics
 import time
 
 from cpgf_mpi.observables.local_dos import LocalDos
@@ -12,7 +13,7 @@ from cpgf_mpi.runner.loop import Cursor, Loop
 
 _TRIAL_BYTES, _TRIAL_ORBITALS = 3e8, 2e7
 """Large enough to leave the caches, and small enough for a login node."""
-_TRIAL_SECONDS = 0.3
+_TRIAL_SECONDS, _TRIAL_PASSES = 0.6, 200
 
 
 def sample_seconds(layout: Layout) -> float:
@@ -50,12 +51,21 @@ def _trial(layout: Layout, orbitals: float) -> tuple[int, float]:
     seconds = (time.perf_counter() - started) / layout.probes
     for stages in kinds.values():
         index, stage = max(stages, key=lambda found: found[1].steps * found[1].cost)
-        count = min(loop.layout.setup.depth if stage.fuses_steps else 1, stage.steps)
-        passes, started = 0, time.perf_counter()
-        while passes == 0 or passes % stage.period or (time.perf_counter() - started < _TRIAL_SECONDS and passes < 200):
-            loop.cursor = Cursor(0, index, passes % (stage.steps // count) * count)
-            loop.advance(1)
-            passes += 1
-        pace = (time.perf_counter() - started) / (passes * count * stage.cost)
-        seconds += pace * sum(one.steps * one.cost for _, one in stages)
+        seconds += _step_seconds(loop, index) / stage.cost * sum(one.steps * one.cost for _, one in stages)
     return small.model.orbitals_in_all, seconds
+
+
+def _step_seconds(loop: Loop, index: int) -> float:
+    """Of one stage. The median of several periods, since other work on the node can hold up any one of them."""
+    stage = loop.layout.stages[index]
+    count = min(loop.layout.setup.depth if stage.fuses_steps else 1, stage.steps)
+    periods: list[float] = []
+    for first in range(0, _TRIAL_PASSES, stage.period):
+        started = time.perf_counter()
+        for number in range(first, first + stage.period):
+            loop.cursor = Cursor(0, index, number % (stage.steps // count) * count)
+            loop.advance(1)
+        periods.append(time.perf_counter() - started)
+        if sum(periods) > _TRIAL_SECONDS:
+            break
+    return statistics.median(periods) / (stage.period * count)
