@@ -35,5 +35,5 @@ def jobs() -> dict[str, cpgf_mpi.Job]:
         "fig3_coarse": _cut("fig3", 1200, 5, conductivity={"energies": OFF_ZERO, "broadenings": COARSE, **rough}),
         "fig4_zero": _cut("fig4", 2000, 8, conductivity={"energies": 0}, run=to_3_percent),
         "fig4_off_zero": _cut("fig4", 1600, 3, conductivity={"energies": 0.1, **rough}),
-        "convergence": _cut("single_energy_convergence", 2000, 3),
+        "convergence": _cut("single_energy_convergence", 2000, 15),
     }
