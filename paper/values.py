@@ -62,7 +62,8 @@ def tables(results: dict[str, Result]) -> str:
             [f"{1000 * eta:g}", f"{abs(full.value / single.value - 1).max():.1%}", f"{abs(pulls).max():.1f}"]
         )
     study = results["convergence"].conductivity(moments=[8000, 12000, 16000])
-    series = [[f"{1000 * study.broadening[i]:g}", str(study.moments[i]), _ratio(study, i)] for i in range(len(study))]
+    order = np.lexsort((study.moments, study.broadening))
+    series = [[f"{1000 * study.broadening[i]:g}", str(study.moments[i]), _ratio(study, i)] for i in order]
     sizes = [
         [name, "{} × {}".format(*one.job.model.sites), str(one.sample_count), in_seconds(one.run.compute_seconds)]
         for name, one in results.items()
@@ -73,6 +74,6 @@ def tables(results: dict[str, Result]) -> str:
         _table("Fig. 3: σ/σ_ZEM", ["η (meV)", *(f"E = {e:g} eV" for e in FIG3_ENERGIES)], fig3),
         _table("Localisation length", ["E (eV)", "ξ* (nm)"], fits),
         _table("Fig. 4: σ/σ_ZEM", ["vacancies", "E = 0", "realisations", "E = 0.1 eV"], fig4),
-        _table("σ(0)/σ_ZEM at 0.05%", ["η (meV)", "moments", "σ/σ_ZEM"], sorted(series, key=lambda row: (float(row[0]), int(row[1])))),
+        _table("σ(0)/σ_ZEM at 0.05%", ["η (meV)", "moments", "σ/σ_ZEM"], series),
         _table("Sizes", ["result", "sites", "samples", "computing"], sizes),
     ])  # fmt: skip
