@@ -6,7 +6,7 @@ for a list of one), and strict about meaning.
 
 import difflib
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from decimal import Decimal
 from typing import Annotated, Any, ClassVar, Self
 
@@ -29,7 +29,7 @@ class Refusal(ValueError):  # noqa: N818
         super().__init__(f"{key} = {spelt(value)} {why}" if value is not None else f"{key} {why}")
 
 
-class Table(BaseModel):  # noqa: PLW1641 (pydantic gives frozen models their hash)
+class Table(BaseModel):
     """A validated, frozen table of a job. Bad values raise `InputError`."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True, defer_build=True)
@@ -68,9 +68,18 @@ class Table(BaseModel):  # noqa: PLW1641 (pydantic gives frozen models their has
             getattr(self, key) == getattr(other, key) for key in type(self).model_fields
         )
 
+    def __hash__(self) -> int:
+        return hash(tuple(_frozen(getattr(self, key)) for key in type(self).model_fields))
+
     def unchecked(self, **changes: Any) -> Self:
         """A copy with some keys changed and nothing validated or carried over from cached properties."""
         return self.model_construct(**{name: getattr(self, name) for name in type(self).model_fields} | changes)
+
+
+def _frozen(value: Any) -> Hashable:
+    if isinstance(value, Mapping):
+        return frozenset((key, _frozen(item)) for key, item in value.items())
+    return tuple(map(_frozen, value)) if isinstance(value, list | tuple | np.ndarray) else value
 
 
 def spelt(value: object) -> str:

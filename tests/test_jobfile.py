@@ -144,3 +144,12 @@ def test_the_classes_take_the_same_words(load):
     )
     with pytest.raises(cpgf_mpi.InputError, match="concentration = 4 is above 1"):
         cpgf_mpi.Vacancies(concentration=4)
+
+
+def test_equal_jobs_are_one_key():
+    def job(**parameters):
+        model = {"lattice": "haldane", "cells": [4, 4], "parameters": parameters}
+        sweep = {"key": "model.cells", "values": [[4, 4], [6, 6]]}
+        return cpgf_mpi.Job(model=model, dos={"energies": 0, "broadenings": 1}, sweep=sweep)
+
+    assert len({job(flux=1, spacing=0.2), job(spacing="2 Å", flux=1.0), job(flux=-1, spacing=0.2)}) == 2
