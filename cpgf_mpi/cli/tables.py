@@ -144,6 +144,7 @@ def plan_table(job: Job, plan: "Plan") -> str:
         "orbitals": f"{max(case.model.orbitals_in_all for case in job.cases):.3g}",
         "ranks": str(plan.ranks),
         "memory a rank": in_bytes(plan.rank_bytes),
+        "memory to show": in_bytes(plan.evaluation_bytes),
         "checkpoint size": f"{in_bytes(plan.checkpoint_bytes)}, and twice that on the disk while one is saved",
         "expected time": f"{in_seconds(plan.seconds)}, on cores like this one",
         "sensible ranks": f"{plan.fewest_ranks} (for the memory) to {plan.most_ranks} (for efficiency)",

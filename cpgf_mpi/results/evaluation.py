@@ -1,6 +1,7 @@
 """From stored samples to curves, with their warnings."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -160,6 +161,14 @@ def _warnings(observable: Observable, job: Job, settings: Any, cases: Iterable[t
         *truncation_warnings(settings.table, observable.scale, distinct, settings.tolerance, settings.error_factor),
         *spacing_warnings(settings.table, job.system, min(distinct)[0]),
     )
+
+
+def evaluation_bytes(table: str, observable: Observable) -> int:
+    """What `evaluate` takes beside the samples, if a record is large: copies of one, or its plain matrix twice."""
+    record = 8 * math.prod(observable.record_shape)
+    if isinstance(observable, FullSpectrum) and (table == "optical" or observable.imaginary):
+        return record + 2 * 8 * observable.moments**2
+    return 2 * record
 
 
 def expected_warnings(job: Job) -> list[str]:

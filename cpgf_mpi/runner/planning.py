@@ -12,10 +12,11 @@ from cpgf_mpi.errors import InputError
 from cpgf_mpi.job import Job
 from cpgf_mpi.jobfile import load_job
 from cpgf_mpi.parallel.team import Team
-from cpgf_mpi.results.evaluation import expected_warnings
+from cpgf_mpi.results.evaluation import evaluation_bytes, expected_warnings
 from cpgf_mpi.runner.layout import Layout, check_memory, check_ranks, lay_out
 from cpgf_mpi.runner.machine import START_UP_BYTES, Machine, blas_threads
 from cpgf_mpi.runner.pace import sample_seconds
+from cpgf_mpi.units import in_bytes
 
 EFFICIENT_ROWS = 256
 """Strips at least this thick lose under a tenth of their time to halos."""
@@ -44,6 +45,8 @@ class Plan:
     most_ranks: int
     """That keep strips thick enough to be efficient, or each group busy with a sample."""
     warnings: tuple[str, ...]
+    evaluation_bytes: float
+    """The peak of the one process that turns the whole result into curves, as `show` and the end of `run` do."""
 
     @property
     def rank_bytes(self) -> float:
@@ -69,11 +72,12 @@ def plan(job: Job | str | os.PathLike[str], ranks: int = 1, *, memory: float | N
     machine = dataclasses.replace(here, ranks=ranks, ranks_a_node=sharing, rank_bytes=rank_bytes)
     if memory is not None:
         machine = dataclasses.replace(machine, rank_bytes=memory, limit="the memory option")
+    tables = [(case, table, observable) for case in job.cases for table, observable in case.observables().items()]
     layouts = [
         lay_out(case, observable, machine, case.run.realisations * case.run.vectors_for(observable))
-        for case in job.cases
-        for observable in case.observables().values()
+        for case, _, observable in tables
     ]
+    showing = sum(layout.result_bytes for layout in layouts) + max(evaluation_bytes(*one[1:]) for one in tables)
     warnings = [warning for case in job.cases for warning in expected_warnings(case)]
     for layout in layouts:
         check_ranks(layout)
@@ -81,6 +85,11 @@ def plan(job: Job | str | os.PathLike[str], ranks: int = 1, *, memory: float | N
             check_memory(layout)
         except InputError as error:
             warnings.append(str(error))
+    if showing > (node := machine.rank_bytes * machine.ranks_a_node):
+        warnings.append(
+            f"evaluating the result takes {in_bytes(showing)} in one process, and a node has {in_bytes(node)}; "
+            "use fewer moments, or show it on a larger machine"
+        )
     if job.run.target_error:
         warnings.append("the time is that of run.realisations; the target error may need more")
     with threadpool_limits(blas_threads(machine)):
@@ -89,7 +98,7 @@ def plan(job: Job | str | os.PathLike[str], ranks: int = 1, *, memory: float | N
         )
     fewest = max(math.ceil(ranks / one.groups * one.rank_bytes / max(machine.rank_bytes, 1)) for one in layouts)
     most = min(max(one.job.model.rows // EFFICIENT_ROWS, 1) * one.samples for one in layouts)
-    return Plan(ranks, steps, fewest, max(most, fewest), tuple(dict.fromkeys(warnings)))
+    return Plan(ranks, steps, fewest, max(most, fewest), tuple(dict.fromkeys(warnings)), interpreter + showing)
 
 
 def _timings(layouts: list[Layout]) -> list[float]:
