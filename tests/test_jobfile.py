@@ -153,3 +153,9 @@ def test_equal_jobs_are_one_key():
         return cpgf_mpi.Job(model=model, dos={"energies": 0, "broadenings": 1}, sweep=sweep)
 
     assert len({job(flux=1, spacing=0.2), job(spacing="2 Å", flux=1.0), job(flux=-1, spacing=0.2)}) == 2
+
+
+@pytest.mark.parametrize("call", [cpgf_mpi.run, cpgf_mpi.plan, cpgf_mpi.load_job])
+def test_plain_tables_are_not_a_job(call):
+    with pytest.raises(cpgf_mpi.InputError, match=r"not a dict; try Job\("):
+        call({"model": {"lattice": "graphene", "sites": [8, 8]}})
