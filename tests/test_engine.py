@@ -71,6 +71,14 @@ def test_single_precision_is_close_to_double():
         np.testing.assert_allclose(single.case.curve(table).value, double.case.curve(table).value, rtol=1e-4)
 
 
+@pytest.mark.parametrize(("fields", "sizes"), [(1400, (512, 512)), (1000, (512, 256)), (200, (128, 64))])
+def test_the_right_block_takes_the_room_that_the_left_one_leaves(fields, sizes):
+    table = {"energies": 0, "broadenings": 0.5, "moments": 1024, "method": "full-spectrum"}
+    stages = make_job((600, 100), dos=None, conductivity=table).observables()["conductivity"].stages(Room(fields, True))
+    capacities = {name: shape[1] for stage in stages for name, (shape, _) in stage.blocks.items()}
+    assert (capacities["left"], capacities["right"]) == sizes
+
+
 @pytest.mark.parametrize("estimator", ["symmetric", "product"])
 def test_points_give_the_same_whether_or_not_they_share_a_recursion(estimator):
     table = {"energies": 0, "broadenings": [0.5, 0.51, 0.52, 0.53, 0.54, 0.55], "estimator": estimator}

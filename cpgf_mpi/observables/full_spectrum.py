@@ -64,11 +64,12 @@ class FullSpectrum(Observable):
         return stages
 
     def _block_sizes(self, room: Room) -> tuple[int, int]:
-        """Most of the room goes to the left block, whose size sets how often the right is remade."""
+        """The left block has first call on the room, since its size sets how often the right is remade."""
         side = self.record_shape[1]
         spare = max(room.fields - (3 if self.one_sublattice else 5), _FEWEST_FIELDS)
-        wide = _even_split(side, min(spare // 3, _LARGEST_RIGHT))
-        return _even_split(side, min(spare - wide, _LARGEST_LEFT)), wide
+        narrowest = _even_split(side, min(spare // 3, _LARGEST_RIGHT))
+        tall = _even_split(side, min(spare - narrowest, _LARGEST_LEFT))
+        return tall, _even_split(side, min(spare - tall, _LARGEST_RIGHT))
 
     def record(self, sums: Sums) -> Floats:
         # The trace over B is the transpose of that over A.
