@@ -29,7 +29,7 @@ _SYNTAX_ADVICE = (
 def load_job(path: str | os.PathLike[str]) -> Job:
     """Read and validate a job file. Any fault in it raises `InputError`."""
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"a job is a Job or the path of a file, not a {type(path).__name__}; try Job(**tables)")
+        raise InputError(f"a job file is named by a path, not a {type(path).__name__}; try Job(**tables) for a dict")
     path = Path(path)
     if not path.exists():
         raise InputError(f"cannot read the job file {path}: there is none; `cpgf init` writes an example")
