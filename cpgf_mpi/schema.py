@@ -62,18 +62,19 @@ class Table(BaseModel):
             table[key] = value
         return table
 
+    def _keys(self) -> dict[str, Any]:
+        """The keys alone, whichever properties happen to be cached."""
+        return {key: getattr(self, key) for key in type(self).model_fields}
+
     def __eq__(self, other: object) -> bool:
-        """By the keys alone, whichever properties happen to be cached."""
-        return type(other) is type(self) and all(
-            getattr(self, key) == getattr(other, key) for key in type(self).model_fields
-        )
+        return type(other) is type(self) and self._keys() == other._keys()
 
     def __hash__(self) -> int:
-        return hash(tuple(_frozen(getattr(self, key)) for key in type(self).model_fields))
+        return hash(_frozen(self._keys()))
 
     def unchecked(self, **changes: Any) -> Self:
         """A copy with some keys changed and nothing validated or carried over from cached properties."""
-        return self.model_construct(**{name: getattr(self, name) for name in type(self).model_fields} | changes)
+        return self.model_construct(**self._keys() | changes)
 
 
 def _frozen(value: Any) -> Hashable:

@@ -49,6 +49,10 @@ class Observable(ABC):
     @abstractmethod
     def record_shape(self) -> tuple[int, ...]: ...
 
+    @property
+    def record_bytes(self) -> int:
+        return 8 * math.prod(self.record_shape)
+
     @abstractmethod
     def stages(self, room: Room) -> list[Stage]:
         """The work for one vector r."""

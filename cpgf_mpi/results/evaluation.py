@@ -1,7 +1,6 @@
 """From stored samples to curves, with their warnings."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -163,12 +162,16 @@ def _warnings(observable: Observable, job: Job, settings: Any, cases: Iterable[t
     )
 
 
-def evaluation_bytes(table: str, observable: Observable) -> int:
-    """What `evaluate` takes beside the samples, if a record is large: copies of one, or its plain matrix twice."""
-    record = 8 * math.prod(observable.record_shape)
+def evaluation_bytes(job: Job) -> int:
+    """The most that `evaluate` takes beside the samples, for any of a job's tables."""
+    return max(_working_bytes(table, observable) for table, observable in job.observables().items())
+
+
+def _working_bytes(table: str, observable: Observable) -> int:
+    """If a record is large: two copies of one, or one copy and its plain matrix twice."""
     if isinstance(observable, FullSpectrum) and (table == "optical" or observable.imaginary):
-        return record + 2 * 8 * observable.moments**2
-    return 2 * record
+        return observable.record_bytes + 2 * 8 * observable.moments**2
+    return 2 * observable.record_bytes
 
 
 def expected_warnings(job: Job) -> list[str]:

@@ -119,7 +119,7 @@ class Layout:
     @property
     def result_bytes(self) -> int:
         batches = min(self.samples, POOLS) if self.observable.pooled else self.samples
-        return batches * 8 * math.prod(self.observable.record_shape)
+        return batches * self.observable.record_bytes
 
     @property
     def rank_bytes(self) -> float:
@@ -131,8 +131,8 @@ class Layout:
     @property
     def root_bytes(self) -> float:
         """What the first rank holds besides: the sums, the records on their way in, and the result."""
-        record = 8 * math.prod(self.observable.record_shape)
-        return self._sum_bytes + (self.groups + 1) * record + self.result_bytes * (1 if self.observable.pooled else 2)
+        records = (self.groups + 1) * self.observable.record_bytes
+        return self._sum_bytes + records + self.result_bytes * (1 if self.observable.pooled else 2)
 
     @property
     def fits(self) -> bool:

@@ -72,12 +72,12 @@ def plan(job: Job | str | os.PathLike[str], ranks: int = 1, *, memory: float | N
     machine = dataclasses.replace(here, ranks=ranks, ranks_a_node=sharing, rank_bytes=rank_bytes)
     if memory is not None:
         machine = dataclasses.replace(machine, rank_bytes=memory, limit="the memory option")
-    tables = [(case, table, observable) for case in job.cases for table, observable in case.observables().items()]
     layouts = [
         lay_out(case, observable, machine, case.run.realisations * case.run.vectors_for(observable))
-        for case, _, observable in tables
+        for case in job.cases
+        for observable in case.observables().values()
     ]
-    showing = sum(layout.result_bytes for layout in layouts) + max(evaluation_bytes(*one[1:]) for one in tables)
+    showing = sum(layout.result_bytes for layout in layouts) + max(map(evaluation_bytes, job.cases))
     warnings = [warning for case in job.cases for warning in expected_warnings(case)]
     for layout in layouts:
         check_ranks(layout)
