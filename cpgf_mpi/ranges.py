@@ -33,7 +33,13 @@ _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\
 
 
 class Range(Table):
-    """`count` evenly spaced values, both ends included. An end may carry a unit, as in "5 meV"."""
+    """`count` evenly spaced values, both ends included. An end may carry a unit, as in "5 meV".
+
+    Args:
+        start: The first value.
+        stop: The last value.
+        count: How many values there are.
+    """
 
     start: Any
     stop: Any

@@ -19,6 +19,7 @@ SAMPLING_KEYS = (
     "run.spatial_blocks",
     "run.halo_steps",
     "run.groups",
+    "run.threads",
     "run.device",
 )
 """The keys that decide how many samples are taken and how fast, and never what a sample is."""
@@ -37,10 +38,11 @@ class RunSettings(Table):
         precision: "single" or "double", of the vectors. Sums are always double.
         trace: "stochastic", or "exact" over all sites of a small lattice.
         distribution: Random entries of ±1 ("signs"), "uniform" on ±√3, or ±1 and ±i ("phases").
-        sublattices: "one" or "both": where the vector starts, in graphene with vacancies.
+        sublattices: "one" or "both": where the vector starts, on a bipartite lattice.
         spectral_bound: The half-width of the band in eV; by default a safe one is found.
         halo_steps: The steps between exchanges of halos; by default the fastest.
         groups: Groups of ranks that take different samples; by default the fastest.
+        threads: In each rank; by default its share of the cores.
         device: "cpu" or "gpu".
 
     Example:
@@ -60,6 +62,7 @@ class RunSettings(Table):
     spatial_blocks: StrictBool = True
     halo_steps: Annotated[Count, Field(le=1024)] | None = None
     groups: Count | None = None
+    threads: Annotated[Count, Field(le=4096)] | None = None
     device: Annotated[Device, AnyCase] = "cpu"
 
     @model_validator(mode="after")

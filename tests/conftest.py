@@ -1,6 +1,8 @@
+import gc
 import os
 import shutil
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -20,9 +22,13 @@ def pytest_addoption(parser):
     parser.addoption(
         "--no-pool", action="store_true", help="allocate each array alone, for a memory checker"
     )
+    parser.addoption(
+        "--installation", help="a virtual environment whose installed program runs the tutorial"
+    )
 
 
 def pytest_configure(config):
+    gc.set_threshold(100_000)  # the tests keep many objects, which a collection has to visit
     if not config.getoption("--card"):
         sys.path.insert(0, str(STAND_IN))
     # CuPy's pool would hide an overrun from one array into the next.
@@ -72,6 +78,18 @@ def pytest_ignore_collect(collection_path, config):
     return (
         True if collection_path.name == "on_ranks" and not config.getoption("--only-mpi") else None
     )
+
+
+@pytest.fixture(autouse=True)
+def _ranks_wait_asleep(request):
+    """While rank 0 checks a result, the others would spin in the next test's first collective."""
+    yield
+    if request.config.getoption("--only-mpi"):
+        from mpi4py import MPI
+
+        barrier = MPI.COMM_WORLD.Ibarrier()
+        while not barrier.Test():
+            time.sleep(0.005)
 
 
 def pytest_runtest_logreport(report):

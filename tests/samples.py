@@ -193,7 +193,7 @@ def twisted_junction(built):
 
 
 def _ramp(x, y, z):
-    return x * y - 0.5
+    return np.tanh(x * y) - 0.5
 
 
 _STEPS = np.arange(42.0).reshape(3, 7, 2) / 40

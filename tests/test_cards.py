@@ -1,5 +1,6 @@
 """Choosing a card, planning for one, and all that can be wrong with one."""
 
+import gc
 import json
 import subprocess
 import sys
@@ -127,7 +128,16 @@ def test_sixteen_billion_sites_fit_in_80_gigabytes(no_cupy):
     assert 4 < plan.card_bytes / 126492**2 < 4.6
 
 
+@pytest.fixture
+def _no_collections():
+    """One could free an earlier test's arrays in the middle of a count."""
+    gc.disable()
+    yield
+    gc.enable()
+
+
 @pytest.mark.stand_in
+@pytest.mark.usefixtures("_no_collections")
 @pytest.mark.parametrize("name", CASES)
 def test_an_engine_takes_the_bytes_that_were_told_and_gives_them_back(name):
     import cupy

@@ -17,7 +17,7 @@ from cpgf_mpi.engines.base import BlockShape, Pass, Setup, Storage, Vector
 from cpgf_mpi.engines.cpu.backend import CpuBackend
 from cpgf_mpi.engines.cuda.backend import CudaBackend
 from cpgf_mpi.engines.reference import ReferenceBackend
-from cpgf_mpi.model.graphene import Sublattice
+from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.magnetic import FLUX_QUANTUM
 from cpgf_mpi.model.momenta import PlaneWave
 from cpgf_mpi.model.operators import CellOperator, Commutator, Element, velocity
@@ -97,6 +97,25 @@ def kane_mele():
     return crystal_job("kane-mele", [6, 15], disorder, model=model)
 
 
+def bipartite(lattice, cells, *disorder, **model):
+    return crystal_job(lattice, cells, [{"concentration": 0.1}, *disorder], model=model)
+
+
+def lieb():
+    """One sublattice has two components, which are not next to each other."""
+    places = {"x": [0.1, 0], "corner": [0, 0], "y": [0, 0.1]}
+    bonds = [("x", [0, 0], 1), ("x", [-1, 0], 0.7), ("y", [0, 0], [0, 1]), ("y", [0, -1], 1.2)]
+    return {
+        "vectors": [[0.2, 0], [0, 0.2]],
+        "spin_degeneracy": 2,
+        "orbitals": [{"name": name, "position": place} for name, place in places.items()],
+        "hoppings": [
+            {"from": "corner", "to": name, "cell": cell, "value": value}
+            for name, cell, value in bonds
+        ],
+    }
+
+
 def amorphous(sides, periodic_sides, is_complex, **keys):
     sample = Amorphous.of(sides, periodic_sides, is_complex, orbitals_a_site=1 + is_complex)
     return structure_job(sample.structure(**keys), SITE_DISORDER)
@@ -131,6 +150,32 @@ CASES = {
         graphene((26, 6), {"positions": [[0, 0], [25, 5]]}), np.float64, 1, (2, 4), A
     ),
     "graphene in a field": Case(graphene_in_a_field(), np.float64, 3, (11,)),
+    "a honeycomb on one sublattice": Case(
+        bipartite("honeycomb", [1100, 40]), np.float32, 9, (19,), A
+    ),
+    "a honeycomb in a field, on one": Case(
+        bipartite("honeycomb", [12, 20], magnetic_flux=1 / 80, twist=[0.2, 0.3]),
+        np.float64,
+        4,
+        (9,),
+        B,
+    ),
+    "unequal sublattices": Case(
+        bipartite(lieb(), [9, 21], *DISORDER["bonds"]), np.float64, 3, (9,), B
+    ),
+    "a chessboard": Case(bipartite("square", [70, 22]), np.float32, 5, (11,), A),
+    "a chessboard, open and odd": Case(
+        bipartite("square", [33, 19], *DISORDER["bonds"], **OPEN, magnetic_field=90),
+        np.float64,
+        3,
+        (8,),
+        B,
+    ),
+    "a chessboard on both": Case(bipartite("square", [6, 18]), np.float64, 4, (9,)),
+    "a cubic chessboard in a field": Case(
+        bipartite("cubic", [6, 4, 14], magnetic_flux=1 / 12), np.float64, 3, (7,), A
+    ),
+    "a folded chain on one sublattice": Case(bipartite("chain", [1170]), np.float64, 4, (31,), A),
     "a folded chain": Case(crystal(1, False, [1536]), np.float64, 4, (100,)),
     "an open, folded ladder in a field": Case(ladder(), np.float64, 2, (50,)),
     "a chain of prime length": Case(crystal(1, True, [1031], "vacancies"), np.float32, 5, (500,)),
@@ -162,7 +207,8 @@ def case(request):
 
 
 def storage_for(case):
-    components = case.job.system.row_shape[0] if case.start is None else 1
+    system = case.job.system
+    components = system.row_shape[0] if case.start is None else system.sublattices.most_components
     blocks = {"left": BlockShape(2, 3, components), "right": BlockShape(2, 2, components)}
     return Storage(
         ("v", "v'", "a", "b"), blocks, needs_signs=True, exchanged=2 if case.start is None else 1
@@ -225,6 +271,7 @@ def cell_operator(system):
 def operations(strips, case):
     """All but the passes."""
     vector, other = Vector("v", case.start), Vector("a", case.start)
+    sublattices = case.job.system.sublattices
     strips.each("seed", vector, None)
     strips.apply(Commutator((0, 0)), vector, vector.partner)
     yield "a nested commutator", strips.field(vector.partner.name)
@@ -244,6 +291,10 @@ def operations(strips, case):
             "right", (parity, number), (1 + number) * strips.block("left", (1 - parity, 2 - number))
         )
     yield "a block's vector", strips.block("right", (1, 1))
+    dice = np.random.default_rng(2)
+    for made, taken, adds in [(2, 2, False), (3, 1, True)]:
+        strips.each("project", "right", "left", dice.normal(size=(2, made, taken)), adds)
+        yield "projected vectors", [strips.block("left", entry) for entry in np.ndindex(2, 3)]
     yield "some products", strips.total("products", "left", "right", (2, 1), False)
     yield (
         "all products",
@@ -252,13 +303,14 @@ def operations(strips, case):
 
     strips.each("add", "b", 0.5 - 2j if case.job.system.is_complex else 0.5, "v")
     yield "a sum of fields", strips.field("b")
+    on_its_sublattice = 0 if case.start is None else sublattices.components(case.start)[0]
     strips.each(
         "seed",
         other,
-        PlaneWave((0.3,) * len(case.job.model.grid), other.components.start or 0, "real"),
+        PlaneWave((0.3,) * len(case.job.model.grid), on_its_sublattice, "real"),
     )
     yield "a start from the host", strips.field("a")
-    if not case.job.system.splits_in_sublattices:
+    if case.start is None and not case.job.system.splits_in_sublattices:
         strips.apply(cell_operator(case.job.system), vector, other)
         yield "an operator of its own", strips.field("a")
 
@@ -286,6 +338,10 @@ def test_the_sample_and_the_probes_are_the_same_to_the_last_bit(backend, case):
     strips = loaded(backend, case, cuts=case.cuts)
     in_slabs = np.add.reduceat(present.sum(axis=2), case.setup.slabs.bounds[:-1])
     assert strips.total("census").tolist() == in_slabs.tolist()
+    if case.start is not None:
+        on_it = (present & system.sublattices.holds(case.start, rows)).sum(axis=2)
+        in_slabs = np.add.reduceat(on_it, case.setup.slabs.bounds[:-1])
+        assert strips.total("census", case.start).tolist() == in_slabs.tolist()
     slot = tuple(map(int, np.argwhere(present)[-2]))
     strips.each("seed", Vector("v"), OneSlot(slot))
     assert np.argwhere(strips.field("v")).tolist() == [list(slot)]

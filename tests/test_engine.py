@@ -1,4 +1,4 @@
-"""The honeycomb engine on lattices that span several tiles, against a plain array recursion."""
+"""Graphene on lattices that span several tiles, against a plain array recursion."""
 
 import numpy as np
 import pytest
@@ -138,7 +138,7 @@ def test_tiles_hold_each_column_once_with_its_neighbours(columns, periodic, ghos
         first, size = tile[own][0] - 1, own.sum() + 2 * ghosts
         assert tile[:size].tolist() == padded[first : first + size].tolist()
     refreshed = tiled * owned
-    tiling.refresh(refreshed)
+    tiling.refresh(refreshed[:, None], range(1))
     assert (refreshed == tiled).all()
 
 

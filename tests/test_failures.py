@@ -25,7 +25,7 @@ from support import (
 import cpgf_mpi
 from cpgf_mpi import jit
 from cpgf_mpi.runner.execute import clock
-from cpgf_mpi.runner.layout import machine
+from cpgf_mpi.runner.layout import cores, machine
 
 RUN = "run", "job.toml", "-o", "r.h5"
 CHECKPOINT = Path("r.h5.checkpoint")
@@ -208,9 +208,9 @@ def test_the_limit_of_an_ancestor_cgroup_is_found(tmp_path, entry, top, limit, u
 
 def test_blas_threads_share_the_cores():
     first, second = set(range(8)), set(range(8, 16))
-    assert machine.share_of_cores(first, [first, second]) == 8
-    assert machine.share_of_cores(first, [first, first]) == 4
-    assert machine.share_of_cores(first, [first] * 4096) == 1
+    assert cores.share_of_cores(first, [first, second]) == 8
+    assert cores.share_of_cores(first, [first, first]) == 4
+    assert cores.share_of_cores(first, [first] * 4096) == 1
 
 
 def test_a_damaged_cache_of_compiled_code_costs_only_a_compilation(tmp_path, monkeypatch):

@@ -105,6 +105,7 @@ def store_present_version():
         "optical": table,
         "ldos": table | {"sites": [[1, 1, "s"]]},
     }
+    narrow = {"energies": [0, 0.1], "broadenings": 0.2, "window": [0, 0.1], "tolerance": 0.01}
     jobs = {
         "symmetric": (
             make_job((6, 4), run=run, dos=table, conductivity=table | METHODS["symmetric"]),
@@ -124,6 +125,20 @@ def store_present_version():
         "full-spectrum": (
             make_job((6, 4), run=run, dos=None, conductivity=table | METHODS["full-spectrum"]),
             14,
+        ),
+        "window": (
+            make_job((6, 4), run=run, dos=None, conductivity=narrow | {"broadenings": 0.3}),
+            110,
+        ),
+        "window-hall": (
+            crystal_job(
+                "haldane",
+                [2, 3],
+                DISORDER["all"][1:2],
+                run,
+                conductivity=narrow | {"component": ["xx", "xy"]},
+            ),
+            400,
         ),
         "dos": (make_job((6, 4), run=run, dos=table, conductivity=None), 8),
         "blocks": (

@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import windows
 from lattices import DISORDER, crystal_job, random_lattice
 from support import (
     EXACT,
@@ -47,6 +48,8 @@ JOBS = {
     "single precision": make_job(run={"realisations": 2}, conductivity=METHODS["symmetric"]),
     "an exact trace": make_job((4, 4), run=EXACT, dos=FEW, conductivity=None),
     "a crystal": every_table_of_a_crystal(),
+    "a window": windows.graphene(),
+    "a Hall window": windows.haldane(),
     "a sweep": make_job(
         run=DOUBLE, conductivity=None, sweep={"key": "model.hopping", "values": [2.7, 3]}
     ),

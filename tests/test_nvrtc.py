@@ -1,13 +1,17 @@
 """NVIDIA's own compiler takes the kernels, which needs no card."""
 
+import hashlib
 import re
 
 import pytest
 from test_conformance import CASES, loaded, operations, recursion
+from test_gpu_tiles import CASES as TILED
 
 from cpgf_mpi.engines.cuda.backend import CudaBackend
 
 pytestmark = pytest.mark.stand_in
+
+_FLAGS = "-ftz=true", "--ptxas-options=-v"
 
 
 @pytest.fixture(scope="module")
@@ -20,13 +24,23 @@ def nvrtc():
     return bindings
 
 
+@pytest.fixture
+def report_of(nvrtc, cache):
+    """`machine_code_report`, which pytest keeps for as long as source and compiler are the same."""
+
+    def report(*asked):
+        digest = hashlib.sha256(repr((nvrtc.nvrtcVersion(), _FLAGS, asked)).encode()).hexdigest()
+        if cache.get(f"nvrtc/{digest}", None) is None:
+            cache.set(f"nvrtc/{digest}", machine_code_report(nvrtc, *asked))
+        return cache.get(f"nvrtc/{digest}", None)
+
+    return report
+
+
 def machine_code_report(nvrtc, source, options, architecture):
     """Compile as CuPy does, and give what the assembler says of each kernel."""
     _, program = nvrtc.nvrtcCreateProgram(source.encode(), b"kernels.cu", 0, [], [])
-    flags = [
-        flag.encode()
-        for flag in (*options, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v")
-    ]
+    flags = [flag.encode() for flag in (*options, *_FLAGS, f"-arch={architecture}")]
     (status,) = nvrtc.nvrtcCompileProgram(program, len(flags), flags)
     log = bytes(nvrtc.nvrtcGetProgramLogSize(program)[1])
     nvrtc.nvrtcGetProgramLog(program, log)
@@ -35,13 +49,13 @@ def machine_code_report(nvrtc, source, options, architecture):
     return log.decode()
 
 
-def sources_of(name):
-    """Those of every kernel that the conformance suite launches for one of its cases."""
+def sources_of(case, scripts=(recursion, operations)):
+    """Those of every kernel that the conformance suite launches for a case."""
     import cupy
 
     cupy.kernels.compiled.clear()
-    for script in (recursion, operations):
-        list(script(loaded(CudaBackend(2), CASES[name]), CASES[name]))
+    for script in scripts:
+        list(script(loaded(CudaBackend(2), case), case))
     return dict(cupy.kernels.compiled)
 
 
@@ -52,24 +66,44 @@ def sources_of(name):
         ("graphene on both, half open", "sm_75"),  # before asynchronous copies
         ("graphene in a field", "sm_80"),
         ("an open solid in a field", "sm_100"),
+        ("a chessboard, open and odd", "sm_75"),
         ("many hoppings", "sm_90"),
         ("an amorphous sheet", "sm_90"),
         ("a flake in a field", "sm_80"),
     ],
 )
-def test_the_kernels_compile(nvrtc, name, architecture):
-    reports = "".join(
-        machine_code_report(nvrtc, *entry, architecture) for entry in sources_of(name).items()
-    )
+def test_the_kernels_compile(report_of, name, architecture):
+    reports = "".join(report_of(*entry, architecture) for entry in sources_of(CASES[name]).items())
     assert {"take_step", "draw_mask", "dot_rows"} <= set(
         re.findall(r"entry function '(\w+)'", reports)
     )
     assert "warning" not in reports
 
 
-def test_the_wavefront_of_the_dos_stays_in_registers(nvrtc):
+def test_the_wavefront_of_the_dos_stays_in_registers(report_of):
     wanted = "DEPTH = 14;", "KICKED_PARITIES = 0;", "ACCUMULATORS = 0;"
-    sources = sources_of("graphene in whole tiles").items()
+    sources = sources_of(CASES["graphene in whole tiles"], [recursion]).items()
     entry = next(entry for entry in sources if all(constant in entry[0] for constant in wanted))
-    report = machine_code_report(nvrtc, *entry, "sm_90")
+    report = report_of(*entry, "sm_90")
     assert re.search(r"properties for sweep_segments\s.* 0 bytes spill stores", report), report
+
+
+@pytest.mark.parametrize("name", ["rows of two kinds, thin slabs", "complex, with an open side"])
+def test_four_tiles_fit_on_a_multiprocessor(report_of, name):
+    """With no array left in local memory. The compiler itself refuses too much shared memory."""
+    sources = sources_of(TILED[name], [recursion]).items()
+    entries = [entry for entry in sources if "advance_tiles" in entry[0]]
+    assert len(entries) == 3  # plain, with accumulators, and with kicks
+    for entry in entries:
+        report = report_of(*entry, "sm_90")
+        assert " 0 bytes stack frame" in report, report
+        assert int(re.search(r"Used (\d+) registers", report)[1]) <= 64
+
+
+@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_100"])
+def test_the_tiles_compile_for_other_cards(report_of, architecture):
+    sources = sources_of(TILED["a chessboard in a field"], [recursion]).items()
+    entry = next(entry for entry in sources if "advance_tiles" in entry[0])
+    report = report_of(*entry, architecture)
+    assert "entry function 'advance_tiles'" in report
+    assert "warning" not in report

@@ -55,3 +55,30 @@ def test_the_fit_is_drawn_with_its_length():
     )
     with pytest.raises(cpgf_mpi.InputError, match="set against to length"):
         cpgf_mpi.plot(result, fit=True)
+
+
+def test_the_local_dos_of_a_chain_is_a_profile_and_a_sheets_can_be():
+    table = {"energies": [0, 1], "broadenings": 0.5}
+    chain = {"lattice": "chain", "cells": [12], "boundaries": "open"}
+    result = cpgf_mpi.run(cpgf_mpi.Job(model=chain, ldos=table | {"window": [[0], [11]]}))
+    (axes,) = result.plot().axes
+    expected = result.ldos().where(energy=0)
+    assert axes.get_xlabel() == "$x$ (nm)"
+    np.testing.assert_allclose(axes.lines[0].get_xydata().T, [expected["x"], expected.value])
+
+    window = {"window": [[0, 0], [3, 2]]}
+    result = cpgf_mpi.run(cpgf_mpi.Job(model={"sites": [8, 6]}, ldos=table | window))
+    assert result.plot().axes[0].get_ylabel() == "$y$ (nm)"
+    assert [axes.get_xlabel() for axes in result.plot(against="y").axes] == ["$y$ (nm)"]
+    assert "eV" in result.plot(against="energy").axes[0].get_xlabel()
+
+
+def test_a_sweeps_many_warnings_are_shown_as_the_most_demanding(caplog):
+    sweep = {"key": "model.hopping", "values": [1, 2, 5, 3, 4]}
+    table = {"energies": 0, "broadenings": 0.5, "moments": 8}
+    result = cpgf_mpi.run(cpgf_mpi.Job(model={"sites": [200, 200]}, dos=table, sweep=sweep))
+    caplog.clear()
+    result.plot()
+    (shown,) = caplog.messages
+    assert len(result.warnings) == 5
+    assert shown == f"{result.warnings[2]} (4 more warnings are like this one)"

@@ -93,7 +93,11 @@ def test_the_optical_conductivity_matches_diagonalisation(name, component, monke
 def test_the_optical_conductivity_of_a_metal_starts_from_the_static_one():
     table = {"energies": 0, "broadenings": 0.1}
     job = crystal_job(
-        "chain", 16384, run={}, conductivity=table | {"method": "full-spectrum"}, optical=table
+        "chain",
+        16384,
+        run={"random_vectors": 8},
+        conductivity=table | {"method": "full-spectrum"},
+        optical=table,
     )
     result = cpgf_mpi.run(job)
     assert result.optical().value[0].real == pytest.approx(result.conductivity().value[0], rel=0.02)

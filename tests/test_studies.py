@@ -38,7 +38,7 @@ def test_a_target_error_is_reached_and_resumes_to_the_same_samples(tmp_path):
     result = cpgf_mpi.run(job)
     assert (result.dos().error <= 0.02 * result.dos().value).all()
     assert 8 < result.sample_count < 500
-    stop_early(job, tmp_path / "r.h5", 40)
+    stop_early(job, tmp_path / "r.h5", 6)
     assert_same(cpgf_mpi.run(job, tmp_path / "r.h5"), result)
 
 
@@ -110,6 +110,23 @@ def test_the_localisation_length_is_recovered():
     )
     assert (fit.length, fit.amplitude) == pytest.approx((300, 1.5))
     assert fit.error == pytest.approx(300**2 * 0.01 / (2 * lengths.std()))
+
+
+def test_a_localisation_length_is_fitted_across_runs_but_not_across_conditions():
+    def falling(broadenings, **keys):
+        table = {"energies": [0.1], "broadenings": broadenings, "method": "full-spectrum"}
+        curve = cpgf_mpi.run(make_job(dos=None, conductivity=table | keys)).conductivity()
+        lengths = cpgf_mpi.broadening_length(model, curve.broadening)
+        return curve.scaled(np.exp(-lengths / 3) / curve.value)
+
+    model = cpgf_mpi.Graphene(sites=(2, 2))
+    fine, coarse, warm = falling([0.8]), falling([1.0, 2.0]), falling([1.0], temperature=300)
+    fit = cpgf_mpi.fit_localisation_length(model, cpgf_mpi.Curve.joined([fine, coarse]))
+    assert fit.length == pytest.approx(3)
+    dos = cpgf_mpi.run(make_job(conductivity=None)).dos(0.1, 1.0)
+    for other in warm, dos:
+        with pytest.raises(cpgf_mpi.InputError, match="one label on any other axis"):
+            cpgf_mpi.fit_localisation_length(model, cpgf_mpi.Curve.joined([fine, other]))
 
 
 def test_the_dos_of_a_large_sample_has_the_reference_values():

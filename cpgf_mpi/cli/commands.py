@@ -15,6 +15,7 @@ from cpgf_mpi.chebyshev import Kernel
 from cpgf_mpi.cli import examples, terminal
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.parallel.launcher import launched_world
+from cpgf_mpi.wording import condensed
 
 log = logging.getLogger("cpgf_mpi")
 
@@ -66,6 +67,7 @@ def plan(
     *,
     ranks: int = 1,
     device: Literal["cpu", "gpu"] | None = None,
+    threads: int | None = None,
     memory: str | None = None,
     format: Literal["table", "json"] = "table",
 ) -> None:
@@ -75,6 +77,7 @@ def plan(
         job: The job file.
         ranks: How many MPI ranks to plan for.
         device: Instead of the job's own. Each rank then has a card of its own.
+        threads: In each rank, instead of the job's own.
         memory: What each rank may use, such as 2GB; by default its share of this node. For a GPU it
             is the card's memory, and lets a node without one make the plan.
         format: table or json.
@@ -82,9 +85,9 @@ def plan(
     from cpgf_mpi.cli.plans import plan_json, plan_table
 
     loaded = cpgf_mpi.load_job(job)
-    found = cpgf_mpi.plan(loaded, ranks, memory=memory or None, device=device)
+    found = cpgf_mpi.plan(loaded, ranks, memory=memory or None, device=device, threads=threads)
     print(plan_json(found) if format == "json" else plan_table(loaded, found))
-    for warning in found.warnings:
+    for warning in condensed(found.warnings):
         log.warning(warning)
 
 
@@ -95,6 +98,7 @@ def run(
     output: Output,
     seed: int | None = None,
     device: Literal["cpu", "gpu"] | None = None,
+    threads: int | None = None,
     checkpoint_every: float | None = None,
     checkpoint_dir: Path | None = None,
     no_checkpoints: bool = False,
@@ -110,6 +114,7 @@ def run(
         seed: Instead of the job's own, as in a job array.
         device: Instead of the job's own. A run that was stopped on one device can go on on the
             other.
+        threads: In each rank, instead of the job's own. By default a rank uses all its cores.
         checkpoint_every: Seconds between checkpoints; by default 600, or more if saving is slow.
         checkpoint_dir: Where checkpoints go, if not beside the result.
         no_checkpoints: Save only when stopped early, and do not ask for the disk space beforehand.
@@ -131,6 +136,7 @@ def run(
             comm=comm,
             seed=seed,
             device=device,
+            threads=threads,
             overwrite=overwrite,
             checkpoint_every=math.inf if no_checkpoints else checkpoint_every,
             checkpoint_dir=checkpoint_dir,
@@ -198,7 +204,7 @@ def show(
         moments=moments,
         kernel=kernel,
     )
-    for warning in warnings_of(loaded, found):
+    for warning in condensed(warnings_of(loaded, found)):
         log.warning(warning)
     print(FORMATS[format](loaded, found))
 

@@ -1,5 +1,6 @@
 """The entry point: it turns arguments into a command, and failures into an exit status."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -54,3 +55,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as in `cpgf show result.h5 | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
+
+
+def program() -> int:
+    """`main`, for a process that does nothing else.
+
+    The objects that imports make live to the end, so looking for garbage among them is wasted.
+    """
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    return status

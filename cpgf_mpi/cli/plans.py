@@ -24,6 +24,7 @@ def plan_table(job: Job, plan: Plan) -> str:
     facts = {
         "orbitals": f"{max(case.model.orbitals_in_all for case in job.cases):.3g}",
         "ranks": str(plan.ranks),
+        "threads a rank": str(plan.threads),
         "memory a rank": in_bytes(plan.rank_bytes),
     }
     if plan.device == "gpu":

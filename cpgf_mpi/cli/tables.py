@@ -17,6 +17,7 @@ from cpgf_mpi.estimates.summaries import with_error
 from cpgf_mpi.results.report import Section, sections, warnings_of
 from cpgf_mpi.results.result import Result
 from cpgf_mpi.units import in_seconds
+from cpgf_mpi.wording import condensed
 
 _SUMMARY_ROWS = 12
 _SUMMARY_TABLES = 24
@@ -118,7 +119,8 @@ def summary(result: Result, output: Path) -> str:
     lines = [as_table(result, found[:_SUMMARY_TABLES], _SUMMARY_ROWS)]
     if len(found) > _SUMMARY_TABLES:
         lines.append(f"`cpgf show` has {len(found) - _SUMMARY_TABLES} more tables")
-    lines += [f"warning: {printable(warning)}" for warning in warnings_of(result, found)]
+    warnings = condensed(warnings_of(result, found))
+    lines += [f"warning: {printable(warning)}" for warning in warnings]
     return "\n".join([*lines, f"the result is in {printable(str(output))}"])
 
 

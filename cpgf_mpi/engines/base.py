@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.chebyshev import Floats, Scale
-from cpgf_mpi.model.graphene import Sublattice
+from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.operators import Operator, Rescaled
 from cpgf_mpi.model.realisation import Realisation
 from cpgf_mpi.model.slabs import Slabs
@@ -48,13 +48,6 @@ class Vector:
     def after(self, steps: int) -> "Vector":
         """Where a recursion that starts on this vector stands, `steps` later."""
         return self.partner if steps % 2 else self
-
-    @property
-    def components(self) -> slice:
-        """Those that it covers in row format."""
-        if self.sublattice is None:
-            return slice(None)
-        return slice(self.sublattice, self.sublattice + 1)
 
 
 @dataclass(frozen=True)
@@ -95,10 +88,17 @@ class Setup:
     depth: int
     """The most steps in a pass."""
     slab_count: int = 1
+    copies: int = 1
+    """How many samples of a small lattice are held side by side, as a *batch*.
+
+    A batch is one strip and has no blocks, and its rows are neither read nor written.
+    """
+    pairs_rows: bool = False
+    """Whether each slab has an even number of rows."""
 
     @functools.cached_property
     def slabs(self) -> Slabs:
-        return Slabs.of(self.system.model, self.slab_count)
+        return Slabs.of(self.system.model, self.slab_count, self.pairs_rows)
 
     @functools.cached_property
     def h(self) -> Rescaled:
@@ -176,6 +176,7 @@ class Engine(ABC):
 
     Rows are numbered through the whole lattice. The `halo` rows on each side continue that count,
     below 0 if need be. Sums cover the strip's own sites only, and their first axis is the slab.
+    In a batch that axis runs through the slabs of one copy after another.
     """
 
     def __init__(self, setup: Setup, strip: range, storage: Storage, halo: int) -> None:
@@ -195,15 +196,15 @@ class Engine(ABC):
     # ---- The sample
 
     @abstractmethod
-    def load(self, realisation: Realisation, probe: Start) -> None:
-        """Take on a Hamiltonian and the vector r.
+    def load(self, realisation: Realisation, probe: Start, copy: int = 0) -> None:
+        """Take on a Hamiltonian and the vector r, for one copy of a batch.
 
         Whatever is the same as before is not made again.
         """
 
     @abstractmethod
-    def census(self) -> NDArray[np.int64]:
-        """The number of present orbitals in the strip, with shape (slabs, components)."""
+    def census(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
+        """The strip's present orbitals, or a sublattice's, with shape (slabs, components)."""
 
     # ---- Operations on vectors
 
@@ -247,7 +248,10 @@ class Engine(ABC):
 
     @abstractmethod
     def keep(self, vector: Vector, block: str, entry: tuple[int, int]) -> None:
-        """Copy a vector into a block, at `entry` = (parity, number)."""
+        """Copy a vector into a block, at `entry` = (parity, number).
+
+        Of a half vector it keeps `Sublattices.components`, and all that is left over is zero.
+        """
 
     @abstractmethod
     def products(
@@ -258,6 +262,13 @@ class Engine(ABC):
         The shape is (slabs, parities, *counts).
 
         With `imaginary` the imaginary parts follow, and the right block is used up.
+        """
+
+    @abstractmethod
+    def project(self, source: str, target: str, weights: Floats, adds: bool) -> None:
+        """target[p, j] ← Σ_k weights[p, j, k] · source[p, k]; or with `adds`, += that.
+
+        The weights are real, and cover the first vectors of the two blocks.
         """
 
     # ---- Rows in and out
@@ -333,6 +344,9 @@ class Engine(ABC):
 class Backend(Protocol):
     """A kind of device. It is plain data, the same on every rank."""
 
+    def with_threads(self, count: int) -> "Backend":
+        """The same device, for a rank that has so many of the host's cores."""
+
     def halo_rows(self, system: System, steps: int) -> int:
         """The rows on each side that `steps` steps use up."""
 
@@ -341,6 +355,9 @@ class Backend(Protocol):
 
         They are as near as possible to those `asked` for, or else the fastest.
         """
+
+    def most_copies(self, setup: Setup) -> int:
+        """The largest batch that is worth making. Any smaller power of two will do too."""
 
     def footprint(self, setup: Setup, rows: int, storage: Storage) -> Footprint:
         """The memory of an engine for a strip of `rows` rows."""

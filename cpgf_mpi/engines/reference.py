@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.base import Engine, Footprint, Pass, Portion, Setup, Storage, Vector
 from cpgf_mpi.engines.terms import reach_of
+from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.export import entries_of, matrix_of_elements
 from cpgf_mpi.model.operators import Operator
 from cpgf_mpi.model.realisation import Realisation
@@ -42,7 +43,7 @@ class ReferenceEngine(Engine):
             for name, shape in storage.blocks.items()
         }
 
-    def load(self, realisation: Realisation, probe: Start) -> None:
+    def load(self, realisation: Realisation, probe: Start, copy: int = 0) -> None:
         self._present = realisation.present(self._all_rows)
         self._entries = entries_of(realisation, self._present)
         self._matrix_of = functools.cache(self._matrix)
@@ -53,8 +54,9 @@ class ReferenceEngine(Engine):
             return matrix_of_elements(self.setup.system, self._present, operator)
         return self._entries.matrix(operator)
 
-    def census(self) -> NDArray[np.int64]:
-        return self.slabs.totals(self.strip, self._present[self._own].sum(axis=2))
+    def census(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
+        counted = self._present & self._slots_of(sublattice)
+        return self.slabs.totals(self.strip, counted[self._own].sum(axis=2))
 
     def advance(self, steps: Pass, portion: Portion) -> Floats:
         sums = np.zeros((len(self.slabs), len(steps.gains), 2))
@@ -81,7 +83,7 @@ class ReferenceEngine(Engine):
         self._set(vector, self._values_of(probe))
 
     def clear(self, vector: Vector) -> None:
-        self._fields[vector.name][:, vector.components] = 0
+        self._set(vector, np.zeros(()))
 
     def assign(self, target: str, factor: float, source: Vector) -> None:
         self._set(Vector(target), factor * self._get(source))
@@ -94,7 +96,11 @@ class ReferenceEngine(Engine):
         return self.slabs.totals(self.strip, products[self._own].real.sum(axis=(1, 2)))
 
     def keep(self, vector: Vector, block: str, entry: tuple[int, int]) -> None:
-        self._blocks[block][entry] = self._fields[vector.name][:, vector.components]
+        values, sublattices = self._get(vector), self.setup.system.sublattices
+        if sublattices and vector.sublattice is not None:
+            values = values[:, sublattices.components(vector.sublattice)]
+        self._blocks[block][entry] = 0
+        self._blocks[block][entry][:, : values.shape[1]] = values
 
     def products(
         self, left: str, right: str, counts: tuple[int, int], imaginary: bool
@@ -105,6 +111,13 @@ class ReferenceEngine(Engine):
             self.strip, np.einsum("pjrcx,pkrcx->rpjk", bras, kets, dtype=complex)
         )
         return [products.real, products.imag] if imaginary else [products.real]
+
+    def project(self, source: str, target: str, weights: Floats, adds: bool) -> None:
+        _, made, taken = weights.shape
+        sums = np.einsum("pjk,pkrcx->pjrcx", weights, self._blocks[source][:, :taken])
+        if adds:
+            sums += self._blocks[target][:, :made]
+        self._blocks[target][:, :made] = sums
 
     def read(self, name: str, rows: range, out: NDArray[Any] | None = None) -> NDArray[Any]:
         return np.take(self._fields[name], rows, axis=0, out=out)
@@ -120,15 +133,20 @@ class ReferenceEngine(Engine):
     ) -> None:
         self._blocks[name][entry][rows.start : rows.stop] = values
 
-    def _get(self, vector: Vector) -> NDArray[np.complex128]:
+    def _slots_of(self, sublattice: Sublattice | None) -> NDArray[np.bool_]:
+        if sublattice is None:
+            return np.ones((), bool)
+        assert self.setup.system.sublattices
+        return self.setup.system.sublattices.holds(sublattice, self._all_rows)
+
+    def _get(self, vector: Vector) -> NDArray[Any]:
         """A vector over the whole lattice, with zeros on a sublattice that it does not cover."""
-        values = np.zeros(self._present.shape, complex)
-        values[:, vector.components] = self._fields[vector.name][:, vector.components]
-        return values if self.setup.system.is_complex else values.real
+        values = np.where(self._slots_of(vector.sublattice), self._fields[vector.name], 0)
+        return values.astype(complex if self.setup.system.is_complex else float)
 
     def _set(self, vector: Vector, values: NDArray[Any]) -> None:
         values = values if self.setup.system.is_complex else values.real
-        self._fields[vector.name][:, vector.components] = values[:, vector.components]
+        np.copyto(self._fields[vector.name], values, where=self._slots_of(vector.sublattice))
 
     def _product(self, operator: Operator, vector: Vector) -> NDArray[Any]:
         product = np.zeros(self._present.shape, complex)
@@ -143,11 +161,17 @@ class ReferenceEngine(Engine):
 class ReferenceBackend:
     """Makes reference engines. Its footprint counts the vectors, and not the matrices."""
 
+    def with_threads(self, count: int) -> "ReferenceBackend":
+        return self
+
     def halo_rows(self, system: System, steps: int) -> int:
         return steps * reach_of(system).rows
 
     def depth(self, setup: Setup, rows: int, storage: Storage, asked: int | None) -> int:
         return asked or 1
+
+    def most_copies(self, setup: Setup) -> int:
+        return 1
 
     def footprint(self, setup: Setup, rows: int, storage: Storage) -> Footprint:
         all_rows = setup.system.model.rows

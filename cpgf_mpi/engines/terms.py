@@ -1,18 +1,12 @@
-"""Operators as lists of terms, which is all that the stencil engines know of a model.
-
-The GPU takes complex terms as they are. On the CPU a complex orbital is two real *planes*, and a
-complex hopping is up to four real terms between them.
-"""
+"""Operators as lists of terms, which is all that the stencil engines know of a model."""
 
 import functools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.model.grid import Bond
 from cpgf_mpi.model.operators import HERE, Operator
 from cpgf_mpi.model.realisation import Realisation
 from cpgf_mpi.model.system import System
@@ -30,7 +24,7 @@ class CellTable(NamedTuple):
 
 
 class Term(NamedTuple):
-    """A weight times a plane of the cell at (x, layer, row) from the target, times a table."""
+    """A weight times a component (`plane`) of the cell at (x, layer, row), times a table."""
 
     table: int
     table_at_source: int
@@ -40,15 +34,15 @@ class Term(NamedTuple):
     row: int
 
 
-class Terms(NamedTuple):
-    """The terms of all target planes, with each plane's constant ones first.
+class Hop(NamedTuple):
+    """A term of one target component, in the rows of one kind."""
 
-    Those of plane p in a row of kind k are `starts[k, p]` to `starts[k, p + 1]`.
-    """
-
-    starts: NDArray[np.int64]
-    terms: NDArray[np.int64]
-    weights: Floats
+    kind: int
+    target: int
+    term: Term
+    weight: complex
+    path: Bond | None = None
+    """The bond as it leaves the target, if it has a phase that no table holds."""
 
 
 class Reach(NamedTuple):
@@ -65,10 +59,14 @@ def reach_of(system: System) -> Reach:
     return Reach(columns, rows)
 
 
-def tables_of(system: System) -> list[CellTable]:
+def tables_of(system: System, with_phases: bool = True) -> list[CellTable]:
+    """Without `with_phases`, a bond of the clean lattice gets none for its phase alone."""
     tables = [CellTable(None, component) for component in system.disordered_components]
+    own_orbitals, _ = system.model.row_shape
     for number, bond in enumerate(system.bonds[0]):
-        if system.has_phase(number) or number in system.wiring.set_bonds:
+        is_clean = max(bond.start, bond.end) < own_orbitals and not system.bond_disorder(bond)
+        stores_phase = system.has_phase(number) and (with_phases or not is_clean)
+        if stores_phase or number in system.wiring.set_bonds:
             parts = (_REAL, _IMAGINARY) if system.is_complex else (_REAL,)
             tables += [CellTable(number, part) for part in parts]
         elif system.bond_disorder(bond):
@@ -90,37 +88,16 @@ def table_values(
             yield hopping(number).imag if part == _IMAGINARY else hopping(number).real
 
 
-def terms_of(system: System, operator: Operator) -> Terms:
-    """Between real planes."""
-    planes = 2 if system.is_complex else 1
-    kinds = len(system.bonds)
-    found: dict[tuple[int, int], dict[Term, float]] = defaultdict(lambda: defaultdict(float))
-    for kind, target, term, weight in complex_terms(system, operator):
-        # (a + ib)(x + iy) = (ax - by) + i(bx + ay)
-        for target_part, source_part, factor in (
-            (_REAL, _REAL, weight.real),
-            (_REAL, _IMAGINARY, -weight.imag),
-            (_IMAGINARY, _REAL, weight.imag),
-            (_IMAGINARY, _IMAGINARY, weight.real),
-        ):
-            if factor and max(target_part, source_part) < planes:
-                real_term = term._replace(plane=term.plane * planes + source_part)
-                found[kind % kinds, target * planes + target_part][real_term] += factor
-
-    starts = np.zeros((kinds, system.row_shape[0] * planes + 1), np.int64)
-    flat: list[tuple[Term, float]] = []
-    for kind, plane in np.ndindex(starts.shape):
-        starts[kind, plane] = len(flat)
-        flat += sorted(found[kind, plane].items())
-    terms = np.array([term for term, _ in flat], np.int64).reshape(-1, len(Term._fields))
-    return Terms(starts, terms, np.array([weight for _, weight in flat], float))
-
-
 def complex_terms(system: System, operator: Operator) -> Iterator[tuple[int, int, Term, complex]]:
-    """(kind of row, target component, term, weight), with a component as the term's plane."""
+    """(kind of row, target component, term, weight), with every phase in a table."""
+    return (hop[:4] for hop in hops_of(system, operator, tables_of(system)))
+
+
+def hops_of(system: System, operator: Operator, tables: Sequence[CellTable]) -> Iterator[Hop]:
+    """A kind may lie beyond the number of kinds, or below zero."""
     energy_tables: dict[int, int] = {}
     bond_tables: dict[int, list[tuple[int, complex]]] = defaultdict(list)
-    for table, (number, part) in enumerate(tables_of(system)):
+    for table, (number, part) in enumerate(tables):
         if number is None:
             energy_tables[part] = table
         else:
@@ -130,18 +107,31 @@ def complex_terms(system: System, operator: Operator) -> Iterator[tuple[int, int
         if on_site := operator.weight(HERE):
             for component, energy in enumerate(system.energies):
                 term = Term(CONSTANT, 0, component, 0, 0, 0)
-                yield kind, component, term, on_site * (energy - operator.zero)
+                yield Hop(kind, component, term, on_site * (energy - operator.zero))
                 if component in energy_tables:
-                    yield kind, component, term._replace(table=energy_tables[component]), on_site
+                    table = energy_tables[component]
+                    yield Hop(kind, component, term._replace(table=table), on_site)
         for element in operator.elements:
             if shift := system.model.nearest_image(element.shift):
-                yield kind, element.start, Term(CONSTANT, 0, element.end, *shift), element.value
-        for number, bond in enumerate(bonds):
-            if (shift := system.model.nearest_image(bond.shift)) is None:
-                continue
-            x, layer, row = shift
+                term = Term(CONSTANT, 0, element.end, *shift)
+                yield Hop(kind, element.start, term, element.value)
+        for number, bond, (x, layer, row) in live_bonds(system, bonds):
             out, back = operator.weight(bond.vector), operator.reverse_weight(bond.vector)
+            path = way_back = None
+            if number not in bond_tables and system.has_phase(number):
+                path, way_back = bond, bond.reversed()
             for table, value in bond_tables.get(number) or [(CONSTANT, complex(bond.value))]:
-                yield kind, bond.start, Term(table, 0, bond.end, x, layer, row), out * value
+                term = Term(table, 0, bond.end, x, layer, row)
+                yield Hop(kind, bond.start, term, out * value, path)
                 reverse = Term(table, table != CONSTANT, bond.start, -x, -layer, -row)
-                yield kind + row, bond.end, reverse, back * value.conjugate()
+                yield Hop(kind + row, bond.end, reverse, back * value.conjugate(), way_back)
+
+
+def live_bonds(
+    system: System, bonds: Sequence[Bond]
+) -> Iterator[tuple[int, Bond, tuple[int, int, int]]]:
+    """Those of one kind of row that join two cells, each with its number and its nearest image."""
+    for number, bond in enumerate(bonds):
+        shift = system.model.nearest_image(bond.shift)
+        if shift is not None and (bond.value or number in system.wiring.set_bonds):
+            yield number, bond, shift

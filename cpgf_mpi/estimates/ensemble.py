@@ -45,7 +45,8 @@ class Ensemble:
     @property
     def one_sublattice(self) -> bool:
         """Whether traces may start on sublattice A alone."""
-        return self.system.splits_in_sublattices and self.run.sublattices != "both"
+        is_symmetric = self.system.splits_in_sublattices and self.scale.centre == 0
+        return is_symmetric and self.run.sublattices != "both"
 
     @property
     def is_exact(self) -> bool:

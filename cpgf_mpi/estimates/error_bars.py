@@ -10,7 +10,7 @@ from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.labels import ErrorSource
 from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES, Average, Samples
-from cpgf_mpi.estimates.slab_rules import correlated_rows, obstacle_to_slabs
+from cpgf_mpi.estimates.slab_rules import correlated_rows, obstacle_to_slabs, pairs_rows
 from cpgf_mpi.model.slabs import Slabs
 from cpgf_mpi.stages.estimator import Estimator
 
@@ -28,6 +28,7 @@ class ErrorBars:
     average: Average
     source: ErrorSource | None
     note: str
+    pairs_rows: bool
     spread: float = 0.0
     """The rows that weight crosses by other means than the series of A, such as an evolution."""
 
@@ -59,7 +60,7 @@ class ErrorBars:
                 note += " on one realisation; they leave out how realisations differ"
             elif not estimator.is_trace:
                 note = "the error bars are zero, since nothing in this job is random"
-        return cls(ensemble, samples, average, source, note)
+        return cls(ensemble, samples, average, source, note, pairs_rows(ensemble.system, estimator))
 
     def spreading(self, distance: float) -> "ErrorBars":
         """For weight that has moved so many nm before it is shared out among the slabs."""
@@ -89,7 +90,7 @@ class ErrorBars:
             yield from self.average.deviations()
             return
         count = self.freedom(broadening)
-        slabs = Slabs.of(self.ensemble.model, self._slab_count)
+        slabs = Slabs.of(self.ensemble.model, self._slab_count, self.pairs_rows)
         for wave in longest_waves(slabs, count) / math.sqrt(count):
             deviation = np.zeros_like(self.average.record)
             for seed, batch in self.samples.slabs.items():

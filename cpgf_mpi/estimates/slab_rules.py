@@ -51,6 +51,12 @@ def obstacle_to_slabs(ensemble: Ensemble, estimator: Estimator, broadening: floa
     return None
 
 
+def pairs_rows(system: System, estimator: Estimator) -> bool:
+    """Where rows take turns to be on A, slabs of a start on A are alike only in pairs of rows."""
+    halves = system.sublattices
+    return bool(estimator.one_sublattice and halves and halves.swaps[-1])
+
+
 def correlated_rows(system: System, broadening: float) -> float:
     """How far the fastest wave gets before η damps it.
 

@@ -158,8 +158,11 @@ class Job(Table):
             raise Refusal("run.trace", "exact", why)
         if run.distribution == "phases" and not self.system.is_complex:
             raise Refusal("run.distribution", "phases", "needs a complex Hamiltonian; remove it")
-        if run.sublattices and not self.system.splits_in_sublattices:
-            why = "is for graphene with vacancies alone; remove it"
+        if run.sublattices == "one" and not self.system.is_bipartite:
+            why = (
+                "is for a lattice with no on-site energies, whose bonds all run from one "
+                "sublattice to the other; remove it"
+            )
             raise Refusal("run.sublattices", run.sublattices, why)
         if any(estimator.is_trace for estimator in self.estimators().values()):
             return

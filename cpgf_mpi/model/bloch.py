@@ -18,6 +18,7 @@ from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.model.grid import Grid, Indices
 from cpgf_mpi.model.structures import SparseGrid
 
+_MOST_DENSE_ENTRIES = 4096
 _ENTRIES_AT_ONCE = 200_000
 
 
@@ -175,21 +176,24 @@ class BlochModel:
 
     @functools.cached_property
     def _by_shift(self) -> tuple[Indices, Any]:
-        """The distinct steps, and a sparse matrix of the hoppings.
+        """The distinct steps, and a matrix of the hoppings, which is sparse if it is large.
 
         That has a column for each step, and a row for each entry.
         """
-        from scipy import sparse  # slow to import
-
         reach = int(np.abs(self.steps).max(initial=0))
         codes = np.ravel_multi_index(
             tuple((self.steps + reach).T), [2 * reach + 1] * len(self.periods)
         )
         _, first, columns = np.unique(codes, return_index=True, return_inverse=True)
         rows = self.start * self.size + self.end
-        return self.steps[first], sparse.csr_array(
-            (self.value, (rows, columns)), (self.size**2, len(first))
-        )
+        shape = (self.size**2, len(first))
+        if math.prod(shape) <= _MOST_DENSE_ENTRIES:
+            dense = np.zeros(shape, complex)
+            np.add.at(dense, (rows, columns), self.value)
+            return self.steps[first], dense
+        from scipy import sparse  # slow to import
+
+        return self.steps[first], sparse.csr_array((self.value, (rows, columns)), shape)
 
     def per_orbital(self, weights: Floats) -> Floats:
         """For each orbital, the sum of the `weights` of the hoppings that start or end on it."""

@@ -30,7 +30,12 @@ def _twist(given: Any) -> Any:
 
 
 class CellGrid(GridInField):
-    """Copies of one cell. `Crystal` describes these keys."""
+    """Copies of one cell.
+
+    Args:
+        shape: A condition on x, y and z, in nm. Sites outside it are gone.
+        twist: θ for each side L, with ψ(r + L) = exp(2πi θ) ψ(r); or "random".
+    """
 
     shape: Varying | None = None
     twist: Annotated[tuple[float, ...] | Literal["random"], BeforeValidator(_twist)] | None = None

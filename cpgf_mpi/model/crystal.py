@@ -111,6 +111,8 @@ class Crystal(CellGrid):
         round_field: Whether to take the nearest field that periodic sides allow.
         zeeman: b in the term b · σ on orbitals that have a `spin`, in eV: [x, y, z], or z alone.
         g_factor: Adds g μ_B B / 2 to the z of `zeeman`.
+        lattice: A preset's name, or a table of one's own.
+        hopping: A preset's hopping in eV, which may stand here instead of in `parameters`.
 
     Example:
         Crystal(lattice="square", cells=[400, 400], shape="hypot(x - 20, y - 20) < 15")

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, StrictBool
 
 from cpgf_mpi.model.grid import Grid
 from cpgf_mpi.model.magnetic import FLUX_QUANTUM, Gauge
-from cpgf_mpi.schema import MagneticField, Number, Refusal
+from cpgf_mpi.schema import MagneticField, Number, Refusal, Unit
 
 _ROUNDING_ALLOWED = 0.1
 """A field that is rounded by a larger share gets a warning, which stays with the result."""
@@ -27,10 +27,16 @@ Rational = Annotated[Number, BeforeValidator(_divided_out)]
 
 
 class GridInField(Grid):
-    """`Crystal` describes these keys."""
+    """A grid that may lie in a uniform magnetic field.
+
+    Args:
+        magnetic_field: B along z, in T. Periodic sides need a whole number of flux quanta.
+        magnetic_flux: The field as quanta h/e through one cell instead, such as 0.01 or "1/3".
+        round_field: Whether to take the nearest field that periodic sides allow.
+    """
 
     magnetic_field: MagneticField = 0.0
-    magnetic_flux: Rational | None = None
+    magnetic_flux: Annotated[Rational, Unit("h/e")] | None = None
     round_field: StrictBool = False
 
     @property

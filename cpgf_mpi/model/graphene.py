@@ -1,6 +1,5 @@
 """The honeycomb lattice with nearest-neighbour hopping, as a rectangle of zigzag chains."""
 
-import enum
 import functools
 import math
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
 from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.cell_grid import CellGrid
 from cpgf_mpi.model.grid import Bond, Boundary, Indices, Place, Slot
 from cpgf_mpi.model.lattice import Lattice
@@ -22,17 +22,6 @@ _ALONG, _ACROSS = math.sqrt(3) / 2 * BOND, 1.5 * BOND
 """From one site of a chain to the next, and from one chain to the next, in nm."""
 
 Side = Annotated[Whole, Field(ge=1, le=10**9)]
-
-
-class Sublattice(enum.IntEnum):
-    """A sublattice, as its component in row format: the lower or upper half of a zigzag chain."""
-
-    B = 0
-    A = 1
-
-    @property
-    def other(self) -> "Sublattice":
-        return Sublattice(1 - self)
 
 
 def _for_both_sides(value: Any) -> Any:
@@ -50,6 +39,7 @@ class Graphene(CellGrid):
         hopping: In eV. Bonds are 0.142 nm long.
         boundaries: "periodic" or "open", or one of those for each side.
         shape: As for `Crystal`, and so are `twist` and the keys of the magnetic field.
+        lattice: "graphene", which chooses this model in a job file.
 
     Example:
         Graphene(sites=(3000, 3000), boundaries=["periodic", "open"])

@@ -47,6 +47,12 @@ class Bond:
     value: complex
     vector: tuple[float, float, float]
 
+    def reversed(self) -> "Bond":
+        """The same bond, from its end to its start."""
+        x, y, z = self.vector
+        shift = tuple(-step for step in self.shift)
+        return Bond(self.end, self.start, shift, self.value.conjugate(), (-x, -y, -z))
+
 
 class Grid(Table, ABC):
     """Rows run across the last axis.

@@ -72,6 +72,13 @@ class Orbital(Table):
     `spin` is "up" or "down" along z. On each site, the n-th orbital that is up and the n-th that is
     down are the two spins of one state.
 
+    Args:
+        name: What hoppings, disorder and operators call it.
+        position: Cartesian, in nm. A conductivity or a field needs it.
+        onsite: Its energy, in eV.
+        site: The name of its site; by default that of the first orbital at its position.
+        spin: "up" or "down", which the spin operators and a Zeeman term need.
+
     Example:
         Orbital(name="A_up", position=[0, 0.142], onsite="50 meV", spin="up")
     """
@@ -85,6 +92,12 @@ class Orbital(Table):
 
 class Hopping(Table):
     """<from, cell 0| H |to, cell> in eV. The conjugate is implied.
+
+    Args:
+        from_: The name of an orbital in the cell at the origin.
+        to: The name of the other orbital.
+        cell: That of `to`, in lattice vectors.
+        value: The matrix element, or [re, im] if it is complex.
 
     Example:
         Hopping(from_="A", to="B", cell=[0, -1], value=-2.7)
@@ -111,6 +124,8 @@ class Lattice(Table):
         spin_degeneracy: 2, or 1 if the spins are among the orbitals.
         orbitals: Each is an `Orbital`, or a dict of its keys.
         hoppings: Each is a `Hopping`, or a dict of its keys. Give each bond one way only.
+        dropped_weight: Set by importers: the share of Σ|t|² that their cutoff left out.
+        sites_guessed: Set by importers: whether they had to guess which orbitals share a site.
 
     Example:
         Lattice(

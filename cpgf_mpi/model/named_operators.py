@@ -26,7 +26,14 @@ _PAULI = {
 
 
 class OperatorElement(Table):
-    """<from, cell 0| O |to, cell>. The conjugate is implied, and may also be given."""
+    """<from, cell 0| O |to, cell>. The conjugate is implied, and may also be given.
+
+    Args:
+        from_: The name of an orbital in the cell at the origin.
+        to: The name of the other orbital.
+        cell: That of `to`, in lattice vectors; by default the same cell.
+        value: The matrix element, or [re, im] if it is complex.
+    """
 
     from_: Name = Field(alias="from")
     to: Name

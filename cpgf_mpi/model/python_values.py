@@ -8,6 +8,7 @@ too, and finds the function again by its digest.
 
 import functools
 import hashlib
+import threading
 import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -30,6 +31,8 @@ _RECORDS = TypeAdapter(dict[str, dict[str, int | float | str | list[int]]])
 _SAME_TO = 1e-9
 _LARGEST = 1e30
 """The digest is taken in single precision, which holds little more."""
+_ONE_CALL_AT_A_TIME = threading.RLock()
+"""Threads build a sample side by side, and a user's function may keep state between its lines."""
 
 
 class _Scanned:
@@ -87,8 +90,9 @@ def _called(function: Callable[..., Any], *points: Floats) -> Floats:
     if not points[0].size:
         return np.zeros(shape)
     try:
-        with np.errstate(all="ignore"):
-            values = np.asarray(function(*(part.copy() for part in points)))
+        with _ONE_CALL_AT_A_TIME, np.errstate(all="ignore"):
+            # A copy, since the function may return an array that its next call overwrites.
+            values = np.array(function(*(part.copy() for part in points)))
     except Exception as error:  # a user's function can raise anything
         raise ValueError(
             f"raised {type(error).__name__}: {str(error)[:200]}; it must take three arrays x, y "

@@ -6,6 +6,7 @@ The manual calls them spatial blocks. Here a *block* is already a set of vectors
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,9 +24,9 @@ class Slabs:
     """The first row of each, and then the number of rows."""
 
     @classmethod
-    def of(cls, model: Grid, count: int) -> "Slabs":
+    def of(cls, model: Grid, count: int, in_pairs: bool = False) -> "Slabs":
         """Of nearly one size, each with as many rows of one kind as of another."""
-        period = model.period
+        period = math.lcm(model.period, 2) if in_pairs else model.period
         starts = [model.rows // period * number // count * period for number in range(count)]
         return cls((*starts, model.rows))
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpgf_mpi.chebyshev import PADDING, Floats, Scale
-from cpgf_mpi.model.bipartite import has_two_sublattices
+from cpgf_mpi.model.bipartite import Sublattices, find_sublattices
 from cpgf_mpi.model.bounds import safe_scale
 from cpgf_mpi.model.disorder import Scattered
 from cpgf_mpi.model.grid import Bond, Slot
@@ -220,22 +220,32 @@ class System:
     # ---- Properties of H
 
     @functools.cached_property
-    def is_bipartite(self) -> bool:
-        """Whether every realisation's H only joins two sublattices to each other.
-
-        Its spectrum is then symmetric about zero, which is called electron-hole symmetry.
-        """
-        if not self.model.is_stencil or any(self.energies) or self.disordered_components:
-            return False
-        return has_two_sublattices(self.model, self.wiring.possible_bonds)
+    def sublattices(self) -> Sublattices | None:
+        """Two sets of orbitals, if every realisation's H only joins one to the other."""
+        if any(self.energies) or self.disordered_components:
+            return None
+        return self.bond_sublattices
 
     @functools.cached_property
-    def splits_in_sublattices(self) -> bool:
-        """Whether a vector can be kept on one sublattice alone, in half a field.
+    def bond_sublattices(self) -> Sublattices | None:
+        """The same for its bonds alone, whatever the on-site energies are."""
+        if not self.model.is_stencil:
+            return None
+        return find_sublattices(self.model, self.wiring.possible_bonds, self.row_shape[0])
 
-        H must be bipartite. The engines that can do it also need the model's two components to be
-        its sublattices, and all hoppings to be one real number.
-        """
+    @property
+    def is_bipartite(self) -> bool:
+        """The spectrum is then symmetric about zero, which is called electron-hole symmetry."""
+        return self.sublattices is not None
+
+    @property
+    def splits_in_sublattices(self) -> bool:
+        """Whether a vector can be kept on one sublattice alone, in half a field."""
+        return self.is_bipartite and self.need is Need.NOTHING
+
+    @functools.cached_property
+    def is_plain_graphene(self) -> bool:
+        """Whether it is the paper's model: `Graphene` with one real hopping, and any sites cut."""
         if self.need is not Need.NOTHING:
             return False
         if not self.model.components_are_sublattices or self.added_orbitals:
@@ -264,7 +274,7 @@ class System:
 
     @functools.cached_property
     def _scale(self) -> Scale:
-        if self.splits_in_sublattices:
+        if self.is_plain_graphene:
             bonds = self.bonds[0]
             return Scale(0.0, len(bonds) * abs(bonds[0].value) * PADDING)
         return safe_scale(

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
@@ -125,6 +126,7 @@ class Team:
                 file=sys.stderr,
                 flush=True,
             )
+            time.sleep(0.5)  # or the launcher may end before it has passed the message on
             self.comm.Abort(error.exit_status if isinstance(error, CpgfError) else 1)
 
 

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.labels import Role
-from cpgf_mpi.plotting import maps
+from cpgf_mpi.plotting import maps, profiles
 from cpgf_mpi.plotting.lines import LENGTH, Lines, varying_axis
 from cpgf_mpi.plotting.sheet import SOURCE, Sheet, check_axis_name
 from cpgf_mpi.plotting.style import PANEL_INCHES, STYLE, Picture, save_figure
@@ -27,12 +27,12 @@ from cpgf_mpi.results.report import Section, sections, warnings_of
 from cpgf_mpi.results.result import Result
 from cpgf_mpi.results.storage import read_result
 from cpgf_mpi.schema import checked
-from cpgf_mpi.wording import option
+from cpgf_mpi.wording import condensed, option
 
 Source = Result | Curve | str | os.PathLike[str]
 """A result, the path of one, or a curve."""
 Style = Literal["lines", "map"]
-Panel = Lines | maps.ColourMap | maps.RegionMap
+Panel = Lines | maps.ColourMap | maps.RegionMap | profiles.Profile
 
 _MOST_COLUMNS = 4
 
@@ -60,6 +60,7 @@ def plot(
         labels: A name for each result, for the legend.
         against: The horizontal axis; by default what varies. It may be "energy", "broadening",
             "moments", "temperature", a swept key, "sweep", or "length" for the paper's L*.
+            For the local DOS of a region it may be "x", "y" or "z".
         log: Whether the values have a logarithmic scale.
         asymmetry: Draw |f(E) - f(-E)| instead of f.
         fit: Add the paper's exp(-L*/ξ*) to each conductivity away from E = 0, against the length.
@@ -121,7 +122,7 @@ class _Choice:
             return source.split()
         result = source if isinstance(source, Result) else read_result(Path(source))
         found = sections(result, self.only, **self.query)
-        for warning in warnings_of(result, found):
+        for warning in condensed(warnings_of(result, found)):
             logging.getLogger("cpgf_mpi").warning(warning)
         return [self._curve(section) for section in found]
 
@@ -159,7 +160,11 @@ def _panels(
     log_scale: bool,
     fit: bool,
 ) -> Sequence[Panel]:
-    if sheet.curve.heading.covers_region and style is None:
+    if sheet.curve.heading.covers_region and style != "map":
+        direction = against or profiles.direction_of_line(sheet)
+        if direction and direction in profiles.DIRECTIONS and (against or style is None):
+            return [profiles.Profile(sheet, direction, log_scale)]
+    if sheet.curve.heading.covers_region and style is None and not against:
         return maps.region_maps(sheet, log_scale)
     horizontal = sheet.named(against) if against else None
     best = sheet.best_axes

@@ -144,13 +144,17 @@ def _draw_backdrop(axes: Axes, backdrop: Backdrop) -> None:
 
 def region_maps(sheet: Sheet, log_scale: bool) -> list["RegionMap"]:
     """One for each energy, broadening and so on."""
-    others = [
+    groups = _some_groups(sheet, axes_beside_sites(sheet))
+    return [RegionMap(one, captions(labels), log_scale) for labels, one in groups]
+
+
+def axes_beside_sites(sheet: Sheet) -> list[Axis]:
+    """Those that tell a region's pictures apart."""
+    return [
         axis
         for axis in sheet.axes
         if axis != SITE and (sheet.spread[axis] > 1 or _is_worth_saying(axis))
     ]
-    groups = _some_groups(sheet, others)
-    return [RegionMap(one, captions(labels), log_scale) for labels, one in groups]
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,10 @@ class Quantity(Table, ABC):
 
     A subclass names its `table`, and gives its `estimator` and its `formulas`. Errors, warnings,
     files, tables and plots follow from those.
+
+    Args:
+        tolerance: The relative truncation error to aim for, which sets the number of moments.
+        moments: A fixed number of moments instead.
     """
 
     table: ClassVar[str]
@@ -188,7 +192,12 @@ class Quantity(Table, ABC):
 
 
 class OnGrid(Quantity):
-    """A quantity at every combination of some `energies` and `broadenings`, in eV."""
+    """A quantity at every combination of some `energies` and `broadenings`, in eV.
+
+    Args:
+        energies: E in eV, as a list or a range.
+        broadenings: η in eV, the half-width of each level.
+    """
 
     energies: Energies
     broadenings: Broadenings

@@ -10,7 +10,6 @@ from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import OPERATOR
-from cpgf_mpi.model.graphene import Sublattice
 from cpgf_mpi.model.named_operators import OperatorNames
 from cpgf_mpi.model.operators import CellOperator
 from cpgf_mpi.model.system import Need
@@ -32,6 +31,10 @@ class Dos(MomentEstimator):
 
     kind = "dos"
 
+    @property
+    def needs_excess(self) -> bool:
+        return self.one_sublattice
+
     def stages(self, allowance: Allowance) -> list[Stage]:
         r = Vector("r", self.support)
         return [Seed(r), Moments("moments", r, self.moments)]
@@ -41,7 +44,7 @@ class Dos(MomentEstimator):
         if self.one_sublattice:
             # h² has the same spectrum on both sublattices but for N_A - N_B zero modes, and
             # T_2n(0) = (-1)ⁿ.
-            excess = sums["sites"][Sublattice.A] - sums["sites"][Sublattice.B]
+            excess = sums["excess"]
             moments[0::4] = 2 * moments[0::4] - excess
             moments[2::4] = 2 * moments[2::4] + excess
         return moments

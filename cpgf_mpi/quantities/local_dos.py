@@ -15,7 +15,7 @@ from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula, Sites
 from cpgf_mpi.estimates.query import MAX_VALUES
-from cpgf_mpi.model.graphene import Sublattice
+from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.grid import Grid, Place, Slot
 from cpgf_mpi.model.starts import OneSlot
 from cpgf_mpi.model.system import System
@@ -37,9 +37,18 @@ class LocalDos(MomentEstimator):
     """A record is <i|T_n(h)|i>, with shape (slots, moments)."""
 
     slots: tuple[Slot, ...]
+    sublattices: tuple[int, ...] | None = None
+    """That of each slot, for starts on one sublattice, unless it is the slot's component."""
 
     kind = "ldos"
     is_trace = False
+
+    @classmethod
+    def of(cls, ensemble: Ensemble, moments: int, slots: tuple[Slot, ...]) -> "LocalDos":
+        halves, sublattices = ensemble.system.sublattices, None
+        if halves and ensemble.one_sublattice and not ensemble.system.is_plain_graphene:
+            sublattices = tuple(int(halves.of_slot(slot)) for slot in slots)
+        return cls(ensemble.scale, ensemble.one_sublattice, moments, slots, sublattices)
 
     @property
     def algorithm(self) -> Algorithm:
@@ -53,7 +62,8 @@ class LocalDos(MomentEstimator):
         stages: list[Stage] = []
         for index, slot in enumerate(self.slots):
             _, component, _ = slot
-            i = Vector("r", Sublattice(component) if self.one_sublattice else None)
+            sublattice = self.sublattices[index] if self.sublattices else component
+            i = Vector("r", Sublattice(sublattice) if self.one_sublattice else None)
             stages += [Seed(i, OneSlot(slot)), Moments(f"orbital {index}", i, self.moments)]
         return stages
 
@@ -133,7 +143,7 @@ class LocalDosSettings(Density):
         slots = self.slots(ensemble.system)
         limit = most_local_moments(len(slots))
         count = self.moments_for(ensemble.scale, self.least_broadening, limit)
-        return LocalDos(ensemble.scale, ensemble.one_sublattice, count, slots)
+        return LocalDos.of(ensemble, count, slots)
 
     def formulas(
         self, ensemble: Ensemble, estimator: LocalDos, query: DensityQuery

@@ -16,7 +16,7 @@ from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import Axis, Backdrop, Heading, column_of, in_text
 from cpgf_mpi.model import momenta
-from cpgf_mpi.model.graphene import Sublattice
+from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.grid import Grid
 from cpgf_mpi.model.lattice import Name
 from cpgf_mpi.model.momenta import Momentum, PlaneWave, Reduced
@@ -59,6 +59,8 @@ class Spectral(MomentEstimator):
     components: tuple[int, ...]
     is_complex: bool
     """Whether H is. A real one takes a wave's cosine and its sine apart, in real vectors."""
+    sublattices: tuple[int, ...] | None = None
+    """That of every component, for starts on one sublattice, unless it is the component itself."""
 
     kind = "spectral"
     is_trace = False
@@ -75,7 +77,8 @@ class Spectral(MomentEstimator):
         stages: list[Stage] = []
         for index, momentum in enumerate(self.momenta):
             for component, part in itertools.product(self.components, parts):
-                wave = Vector("k", Sublattice(component) if self.one_sublattice else None)
+                sublattice = self.sublattices[component] if self.sublattices else component
+                wave = Vector("k", Sublattice(sublattice) if self.one_sublattice else None)
                 stages += [
                     Seed(wave, PlaneWave(momentum, component, part)),
                     Moments(f"momentum {index}", wave, self.moments),
@@ -91,7 +94,12 @@ class Spectral(MomentEstimator):
 
 
 class MomentumGrid(Table):
-    """Every combination of some `kx` and `ky`, in 1/nm. Each is a list or a range."""
+    """Every combination of some `kx` and `ky`, in 1/nm. Each is a list or a range.
+
+    Args:
+        kx: The momenta along x.
+        ky: The momenta along y.
+    """
 
     kx: _Values
     ky: _Values
@@ -119,6 +127,7 @@ class SpectralSettings(Density):
         grid: `{"kx": ..., "ky": ...}` in 1/nm, each a list or a range.
         orbitals: The names of the α to sum over; by default all of a cell's.
         energies: E in eV. `broadenings`, `tolerance` and `moments` are as for `DosSettings`.
+        steps: The points of a `path` in all; by default 100.
 
     Example:
         SpectralSettings(path=["G", "K", "M"], energies=[-1, 0, 1], broadenings=0.05)
@@ -202,8 +211,12 @@ class SpectralSettings(Density):
             raise Refusal("spectral", None, why)
         limit = most_local_moments(len(distinct))
         count = self.moments_for(ensemble.scale, self.least_broadening, limit)
-        shared = ensemble.scale, ensemble.one_sublattice, count
-        return Spectral(*shared, distinct, components, system.is_complex)
+        whole = Spectral(ensemble.scale, False, count, distinct, components, system.is_complex)
+        halves = system.sublattices
+        if not (halves and ensemble.one_sublattice) or any(halves.swaps):
+            return whole  # on a chessboard, a wave of one orbital covers both sublattices
+        sublattices = None if system.is_plain_graphene else halves.first
+        return replace(whole, one_sublattice=True, sublattices=sublattices)
 
     def formulas(
         self, ensemble: Ensemble, estimator: Spectral, query: DensityQuery

@@ -62,7 +62,7 @@ class TypicalDosSettings(OnGrid):
         tolerance = self.tolerance * min(eta / scale.bound, 1)
         strict = self.unchecked(tolerance=tolerance)
         count = strict.moments_for(scale, eta, most_local_moments(len(slots)))
-        return LocalDos(scale, ensemble.one_sublattice, count, slots)
+        return LocalDos.of(ensemble, count, slots)
 
     def formulas(self, ensemble: Ensemble, estimator: LocalDos, query: Query) -> list[Formula]:
         """None, since a logarithm must be taken before the mean of the records is."""

@@ -1,6 +1,7 @@
 """The paper's tools for judging a result: electron-hole asymmetry, and the lengths L* and ξ*."""
 
 import dataclasses
+import logging
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,17 +10,19 @@ from numpy.typing import ArrayLike
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.estimates.curve import Curve
-from cpgf_mpi.estimates.labels import Origin, repeated
+from cpgf_mpi.estimates.labels import Origin, numbered, repeated
 from cpgf_mpi.model.graphene import Graphene
 from cpgf_mpi.model.models import Model
 from cpgf_mpi.results.result import Case, Result
+
+log = logging.getLogger("cpgf_mpi")
 
 
 def asymmetry(result: Result | Case, table: str = "dos", **query: Any) -> Curve:
     """|f(E) - f(-E)| over the job's energies, for the DOS or a full-spectrum conductivity.
 
     It vanishes for the exact trace of a lattice with electron-hole symmetry, so it shows the noise
-    of even a single random vector. Graphene needs `sublattices = "both"`.
+    of even a single random vector. The run needs `sublattices = "both"`.
 
     Args:
         result: A result without a sweep, or one case.
@@ -34,10 +37,13 @@ def asymmetry(result: Result | Case, table: str = "dos", **query: Any) -> Curve:
         raise InputError(
             "this model has no electron-hole symmetry, so its asymmetry says nothing of the error"
         )
-    if case.job.ensemble.one_sublattice:
-        remedy = 'run with run.sublattices = "both"'
-        raise InputError(f"a start on one sublattice is symmetric by construction; {remedy}")
     own = case.curve(table, **query)
+    if case.measurements[table].estimator.one_sublattice:
+        remedy = 'run with run.sublattices = "both"'
+        why = f"a start on one sublattice is symmetric by construction; {remedy}"
+        if case.job.system.is_plain_graphene:
+            raise InputError(why)
+        log.warning(why)  # programs written for release 0.1 may count on a curve
     if obstacle := case.job.quantities[table].obstacle_to_asymmetry():
         raise InputError(obstacle)
 
@@ -85,7 +91,8 @@ def fit_localisation_length(model: Model, curve: Curve) -> LocalisationFit:
 
     Args:
         model: `Graphene`, which turns broadenings into lengths L*.
-        curve: The conductivity at one energy and several broadenings.
+        curve: The conductivity at one energy and several broadenings. It may be `Curve.joined`
+            from several runs.
 
     Example:
         fit_localisation_length(job.model, result.conductivity().where(energy=0.1)).length
@@ -95,7 +102,7 @@ def fit_localisation_length(model: Model, curve: Curve) -> LocalisationFit:
 
 def fit_to_lengths(lengths: Floats, curve: Curve) -> LocalisationFit:
     """The same, given L* for each value."""
-    if len(set(curve.energy)) != 1 or len(set(curve.broadening)) < 2 or len(curve.split()) > 1:
+    if len(set(curve.energy)) != 1 or len(set(curve.broadening)) < 2 or _is_mixed(curve):
         raise InputError(
             "the fit needs one energy and at least two broadenings, and one label on any other "
             "axis; select them with Curve.where"
@@ -120,3 +127,10 @@ def fit_to_lengths(lengths: Floats, curve: Curve) -> LocalisationFit:
     if is_weighted or len(curve) > 2:
         error = float(np.sqrt(covariance[0, 0] * misfit) / slope**2)
     return LocalisationFit(float(-1 / slope), error, float(np.exp(offset)))
+
+
+def _is_mixed(curve: Curve) -> bool:
+    """Whether it holds several quantities, or several labels on an axis such as the temperature."""
+    titles = {piece.heading.title for piece in curve.split()}
+    others = [axis.name for axis in curve.axes if axis.name in curve.labels and not axis.follows]
+    return len(titles) > 1 or any(len(numbered(curve[name])[0]) > 1 for name in others)

@@ -4,15 +4,20 @@ import dataclasses
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.estimates.samples import MIXED, POOLS, Batch, Label, Samples
+from cpgf_mpi.estimates.slab_rules import pairs_rows
+from cpgf_mpi.model.slabs import Slabs
+from cpgf_mpi.model.system import System
 from cpgf_mpi.results.result import Case, Measurement, Result
 from cpgf_mpi.results.storage import read_result
 from cpgf_mpi.run_settings import SAMPLING_KEYS
 from cpgf_mpi.schema import spelt
+from cpgf_mpi.stages.estimator import Estimator
 
 
 def merge(results: Iterable[Result | str | os.PathLike[str]], names: Iterable[str] = ()) -> Result:
@@ -45,14 +50,15 @@ def merge(results: Iterable[Result | str | os.PathLike[str]], names: Iterable[st
             if index > 1:
                 into.forget_missed_target()
             for table, measurement in case.measurements.items():
-                _absorb(into.measurements[table], measurement, name, case.job.system.is_random)
+                _absorb(into.measurements[table], measurement, name, case.job.system)
     if merged is None:
         raise InputError("there is nothing to merge")
     return merged
 
 
 def _check_same_physics(result: Result, name: str, first: Result, first_name: str) -> None:
-    if found := result.job.difference(first.job, ignoring=("run.seed", *SAMPLING_KEYS)):
+    free_keys = ("run.seed", "run.sublattices", *SAMPLING_KEYS)
+    if found := result.job.difference(first.job, ignoring=free_keys):
         key, here, there = found
         values = f"{key} = {spelt(here)}, but {spelt(there)} in {first_name}"
         raise InputError(f"{name} holds different physics: {values}")
@@ -66,12 +72,42 @@ def _without_samples(case: Case) -> Case:
     return Case(case.job, measurements, case.realisations)
 
 
-def _absorb(into: Measurement, other: Measurement, name: str, disordered: bool) -> None:
-    if other.estimator != into.estimator:
+def _check_same_records(ours: Estimator, theirs: Estimator, name: str) -> None:
+    """Records of one shape estimate the same numbers, whichever sublattices they start on."""
+    is_alike = _whatever_the_start(ours.to_json()) == _whatever_the_start(theirs.to_json())
+    if is_alike and ours.record_shape == theirs.record_shape:
+        return
+    if ours.one_sublattice != theirs.one_sublattice:  # it also decides a basis, and the method
         raise InputError(
-            f"{name} was expanded differently, by another version of the program, and cannot be "
-            "merged"
+            f"{name} cannot be merged, since only some of the results start on one sublattice; "
+            'repeat those with run.sublattices = "both"'
         )
+    raise InputError(
+        f"{name} was expanded differently, by another version of the program, and cannot be merged"
+    )
+
+
+def _whatever_the_start(fields: dict[str, Any]) -> dict[str, Any]:
+    kept = {key: value for key, value in fields.items() if "sublattice" not in key}
+    return kept | {"members": [_whatever_the_start(one) for one in fields.get("members", ())]}
+
+
+def _slabs_that_fit(into: Measurement, other: Measurement, system: System) -> dict[int, Batch]:
+    """The other's, unless a start on other sublattices has cut them at other rows."""
+    slabs = other.samples.slabs
+    for batch in slabs.values():
+        ours, theirs = (
+            Slabs.of(system.model, len(batch.total), pairs_rows(system, one.estimator))
+            for one in (into, other)
+        )
+        if ours != theirs:
+            return {}
+    return slabs
+
+
+def _absorb(into: Measurement, other: Measurement, name: str, system: System) -> None:
+    disordered = system.is_random
+    _check_same_records(into.estimator, other.estimator, name)
     if twice := into.samples.sites.keys() & other.samples.sites.keys():
         seed, realisation, vector = min(twice)
         raise InputError(
@@ -86,7 +122,7 @@ def _absorb(into: Measurement, other: Measurement, name: str, disordered: bool) 
     ours.sites |= theirs.sites
     for label, batch in theirs.batches.items():
         ours.add_to(label, batch)
-    ours.add_slabs(theirs.slabs, disordered)
+    ours.add_slabs(_slabs_that_fit(into, other, system), disordered)
     ours.add_partial_sums(theirs.partial_sums)
     is_large = into.estimator.pooled and len(ours.batches) > 2 * POOLS
     if is_mixed or (is_large and not ours.slabs):

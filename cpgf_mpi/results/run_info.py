@@ -32,6 +32,10 @@ class RunInfo:
     """As the job's key has it: "cpu" or "gpu"."""
     device_name: str | None = None
     """The model of rank 0's graphics card."""
+    threads: int = 1
+    """That each rank may use."""
+    copies: int = 1
+    """Of the lattice, that ran side by side in a batch."""
 
     def add_round(self, seconds: RoundSeconds, peak_bytes: int) -> None:
         self.compute_seconds += seconds.compute

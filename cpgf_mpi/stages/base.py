@@ -41,6 +41,8 @@ class Stage:
     fuses_steps: ClassVar[bool] = False
     """Whether `run` takes several steps at once, and a `Portion` other than WHOLE."""
     needs_signs: ClassVar[bool] = False
+    reads_rows: ClassVar[bool] = False
+    """Whether it copies rows out of the engine, which a batch cannot do."""
 
     @property
     def steps(self) -> int:

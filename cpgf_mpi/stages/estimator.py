@@ -11,12 +11,15 @@ from pydantic import TypeAdapter
 
 from cpgf_mpi.chebyshev import Floats, Scale
 from cpgf_mpi.model import generator
-from cpgf_mpi.model.graphene import Sublattice
+from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.system import Need
 from cpgf_mpi.stages.base import Stage
 
 Sums = Mapping[str, Floats]
-"""The stages' sums by name, over the lattice or a slab. "sites" counts each component."""
+"""The stages' sums by name, over the lattice or a slab. "sites" counts each component.
+
+"excess" is N_A - N_B, for an estimator that `needs_excess`.
+"""
 
 _KINDS: dict[str, type["Estimator"]] = {}
 
@@ -122,6 +125,11 @@ class Estimator(ABC):
         return Sublattice.A if self.one_sublattice else None
 
     @property
+    def needs_excess(self) -> bool:
+        """Whether its record needs to know how many more orbitals are on A than on B."""
+        return False
+
+    @property
     def pooled(self) -> bool:
         """Whether a record is so large that only a few batch sums are kept."""
         return False
@@ -134,6 +142,11 @@ class Estimator(ABC):
     def sum_bytes(self) -> int:
         """About those of the stages' sums for one slab, whatever the allowance."""
         return self.record_bytes
+
+    @property
+    def table_bytes(self) -> int:
+        """Of the coefficients that every rank holds, if they are many."""
+        return 0
 
     def partial_sums(self, sums: Sums) -> Floats | None:
         """What tells the truncation error, if the record itself does not hold the moments."""

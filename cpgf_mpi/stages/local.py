@@ -33,6 +33,8 @@ class Gather(Stage):
     right: str
     bins: Bins
 
+    reads_rows = True
+
     @property
     def fields(self) -> tuple[str, ...]:
         return self.left, self.right

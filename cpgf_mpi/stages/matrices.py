@@ -30,13 +30,13 @@ def block_sizes(side: int, spare: int, right_blocks: int) -> tuple[int, int]:
     The left block comes first, since its size sets how often the right ones are remade.
     """
     spare = max(spare, _FEWEST_FIELDS)
-    narrowest = _even_split(side, min(spare // (2 + right_blocks), _LARGEST_RIGHT))
-    tall = _even_split(side, min(spare - right_blocks * narrowest, _LARGEST_LEFT))
-    wide = _even_split(side, min((spare - tall) // right_blocks, _LARGEST_RIGHT))
+    narrowest = even_split(side, min(spare // (2 + right_blocks), _LARGEST_RIGHT))
+    tall = even_split(side, min(spare - right_blocks * narrowest, _LARGEST_LEFT))
+    wide = even_split(side, min((spare - tall) // right_blocks, _LARGEST_RIGHT))
     return tall, wide
 
 
-def _even_split(total: int, largest: int) -> int:
+def even_split(total: int, largest: int) -> int:
     """The smallest size that cuts `total` into as few pieces as `largest` does."""
     return math.ceil(total / math.ceil(total / largest))
 

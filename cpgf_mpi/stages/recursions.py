@@ -22,7 +22,10 @@ def _both(vector: Vector) -> tuple[str, ...]:
 
 def forward_gains(first: int, count: int) -> Floats:
     """T_1 = h T_0, and after that T_n+1 = 2h T_n - T_n-1."""
-    return np.where(np.arange(first, first + count) == 0, 1.0, 2.0)
+    gains = np.full(count, 2.0)
+    if first == 0:
+        gains[:1] = 1
+    return gains
 
 
 @dataclass(frozen=True)

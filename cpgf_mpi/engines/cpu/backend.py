@@ -3,39 +3,36 @@
 from dataclasses import dataclass, field
 
 from cpgf_mpi.engines.base import Engine, Footprint, Setup, Storage
-from cpgf_mpi.engines.cpu.caches import Caches, local_caches
-from cpgf_mpi.engines.cpu.honeycomb import HoneycombEngine
+from cpgf_mpi.engines.cpu.cores import Cores
 from cpgf_mpi.engines.cpu.sparse import SparseEngine
 from cpgf_mpi.engines.cpu.stencil import StencilEngine
-from cpgf_mpi.engines.cpu.tiled import TiledEngine
+from cpgf_mpi.engines.cpu.threads import Threads
 from cpgf_mpi.model.system import System
 
 
-def _engine_class(system: System) -> type[TiledEngine] | type[SparseEngine]:
-    """The fastest engine that can hold this system."""
-    if not system.model.is_stencil:
-        return SparseEngine
-    return HoneycombEngine if system.splits_in_sublattices else StencilEngine
+def _engine_class(system: System) -> type[StencilEngine] | type[SparseEngine]:
+    return StencilEngine if system.model.is_stencil else SparseEngine
 
 
 @dataclass(frozen=True)
 class CpuBackend:
-    """For cores with these caches; by default, this one's."""
+    cores: Cores = field(default_factory=Cores)
 
-    caches: Caches = field(default_factory=local_caches)
+    def with_threads(self, count: int) -> "CpuBackend":
+        return CpuBackend(Cores(Threads(count), self.cores.caches))
 
     def halo_rows(self, system: System, steps: int) -> int:
         return _engine_class(system).halo_rows(system, steps)
 
     def depth(self, setup: Setup, rows: int, storage: Storage, asked: int | None) -> int:
-        return asked or _engine_class(setup.system).fastest_depth(
-            setup, self.caches, rows, storage.busiest
-        )
+        kind = _engine_class(setup.system)
+        return asked or kind.fastest_depth(setup, self.cores, rows, storage.busiest)
+
+    def most_copies(self, setup: Setup) -> int:
+        return _engine_class(setup.system).most_copies(setup, self.cores)
 
     def footprint(self, setup: Setup, rows: int, storage: Storage) -> Footprint:
-        return Footprint(
-            _engine_class(setup.system).bytes_needed(setup, self.caches, rows, storage)
-        )
+        return Footprint(_engine_class(setup.system).bytes_needed(setup, self.cores, rows, storage))
 
     def engine(self, setup: Setup, strip: range, storage: Storage) -> Engine:
-        return _engine_class(setup.system)(setup, self.caches, strip, storage)
+        return _engine_class(setup.system)(setup, self.cores, strip, storage)

@@ -10,11 +10,21 @@ from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.base import PRODUCT_SLOTS, BlockShape, Engine, Setup
 from cpgf_mpi.model.slabs import Slabs
 
+_PIECE_BYTES = 1 << 18
+_FEWEST_SLOTS = 1024
+
 
 class HostEngine(Engine):
     """An engine whose blocks are arrays from `new_block`."""
 
     _blocks: dict[str, NDArray[Any]]
+
+    def project(self, source: str, target: str, weights: Floats, adds: bool) -> None:
+        _, made, taken = weights.shape
+        vectors = _as_real_rows(self._blocks[source][:, :taken])
+        sums = _as_real_rows(self._blocks[target][:, :made])
+        for parity, own in enumerate(np.ascontiguousarray(weights, vectors.dtype)):
+            _combine(own, vectors[parity], sums[parity], adds)
 
     def read_block(self, name: str, entry: tuple[int, int], rows: range) -> NDArray[Any]:
         first = rows.start - self.strip.start
@@ -58,14 +68,32 @@ def block_products(
 
 
 def add_real_products(left: NDArray[Any], right: NDArray[Any], products: Floats) -> None:
-    """products[p, j, k] += Re <left[p, j]|right[p, k]>.
-
-    A complex vector is taken as a real one of twice the length.
-    """
-    left, right = (
-        block.reshape(*block.shape[:2], -1).view(block.real.dtype) for block in (left, right)
-    )
+    """products[p, j, k] += Re <left[p, j]|right[p, k]>."""
+    left, right = _as_real_rows(left), _as_real_rows(right)
     with np.errstate(all="ignore"):  # a divergence is reported from the norms
         for at in range(0, left.shape[2], PRODUCT_SLOTS):
             some = np.s_[..., at : at + PRODUCT_SLOTS]
             products += left[some] @ right[some].mT
+
+
+def _combine(weights: NDArray[Any], vectors: NDArray[Any], sums: NDArray[Any], adds: bool) -> None:
+    """sums ← weights · vectors, or += that.
+
+    numpy's product cannot add to its result. So it makes a piece at a time, which stays in cache.
+    """
+    length = vectors.shape[1]
+    slots = max(_PIECE_BYTES // weights[:, 0].nbytes // 64 * 64, _FEWEST_SLOTS)
+    room = np.empty((len(weights), min(slots, length)), sums.dtype)
+    with np.errstate(all="ignore"):  # a divergence is reported from the norms
+        for at in range(0, length, slots):
+            some = np.s_[:, at : at + slots]
+            piece = np.matmul(weights, vectors[some], out=room[:, : length - at])
+            if adds:
+                sums[some] += piece
+            else:
+                sums[some] = piece
+
+
+def _as_real_rows(block: NDArray[Any]) -> NDArray[Any]:
+    """A view of shape (parities, vectors, numbers). A complex value is two numbers."""
+    return block.reshape(*block.shape[:2], -1).view(block.real.dtype)

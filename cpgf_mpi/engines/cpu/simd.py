@@ -124,23 +124,6 @@ def where(_: Any, bits: Any, if_set: Any, if_clear: Any) -> Any:
 
 
 @intrinsic
-def mostly_all(_: Any, bits: Any) -> Any:
-    """Whether every bit is set.
-
-    It is expected to be, so the compiler keeps the other case behind a branch.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        flag = ir.IntType(1)
-        expect = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(flag, [flag, flag]), "llvm.expect.i1"
-        )
-        return builder.call(expect, [builder.icmp_signed("==", args[0], _INDEX(-1)), flag(1)])
-
-    return types.boolean(types.uint32), emit
-
-
-@intrinsic
 def total(_: Any, value: Any) -> Any:
     """The sum of the lanes, added pairwise."""
 
@@ -167,6 +150,28 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         builder.call(hint, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
 
     return types.void(array, types.intp), emit
+
+
+@intrinsic
+def address(_: Any, array: Any, index: Any) -> Any:
+    """Of `array.flat[index]`, as an integer."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ptrtoint(_address(context, builder, signature, args), cgutils.intp_t)
+
+    return types.intp(array, types.intp), emit
+
+
+@intrinsic
+def call(_: Any, function: Any, arguments: Any) -> Any:
+    """Run the machine code at an address, with a tuple of numbers for its arguments."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        values = cgutils.unpack_tuple(builder, args[1])
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
+
+    return types.void(types.intp, arguments), emit
 
 
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:

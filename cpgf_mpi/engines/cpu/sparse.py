@@ -10,12 +10,14 @@ from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.base import Pass, Portion, Setup, Storage, Vector
 from cpgf_mpi.engines.cpu import sparse_loops as loops
 from cpgf_mpi.engines.cpu.blocks import HostEngine, block_products, new_block
-from cpgf_mpi.engines.cpu.caches import Caches
+from cpgf_mpi.engines.cpu.cores import Cores
 from cpgf_mpi.engines.cpu.planes import add_scaled
+from cpgf_mpi.engines.cpu.schedule import RowReach, Schedule
 from cpgf_mpi.engines.cpu.simd import LANES
 from cpgf_mpi.engines.sparse import PackedStrip, Packing, aligned
 from cpgf_mpi.engines.terms import reach_of
-from cpgf_mpi.engines.windows import Window, windows
+from cpgf_mpi.model.bipartite import Sublattice
+from cpgf_mpi.model.grid import Indices
 from cpgf_mpi.model.operators import Operator
 from cpgf_mpi.model.realisation import Realisation
 from cpgf_mpi.model.starts import RandomSigns, Start
@@ -41,7 +43,7 @@ class SparseEngine(HostEngine):
     The bonds are packed once. A realisation only sets a mask and the diagonal.
     """
 
-    def __init__(self, setup: Setup, caches: Caches, strip: range, storage: Storage) -> None:
+    def __init__(self, setup: Setup, cores: Cores, strip: range, storage: Storage) -> None:
         super().__init__(setup, strip, storage, self.halo_rows(setup.system, setup.depth))
         self._packing = packing = _packing(setup)
         self._stored = range(strip.start - self.halo, strip.stop + self.halo)
@@ -74,8 +76,10 @@ class SparseEngine(HostEngine):
             planes=packing.planes,
             own_start=self.halo,
             own_stop=self.halo + len(strip),
-            reach=packing.model.row_reach,
         )
+        reach = (packing.model.row_reach,)
+        self._schedule = Schedule(RowReach(reach, reach), range(self.halo, self.halo + len(strip)))
+        self._threads = cores.threads
 
     # ---- What the backend asks without making an engine
 
@@ -84,7 +88,7 @@ class SparseEngine(HostEngine):
         return steps * reach_of(system).rows
 
     @classmethod
-    def fastest_depth(cls, setup: Setup, caches: Caches, rows: int, fields: int) -> int:
+    def fastest_depth(cls, setup: Setup, cores: Cores, rows: int, fields: int) -> int:
         packing = _packing(setup)
         reach = max(packing.model.row_reach, 1)
         halo_bonds = reach * packing.row_slots * max(packing.model.summary.padded_bonds, 1)
@@ -96,7 +100,12 @@ class SparseEngine(HostEngine):
         return max(int(min(in_cache, affordable, _DEEPEST)), 1)
 
     @classmethod
-    def bytes_needed(cls, setup: Setup, caches: Caches, rows: int, storage: Storage) -> int:
+    def most_copies(cls, setup: Setup, cores: Cores) -> int:
+        """Its lanes are full whatever the shape of the sample."""
+        return 1
+
+    @classmethod
+    def bytes_needed(cls, setup: Setup, cores: Cores, rows: int, storage: Storage) -> int:
         packing, halo = _packing(setup), cls.halo_rows(setup.system, setup.depth)
         slots = (rows + 2 * halo) * packing.row_slots
         planes = len(storage.fields) * packing.planes + packing.has_energies
@@ -107,7 +116,7 @@ class SparseEngine(HostEngine):
 
     # ---- The sample
 
-    def load(self, realisation: Realisation, probe: Start) -> None:
+    def load(self, realisation: Realisation, probe: Start, copy: int = 0) -> None:
         if realisation != self._realisation:
             self._build(realisation)
         if self.storage.needs_signs and probe != self._probe:
@@ -129,25 +138,22 @@ class SparseEngine(HostEngine):
                 self._energies[self._local(local)] = self._packing.energies(realisation, rows)
         # A pass of no steps packs h and loads the loops, so that the first is not charged for it.
         nothing = Pass(Vector(self.storage.fields[0]), np.empty(0))
-        self._run(self.setup.h, nothing, nothing.source, [Window(0, 0, 0, 0)], keep=1.0)
+        self._run(self.setup.h, nothing, nothing.source, Portion.WHOLE, keep=1.0)
 
-    def census(self) -> NDArray[np.int64]:
+    def census(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
         present = self._present[self._local(self.strip)]
         return self.slabs.totals(self.strip, np.bitwise_count(present).sum(axis=2, dtype=np.int64))
 
     # ---- Steps
 
     def advance(self, steps: Pass, portion: Portion) -> Floats:
-        arrays = self._arrays
-        spans = windows(portion, arrays.own_start, arrays.own_stop, len(steps.gains), arrays.reach)
-        return self._run(self.setup.h, steps, steps.source.partner, spans, keep=1.0)
+        return self._run(self.setup.h, steps, steps.source.partner, portion, keep=1.0)
 
     def apply(self, operator: Operator, source: Vector, target: Vector) -> None:
-        own_rows = Window(self._arrays.own_start, 0, self._arrays.own_stop, 0)
-        self._run(operator, Pass(source, np.ones(1)), target, [own_rows], keep=0.0)
+        self._run(operator, Pass(source, np.ones(1)), target, Portion.WHOLE, keep=0.0)
 
     def _run(
-        self, operator: Operator, steps: Pass, target: Vector, spans: list[Window], keep: float
+        self, operator: Operator, steps: Pass, target: Vector, portion: Portion, keep: float
     ) -> Floats:
         count, fields = len(steps.gains), steps.accumulate
         weight, level = self._packing.diagonal_of(operator)
@@ -162,10 +168,22 @@ class SparseEngine(HostEngine):
             accumulators=np.array([self._offsets[name] for name in fields], np.int64),
             weights=np.array(list(fields.values()), float).reshape(len(fields), count),
         )
-        sums = np.zeros((len(self.slabs), count, 2))
-        for window in spans:
-            loops.advance(self._arrays, self._terms_of(operator), compiled_steps, window, sums)
-        return sums
+        terms = self._terms_of(operator)
+
+        def sweep(wavefront: Indices) -> Floats:
+            sums = np.zeros((len(self.slabs), count, 2))
+            loops.advance(self._arrays, terms, compiled_steps, wavefront, sums)
+            return sums
+
+        slots = len(self.strip) * self._packing.row_slots
+        work = count * slots * max(self._packing.model.summary.padded_bonds, 1)
+        threads = self._threads.worth(work)
+        _, bands = threads.cut(1, work)
+        total = np.zeros((len(self.slabs), count, 2))
+        for wavefronts in self._schedule.rounds(portion, count, None, bands):
+            for sums in threads.map(sweep, wavefronts):
+                total += sums
+        return total
 
     def _terms_of(self, operator: Operator) -> PackedStrip:
         if operator not in self._terms:

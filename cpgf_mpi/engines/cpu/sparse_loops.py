@@ -1,9 +1,9 @@
 """The compiled loops of the sparse engine.
 
 A step reads a few bytes for each bond and does little with them, so one step at a time would wait
-for memory. Instead a wavefront carries several steps down the rows, each `reach` rows behind the
-one before, and finds the terms and both vectors in the cache. A slice stays in registers while its
-terms are added, and the step's two sums are taken before it is stored.
+for memory. Instead a wavefront (see `schedule`) carries several steps down the rows, and finds the
+terms and both vectors in the cache. A slice stays in registers while its terms are added, and the
+step's two sums are taken before it is stored.
 """
 
 from typing import Any, NamedTuple
@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.engines.cpu.schedule import LAG, START, STEP, STOP, fronts
 from cpgf_mpi.engines.cpu.simd import LANES, gather, keep_rolled, load, splat, store, total, where
 from cpgf_mpi.engines.sparse import EVEN, GATHER, RUN, Packed, PackedStrip
-from cpgf_mpi.engines.windows import Window
 from cpgf_mpi.jit import compiled, inlined
+from cpgf_mpi.model.grid import Indices
 
 _SLICES_A_SUM = 64
 """So many slices are summed in the vectors' precision, and those sums in double."""
@@ -34,7 +35,6 @@ class Arrays(NamedTuple):
     planes: int
     own_start: int
     own_stop: int
-    reach: int
 
 
 class Steps(NamedTuple):
@@ -175,14 +175,11 @@ def _step_row(
 
 @compiled
 def advance(
-    arrays: Arrays, operator: PackedStrip, steps: Steps, window: Window, sums: Floats
+    arrays: Arrays, operator: PackedStrip, steps: Steps, wavefront: Indices, sums: Floats
 ) -> None:
-    """Run the steps over a window of rows, and add to `sums`, of shape (slabs, steps, 2)."""
-    count = len(steps.gains)
-    last_front = window.stop + (count - 1) * (arrays.reach + window.stop_slope)
-    for front in range(window.start, last_front):
-        for step in range(count):
-            row = front - step * arrays.reach
-            first = window.start + step * window.start_slope
-            if first <= row < window.stop + step * window.stop_slope:
-                _step_row(arrays, operator, steps, step, row, sums)
+    """Run a wavefront, and add to `sums`, of shape (slabs, steps, 2)."""
+    for front in fronts(wavefront):
+        for sweep in range(len(wavefront)):
+            row = front - wavefront[sweep, LAG]
+            if wavefront[sweep, START] <= row < wavefront[sweep, STOP]:
+                _step_row(arrays, operator, steps, wavefront[sweep, STEP], row, sums)

@@ -1,4 +1,4 @@
-"""The engine for any short-range model, real or complex, in one to three dimensions."""
+"""The engine for any short-range lattice, real or complex, in one to three dimensions."""
 
 import math
 from typing import Any
@@ -9,149 +9,171 @@ from numpy.typing import NDArray
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.base import Pass, Portion, Setup, Storage, Vector
 from cpgf_mpi.engines.cpu import stencil_loops as loops
-from cpgf_mpi.engines.cpu.caches import Caches
+from cpgf_mpi.engines.cpu import tuning
+from cpgf_mpi.engines.cpu.cores import Cores
+from cpgf_mpi.engines.cpu.line_code import Mode
+from cpgf_mpi.engines.cpu.line_program import LineProgram
+from cpgf_mpi.engines.cpu.line_terms import Stencil
+from cpgf_mpi.engines.cpu.lines import Lines
+from cpgf_mpi.engines.cpu.reach import stencil_reach
+from cpgf_mpi.engines.cpu.schedule import Schedule
 from cpgf_mpi.engines.cpu.tiled import TiledEngine
-from cpgf_mpi.engines.cpu.tiles import Tiling
-from cpgf_mpi.engines.terms import Terms, reach_of, table_values, tables_of, terms_of
-from cpgf_mpi.engines.windows import Window, windows
+from cpgf_mpi.engines.terms import table_values
+from cpgf_mpi.model.bipartite import Sublattice
+from cpgf_mpi.model.grid import Indices
 from cpgf_mpi.model.operators import Operator
 from cpgf_mpi.model.realisation import Realisation
 from cpgf_mpi.model.system import System
 
-_MOST_GHOSTS = 16
-_DEPTH_IN_LEVEL3 = 4
-"""Rows too large for the L2 cache still gain from a few steps in the L3."""
-
-
-def _tile_width(system: System) -> int:
-    return 1056 if system.model.section[0] == 1 else 544
-
 
 class StencilEngine(TiledEngine):
-    """Hoppings that are the same in every cell take no memory.
+    """Hoppings that are the same in every cell take no memory, and nor do the phases of a field.
 
-    Those that vary are stored as tables.
+    Those that disorder changes are stored as tables.
     """
 
-    def __init__(self, setup: Setup, caches: Caches, strip: range, storage: Storage) -> None:
-        super().__init__(setup, caches, strip, storage)
-        self._reach = reach_of(setup.system).rows
-        self._tables = tables_of(setup.system)
-        self._table_shape = self.table_shape(setup, caches, len(strip))
-        self._table_pool = self._aligned(math.prod(self._table_shape))
-        self._terms: dict[Operator, Terms] = {}
-        no_steps = self._steps(Pass(Vector(""), np.empty(0)), 0, 0)
-        loops.advance(
-            self._arrays(),
-            self._terms_of(self.setup.h),
-            no_steps,
-            Window(0, 0, 0, 0),
-            np.empty((1, 0, 2)),
-        )
-
-    @classmethod
-    def halo_rows(cls, system: System, steps: int) -> int:
-        return steps * reach_of(system).rows
-
-    @classmethod
-    def tiling_for(cls, setup: Setup, caches: Caches) -> Tiling:
-        model = setup.system.model
-        ghosts = setup.depth * reach_of(setup.system).columns
-        return Tiling(model.section[1], model.periodic[0], ghosts, _tile_width(setup.system))
-
-    @classmethod
-    def fastest_depth(cls, setup: Setup, caches: Caches, rows: int, fields: int) -> int:
-        system = setup.system
-        across, reach = reach_of(system)
-        layers, columns = system.model.section
-        lines = layers * (
-            fields * system.row_shape[0] * (1 + system.is_complex) + len(tables_of(system))
-        )
-        row_bytes = lines * min(columns, _tile_width(system)) * np.dtype(setup.dtype).itemsize
-        in_cache = max(
-            caches.level2 // 2 // (row_bytes * max(reach, 1)), _DEPTH_IN_LEVEL3 // max(reach, 1)
-        )
-        # Ghosts and halos are redundant work, which only a lattice so small that passes cost more
-        # can afford.
-        small = system.model.orbitals_in_all * len(system.bonds[0]) < 1e5 * system.row_shape[0]
-        affordable = (
-            math.inf
-            if small
-            else min(rows / 16 / max(reach, 1), columns / 16 / across if across else math.inf)
-        )
-        return max(int(min(in_cache, _MOST_GHOSTS / max(across, 1), affordable)), 1)
-
-    @classmethod
-    def table_shape(cls, setup: Setup, caches: Caches, rows: int) -> tuple[int, ...]:
-        tiles, stored_rows, _, _, layers, width = cls.field_shape(setup, caches, rows)
-        return tiles, stored_rows, len(tables_of(setup.system)), layers, width
-
-    @classmethod
-    def bytes_needed(cls, setup: Setup, caches: Caches, rows: int, storage: Storage) -> int:
-        tables = math.prod(cls.table_shape(setup, caches, rows)) * np.dtype(setup.dtype).itemsize
-        return super().bytes_needed(setup, caches, rows, storage) + tables
-
-    def _build(self, realisation: Realisation) -> None:
-        super()._build(realisation)
-        if not self._tables:
-            return
-        size = math.prod(self._table_shape)
-        stored = self._table_pool[self._margin : self._margin + size].reshape(self._table_shape)
-        for rows, values in self._with_halos(lambda rows: self._table_values(realisation, rows)):
-            layered = values.reshape(*values.shape[:2], *self.model.section)
-            self.tiling.scatter(layered, stored[:, self._local(rows)])
-
-    def _table_values(self, realisation: Realisation, rows: range) -> NDArray[Any]:
-        """With shape (rows, tables, columns)."""
-        return np.stack(list(table_values(realisation, rows, self._tables)), axis=1)
-
-    def advance(self, steps: Pass, portion: Portion) -> Floats:
-        source, partner = steps.source.name, steps.source.partner.name
-        if portion is not Portion.EDGES:
-            self._refresh_ghosts(source)
-            self._refresh_ghosts(partner)
-        count, arrays = len(steps.gains), self._arrays()
-        sums = np.zeros((len(self.slabs), count, 2))
-        compiled_steps = self._steps(steps, self._offsets[source], self._offsets[partner])
-        for window in windows(portion, arrays.own_start, arrays.own_stop, count, self._reach):
-            loops.advance(arrays, self._terms_of(self.setup.h), compiled_steps, window, sums)
-        return sums
-
-    def apply(self, operator: Operator, source: Vector, target: Vector) -> None:
-        self._refresh_ghosts(source.name)
-        arrays = self._arrays()
-        offsets = self._offsets[source.name], self._offsets[target.name]
-        step = self._steps(Pass(source, np.ones(1)), *offsets)._replace(keep=0.0)
-        own_rows = Window(arrays.own_start, 0, arrays.own_stop, 0)
-        unused_sums = np.zeros((len(self.slabs), 1, 2))
-        loops.advance(arrays, self._terms_of(operator), step, own_rows, unused_sums)
-
-    def _terms_of(self, operator: Operator) -> Terms:
-        if operator not in self._terms:
-            self._terms[operator] = terms_of(self.setup.system, operator)
-        return self._terms[operator]
-
-    def _steps(self, steps: Pass, source: int, target: int) -> loops.Steps:
-        return loops.Steps(source, target, 1.0, np.array(steps.gains), *self._extras(steps))
-
-    def _arrays(self) -> loops.Arrays:
-        own, (_, rows, components, planes, layers, _) = self._local(self.strip), self._shape
-        return loops.Arrays(
+    def __init__(self, setup: Setup, cores: Cores, strip: range, storage: Storage) -> None:
+        super().__init__(setup, cores, strip, storage)
+        lines, own = self.lines, self._local(strip)
+        table_shape = lines.table_shape(len(strip))
+        self._tables = self._zeros(math.prod(table_shape)).reshape(table_shape)
+        self._schedule = Schedule(lines.reach.rows, range(own.start, own.stop))
+        self._programs: dict[Operator, LineProgram] = {}
+        self._twist: Floats | None = None
+        self._arrays = loops.Arrays(
             pool=self._pool,
-            table_pool=self._table_pool,
-            table_offset=self._margin,
+            tables=self._tables.reshape(-1),
             present=self._present.reshape(-1),
             signs=self._signs.reshape(-1),
             owned=self._owned,
             slab_of_row=self._slab_of_row,
-            rows=rows,
-            planes=components * planes,
-            tables=len(self._tables),
-            layers=layers,
-            layers_wrap=layers > 1 and self.model.periodic[1],
-            planes_an_orbital=planes,
-            first_row=self.strip.start - self.halo,
-            own_start=own.start,
-            own_stop=own.stop,
-            reach=self._reach,
+            part_of=self._part_of,
+            layers=lines.layers,
+            line_size=math.prod(self._shape[3:]),
+            table_line_size=math.prod(table_shape[3:]),
+            layer_reach=lines.reach.layers,
+            band_layers=tuning.band_layers(lines, storage.busiest),
         )
+
+    # ---- What the backend asks without making an engine
+
+    @classmethod
+    def halo_rows(cls, system: System, steps: int) -> int:
+        return stencil_reach(system).rows.halo(steps)
+
+    @classmethod
+    def fastest_depth(cls, setup: Setup, cores: Cores, rows: int, fields: int) -> int:
+        return tuning.fastest_depth(Lines.of(setup, cores.caches), rows, fields)
+
+    @classmethod
+    def most_copies(cls, setup: Setup, cores: Cores) -> int:
+        is_folded = setup.system.model.fold > 1  # it fills the lanes already
+        return 1 if is_folded else tuning.most_copies(Lines.of(setup, cores.caches))
+
+    @classmethod
+    def bytes_needed(cls, setup: Setup, cores: Cores, rows: int, storage: Storage) -> int:
+        lines = Lines.of(setup, cores.caches)
+        tables = math.prod(lines.table_shape(rows)) * lines.itemsize
+        programs = storage.operators * LineProgram.bytes_needed(lines, rows)
+        return super().bytes_needed(setup, cores, rows, storage) + tables + programs
+
+    # ---- The sample
+
+    def _build(self, realisation: Realisation, copy: int) -> None:
+        super()._build(realisation, copy)
+        if self.lines.tables:
+            self._fill_tables(realisation, copy)
+        twist = self.model.twist_in(realisation.seed, realisation.number)
+        has_phases = self.lines.has_line_phases
+        if self._twist is None or (has_phases and not np.array_equal(twist, self._twist)):
+            self._twist = twist
+            self._programs.clear()
+            self._warm_up()
+
+    def _fill_tables(self, realisation: Realisation, copy: int) -> None:
+        def draw(rows: range) -> NDArray[Any]:
+            return np.stack(list(table_values(realisation, rows, self.lines.tables)), axis=1)
+
+        def put(rows: range, values: NDArray[Any]) -> None:
+            self.tiling.scatter(values, self._tables[:, self._local(rows)], copy)
+
+        self._draw_stored_rows(draw, put)
+
+    def _warm_up(self) -> None:
+        """Do nothing with the compiled loops, so that the first pass is not charged for them."""
+        name = self.storage.fields[0]
+        is_halved = self.lines.parts == 2 and self.storage.exchanged == 1
+        vector = Vector(name, Sublattice.A if is_halved else None)
+        program = self._program(self.setup.h)
+        steps = self._steps(program, Pass(vector, np.empty(0)), vector, _summing_mode(vector))
+        no_sweeps = np.zeros((0, 5), np.int64)
+        loops.advance(self._arrays, program.data, steps, no_sweeps, 0, 0, self._no_sums(0))
+        self._refresh_ghosts(name)
+
+    def _program(self, operator: Operator) -> LineProgram:
+        if operator not in self._programs:
+            assert self._twist is not None
+            stencil = Stencil.of(self.lines, operator)
+            self._programs[operator] = LineProgram(self.lines, self._stored, stencil, self._twist)
+        return self._programs[operator]
+
+    # ---- Steps
+
+    def advance(self, steps: Pass, portion: Portion) -> Floats:
+        source = steps.source
+        if portion is not Portion.EDGES:
+            for name in {source.name, source.partner.name}:
+                self._refresh_ghosts(name)
+        mode = _summing_mode(source) if steps.kicks is None else Mode.BARE
+        return self._run(self.setup.h, steps, source.partner, mode, portion)
+
+    def apply(self, operator: Operator, source: Vector, target: Vector) -> None:
+        self._refresh_ghosts(source.name)
+        self._run(operator, Pass(source, np.ones(1)), target, Mode.PRODUCT, Portion.WHOLE)
+
+    def _run(
+        self, operator: Operator, steps: Pass, target: Vector, mode: Mode, portion: Portion
+    ) -> Floats:
+        program, count, tiles = self._program(operator), len(steps.gains), self.tiling.tiles
+        compiled_steps = self._steps(program, steps, target, mode)
+
+        def sweep(task: tuple[Indices, range]) -> Floats:
+            wavefront, some = task
+            sums = self._no_sums(count)
+            loops.advance(
+                self._arrays, program.data, compiled_steps, wavefront, some.start, some.stop, sums
+            )
+            return sums
+
+        first_part = None if target.sublattice is None else int(target.sublattice)
+        work = count * math.prod(self._shape) / (1 if first_part is None else 2)
+        threads = self.threads.worth(work)
+        groups, bands = threads.cut(tiles, work)
+        total = self._no_sums(count)
+        for wavefronts in self._schedule.rounds(portion, count, first_part, bands):
+            tasks = [(wavefront, some) for wavefront in wavefronts for some in groups]
+            for sums in threads.map(sweep, tasks):
+                total += sums
+        own = total[:-1].reshape(len(self.slabs), count, 2, self.setup.copies)
+        return self._copy_by_copy(own, axis=3)
+
+    def _no_sums(self, count: int) -> Floats:
+        return np.zeros((len(self.slabs) + 1, count, 2 * self.setup.copies))
+
+    def _steps(self, program: LineProgram, steps: Pass, target: Vector, mode: Mode) -> loops.Steps:
+        count, fields = len(steps.gains), steps.accumulate
+        modes = [mode] if steps.kicks is None else [mode, Mode.KICKED]
+        return loops.Steps(
+            source=self._offsets[steps.source.name],
+            target=self._offsets[target.name],
+            gains=np.array(steps.gains, float),
+            kicks=np.zeros(count) if steps.kicks is None else np.array(steps.kicks, float),
+            accumulators=np.array([self._offsets[name] for name in fields], np.int64),
+            weights=np.array(list(fields.values()), float).reshape(len(fields), count),
+            functions=np.array([program.functions(one) for one in modes]),
+        )
+
+
+def _summing_mode(vector: Vector) -> Mode:
+    """The two halves of a field have no overlap."""
+    return Mode.NORM_AND_OVERLAP if vector.sublattice is None else Mode.NORM

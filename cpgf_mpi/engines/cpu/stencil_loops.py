@@ -1,9 +1,9 @@
-"""The compiled loops of the general stencil engine.
+"""The compiled loops of the stencil engine, which take the generated code through the lines.
 
-The wavefront is that of `honeycomb_loops`, with whole rows for lines and each step `reach` rows
-behind the one before. A line's terms are first turned into plain offsets. The inner loop then keeps
-one block of the target in registers while it runs through them, so a term costs one load and a
-multiply-add.
+A wavefront (see `schedule`) runs down each tile. In three dimensions a row is too large for the
+cache, so the layers are cut into *bands*, and the wavefront runs down one band after another. From
+step to step a band leans back over the layers that are already done, and the last band goes on
+round the side to those that the first had to leave.
 """
 
 from typing import Any, NamedTuple
@@ -12,213 +12,207 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.engines.cpu.simd import LANES, load, mostly_all, splat, store, total, where
-from cpgf_mpi.engines.terms import CONSTANT, Terms
-from cpgf_mpi.engines.windows import Window
+from cpgf_mpi.engines.cpu.schedule import LAG, PART, START, STEP, STOP, fronts
+from cpgf_mpi.engines.cpu.simd import LANES, address, call, load, prefetch, splat, store
 from cpgf_mpi.jit import compiled, inlined
+from cpgf_mpi.model.grid import Indices
+
+_CACHE_LINE = 64
 
 
 class Arrays(NamedTuple):
-    """A field is (tiles, rows, planes, layers, blocks, LANES) numbers.
-
-    Tables have `tables` for `planes`.
-    """
+    """A strip's storage, as flat arrays. A mask has a bit for each number of a field."""
 
     pool: NDArray[Any]
-    table_pool: NDArray[Any]
-    table_offset: int
+    tables: NDArray[Any]
     present: NDArray[np.uint32]
     signs: NDArray[np.uint32]
     owned: NDArray[np.uint32]
-    slab_of_row: NDArray[np.int64]
-    rows: int
-    planes: int
-    tables: int
+    """With shape (tiles, width / LANES)."""
+    slab_of_row: Indices
+    """Halo rows have a slab of their own, after the others."""
+    part_of: Indices
+    """With shape (stored row % 2, layer % 2, strands)."""
     layers: int
-    layers_wrap: bool
-    planes_an_orbital: int
-    first_row: int
-    own_start: int
-    own_stop: int
-    reach: int
+    line_size: int
+    table_line_size: int
+    layer_reach: int
+    band_layers: int
+
+
+class LineData(NamedTuple):
+    """All of a `LineProgram` but its code. Lines are counted through one tile."""
+
+    class_of_line: Indices
+    listing: Indices
+    listing_starts: Indices
+    """With shape (classes, parts)."""
+    weights: NDArray[Any]
+    weights_of_line: Indices
+    """Where they start."""
+    profiles: NDArray[Any]
 
 
 class Steps(NamedTuple):
-    """target ← gain · terms · source - keep · target + kick · r
-
-    Fields are offsets into the pool.
-    """
+    """A `Pass`, with its fields as offsets into the pool."""
 
     source: int
     target: int
-    keep: float
     gains: Floats
     kicks: Floats
-    accumulators: NDArray[np.int64]
+    accumulators: Indices
     weights: Floats
-
-
-class _Line(NamedTuple):
-    """Room for one line's terms: where each reads its source and its table, and its weight."""
-
-    sources: NDArray[np.int64]
-    tables: NDArray[np.int64]
-    weights: NDArray[Any]
+    functions: Indices
+    """With shape (whether a step is kicked, classes, parts)."""
 
 
 @inlined
-def _resolve(
+def _step_line(
     arrays: Arrays,
-    terms: Terms,
-    line: _Line,
-    tile_row: int,
-    kind: int,
-    plane: int,
-    layer: int,
-    gain: float,
-) -> tuple[int, int]:
-    """Fill `line`, for row `tile_row` counted through all tiles.
-
-    Returns the counts of constant terms and of all.
-    """
-    width, constant, count = arrays.owned.shape[1] * LANES, 0, 0
-    for index in range(terms.starts[kind, plane], terms.starts[kind, plane + 1]):
-        table, table_at_source = terms.terms[index, 0], terms.terms[index, 1]
-        x, there, row = (
-            terms.terms[index, 3],
-            layer + terms.terms[index, 4],
-            tile_row + terms.terms[index, 5],
-        )
-        if not 0 <= there < arrays.layers:
-            if not arrays.layers_wrap:
-                continue
-            there %= arrays.layers
-        line.sources[count] = (
-            (row * arrays.planes + terms.terms[index, 2]) * arrays.layers + there
-        ) * width + x
-        line.weights[count] = gain * terms.weights[index]
-        if table == CONSTANT:
-            constant += 1
-        elif table_at_source:
-            line.tables[count] = ((row * arrays.tables + table) * arrays.layers + there) * width + x
-        else:
-            line.tables[count] = (
-                (tile_row * arrays.tables + table) * arrays.layers + layer
-            ) * width
-        count += 1
-    return constant, count
-
-
-@inlined
-def _update(
-    arrays: Arrays,
-    line: _Line,
-    constant: int,
-    count: int,
-    tile: int,
-    at: int,
-    source: int,
-    target: int,
-    keep: float,
-    kick: float,
-) -> tuple[float, float]:
-    """The inner loop: one step of the line that starts `at` this offset in a field.
-
-    Returns its sums.
-    """
-    pool = arrays.pool
-    norm = overlap = zero = splat(pool, 0)
-    minus_keep, up, down = splat(pool, -keep), splat(pool, kick), splat(pool, -kick)
-    for block in range(arrays.owned.shape[1]):
-        i, word = block * LANES, np.uint64(at // LANES + block)
-        new = minus_keep * load(pool, target + at + i)
-        for term in range(np.uint64(constant)):
-            new += splat(pool, line.weights[term]) * load(pool, source + line.sources[term] + i)
-        for term in range(np.uint64(constant), np.uint64(count)):
-            value = splat(pool, line.weights[term]) * load(
-                arrays.table_pool, arrays.table_offset + line.tables[term] + i
-            )
-            new += value * load(pool, source + line.sources[term] + i)
-        if kick != 0:
-            new += where(arrays.signs[word], up, down)
-        if not mostly_all(arrays.present[word]):
-            new = where(arrays.present[word], new, zero)
-        store(pool, target + at + i, new)
-        owned = arrays.owned[np.uint64(tile), np.uint64(block)]
-        old = load(pool, source + at + i)
-        if not mostly_all(owned):  # ghosts and padding may hold anything, NaN included
-            new, old = where(owned, new, zero), where(owned, old, zero)
-        norm += new * new
-        overlap += new * old
-    return total(norm), total(overlap)
-
-
-@inlined
-def _step_row(
-    arrays: Arrays,
-    terms: Terms,
-    line: _Line,
+    data: LineData,
     steps: Steps,
     step: int,
+    part: int,
     tile: int,
-    row: int,
-    sums: Floats,
+    line: int,
+    sums: int,
 ) -> None:
-    pool, width, tile_row = arrays.pool, arrays.owned.shape[1] * LANES, tile * arrays.rows + row
+    """`sums` is an address."""
     source, target = (steps.target, steps.source) if step & 1 else (steps.source, steps.target)
-    kind, is_own = (
-        (arrays.first_row + row) % len(terms.starts),
-        arrays.own_start <= row < arrays.own_stop,
+    kind, kick = data.class_of_line[np.uint64(line)], steps.kicks[np.uint64(step)]
+    number = tile * len(data.class_of_line) + line
+    at, blocks = number * arrays.line_size, arrays.owned.shape[1]
+    arguments = (
+        address(arrays.pool, source + at),
+        address(arrays.pool, target + at),
+        address(arrays.tables, number * arrays.table_line_size),
+        address(data.profiles, tile * data.profiles.shape[1]),
+        address(arrays.present, at // LANES),
+        address(arrays.signs, at // LANES),
+        address(arrays.owned, tile * blocks),
+        address(data.listing, data.listing_starts[np.uint64(kind), np.uint64(part)]),
+        address(data.weights, data.weights_of_line[np.uint64(line)]),
+        sums,
+        blocks * LANES,
+        steps.gains[np.uint64(step)],
+        kick,
     )
-    for layer in range(arrays.layers):
-        for plane in range(arrays.planes):
-            at = ((tile_row * arrays.planes + plane) * arrays.layers + layer) * width
-            # r is real.
-            kick = steps.kicks[step] if plane & (arrays.planes_an_orbital - 1) == 0 else 0.0
-            constant, count = _resolve(
-                arrays, terms, line, tile_row, kind, plane, layer, steps.gains[step]
-            )
-            norm, overlap = _update(
-                arrays, line, constant, count, tile, at, source, target, steps.keep, kick
-            )
-            if not is_own:
-                continue
-            slab = np.uint64(arrays.slab_of_row[np.uint64(row)])
-            sums[slab, step, 0] += norm
-            sums[slab, step, 1] += overlap
-            for index in range(len(steps.accumulators)):
-                weight, field = splat(pool, steps.weights[index, step]), steps.accumulators[index]
-                for i in range(at, at + width if steps.weights[index, step] else at, LANES):
-                    store(pool, field + i, load(pool, field + i) + weight * load(pool, target + i))
+    call(steps.functions[np.uint64(kick != 0), np.uint64(kind), np.uint64(part)], arguments)
 
 
 @inlined
-def _sweep(
-    arrays: Arrays, terms: Terms, line: _Line, steps: Steps, window: Window, sums: Floats
+def _accumulate(
+    arrays: Arrays, steps: Steps, step: int, part: int, tile: int, row: int, layer: int
 ) -> None:
-    count = len(steps.gains)
-    for tile in range(len(arrays.owned)):
-        for front in range(
-            window.start, window.stop + (count - 1) * (arrays.reach + window.stop_slope)
-        ):
-            for step in range(count):
-                row = front - step * arrays.reach
-                if (
-                    window.start + step * window.start_slope
-                    <= row
-                    < window.stop + step * window.stop_slope
-                ):
-                    _step_row(arrays, terms, line, steps, step, tile, row, sums)
+    pool, new = arrays.pool, steps.source if step & 1 else steps.target
+    strands = arrays.part_of.shape[2]
+    size = arrays.line_size // strands
+    line = (tile * len(arrays.slab_of_row) + row) * arrays.layers + layer
+    for strand in range(strands):
+        if arrays.part_of[row & 1, layer & 1, strand] != part:
+            continue
+        first = line * arrays.line_size + strand * size
+        for index in range(len(steps.accumulators)):
+            if steps.weights[index, step] != 0:
+                weight, field = splat(pool, steps.weights[index, step]), steps.accumulators[index]
+                for i in range(first, first + size, LANES):
+                    store(pool, field + i, load(pool, field + i) + weight * load(pool, new + i))
+
+
+@inlined
+def _fetch(numbers: NDArray[Any], first: int, size: int, share: np.int64, stride: int) -> None:
+    """Start to bring in share number `share`, of `size` numbers each, from `first` on."""
+    at, stop = first + share * size, first + (share + 1) * size
+    while at < stop:  # a range would cost a division
+        prefetch(numbers, at)
+        at += stride
+
+
+@inlined
+def _sweep_band(
+    arrays: Arrays,
+    data: LineData,
+    steps: Steps,
+    wavefront: Indices,
+    tile: int,
+    band: int,
+    sums: Floats,
+    is_sheet: bool,
+) -> None:
+    """Of the layers from `band` on.
+
+    `is_sheet` is a constant at each call, so that a single layer compiles to no loop at all.
+    """
+    layers, sweeps = 1 if is_sheet else arrays.layers, len(wavefront)
+    in_a_line = _CACHE_LINE // arrays.pool.itemsize
+    field_share = -(-arrays.line_size // (sweeps * in_a_line)) * in_a_line if sweeps > 2 else 0
+    table_share = (
+        -(-arrays.table_line_size // (sweeps * in_a_line)) * in_a_line if sweeps > 2 else 0
+    )
+    behind = wavefront[0, LAG] * layers
+    halo_slab = len(sums) - 1
+
+    for front in fronts(wavefront):
+        ahead = (tile * len(arrays.slab_of_row) + front + 1) * layers + band
+        for sweep in range(np.uint64(sweeps)):
+            step, part = wavefront[sweep, STEP], wavefront[sweep, PART]
+            row = front - wavefront[sweep, LAG]
+            if not wavefront[sweep, START] <= row < wavefront[sweep, STOP]:
+                continue
+            lean = step * arrays.layer_reach
+            start, stop = max(band - lean, lean), band + arrays.band_layers - lean
+            if band + arrays.band_layers >= layers:
+                stop = layers + lean
+            if is_sheet:
+                start, stop = 0, 1
+            slab = arrays.slab_of_row[np.uint64(row)]
+            totals = address(sums, (slab * sums.shape[1] + step) * sums.shape[2])
+            for place in range(start, stop):
+                layer = place if place < layers else place % layers
+                _step_line(arrays, data, steps, step, part, tile, row * layers + layer, totals)
+                if len(steps.accumulators) and slab != halo_slab:
+                    _accumulate(arrays, steps, step, part, tile, row, layer)
+                # Each sweep fetches its share of the lines that the front reaches next.
+                line, share = ahead + place - start, np.int64(sweep)
+                _fetch(
+                    arrays.pool,
+                    steps.source + line * arrays.line_size,
+                    field_share,
+                    share,
+                    in_a_line,
+                )
+                line -= behind
+                if table_share:
+                    _fetch(
+                        arrays.tables, line * arrays.table_line_size, table_share, share, in_a_line
+                    )
+                if steps.target != steps.source:
+                    _fetch(
+                        arrays.pool,
+                        steps.target + line * arrays.line_size,
+                        field_share,
+                        share,
+                        in_a_line,
+                    )
 
 
 @compiled
-def advance(arrays: Arrays, terms: Terms, steps: Steps, window: Window, sums: Floats) -> None:
-    """Run the steps over a window of rows.
+def advance(
+    arrays: Arrays,
+    data: LineData,
+    steps: Steps,
+    wavefront: Indices,
+    first_tile: int,
+    last_tile: int,
+    sums: Floats,
+) -> None:
+    """Run a wavefront down some tiles.
 
-    Their norms and overlaps are added to `sums`, whose shape is (slabs, steps, 2).
+    `sums` is added to. Its shape is (slabs + 1, steps, 2 · copies), with the norms first.
     """
-    most = len(terms.weights)
-    line = _Line(
-        np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most, arrays.pool.dtype)
-    )
-    _sweep(arrays, terms, line, steps, window, sums)
+    for tile in range(first_tile, last_tile):
+        if arrays.layers == 1:
+            _sweep_band(arrays, data, steps, wavefront, tile, 0, sums, True)
+            continue
+        for band in range(0, arrays.layers, arrays.band_layers):
+            _sweep_band(arrays, data, steps, wavefront, tile, band, sums, False)

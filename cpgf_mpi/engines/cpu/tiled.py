@@ -1,48 +1,46 @@
-"""The storage of a CPU engine: fields and bit masks on one strip, in tiles, with halo rows."""
+"""The storage of the stencil engine: fields and bit masks on one strip, and all but the steps."""
 
 import functools
 import math
-from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.engines.base import Pass, Setup, Storage, Vector
-from cpgf_mpi.engines.cpu.blocks import HostEngine, add_real_products, new_block
-from cpgf_mpi.engines.cpu.caches import Caches
+from cpgf_mpi.engines.base import Setup, Storage, Vector
+from cpgf_mpi.engines.cpu.blocks import HostEngine, block_products, new_block
+from cpgf_mpi.engines.cpu.cores import Cores
+from cpgf_mpi.engines.cpu.field_loops import add_products, keep_present
+from cpgf_mpi.engines.cpu.lines import Lines, Piece
 from cpgf_mpi.engines.cpu.planes import add_scaled
-from cpgf_mpi.engines.cpu.simd import LANES, load, splat, store, total, where
-from cpgf_mpi.engines.cpu.tiles import Tiling
-from cpgf_mpi.jit import compiled
-from cpgf_mpi.model.grid import Indices
+from cpgf_mpi.engines.cpu.simd import LANES
+from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.realisation import Realisation
 from cpgf_mpi.model.starts import RandomSigns, Start
-from cpgf_mpi.model.system import System
+
+Draw = Callable[[range], NDArray[Any]]
+"""Gives some rows of the lattice in row format."""
 
 
 class TiledEngine(HostEngine):
-    """A field has the shape (tiles, rows, components, planes, layers, width).
+    """`Lines` describes its fields. *Stored* rows are the strip's own and its halos."""
 
-    A complex number's two parts are two planes, and layers run along the middle axis of three.
-    """
-
-    def __init__(self, setup: Setup, caches: Caches, strip: range, storage: Storage) -> None:
-        super().__init__(setup, strip, storage, self.halo_rows(setup.system, setup.depth))
-        self.tiling = self.tiling_for(setup, caches)
-        self._shape = self.field_shape(setup, caches, len(strip))
-        self._margin = LANES * (1 + self.tiling.ghosts // LANES)
-        self._realisation: Realisation | None = None
-        self._probe: Start | None = None
+    def __init__(self, setup: Setup, cores: Cores, strip: range, storage: Storage) -> None:
+        self.lines = Lines.of(setup, cores.caches)
+        super().__init__(setup, strip, storage, self.lines.halo)
+        self.threads = cores.threads
+        self.tiling = self.lines.tiling
+        self._stored = range(strip.start - self.halo, strip.stop + self.halo)
+        self._shape = self.lines.field_shape(len(strip))
+        self._realisations: dict[int, Realisation] = {}
+        self._probes: dict[int, Start] = {}
 
         size = math.prod(self._shape)
         # One array, so that loops address fields by offset.
-        self._pool = self._aligned(len(storage.fields) * size)
-        self._offsets = {
-            name: self._margin + index * size for index, name in enumerate(storage.fields)
-        }
+        self._pool = self._zeros(len(storage.fields) * size)
+        self._offsets = {name: number * size for number, name in enumerate(storage.fields)}
         self._fields = {
             name: self._pool[at : at + size].reshape(self._shape)
             for name, at in self._offsets.items()
@@ -55,102 +53,83 @@ class TiledEngine(HostEngine):
         self._present = np.zeros(bits, np.uint32)
         self._signs = np.zeros(bits, np.uint32)  # takes up memory only once it is drawn
         self._owned = self.tiling.owned_bits()
-        self._slab_of_row = self.slabs.holding(
-            range(strip.start - self.halo, strip.stop + self.halo)
-        )
-
-        # Calls that do nothing load the compiled loops, so that the first pass is not charged for
-        # it.
-        _dot(self._pool, 0, 0, self._owned, 0, 0, 0, 1, self._slab_of_row, np.zeros(1))
-        _keep_present(self._pool, 0, self._present.reshape(-1)[:0])
-
-    # ---- What the backend asks without making an engine
+        self._slab_of_row = np.full(len(self._stored), len(self.slabs))
+        self._slab_of_row[self._local(strip)] = self.slabs.holding(strip)
+        by_stored_row = np.roll(self.lines.part_of, self._stored.start, axis=0)
+        self._part_of = by_stored_row.reshape(2, 2, -1)
 
     @classmethod
-    @abstractmethod
-    def halo_rows(cls, system: System, steps: int) -> int:
-        """The rows on each side that `steps` steps use up."""
-
-    @classmethod
-    @abstractmethod
-    def fastest_depth(cls, setup: Setup, caches: Caches, rows: int, fields: int) -> int:
-        """For strips of `rows` rows, when a pass works on `fields` fields."""
-
-    @classmethod
-    @abstractmethod
-    def tiling_for(cls, setup: Setup, caches: Caches) -> Tiling:
-        """With ghost columns enough for a whole pass."""
-
-    @classmethod
-    def field_shape(cls, setup: Setup, caches: Caches, rows: int) -> tuple[int, ...]:
-        system = setup.system
-        tiling = cls.tiling_for(setup, caches)
-        stored_rows = rows + 2 * cls.halo_rows(system, setup.depth)
-        planes = 2 if system.is_complex else 1
-        return (
-            tiling.tiles,
-            stored_rows,
-            system.row_shape[0],
-            planes,
-            system.model.section[0],
-            tiling.width,
-        )
-
-    @classmethod
-    def bytes_needed(cls, setup: Setup, caches: Caches, rows: int, storage: Storage) -> int:
-        numbers = math.prod(cls.field_shape(setup, caches, rows))
-        fields = len(storage.fields) * numbers * np.dtype(setup.dtype).itemsize
+    def bytes_needed(cls, setup: Setup, cores: Cores, rows: int, storage: Storage) -> int:
+        lines = Lines.of(setup, cores.caches)
+        numbers = math.prod(lines.field_shape(rows))
+        fields = len(storage.fields) * numbers * lines.itemsize
         masks = (2 if storage.needs_signs else 1) * numbers // 8
-        halos = storage.halo_bytes(setup, cls.halo_rows(setup.system, setup.depth))
-        return fields + masks + halos + storage.block_bytes(setup, rows)
+        wraps_in_place = rows == setup.system.model.rows and setup.system.model.fold == 1
+        buffers = 0 if wraps_in_place else storage.halo_bytes(setup, lines.halo)
+        return fields + masks + buffers + storage.block_bytes(setup, rows)
 
-    def _aligned(self, size: int) -> NDArray[Any]:
-        """Zeros from a cache line on.
-
-        `size` of them lie between two margins, for loads that run past a line's ends.
-        """
-        raw = np.full(size + 2 * self._margin + LANES, 0, self.setup.dtype)
-        return raw[-raw.ctypes.data % 64 // raw.itemsize :]
+    def _zeros(self, size: int) -> NDArray[Any]:
+        """From a cache line on, between two margins for loads that run past a line's ends."""
+        margin = self.lines.margin
+        raw = np.full(size + 2 * margin + LANES, 0, self.setup.dtype)
+        first = margin + -raw.ctypes.data % 64 // raw.itemsize
+        return raw[first : first + size]
 
     # ---- The sample
 
-    def load(self, realisation: Realisation, probe: Start) -> None:
-        if realisation != self._realisation:
-            self._build(realisation)
-            self._realisation = realisation
-        if self.storage.needs_signs and probe != self._probe:
+    def load(self, realisation: Realisation, probe: Start, copy: int = 0) -> None:
+        if realisation != self._realisations.get(copy):
+            self._build(realisation, copy)
+            self._realisations[copy] = realisation
+        if self.storage.needs_signs and probe != self._probes.get(copy):
             assert isinstance(probe, RandomSigns)
-            self._fill_mask(self._signs, functools.partial(probe.positive, self.setup.system))
-        self._probe = probe
+            self._fill_mask(self._signs, functools.partial(probe.positive, self.setup.system), copy)
+        self._probes[copy] = probe
 
-    def _build(self, realisation: Realisation) -> None:
-        self._fill_mask(self._present, realisation.present)
+    def _build(self, realisation: Realisation, copy: int) -> None:
+        self._fill_mask(self._present, realisation.present, copy)
 
-    def census(self) -> NDArray[np.int64]:
-        counts = np.zeros((len(self.slabs), self._shape[2]), np.int64)
+    def census(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
+        copies = self.setup.copies
+        lanes = np.array([self.tiling.bits_of_copy(copy) for copy in range(copies)])
+        counted = self._owned & lanes[:, None, None]
+        counts = np.zeros((len(self.strip), copies, self.lines.components), np.int64)
         for rows in self.chunks(self.strip):
-            present = self._present[:, self._local(rows), :, 0] & self._owned[:, None, None, None]
-            counts += self.slabs.totals(
-                rows, np.bitwise_count(present).sum(axis=(0, 3, 4), dtype=np.int64)
-            )
-        return counts
+            present = self._present[:, self._local(rows)]
+            totals = counts[rows.start - self.strip.start : rows.stop - self.strip.start]
+            for piece in self.lines.pieces(sublattice, rows.start):
+                real_plane = present[:, *piece, 0]
+                ones = np.bitwise_count(real_plane & counted[:, :, None, None, None, None])
+                found = ones.sum(axis=(1, 3, 5, 6), dtype=np.int64)  # (copies, rows, components)
+                totals[piece.rows, :, piece.components] += found.swapaxes(0, 1)
+        return self._copy_by_copy(self.slabs.totals(self.strip, counts), axis=1)
 
-    def _fill_mask(
-        self, mask: NDArray[np.uint32], flags: Callable[[range], NDArray[np.bool_]]
-    ) -> None:
-        for rows, values in self._with_halos(flags):
-            mask[:, self._local(rows)] = self.tiling.pack(self._planes(values))
+    def _fill_mask(self, mask: NDArray[np.uint32], flags: Draw, copy: int) -> None:
+        def pack(rows: range, values: NDArray[Any]) -> None:
+            self.tiling.pack(values, mask[:, self._local(rows)], copy)
 
-    def _with_halos(
-        self, draw: Callable[[range], NDArray[Any]]
-    ) -> Iterator[tuple[range, NDArray[Any]]]:
-        """Pieces of the strip and its halos, each with what `draw` gives for its rows."""
-        start, stop, height = self.strip.start, self.strip.stop, self.model.rows
-        for span in (range(start - self.halo, start), self.strip, range(stop, stop + self.halo)):
-            for rows in self.chunks(span):
-                if self.model.rows_wrap or 0 <= rows.start < height:
-                    first = rows.start % height
-                    yield rows, self.model.across_seam(draw(range(first, first + len(rows))), rows)
+        self._draw_stored_rows(flags, pack)
+
+    def _draw_stored_rows(self, draw: Draw, put: Callable[[range, NDArray[Any]], None]) -> None:
+        """Call `put` with some rows at a time, and with their values as `Lines.arranged`."""
+        height = self.model.rows
+
+        def take(rows: range) -> None:
+            first = rows.start % height
+            values = self.model.across_seam(draw(range(first, first + len(rows))), rows)
+            put(rows, self.lines.arranged(values))
+
+        below, above = self._halo_rows(self.halo)
+        spans = [self.strip]
+        spans += [one for one in (below, above) if self.model.rows_wrap or 0 <= one.start < height]
+        self._in_chunks(take, spans)
+
+    def _in_chunks(self, work: Callable[[range], None], spans: Sequence[range]) -> None:
+        """The first chunk goes alone, since it fills the caches of whatever draws the values."""
+        first, *others = (rows for span in spans for rows in self.chunks(span))
+        work(first)
+        numbers = sum(map(len, others)) * math.prod(self.setup.system.row_shape)
+        self.threads.worth(numbers).map(work, others)
 
     # ---- Rows in and out
 
@@ -163,131 +142,143 @@ class TiledEngine(HostEngine):
     def write(self, name: str, rows: range, values: NDArray[Any]) -> None:
         self._scatter(Vector(name), rows, self.model.across_seam(values, rows))
 
-    def _gather(self, vector: Vector, rows: range, out: NDArray[Any]) -> None:
-        self.tiling.gather(self._view(vector)[:, self._local(rows)], self._planes(out))
+    def wrap_halos(self, names: Sequence[str], depth: int) -> None:
+        if self.model.fold > 1:
+            super().wrap_halos(names, depth)
+        elif self.model.rows_wrap:  # tile by tile, with no buffers
+            lowest, highest = map(self._local, self._edge_rows(depth))
+            below, above = map(self._local, self._halo_rows(depth))
+            for name in names:
+                for tile in self._fields[name]:
+                    tile[below], tile[above] = tile[highest], tile[lowest]
 
-    def _scatter(self, vector: Vector, rows: range, values: NDArray[Any]) -> None:
+    def _gather(self, vector: Vector, rows: range, out: NDArray[Any]) -> None:
+        """`out` begins with the vector's components. Its other slots are left as they are."""
+        tiled, arranged = self._fields[vector.name][:, self._local(rows)], self.lines.arranged(out)
+        for piece in self.lines.pieces(vector.sublattice, rows.start):
+            self.tiling.gather(tiled[:, *piece], arranged[self._among_own(vector, piece)])
+        if self.lines.is_ragged:
+            out[...] = self.lines.in_row_format(arranged)
+
+    def _among_own(self, vector: Vector, piece: Piece) -> Piece:
+        """With its component counted among those of a half vector alone."""
+        if vector.sublattice is None:
+            return piece
+        assert self.setup.system.sublattices
+        own = self.setup.system.sublattices.components(vector.sublattice)
+        place = own.index(piece.components.start)
+        return piece._replace(components=slice(place, place + 1))
+
+    def _scatter(self, vector: Vector, rows: range, values: NDArray[Any], copy: int = 0) -> None:
         if self.setup.system.is_complex:
             values = values.astype(self.setup.row_dtype, copy=False)
-        self.tiling.scatter(self._planes(values), self._view(vector)[:, self._local(rows)])
-
-    def _planes(self, values: NDArray[Any]) -> NDArray[Any]:
-        """A view of row format as (rows, components, planes, layers, columns in a layer)."""
-        layered = values.reshape(*values.shape[:2], *self.model.section, 1)
-        return (layered.view(values.real.dtype) if values.dtype.kind == "c" else layered).transpose(
-            0, 1, 4, 2, 3
-        )
+        tiled = self._fields[vector.name][:, self._local(rows)]
+        arranged = self.lines.arranged(values)
+        for piece in self.lines.pieces(vector.sublattice, rows.start):
+            self.tiling.scatter(arranged[piece], tiled[:, *piece], copy)
 
     def _local(self, rows: range) -> slice:
-        return slice(
-            rows.start - self.strip.start + self.halo, rows.stop - self.strip.start + self.halo
-        )
-
-    def _view(self, vector: Vector) -> NDArray[Any]:
-        return self._fields[vector.name][:, :, vector.components]
+        return slice(rows.start - self._stored.start, rows.stop - self._stored.start)
 
     def _refresh_ghosts(self, name: str) -> None:
-        self.tiling.refresh(self._fields[name][:, self._local(self.strip)])
+        field = self._fields[name].reshape(self.tiling.tiles, -1, self.tiling.width)
+        refresh = functools.partial(self.tiling.refresh, field)
+        self.threads.share_out(refresh, range(field.shape[1]), field.size / 4)
 
-    def _extras(self, steps: Pass) -> tuple[Floats, NDArray[np.int64], Floats]:
-        """A pass's kicks, and its accumulators' offsets and weights, for compiled loops."""
-        count, fields = len(steps.gains), steps.accumulate
-        kicks = np.zeros(count) if steps.kicks is None else np.array(steps.kicks)
-        offsets = np.array([self._offsets[name] for name in fields], np.int64)
-        return kicks, offsets, np.array(list(fields.values()), float).reshape(len(fields), count)
+    def _copy_by_copy(self, sums: NDArray[Any], axis: int) -> NDArray[Any]:
+        """Join the first axis, of slabs, to the `axis` of copies."""
+        others = (other for other in range(sums.ndim) if other != axis)
+        by_copy = sums.transpose(axis, *others)
+        return by_copy.reshape(len(by_copy) * len(sums), *by_copy.shape[2:])
 
     # ---- Operations without H
 
     def seed(self, vector: Vector, start: Start | None) -> None:
-        probe = start or self._probe
-        assert probe
-        for rows in self.chunks(self.strip):
-            self._scatter(vector, rows, probe.values(self.setup.system, rows)[:, vector.components])
-        _keep_present(self._pool, self._offsets[vector.name], self._present.reshape(-1))
+        def take(rows: range) -> None:
+            for copy, probe in self._probes.items():
+                self._scatter(vector, rows, (start or probe).values(self.setup.system, rows), copy)
+
+        self._in_chunks(take, [self.strip])
+        field, present = self._fields[vector.name].reshape(-1), self._present.reshape(-1)
+
+        def mask(words: range) -> None:
+            keep_present(field, present, words.start, words.stop)
+
+        self.threads.share_out(mask, range(len(present)), field.size)
 
     def clear(self, vector: Vector) -> None:
-        self._view(vector).fill(0)
+        def fill(rows: range) -> None:
+            for part in self._parts_of(vector, rows):
+                part.fill(0)
+
+        self._in_threads(fill, self._stored)
 
     def assign(self, target: str, factor: float, source: Vector) -> None:
-        self.clear(Vector(target))
-        with np.errstate(all="ignore"):  # stale ghosts may hold anything
-            np.multiply(
-                self._view(source), float(factor), out=self._view(Vector(target, source.sublattice))
-            )
+        half_of_target = Vector(target, source.sublattice)
+
+        def multiply(rows: range) -> None:
+            pairs = self._parts_of(source, rows), self._parts_of(half_of_target, rows)
+            with np.errstate(all="ignore"):  # stale ghosts may hold anything
+                for values, out in zip(*pairs, strict=True):
+                    np.multiply(values, float(factor), out=out)
+
+        if source.sublattice is not None:
+            self.clear(half_of_target.partner)
+        self._in_threads(multiply, self._stored)
 
     def add(self, target: str, factor: complex, source: str) -> None:
-        planes, layers, width = self._shape[3:]
-        shape = (-1, planes, layers * width)
-        add_scaled(self._fields[target].reshape(shape), factor, self._fields[source].reshape(shape))
+        strands = [self._fields[name].reshape(-1, *self._shape[-2:]) for name in (target, source)]
+
+        def add_some(some: range) -> None:
+            add_scaled(
+                strands[0][some.start : some.stop], factor, strands[1][some.start : some.stop]
+            )
+
+        self.threads.share_out(add_some, range(len(strands[0])), strands[0].size)
 
     def dot(self, left: Vector, right: Vector) -> Floats:
-        components, own = math.prod(self._shape[2:-1]), self._local(self.strip)
-        first, stride = (0, 1) if left.sublattice is None else (int(left.sublattice), components)
-        lines = (
-            self._shape[1] * components,
-            own.start * components + first,
-            own.stop * components,
-            stride,
-        )
-        offsets, sums = (
-            (self._offsets[left.name], self._offsets[right.name]),
-            np.zeros(len(self.slabs)),
-        )
-        _dot(self._pool, *offsets, self._owned, *lines, self._slab_of_row, sums)
-        return sums
+        shape = (*self._shape[:3], self._part_of.shape[2], -1)
+        one, other = (self._fields[side.name].reshape(shape) for side in (left, right))
+        counts = np.ones_like(self._part_of, bool)
+        if left.sublattice is not None:
+            counts = self._part_of == left.sublattice
+
+        def products(rows: range) -> Floats:
+            local = self._local(rows)
+            sums = np.zeros((len(self.slabs), LANES))
+            add_products(
+                one, other, counts, self._owned, local.start, local.stop, self._slab_of_row, sums
+            )
+            return sums
+
+        by_lane = np.sum(self.threads.share_out(products, self.strip, one.size), axis=0)
+        by_copy = by_lane.reshape(len(self.slabs), -1, self.setup.copies).sum(axis=1)
+        return self._copy_by_copy(by_copy, axis=1)
+
+    def _parts_of(self, vector: Vector, rows: range) -> list[NDArray[Any]]:
+        """Views that make up some rows of a vector."""
+        tiled = self._fields[vector.name][:, self._local(rows)]
+        return [tiled[:, *piece] for piece in self.lines.pieces(vector.sublattice, rows.start)]
+
+    def _in_threads(self, work: Callable[[range], None], rows: range) -> None:
+        self.threads.share_out(work, rows, math.prod(self._shape))
+
+    # ---- Blocks
 
     def keep(self, vector: Vector, block: str, entry: tuple[int, int]) -> None:
-        self._gather(vector, self.strip, self._blocks[block][entry])
+        kept = self._blocks[block][entry]
+        has_gaps = vector.sublattice is not None and not self.lines.fills_a_block(vector.sublattice)
+
+        def copy(rows: range) -> None:
+            out = kept[rows.start - self.strip.start : rows.stop - self.strip.start]
+            if has_gaps:
+                out.fill(0)
+            self._gather(vector, rows, out)
+
+        self._in_threads(copy, self.strip)
 
     def products(
         self, left: str, right: str, counts: tuple[int, int], imaginary: bool
     ) -> list[Floats]:
-        bras = self._blocks[left][:, : counts[0]]
-        kets = self._blocks[right][:, : counts[1]]
-        parts = [self._real_products(bras, kets)]
-        if imaginary:
-            kets *= -1j  # Im <l|r> = Re <l|-i r>
-            parts.append(self._real_products(bras, kets))
-        return parts
-
-    def _real_products(self, bras: NDArray[Any], kets: NDArray[Any]) -> Floats:
-        products = np.zeros((len(self.slabs), *bras.shape[:2], kets.shape[1]))
-        for slab, rows in self.slabs.cut(self.strip).items():
-            within = np.s_[:, :, rows.start - self.strip.start : rows.stop - self.strip.start]
-            add_real_products(bras[within], kets[within], products[slab])
-        return products
-
-
-@compiled
-def _dot(
-    pool: NDArray[Any],
-    left: int,
-    right: int,
-    owned: NDArray[np.uint32],
-    lines: int,
-    start: int,
-    stop: int,
-    stride: int,
-    slab_of_row: Indices,
-    sums: Floats,
-) -> None:
-    tiles, blocks = owned.shape
-    lines_a_row = lines // len(slab_of_row)
-    for tile in range(tiles):
-        for line in range(start, stop, stride):
-            partial = splat(pool, 0)
-            for block in range(blocks):
-                at = ((tile * lines + line) * blocks + block) * LANES
-                partial = where(
-                    owned[tile, block],
-                    partial + load(pool, left + at) * load(pool, right + at),
-                    partial,
-                )
-            sums[slab_of_row[line // lines_a_row]] += total(partial)
-
-
-@compiled
-def _keep_present(pool: NDArray[Any], field: int, present: NDArray[np.uint32]) -> None:
-    for block in range(len(present)):
-        at = field + block * LANES
-        store(pool, at, where(present[block], load(pool, at), splat(pool, 0)))
+        bras, kets = self._blocks[left][:, : counts[0]], self._blocks[right][:, : counts[1]]
+        return block_products(bras, kets, self.slabs, self.strip, imaginary)

@@ -5,6 +5,7 @@ in as a pass proceeds, and are copied afresh before the next. A periodic side is
 """
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,6 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.engines.cpu.simd import LANES
+from cpgf_mpi.jit import compiled
+from cpgf_mpi.model.grid import Indices
+
+_LINE_START = 128
+"""Starting a line takes at least as long as updating so many columns."""
+_CLASHING_BLOCKS = 8
+"""Lines that are a multiple of so many blocks long would fall on the same few sets of the cache."""
 
 
 class _Run(NamedTuple):
@@ -27,54 +35,90 @@ class _Run(NamedTuple):
 
 @dataclass(frozen=True)
 class Tiling:
-    """Tiled arrays have shape (tiles, ..., width); those in row format have (..., columns)."""
+    """Tiled arrays have shape (tiles, ..., width); those in row format have (..., columns).
+
+    In a batch, a tile holds all copies of one column and then all of the next.
+    """
 
     columns: int
     periodic: bool
     ghosts: int
     widest: int
+    """The most columns in a tile, ghosts included."""
+    copies: int = 1
 
-    @property
+    @functools.cached_property
     def tiles(self) -> int:
         return math.ceil(self.columns / self.owned)
 
     @functools.cached_property
     def owned(self) -> int:
-        """The columns that each tile owns; the last tile may own fewer."""
+        """The columns that each tile owns; the last tile may own fewer.
+
+        A tile or two more than needed are taken, if that saves enough padding.
+        """
         room = max(self.widest - 2 * self.ghosts, 2 * self.ghosts, LANES)
-        return math.ceil(self.columns / math.ceil(self.columns / room))
+        fewest = math.ceil(self.columns / room)
+        counts = range(fewest, fewest + 1 + min(fewest // 2, 2))
+        choices = (math.ceil(self.columns / count) for count in counts)
+        return min(choices, key=self._row_cost)
 
-    @property
+    def _row_cost(self, owned: int) -> int:
+        return math.ceil(self.columns / owned) * (self._width_for(owned) + _LINE_START)
+
+    @functools.cached_property
     def width(self) -> int:
-        return math.ceil((self.owned + 2 * self.ghosts) / LANES) * LANES
+        return self._width_for(self.owned)
 
-    def scatter(self, rows: NDArray[Any], tiled: NDArray[Any]) -> None:
+    def _width_for(self, owned: int) -> int:
+        blocks = math.ceil((owned + 2 * self.ghosts) * self.copies / LANES)
+        return (blocks + (blocks % _CLASHING_BLOCKS == 0)) * LANES
+
+    def scatter(self, rows: NDArray[Any], tiled: NDArray[Any], copy: int = 0) -> None:
         """Copy from row format, ghosts included."""
+        tiled = tiled[..., copy :: self.copies]
         for run in self._own_runs + self._ghost_runs:
             tiled[run.tile, ..., run.here] = rows[..., run.lattice]
 
     def gather(self, tiled: NDArray[Any], rows: NDArray[Any]) -> None:
         """Copy into row format."""
-        for run in self._own_runs:
-            rows[..., run.lattice] = tiled[run.tile, ..., run.here]
+        # Given both planes of a complex line, numpy would copy two numbers at a time.
+        for strand, plane in itertools.product(*map(range, rows.shape[-3:-1])):
+            source, target = tiled[..., strand, plane, :], rows[..., strand, plane, :]
+            for run in self._own_runs:
+                target[..., run.lattice] = source[run.tile, ..., run.here]
 
-    def refresh(self, tiled: NDArray[Any]) -> None:
-        """Copy the ghosts from their owners."""
-        for run in self._ghost_runs:
-            tiled[run.tile, ..., run.here] = tiled[run.owner, ..., run.there]
+    def refresh(self, tiled: NDArray[Any], lines: range) -> None:
+        """Copy the ghosts from their owners, in some lines of a shape (tiles, lines, width)."""
+        _copy_runs(tiled, lines.start, lines.stop, self._ghost_copies)
 
-    def pack(self, flags: NDArray[np.bool_]) -> NDArray[np.uint32]:
-        """Flags in row format as tiled bit masks, of shape (tiles, ..., width / LANES)."""
-        tiled = np.zeros((self.tiles, *flags.shape[:-1], self.width), bool)
-        self.scatter(flags, tiled)
-        return _bits(tiled)
+    def pack(self, flags: NDArray[np.bool_], bits: NDArray[np.uint32], copy: int = 0) -> None:
+        """Put flags in row format into tiled bit masks, of shape (tiles, ..., width / LANES)."""
+        tiled = np.zeros((*bits.shape[:-1], self.width), bool)
+        self.scatter(flags, tiled, copy)
+        bits &= ~self.bits_of_copy(copy)
+        bits |= _bits(tiled)
+
+    def bits_of_copy(self, copy: int) -> np.uint32:
+        """Its lanes in any word of a mask."""
+        return np.uint32((2**LANES - 1) // (2**self.copies - 1) << copy)
 
     def owned_bits(self) -> NDArray[np.uint32]:
         """The mask of each tile's own columns, of shape (tiles, width / LANES)."""
-        own = np.zeros((self.tiles, self.width), bool)
+        own = np.zeros((self.tiles, self.width // self.copies), bool)
         for run in self._own_runs:
             own[run.tile, run.here] = True
-        return _bits(own)
+        return _bits(own.repeat(self.copies, axis=1))
+
+    @functools.cached_property
+    def _ghost_copies(self) -> Indices:
+        runs = [
+            (run.tile, run.owner, run.here.start, run.here.stop, run.there.start)
+            for run in self._ghost_runs
+        ]
+        table = np.array(runs, np.int64).reshape(-1, 5)
+        table[:, 2:] *= self.copies
+        return table
 
     @functools.cached_property
     def _own_runs(self) -> list[_Run]:
@@ -118,3 +162,13 @@ class Tiling:
 
 def _bits(flags: NDArray[np.bool_]) -> NDArray[np.uint32]:
     return np.packbits(flags, axis=-1, bitorder="little").view(np.uint32)
+
+
+@compiled
+def _copy_runs(tiled: NDArray[Any], first_line: int, last_line: int, runs: Indices) -> None:
+    for run in range(len(runs)):
+        tile, owner, start, stop, there = runs[run]
+        for line in range(first_line, last_line):
+            for column in range(stop - start):
+                value = tiled[owner, line, np.uint64(there + column)]
+                tiled[tile, line, np.uint64(start + column)] = value

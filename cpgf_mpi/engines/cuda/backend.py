@@ -1,6 +1,7 @@
 """The backend for NVIDIA GPUs. Only making an engine needs CuPy or a card."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from cpgf_mpi.engines.base import Engine, Footprint, Setup, Storage
 from cpgf_mpi.engines.cuda.geometry import Geometry
@@ -12,12 +13,18 @@ from cpgf_mpi.engines.cuda.honeycomb import (
 )
 from cpgf_mpi.engines.cuda.sparse import CudaSparseEngine, SparseGeometry
 from cpgf_mpi.engines.cuda.stencil import CudaStencilEngine
+from cpgf_mpi.engines.cuda.tiles import CudaTiledEngine, TiledGeometry
+from cpgf_mpi.engines.cuda.tiling import MOST_STEPS, best_tiling
 from cpgf_mpi.engines.terms import reach_of
 from cpgf_mpi.model.system import System
 
 _DEEPEST_STENCIL_PASS = 16
 _ROWS_A_HALO_ROW = 64
 """The general engine's steps on its halos are redundant, so they get a small share of a strip."""
+_FILLING_ORBITALS = 1 << 16
+"""For each multiprocessor. By count, a step then lasts about as long as its launch from Python."""
+_FEWEST_COPIES, _MOST_COPIES = 8, 256
+"""A batch goes a step at a time, so fewer would gain less than a trip of many steps does."""
 
 
 @dataclass(frozen=True)
@@ -29,15 +36,33 @@ class CudaBackend:
 
     multiprocessors: int
 
+    def with_threads(self, count: int) -> "CudaBackend":
+        return self
+
     def halo_rows(self, system: System, steps: int) -> int:
         return _geometry_class(system).halo_rows(system, steps)
 
     def depth(self, setup: Setup, rows: int, storage: Storage, asked: int | None) -> int:
-        if setup.system.splits_in_sublattices:
+        if setup.system.is_plain_graphene:
             return min(asked, deepest_pass(setup)) if asked else fastest_pass(setup, storage)
-        # The general engine gains only that the host waits for it less often.
-        affordable = rows // (_ROWS_A_HALO_ROW * max(reach_of(setup.system).rows, 1))
-        return min(asked or max(affordable, 1), _DEEPEST_STENCIL_PASS)
+        if asked:
+            return min(asked, _DEEPEST_STENCIL_PASS)
+        # A small strip loses less on its halos than by waiting for the card after every step.
+        is_small = self._strips_to_fill(setup, rows) >= _FEWEST_COPIES
+        rows_a_halo_row = 1 if is_small else _ROWS_A_HALO_ROW
+        affordable = max(rows // (rows_a_halo_row * max(reach_of(setup.system).rows, 1)), 1)
+        depths = range(2, min(affordable, MOST_STEPS) + 1)
+        tilings = [best_tiling(replace(setup, depth=depth), storage) for depth in depths]
+        if worthwhile := [tiling for tiling in tilings if tiling]:
+            return max(worthwhile, key=lambda tiling: tiling.gain).steps
+        # A step at a time, the only gain is that the host waits for the card less often.
+        return min(affordable, _DEEPEST_STENCIL_PASS)
+
+    def most_copies(self, setup: Setup) -> int:
+        if not _takes_batches(setup.system):
+            return 1
+        fitting = min(self._strips_to_fill(setup, setup.system.model.rows), _MOST_COPIES)
+        return 1 << (fitting.bit_length() - 1) if fitting >= _FEWEST_COPIES else 1
 
     def footprint(self, setup: Setup, rows: int, storage: Storage) -> Footprint:
         """Of the first strip. Slabs may cut another into one segment more."""
@@ -49,13 +74,29 @@ class CudaBackend:
             return CudaHoneycombEngine(geometry)
         if isinstance(geometry, SparseGeometry):
             return CudaSparseEngine(geometry)
+        if isinstance(geometry, TiledGeometry):
+            return CudaTiledEngine(geometry)
         return CudaStencilEngine(geometry)
 
+    def _strips_to_fill(self, setup: Setup, rows: int) -> int:
+        """How many strips of so many rows would keep the card busy."""
+        orbitals = rows * math.prod(setup.system.row_shape)
+        return self.multiprocessors * _FILLING_ORBITALS // orbitals
+
     def _geometry(self, setup: Setup, strip: range, storage: Storage) -> Geometry:
-        return _geometry_class(setup.system)(setup, strip, storage, self.multiprocessors)
+        assert setup.copies == 1 or _takes_batches(setup.system)
+        kind = _geometry_class(setup.system)
+        if kind is Geometry and (tiling := best_tiling(setup, storage)):
+            return TiledGeometry(setup, strip, storage, self.multiprocessors, tiling)
+        return kind(setup, strip, storage, self.multiprocessors)
+
+
+def _takes_batches(system: System) -> bool:
+    """A structure's bonds and a folded chain's halos pass through the host, a sample at a time."""
+    return system.model.is_stencil and system.model.fold == 1
 
 
 def _geometry_class(system: System) -> type[Geometry]:
     if not system.model.is_stencil:
         return SparseGeometry
-    return HoneycombGeometry if system.splits_in_sublattices else Geometry
+    return HoneycombGeometry if system.is_plain_graphene else Geometry

@@ -35,6 +35,25 @@ def times_minus_i(strip: StripOnCard, name: str) -> None:
     strip.card.launch(strip.vector_kernels, "times_minus_i", (blocks,), THREADS, array, array.size)
 
 
+def project(strip: StripOnCard, source: str, target: str, weights: Floats, adds: bool) -> None:
+    """What `Engine.project` does. A complex vector is taken as a real one of twice the length."""
+    geometry = strip.geometry
+    taken, made = (geometry.storage.blocks[name] for name in (source, target))
+    chunks, size = geometry.block_chunks(taken)
+    length = size * (2 if geometry.setup.system.is_complex else 1)
+    room = strip.arrays["chunk products"]  # idle now, and large enough for any two blocks
+    for parity, own in enumerate(np.ascontiguousarray(weights, geometry.setup.dtype)):
+        strip.card.combine(
+            strip.card.upload(own, room),
+            strip.arrays[f"block {source}"][parity * chunks * taken.capacity * size :],
+            strip.arrays[f"block {target}"][parity * chunks * made.capacity * size :],
+            (chunks, own.shape[0], own.shape[1]),
+            length,
+            (taken.capacity * length, made.capacity * length),
+            adds,
+        )
+
+
 def real_products(strip: StripOnCard, left: str, right: str, counts: tuple[int, int]) -> Floats:
     """Re <left[p, j]|right[p, k]>, with shape (slabs, parities, *counts)."""
     geometry = strip.geometry

@@ -239,6 +239,49 @@ class Card:
             batches,
         )
 
+    @_reporting
+    def combine(
+        self,
+        weights: DeviceArray,
+        vectors: DeviceArray,
+        out: DeviceArray,
+        shape: tuple[int, int, int],
+        length: int,
+        strides: tuple[int, int],
+        adds: bool,
+    ) -> None:
+        """out[b, j, i] ← Σ_k weights[j, k] vectors[b, k, i]; or with `adds`, += that.
+
+        `shape` has the ranges of b, j and k, and `length` that of i. `strides` are those of b in
+        `vectors` and in `out`, which are taken as arrays of real numbers.
+        """
+        from cupy.cuda import cublas
+
+        batches, made, taken = shape
+        is_single = weights.dtype == np.float32
+        gemm = cublas.sgemmStridedBatched if is_single else cublas.dgemmStridedBatched
+        one, kept = np.ones(1, weights.dtype), np.full(1, adds, weights.dtype)
+        gemm(
+            self._device.cublas_handle,
+            cublas.CUBLAS_OP_N,
+            cublas.CUBLAS_OP_N,
+            length,
+            made,
+            taken,
+            one.ctypes.data,
+            vectors.data.ptr,
+            length,
+            strides[0],
+            weights.data.ptr,
+            taken,
+            0,
+            kept.ctypes.data,
+            out.data.ptr,
+            length,
+            strides[1],
+            batches,
+        )
+
 
 def address(array: DeviceArray) -> int:
     """For a pointer in a struct."""

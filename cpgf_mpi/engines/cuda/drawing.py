@@ -64,10 +64,11 @@ class _Piece(NamedTuple):
 
 
 class Drawing:
-    """Fills the masks, tables and starting vectors of a strip."""
+    """Fills the masks, tables and starting vectors of a strip, or of one copy in a batch."""
 
-    def __init__(self, strip: StripOnCard) -> None:
+    def __init__(self, strip: StripOnCard, copy: int) -> None:
         self._strip = strip
+        self._copy = copy
         self._geometry = strip.geometry
         self._system = strip.geometry.setup.system
         self._row_shift = strip.geometry.row_shift
@@ -126,10 +127,17 @@ class Drawing:
             described = packed(2, 0, (row * in_a_cell + component) * columns + column)
         else:
             described = packed(_RANDOM_KINDS[type(probe)], int(probe.key), 0)
-        components = strip.components(vector)
-        target = strip.field(vector.name), components.start, components.stop
-        arguments = strip.shape, self._row_shift, *target, strip.arrays["present"], described
-        strip.launch(self._kernels, "draw_vector", self._geometry.own, *arguments)
+        target = self._array(f"field {vector.name}"), strip.sites(vector.sublattice)
+        arguments = strip.shape, *target, self._array("present"), described
+        self._launch("draw_vector", self._geometry.own, *arguments)
+
+    def _array(self, name: str) -> DeviceArray:
+        return self._strip.of_copy(name, self._copy)
+
+    def _launch(
+        self, kernel: str, rows: range, *arguments: object, columns: int | None = None
+    ) -> None:
+        self._strip.launch(self._kernels, kernel, rows, *arguments, columns=columns, copies=1)
 
     def _pieces(self, most_cells: int | None) -> Iterator[_Piece]:
         """The stored rows, but for those beyond an open edge."""
@@ -168,9 +176,9 @@ class Drawing:
     def _place_mask(self, piece: _Piece, present: NDArray[np.bool_]) -> None:
         strip = self._strip
         flags = strip.card.upload(np.ascontiguousarray(present, np.uint8))
-        arguments = strip.shape, piece.placement, strip.arrays["present"], flags, piece.rows.start
+        arguments = strip.shape, piece.placement, self._array("present"), flags, piece.rows.start
         words = self._geometry.mask_pitch
-        strip.launch(self._kernels, "place_mask", piece.stored, *arguments, columns=words)
+        self._launch("place_mask", piece.stored, *arguments, columns=words)
 
     def _place_tables(
         self, realisation: Realisation, piece: _Piece, tables: int, wanted: dict[int, CellTable]
@@ -180,10 +188,8 @@ class Drawing:
         made = table_values(realisation, piece.rows, list(wanted.values()))
         for number, values in zip(wanted, made, strict=True):
             on_card = strip.card.upload(np.ascontiguousarray(values, self._geometry.setup.dtype))
-            target = shape, piece.placement, strip.arrays["tables"], number
-            strip.launch(
-                self._kernels, "place_table", piece.stored, *target, on_card, piece.rows.start
-            )
+            target = shape, piece.placement, self._array("tables"), number
+            self._launch("place_table", piece.stored, *target, on_card, piece.rows.start)
 
     # ---- Masks
 
@@ -213,11 +219,9 @@ class Drawing:
         filled: tuple[int, int],
     ) -> None:
         strip = self._strip
-        target = strip.shape, piece.placement, strip.arrays[name], component
+        target = strip.shape, piece.placement, self._array(name), component
         arguments = *target, *self._uploaded(removing + required), len(removing), *filled
-        strip.launch(
-            self._kernels, "draw_mask", piece.stored, *arguments, columns=self._geometry.mask_pitch
-        )
+        self._launch("draw_mask", piece.stored, *arguments, columns=self._geometry.mask_pitch)
         self._lists.clear()
 
     def _hit(self, sample: EntrySample, rows: range, component: int) -> _Draw:
@@ -285,10 +289,8 @@ class Drawing:
         *more: object,
     ) -> None:
         shape = packed(tables, self._geometry.columns, self._geometry.pitch, 0)
-        target = shape, piece.placement, self._strip.arrays["tables"], number
-        self._strip.launch(
-            self._kernels, kernel, piece.stored, *target, *self._uploaded(draws), *more
-        )
+        target = shape, piece.placement, self._array("tables"), number
+        self._launch(kernel, piece.stored, *target, *self._uploaded(draws), *more)
         self._lists.clear()
 
     def _phase(self, kind: int, bond: Bond) -> bytes:

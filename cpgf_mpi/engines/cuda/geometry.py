@@ -3,6 +3,7 @@
 Nothing here touches a card, so a plan can ask it too.
 """
 
+import bisect
 import functools
 import math
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from cpgf_mpi.model.system import System
 _BLOCKS_A_MULTIPROCESSOR = 32
 """Several times what one holds at once, so that few stand idle at the end of a launch."""
 _MOST_BLOCKS_ABREAST = 4096
-_MOST_SEGMENTS = 1024
+MOST_SEGMENTS = 1024
 _FEWEST_TURNS = 4
 """A thread takes at least this many rows of a segment, to make up for its start and its sums."""
 _PRODUCTS_AT_ONCE = 1 << 24
@@ -44,13 +45,21 @@ def blocks_abreast(columns: int) -> int:
     return min(math.ceil(columns / threads_abreast(columns)), _MOST_BLOCKS_ABREAST)
 
 
+def segments_of(bounds: list[int], rows: range) -> range:
+    """Those that have any of these rows."""
+    return range(bisect.bisect_right(bounds, rows.start) - 1, bisect.bisect_left(bounds, rows.stop))
+
+
 def _power_of_two(least: int) -> int:
     return 1 << (least - 1).bit_length()
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """Of the general engine. *Stored* rows count from the start of the lower halo."""
+    """Of the general engine. *Stored* rows count from the start of the lower halo.
+
+    In a batch, every field, mask and table holds the stored rows of one copy after another.
+    """
 
     setup: Setup
     strip: range
@@ -87,6 +96,13 @@ class Geometry:
         return self.rows + 2 * self.halo
 
     @property
+    def copy_rows(self) -> int:
+        """From one copy to the next. It is even, so that a row's kind is the same in all."""
+        if self.setup.copies == 1:
+            return self.stored_rows
+        return self.stored_rows + self.stored_rows % 2
+
+    @property
     def components(self) -> int:
         return self.setup.system.row_shape[0]
 
@@ -109,13 +125,23 @@ class Geometry:
         """In words of 32 bits: those of the columns, one to their left and two to their right."""
         return math.ceil(self.columns / 32) + 3
 
+    @property
+    def filling_blocks(self) -> int:
+        """So many keep the card busy."""
+        return self.multiprocessors * _BLOCKS_A_MULTIPROCESSOR
+
+    @property
+    def single_steps(self) -> int:
+        """The most in a pass that goes a step at a time."""
+        return self.setup.depth
+
     @functools.cached_property
     def bounds(self) -> list[int]:
         """Of the segments, in stored rows. The first and the last segment are the halos."""
-        filling = self.multiprocessors * _BLOCKS_A_MULTIPROCESSOR // blocks_abreast(self.columns)
+        filling = self.filling_blocks // (blocks_abreast(self.columns) * self.setup.copies)
         rows_a_turn = THREADS // threads_abreast(self.columns)
         worthwhile = self.rows // (_FEWEST_TURNS * rows_a_turn)
-        segments = max(min(filling, worthwhile, _MOST_SEGMENTS), 1)
+        segments = max(min(filling, worthwhile, MOST_SEGMENTS), 1)
         return [0, *self.cuts(self.strip, segments), self.stored_rows]
 
     def cuts(self, rows: range, pieces: int) -> list[int]:
@@ -148,20 +174,23 @@ class Geometry:
     def arrays(self) -> dict[str, Array]:
         """All that an engine allocates on the card."""
         setup, storage = self.setup, self.storage
-        lines = self.stored_rows * self.components
+        rows = setup.copies * self.copy_rows
+        lines = rows * self.components
         mask = Array(lines * self.mask_pitch, np.uint32)
         arrays = {
             f"field {name}": Array(lines * self.pitch, setup.row_dtype) for name in storage.fields
         }
         arrays["present"] = mask
+        arrays["members"] = Array(3 * self.components * 2, np.int64)
         arrays["signs"] = mask if storage.needs_signs else Array(1, np.uint32)
         arrays["tables"] = Array(
-            max(self.stored_rows * len(tables_of(setup.system)) * self.pitch, 1), setup.dtype
+            max(rows * len(tables_of(setup.system)) * self.pitch, 1), setup.dtype
         )
         arrays["staging"] = Array(
             self.staging_rows * self.components * self.columns, setup.row_dtype
         )
-        arrays |= sum_arrays("row", setup.depth, self.bounds, self.warps_a_segment)
+        steps_of_all_copies = self.single_steps * setup.copies
+        arrays |= sum_arrays("row", steps_of_all_copies, self.bounds, self.warps_a_segment)
         return arrays | self._block_arrays()
 
     @property

@@ -11,12 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.engines.base import Pass, Portion, Setup, Storage
+from cpgf_mpi.engines.base import Pass, Portion, Setup, Storage, Vector
 from cpgf_mpi.engines.cuda.card import address
 from cpgf_mpi.engines.cuda.geometry import Array, Geometry, sum_arrays
-from cpgf_mpi.engines.cuda.programs import THREADS, WARP, Program, packed, program
+from cpgf_mpi.engines.cuda.programs import THREADS, WARP, Program, packed, padded, program
 from cpgf_mpi.engines.cuda.stencil import CudaStencilEngine
-from cpgf_mpi.engines.windows import windows
+from cpgf_mpi.engines.cuda.windows import windows
+from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.system import System
 
 _LANE_BYTES = 32
@@ -52,6 +53,11 @@ class HoneycombGeometry(Geometry):
     @classmethod
     def halo_rows(cls, system: System, steps: int) -> int:
         return math.ceil(steps / 2)
+
+    @property
+    def has_wavefront(self) -> bool:
+        """The copies in a batch are too small for one."""
+        return self.setup.depth > 1 and self.setup.copies == 1
 
     @property
     def width(self) -> int:
@@ -96,7 +102,7 @@ class HoneycombGeometry(Geometry):
     @functools.cached_property
     def arrays(self) -> dict[str, Array]:
         arrays, depth = super().arrays, self.setup.depth
-        if depth == 1:
+        if not self.has_wavefront:
             return arrays
         # The numbers that a lane holds of a line, in all waves.
         lane = self.storage.exchanged * self.width
@@ -109,7 +115,7 @@ class HoneycombGeometry(Geometry):
 class CudaHoneycombEngine(CudaStencilEngine):
     """A full pass is one trip through memory.
 
-    The short one that ends a recursion goes a step at a time.
+    The short one that ends a recursion goes a step at a time, and so do those of a batch.
     """
 
     _geometry: HoneycombGeometry
@@ -117,14 +123,14 @@ class CudaHoneycombEngine(CudaStencilEngine):
     def __init__(self, geometry: HoneycombGeometry) -> None:
         super().__init__(geometry)
         self._own_lines = range(2 * geometry.own.start, 2 * geometry.own.stop)
-        if self.setup.depth > 1:
+        if geometry.has_wavefront:
             self._on_card.card.upload(
                 np.array(geometry.line_bounds, np.int64), self._on_card.arrays["line bounds"]
             )
 
     def advance(self, steps: Pass, portion: Portion) -> Floats:
         count = len(steps.gains)
-        if count == 1 or count < self.setup.depth:
+        if count < self.setup.depth or not self._geometry.has_wavefront:
             return super().advance(steps, portion)
         kernels, sweep = self._wavefront(steps), self._sweep(steps)
         self._save_surroundings(kernels, sweep, portion)
@@ -137,7 +143,7 @@ class CudaHoneycombEngine(CudaStencilEngine):
         if portion is Portion.INTERIOR:
             return np.zeros((len(self.slabs), count, 2))
         first_rows = np.array(self._geometry.line_bounds[:-1]) // 2 + self._geometry.row_shift
-        return self.slabs.totals(first_rows, on_card.collect("line", count))
+        return on_card.in_slabs(first_rows, on_card.collect("line", count))
 
     def _launch_pass(self, steps: Pass, portion: Portion) -> None:
         """A step uses up one line of halo, not a row, so the sublattices go separately."""
@@ -145,11 +151,11 @@ class CudaHoneycombEngine(CudaStencilEngine):
         for window in windows(portion, own.start, own.stop, count, reach=1):
             for step in range(count):
                 target, lines = steps.source.after(step + 1), window.at(step)
-                for sublattice in self._on_card.components(target):
+                for sublattice in map(Sublattice, self._on_card.components(target.sublattice)):
                     rows = range(
                         (lines.start - sublattice + 1) // 2, (lines.stop - sublattice + 1) // 2
                     )
-                    self._launch_step(steps, step, target, range(sublattice, sublattice + 1), rows)
+                    self._launch_step(steps, step, Vector(target.name, sublattice), rows)
 
     def _segments(self, portion: Portion) -> list[range]:
         """Those of a portion, in runs."""
@@ -221,11 +227,11 @@ class CudaHoneycombEngine(CudaStencilEngine):
         )
 
     def _described(self, steps: Pass) -> bytes:
-        """The struct `Steps`, padded to a multiple of 8 bytes as the compiler pads it."""
+        """The struct `Steps`."""
         zeros = np.zeros(len(steps.gains))
         gains = steps.gains * (self.model.bonds[0][0].value.real / self.setup.scale.bound)
         kicks = zeros if steps.kicks is None else steps.kicks
         weights = list(steps.accumulate.values()) or [zeros]
         accumulators = [address(self._on_card.field(name)) for name in steps.accumulate] or [0]
-        numbers = np.concatenate([gains, kicks, *weights]).astype(self.setup.dtype).tobytes()
-        return packed(*accumulators) + numbers + bytes(-len(numbers) % 8)
+        numbers = np.concatenate([gains, kicks, *weights]).astype(self.setup.dtype)
+        return packed(*accumulators) + padded(numbers)

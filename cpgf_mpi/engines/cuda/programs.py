@@ -1,6 +1,7 @@
 """The source of a kernel's variant, and its arguments as the kernel reads them."""
 
 import functools
+import re
 import struct
 from dataclasses import dataclass
 from importlib import resources
@@ -16,6 +17,7 @@ THREADS = 256
 """In a block, for all kernels but those in which a block is one warp."""
 
 _WORD = (1 << 64) - 1
+_DOUBLE, _INTEGER = struct.Struct("d"), struct.Struct("Q")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +56,23 @@ def _program(
 
 @functools.cache
 def _read(file: str) -> str:
-    return resources.files(__package__).joinpath("kernels", file).read_text("utf-8")
+    """With the files that it includes written out, so that CuPy's cache sees a change in them."""
+    source = resources.files(__package__).joinpath("kernels", file).read_text("utf-8")
+    return re.sub(r'#include "(.+)"', lambda match: _read(match[1]), source)
 
 
 def packed(*members: float) -> bytes:
     """A struct of 8-byte members: a double for a float, and an integer or pointer for an int."""
-    layout = "".join("d" if isinstance(member, float) else "Q" for member in members)
-    return struct.pack(
-        layout,
-        *(member if isinstance(member, float) else int(member) & _WORD for member in members),
-    )
+    pieces = [
+        _DOUBLE.pack(member) if isinstance(member, float) else _INTEGER.pack(int(member) & _WORD)
+        for member in members
+    ]
+    return b"".join(pieces)
+
+
+def padded(numbers: NDArray[Any]) -> bytes:
+    """The last members of a struct, which the compiler pads to a multiple of 8 bytes."""
+    return numbers.tobytes() + bytes(-numbers.nbytes % 8)
 
 
 def by_value(data: bytes) -> NDArray[Any]:

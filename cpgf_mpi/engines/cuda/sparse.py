@@ -56,10 +56,11 @@ class CudaSparseEngine(CudaStencilEngine):
         self._terms.clear()
         super().close()
 
-    def _build(self, realisation: Realisation) -> None:
-        if not self._realisation or bonds_of(realisation) != bonds_of(self._realisation):
+    def _build(self, realisation: Realisation, copy: int) -> None:
+        before = self._realisations.get(copy)
+        if not before or bonds_of(realisation) != bonds_of(before):
             self._terms.clear()
-        self._realisation = realisation
+        self._realisations[copy] = realisation
         geometry, packing = self._geometry, self._packing
         card, arrays = self._on_card.card, self._on_card.arrays
         with_halos = range(self.strip.start - self.halo, self.strip.stop + self.halo)
@@ -78,8 +79,7 @@ class CudaSparseEngine(CudaStencilEngine):
     def _terms_of(self, operator: Operator) -> bytes:
         """The struct `Terms`. Its arrays go to the card on first use."""
         if operator not in self._terms:
-            assert self._realisation
-            terms, first_slice = self._packing.pack(self._realisation, operator, self.strip)
+            terms, first_slice = self._packing.pack(self._realisations[0], operator, self.strip)
             self._terms[operator] = [
                 self._on_card.card.upload(one) for one in (first_slice, *terms)
             ]
@@ -90,7 +90,6 @@ class CudaSparseEngine(CudaStencilEngine):
         steps: Pass,
         step: int,
         target: Vector,
-        components: range,
         rows: range,
         operator: Operator | None = None,
     ) -> None:

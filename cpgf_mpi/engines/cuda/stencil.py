@@ -15,8 +15,9 @@ from cpgf_mpi.engines.cuda.geometry import Geometry
 from cpgf_mpi.engines.cuda.programs import Program, packed, program
 from cpgf_mpi.engines.cuda.stencil_code import Stencil
 from cpgf_mpi.engines.cuda.strip import StripOnCard
+from cpgf_mpi.engines.cuda.windows import windows
 from cpgf_mpi.engines.terms import reach_of, tables_of
-from cpgf_mpi.engines.windows import windows
+from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.operators import Operator
 from cpgf_mpi.model.realisation import Realisation
 from cpgf_mpi.model.starts import Drawn, RandomSigns, Start
@@ -35,12 +36,12 @@ class CudaStencilEngine(Engine):
         self._geometry = geometry
         self._on_card = StripOnCard(geometry)
         super().__init__(geometry.setup, geometry.strip, geometry.storage, geometry.halo)
-        self._drawing = Drawing(self._on_card)
+        self._drawings = [Drawing(self._on_card, copy) for copy in range(self.setup.copies)]
         self._reach = reach_of(self.setup.system).rows
-        self._stencils: dict[Operator, Stencil] = {}
+        self._stencils: dict[tuple[Operator, bool | None], tuple[Stencil, bytes]] = {}
         self._programs: dict[tuple[Any, ...], Program] = {}
-        self._realisation: Realisation | None = None
-        self._probe: Start | None = None
+        self._realisations: dict[int, Realisation] = {}
+        self._probes: dict[int, Start] = {}
 
     def close(self) -> None:
         self._on_card.close()
@@ -50,26 +51,29 @@ class CudaStencilEngine(Engine):
 
     # ---- The sample
 
-    def load(self, realisation: Realisation, probe: Start) -> None:
-        if realisation != self._realisation:
-            self._build(realisation)
-        if self.storage.needs_signs and probe != self._probe:
+    def load(self, realisation: Realisation, probe: Start, copy: int = 0) -> None:
+        if realisation != self._realisations.get(copy):
+            self._build(realisation, copy)
+        if self.storage.needs_signs and probe != self._probes.get(copy):
             assert isinstance(probe, RandomSigns)
-            self._drawing.signs(probe)
-        self._probe = probe
+            self._drawings[copy].signs(probe)
+        self._probes[copy] = probe
         self._on_card.card.wait()  # so that this time is counted as building
 
-    def _build(self, realisation: Realisation) -> None:
-        self._drawing.hamiltonian(realisation)
-        self._realisation = realisation
+    def _build(self, realisation: Realisation, copy: int) -> None:
+        self._drawings[copy].hamiltonian(realisation)
+        self._realisations[copy] = realisation
 
-    def census(self) -> NDArray[np.int64]:
-        on_card, counts = self._on_card, []
-        for component in range(self._geometry.components):
-            arguments = on_card.shape, on_card.arrays["present"], component, on_card.partials()
+    def census(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
+        on_card = self._on_card
+        slabs = self.setup.copies * len(self.slabs)
+        counts = np.zeros((slabs, self._geometry.components), np.int64)
+        counted = on_card.shape, on_card.arrays["present"], on_card.sites(sublattice)
+        for member, component in enumerate(on_card.components(sublattice)):
+            arguments = *counted, member, on_card.partials()
             on_card.launch(on_card.vector_kernels, "count_bits", self._geometry.own, *arguments)
-            counts.append(on_card.own_sums(1)[:, 0, 0])
-        return np.array(counts, np.int64).T
+            counts[:, component] = on_card.own_sums(1)[:, 0, 0]
+        return counts
 
     # ---- Steps
 
@@ -78,59 +82,50 @@ class CudaStencilEngine(Engine):
         self._launch_pass(steps, portion)
         # Its sums stay on the card, so that the host is free to exchange the halos.
         if portion is Portion.INTERIOR:
-            return np.zeros((len(self.slabs), count, 2))
+            return np.zeros((self.setup.copies * len(self.slabs), count, 2))
         return self._on_card.own_sums(count)
 
     def apply(self, operator: Operator, source: Vector, target: Vector) -> None:
         step = Pass(source, np.ones(1))
-        self._launch_step(
-            step, 0, target, self._on_card.components(target), self._geometry.own, operator
-        )
+        self._launch_step(step, 0, target, self._geometry.own, operator)
 
     def _launch_pass(self, steps: Pass, portion: Portion) -> None:
         own, count = self._geometry.own, len(steps.gains)
         for window in windows(portion, own.start, own.stop, count, self._reach):
             for step in range(count):
-                target = steps.source.after(step + 1)
-                self._launch_step(
-                    steps, step, target, self._on_card.components(target), window.at(step)
-                )
+                self._launch_step(steps, step, steps.source.after(step + 1), window.at(step))
 
     def _launch_step(
-        self,
-        steps: Pass,
-        step: int,
-        target: Vector,
-        components: range,
-        rows: range,
-        operator: Operator | None = None,
+        self, steps: Pass, step: int, target: Vector, rows: range, operator: Operator | None = None
     ) -> None:
-        """One step of a pass, on some components and stored rows.
+        """One step of a pass, on some stored rows.
 
         Or target ← `operator` · source.
         """
         on_card, source = self._on_card, steps.source.after(step)
-        stencil = self._stencil(operator or self.setup.h)
+        crosses = None if source.sublattice is None else source.sublattice != target.sublattice
+        stencil, listed = self._stencil(operator or self.setup.h, crosses)
         kick = 0.0 if steps.kicks is None else float(steps.kicks[step])
-        overlaps = operator is None and source.sublattice is None
+        kernels = self._program(
+            stencil,
+            target.sublattice,
+            IS_PRODUCT=operator is not None,
+            OVERLAPS=operator is None and source.sublattice is None,
+            KICKED=steps.kicks is not None,
+            ACCUMULATORS=len(steps.accumulate),
+        )
         on_card.launch(
-            self._program(
-                operator, components, overlaps, steps.kicks is not None, len(steps.accumulate)
-            ),
+            kernels,
             "take_step",
             rows,
             on_card.shape,
-            packed(self._geometry.row_shift, *self.model.section, float(steps.gains[step]), kick),
+            on_card.sites(target.sublattice),
+            packed(*self.model.section, float(steps.gains[step]), kick),
             on_card.field(source.name),
             on_card.field(target.name),
             *(on_card.arrays[name] for name in ("tables", "present", "signs")),
             stencil.written_weights,
-            packed(
-                *(
-                    address(on_card.arrays[f"{name} {operator or self.setup.h}"])
-                    for name in ("starts", "terms", "weights")
-                )
-            ),
+            listed,
             self._accumulators(steps, step),
             on_card.partials(step),
         )
@@ -141,32 +136,29 @@ class CudaStencilEngine(Engine):
         weights = [float(weights[step]) for weights in steps.accumulate.values()] or [0.0]
         return packed(*fields, *weights)
 
-    def _stencil(self, operator: Operator) -> Stencil:
-        """Its list goes to the card on first use."""
-        if operator not in self._stencils:
-            stencil = self._stencils[operator] = Stencil(self.setup, operator)
+    def _stencil(self, operator: Operator, crosses: bool | None) -> tuple[Stencil, bytes]:
+        """And its struct `TermList`, whose arrays go to the card on first use."""
+        if (operator, crosses) not in self._stencils:
+            stencil, addresses = Stencil(self.setup, operator, crosses), []
             for name in ("starts", "terms", "weights"):
-                on_card = self._on_card.card.upload(getattr(stencil, name))
-                self._on_card.arrays[f"{name} {operator}"] = on_card
-        return self._stencils[operator]
+                array = self._on_card.card.upload(getattr(stencil, name))
+                self._on_card.arrays[f"{name} {len(self._stencils)}"] = array
+                addresses.append(address(array))
+            self._stencils[operator, crosses] = stencil, packed(*addresses)
+        return self._stencils[operator, crosses]
 
-    def _program(
-        self,
-        operator: Operator | None,
-        components: range,
-        overlaps: bool,
-        kicked: bool,
-        accumulators: int,
-    ) -> Program:
-        variant = operator, components, overlaps, kicked, accumulators
+    def _program(self, stencil: Stencil, onto: Sublattice | None, **constants: int) -> Program:
+        variant = stencil, onto, *constants.values()
         if variant not in self._programs:
-            system, stencil = self.setup.system, self._stencil(operator or self.setup.h)
+            system, targets = self.setup.system, self._on_card.components(onto)
             has_layers = self.model.section[0] > 1
-            cell_bytes = len(components) * self.setup.row_dtype.itemsize
+            is_chequered = onto is not None and system.sublattices and any(system.sublattices.swaps)
+            cell_bytes = max(len(targets), 1) * self.setup.row_dtype.itemsize
             self._programs[variant] = program(
                 "stencil.cu",
                 self.setup,
                 stencil.code,
+                False,
                 WRITTEN_TERMS=stencil.written_terms,
                 KINDS=len(system.bonds),
                 COMPONENTS=self._geometry.components,
@@ -174,79 +166,60 @@ class CudaStencilEngine(Engine):
                 HAS_LAYERS=has_layers,
                 WRAPS_X=self.model.periodic[0],
                 WRAPS_LAYERS=has_layers and self.model.periodic[1],
-                FIRST_COMPONENT=components.start,
-                STOP_COMPONENT=components.stop,
+                TARGETS=sum(1 << target for target in targets) if stencil.written_terms else 0,
+                CHEQUERED=bool(is_chequered),
                 ROWS_AT_ONCE=max(_BYTES_AT_ONCE // cell_bytes, 1),
-                IS_PRODUCT=operator is not None,
-                OVERLAPS=overlaps,
-                KICKED=kicked,
-                ACCUMULATORS=accumulators,
+                **constants,
             )
         return self._programs[variant]
 
     # ---- Operations without H
 
     def seed(self, vector: Vector, start: Start | None) -> None:
-        probe = start or self._probe
-        assert probe
-        if isinstance(probe, Drawn):
-            self._drawing.vector(vector, probe)
-        else:
-            self._seed_from_host(vector, probe)
+        for copy, own_probe in self._probes.items():
+            probe = start or own_probe
+            if isinstance(probe, Drawn):
+                self._drawings[copy].vector(vector, probe)
+            else:
+                self._seed_from_host(vector, probe, copy)
         self._on_card.card.wait()  # so that this time is counted as building
 
-    def _seed_from_host(self, vector: Vector, start: Start) -> None:
-        assert self._realisation
+    def _seed_from_host(self, vector: Vector, start: Start, copy: int) -> None:
+        realisation = self._realisations[copy]
         for rows in self.chunks(self.strip):
-            values = start.values(self.setup.system, rows) * self._realisation.present(rows)
-            target, stored = self._on_card.view(vector), self._geometry.stored(rows)
-            self._on_card.upload(target, stored, values[:, vector.components])
+            values = start.values(self.setup.system, rows) * realisation.present(rows)
+            self._on_card.fill(self._geometry.stored(rows), vector, values, copy)
 
     def clear(self, vector: Vector) -> None:
-        self._copy(vector, vector, 0.0)
+        self._copy(vector, vector.name, 0.0)
 
     def assign(self, target: str, factor: float, source: Vector) -> None:
         if source.sublattice is not None:
             self.clear(Vector(target, source.sublattice.other))
-        self._copy(Vector(target, source.sublattice), source, factor)
+        self._copy(Vector(target, source.sublattice), source.name, factor)
 
     def add(self, target: str, factor: complex, source: str) -> None:
         on_card, parts = self._on_card, (float(factor.real), float(factor.imag))
-        arguments = on_card.view(Vector(target)), *parts, on_card.view(Vector(source))
+        arguments = on_card.view(target), *parts, on_card.view(source)
         own, components = self._geometry.own, self._geometry.components
         on_card.launch(on_card.vector_kernels, "add_rows", own, components, *arguments)
 
-    def _copy(self, target: Vector, source: Vector, factor: float) -> None:
-        on_card = self._on_card
-        components = len(on_card.components(target))
-        on_card.copy(
-            range(self._geometry.stored_rows),
-            components,
-            on_card.view(target),
-            on_card.view(source),
-            factor,
-        )
+    def _copy(self, target: Vector, source: str, factor: float) -> None:
+        every_row = range(self._geometry.stored_rows)
+        self._on_card.scale(every_row, target, factor, self._on_card.view(source))
 
     def dot(self, left: Vector, right: Vector) -> Floats:
         on_card = self._on_card
-        arguments = (
-            len(on_card.components(left)),
-            on_card.view(left),
-            on_card.view(right),
-            on_card.partials(),
-        )
+        views = on_card.view(left.name), on_card.view(right.name)
+        arguments = on_card.sites(left.sublattice), *views, on_card.partials()
         on_card.launch(on_card.vector_kernels, "dot_rows", self._geometry.own, *arguments)
         return on_card.own_sums(1)[:, 0, 0]
 
     def keep(self, vector: Vector, block: str, entry: tuple[int, int]) -> None:
         on_card = self._on_card
-        components = len(on_card.components(vector))
-        on_card.copy(
-            self._geometry.own,
-            components,
-            blocks.entry_view(on_card, block, entry),
-            on_card.view(vector),
-        )
+        views = blocks.entry_view(on_card, block, entry), on_card.view(vector.name)
+        arguments = on_card.sites(vector.sublattice), self.storage.blocks[block].components, *views
+        on_card.launch(on_card.vector_kernels, "pack_sites", self._geometry.own, *arguments)
 
     def products(
         self, left: str, right: str, counts: tuple[int, int], imaginary: bool
@@ -257,17 +230,20 @@ class CudaStencilEngine(Engine):
             parts.append(blocks.real_products(self._on_card, left, right, counts))
         return parts
 
+    def project(self, source: str, target: str, weights: Floats, adds: bool) -> None:
+        blocks.project(self._on_card, source, target, weights, adds)
+
     # ---- Rows in and out
 
     def read(self, name: str, rows: range, out: NDArray[Any] | None = None) -> NDArray[Any]:
         if out is None:
             out = np.empty((len(rows), *self.setup.system.row_shape), self.setup.row_dtype)
-        self._on_card.download(self._on_card.view(Vector(name)), self._geometry.stored(rows), out)
+        self._on_card.download(self._on_card.view(name), self._geometry.stored(rows), out)
         return out
 
     def write(self, name: str, rows: range, values: NDArray[Any]) -> None:
         self._on_card.upload(
-            self._on_card.view(Vector(name)),
+            self._on_card.view(name),
             self._geometry.stored(rows),
             self.model.across_seam(values, rows),
         )
@@ -294,13 +270,7 @@ class CudaStencilEngine(Engine):
         if self.model.fold > 1 or not self.model.rows_wrap:
             super().wrap_halos(names, depth)
             return
-        on_card, height = self._on_card, len(self.strip)
-        for vector in map(Vector, names):
-            for rows, shift in zip(self._halo_rows(depth), (height, -height), strict=True):
-                source = on_card.view(vector, row_shift=shift)
-                on_card.copy(
-                    self._geometry.stored(rows),
-                    self._geometry.components,
-                    on_card.view(vector),
-                    source,
-                )
+        on_card, below = self._on_card, self._geometry.stored(self._halo_rows(depth)[0])
+        for name in names:
+            arguments = on_card.shape, on_card.field(name), len(self.strip), depth
+            on_card.launch(on_card.vector_kernels, "wrap_rows", below, *arguments)

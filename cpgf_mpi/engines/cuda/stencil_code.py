@@ -1,4 +1,4 @@
-"""A model's terms as `stencil.cu` takes them: as code, or for a large stencil as a list."""
+"""A model's terms as the kernels take them: as code, or for a large stencil as a list."""
 
 import itertools
 from collections import defaultdict
@@ -10,24 +10,29 @@ from numpy.typing import NDArray
 from cpgf_mpi.engines.base import Setup
 from cpgf_mpi.engines.terms import Term, complex_terms
 from cpgf_mpi.model.operators import Operator
+from cpgf_mpi.model.system import System
 
 MOST_WRITTEN_TERMS = 192
 """Their weights must fit among a kernel's arguments, which are limited to 4 kB."""
-_MOST_WRITTEN_COMPONENTS = 8
+MOST_WRITTEN_COMPONENTS = 8
 """A thread holds all the components of a cell in registers."""
 
 
 class Stencil:
-    """An operator's terms. They are in the order of their kind of row and their target."""
+    """An operator's terms. They are in the order of their kind of row and their target.
 
-    def __init__(self, setup: Setup, operator: Operator) -> None:
+    Between half vectors it has only those that cross to the other sublattice, or only the rest.
+    """
+
+    def __init__(self, setup: Setup, operator: Operator, crosses: bool | None = None) -> None:
         system = setup.system
         kinds, components = len(system.bonds), system.row_shape[0]
         merged: dict[tuple[int, int], dict[Term, complex]] = defaultdict(
             lambda: defaultdict(complex)
         )
         for kind, target, term, weight in complex_terms(system, operator):
-            merged[kind % kinds, target][term] += weight
+            if crosses is None or crosses == _crosses(system, target, term):
+                merged[kind % kinds, target][term] += weight
         self._groups = {
             place: [(term, weight) for term, weight in sorted(merged[place].items()) if weight]
             for place in itertools.product(range(kinds), range(components))
@@ -38,7 +43,7 @@ class Stencil:
         self.weights: NDArray[Any] = np.array(
             [(weight.real, weight.imag) for _, weight in terms], setup.dtype
         )
-        is_small = len(terms) <= MOST_WRITTEN_TERMS and components <= _MOST_WRITTEN_COMPONENTS
+        is_small = len(terms) <= MOST_WRITTEN_TERMS and components <= MOST_WRITTEN_COMPONENTS
         self.written_terms = len(terms) if is_small else 0
         self.code = self._code()
         self.written_weights = (
@@ -66,6 +71,13 @@ class Stencil:
                     )
                 lines.append("  }")
         return "\n".join([*lines, "  return sum;", "}", ""])
+
+
+def _crosses(system: System, target: int, term: Term) -> bool:
+    halves = system.sublattices
+    assert halves
+    swaps = np.dot(halves.swaps, (term.x, term.layer, term.row))
+    return bool((halves.first[target] + halves.first[term.plane] + swaps) % 2)
 
 
 def _members(term: Term, weight: complex) -> list[int]:

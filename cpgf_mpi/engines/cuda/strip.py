@@ -1,6 +1,8 @@
 """A strip's arrays on the card, and the kernels that copy and sum their rows."""
 
-import bisect
+import functools
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,14 @@ from numpy.typing import NDArray
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.engines.cuda.card import Card, DeviceArray, address
-from cpgf_mpi.engines.cuda.geometry import Geometry, blocks_abreast, threads_abreast
+from cpgf_mpi.engines.cuda.geometry import Geometry, blocks_abreast, segments_of, threads_abreast
 from cpgf_mpi.engines.cuda.programs import THREADS, WARP, Program, packed, program
+from cpgf_mpi.model.bipartite import Sublattice
 
 _ONE_CHUNK = 62
 """The `chunk_bits` of a view that is not cut into chunks."""
+_KEPT_REGIONS = 256
+"""Every pass launches on the same few, and on a small lattice the card waits for Python."""
 
 
 class StripOnCard:
@@ -28,6 +33,9 @@ class StripOnCard:
             geometry.components, geometry.columns, geometry.pitch, geometry.mask_pitch
         )
         self.card.upload(np.array(geometry.bounds, np.int64), self.arrays["row bounds"])
+        self._sites: dict[Sublattice | None, bytes] = {}
+        region = functools.partial(_region, geometry, address(self.arrays["row bounds"]))
+        self._region = functools.lru_cache(maxsize=_KEPT_REGIONS)(region)
 
     def close(self) -> None:
         self.arrays.clear()
@@ -36,43 +44,82 @@ class StripOnCard:
     def field(self, name: str) -> DeviceArray:
         return self.arrays[f"field {name}"]
 
-    def components(self, vector: Vector) -> range:
-        return range(self.geometry.components)[vector.components]
+    def of_copy(self, name: str, copy: int) -> DeviceArray:
+        """One of the arrays that have stored rows, from the start of a copy on."""
+        array = self.arrays[name]
+        return array[copy * array.size // self.geometry.setup.copies :]
+
+    def components(self, sublattice: Sublattice | None) -> list[int]:
+        """Those that are on a sublattice in any cell; or without one, all."""
+        if sublattice is None:
+            return list(range(self.geometry.components))
+        assert self.geometry.setup.system.sublattices
+        return self.geometry.setup.system.sublattices.components(sublattice)
+
+    def sites(self, sublattice: Sublattice | None) -> bytes:
+        """The struct `Sites`. Its members go to the card on first use."""
+        if sublattice not in self._sites:
+            geometry, system = self.geometry, self.geometry.setup.system
+            members = [(component, 0) for component in self.components(sublattice)]
+            swaps, place = (0, 0, 0), 0
+            if sublattice is not None and (halves := system.sublattices):
+                members = [(one, halves.first[one] ^ sublattice) for one, _ in members]
+                swaps, place = halves.swaps, 1 + sublattice
+            room = self.arrays["members"][place * geometry.components * 2 :]
+            self.card.upload(np.array(members, np.int64), room)
+            self._sites[sublattice] = packed(
+                address(room), len(members), *swaps, system.model.section[1], geometry.row_shift
+            )
+        return self._sites[sublattice]
 
     def launch(
-        self, kernels: Program, name: str, rows: range, *arguments: Any, columns: int | None = None
+        self,
+        kernels: Program,
+        name: str,
+        rows: range,
+        *arguments: Any,
+        columns: int | None = None,
+        copies: int | None = None,
     ) -> None:
-        """Run a kernel whose first argument is the `Region` of these rows."""
+        """Run a kernel whose first argument is the `Region` of these rows.
+
+        It covers so many `copies` of a batch, or else all.
+        """
         if not rows:
             return
-        columns = columns or self.geometry.columns
-        first = bisect.bisect_right(self.geometry.bounds, rows.start) - 1
-        stop = bisect.bisect_left(self.geometry.bounds, rows.stop)
-        bounds = address(self.arrays["row bounds"])
-        region = packed(bounds, first, rows.start, rows.stop, columns, threads_abreast(columns))
-        self.card.launch(
-            kernels, name, (blocks_abreast(columns), stop - first), THREADS, region, *arguments
-        )
+        region, blocks_a_copy = self._region(rows, columns or self.geometry.columns)
+        blocks = *blocks_a_copy, copies or self.geometry.setup.copies
+        self.card.launch(kernels, name, blocks, THREADS, region, *arguments)
 
     # ---- Copies
 
-    def view(self, vector: Vector, row_shift: int = 0) -> bytes:
-        """In which row r is the field's row r + `row_shift`."""
+    def view(self, name: str, row_shift: int = 0) -> bytes:
+        """Of a field, in which row r is the field's row r + `row_shift`."""
         pitch = self.geometry.pitch
         row_stride = self.geometry.components * pitch
-        offset = row_shift * row_stride + self.components(vector).start * pitch
-        return packed(address(self.field(vector.name)), offset, row_stride, pitch, _ONE_CHUNK, 0)
+        offset = row_shift * row_stride
+        return packed(address(self.field(name)), offset, row_stride, pitch, _ONE_CHUNK, 0)
 
-    def copy(
-        self, rows: range, components: int, target: bytes, source: bytes, factor: float = 1.0
-    ) -> None:
-        """target ← factor · source, between two views."""
-        self.launch(
-            self.vector_kernels, "copy_rows", rows, components, target, float(factor), source
-        )
+    def copy(self, rows: range, components: int, target: bytes, source: bytes) -> None:
+        """target ← source, between two views."""
+        self.launch(self.vector_kernels, "copy_rows", rows, components, target, source)
+
+    def scale(self, rows: range, target: Vector, factor: float, source: bytes) -> None:
+        """target ← factor · the same sites of a view."""
+        arguments = self.sites(target.sublattice), self.view(target.name), float(factor), source
+        self.launch(self.vector_kernels, "scale_sites", rows, *arguments)
+
+    def fill(self, rows: range, target: Vector, values: NDArray[Any], copy: int) -> None:
+        """target ← the same sites of `values`, which are in row format, in one copy."""
+        sites = self.sites(target.sublattice)
+        view = self.view(target.name, copy * self.geometry.copy_rows)
+        for some, staged in self._stage(rows, values):
+            arguments = sites, view, 1.0, staged
+            self.launch(self.vector_kernels, "scale_sites", some, *arguments, copies=1)
 
     def download(self, source: bytes, rows: range, out: NDArray[Any]) -> None:
         """Rows of a view into the contiguous `out`, which is in row format."""
+        assert self.geometry.setup.copies == 1
         for first in range(0, len(rows), self.geometry.staging_rows):
             some = slice(first, first + self.geometry.staging_rows)
             self.copy(rows[some], out.shape[1], self._staged(rows[some], out.shape[1]), source)
@@ -80,13 +127,17 @@ class StripOnCard:
 
     def upload(self, target: bytes, rows: range, values: NDArray[Any]) -> None:
         """The reverse of `download`."""
+        assert self.geometry.setup.copies == 1
+        for some, staged in self._stage(rows, values):
+            self.copy(some, values.shape[1], target, staged)
+
+    def _stage(self, rows: range, values: NDArray[Any]) -> Iterator[tuple[range, bytes]]:
+        """Send rows to the card a few at a time, and give a view that lasts until the next few."""
         values = np.ascontiguousarray(values, self.geometry.setup.row_dtype)
         for first in range(0, len(rows), self.geometry.staging_rows):
             some = slice(first, first + self.geometry.staging_rows)
             self.card.upload(values[some], self.arrays["staging"])
-            self.copy(
-                rows[some], values.shape[1], target, self._staged(rows[some], values.shape[1])
-            )
+            yield rows[some], self._staged(rows[some], values.shape[1])
 
     def _staged(self, rows: range, components: int) -> bytes:
         """A view of the staging array as these rows, without padding."""
@@ -103,35 +154,45 @@ class StripOnCard:
 
     # ---- Sums
 
-    def partials(self, step: int = 0) -> DeviceArray:
-        """Where a kernel that is launched on rows leaves the sums of one step."""
-        partials = self.arrays["row partials"]
-        return partials[step * (partials.size // self.geometry.setup.depth) :]
-
-    def own_sums(self, steps: int) -> Floats:
-        """Take the sums that such kernels have left over the strip's own rows.
-
-        Their shape is (slabs, steps, 2).
-        """
-        first_rows = np.array(self.geometry.bounds[1:-2]) + self.geometry.row_shift
-        return self.geometry.setup.slabs.totals(first_rows, self.collect("row", steps)[1:-1])
-
-    def collect(self, name: str, steps: int) -> Floats:
-        """Take the sums in the arrays of `geometry.sum_arrays`, with shape (segments, steps, 2)."""
+    def partials(self, step: int = 0, name: str = "row") -> DeviceArray:
+        """Where a kernel leaves the sums of one step, in the arrays of `geometry.sum_arrays`."""
         partials, totals = self.arrays[f"{name} partials"], self.arrays[f"{name} totals"]
         segments = self.arrays[f"{name} bounds"].size - 1
         warps = partials.size // totals.size
-        self.card.launch(
-            self.vector_kernels,
-            "collect_partials",
-            (steps * segments,),
-            WARP,
-            partials,
-            warps,
-            totals,
-        )
-        return (
-            self.card.download(totals[: steps * segments * 2])
-            .reshape(steps, segments, 2)
-            .swapaxes(0, 1)
-        )
+        return partials[step * segments * self.geometry.setup.copies * warps * 2 :]
+
+    def own_sums(self, steps: int, name: str = "row", bounds: list[int] | None = None) -> Floats:
+        """Take those sums over the strip's own rows, in the usual segments or in these.
+
+        Their shape is (copies · slabs, steps, 2).
+        """
+        first_rows = np.array((bounds or self.geometry.bounds)[1:-2]) + self.geometry.row_shift
+        return self.in_slabs(first_rows, self.collect(name, steps)[1:-1])
+
+    def in_slabs(self, first_rows: NDArray[Any], sums: Floats) -> Floats:
+        """Add up what `collect` gave, for segments that begin on these rows of the lattice."""
+        totals = self.geometry.setup.slabs.totals(first_rows, sums)
+        return totals.swapaxes(0, 1).reshape(-1, *sums.shape[2:])
+
+    def collect(self, name: str, steps: int) -> Floats:
+        """Take the sums in the arrays of `geometry.sum_arrays`.
+
+        Their shape is (segments, copies, steps, 2).
+        """
+        partials, totals = self.arrays[f"{name} partials"], self.arrays[f"{name} totals"]
+        segments = self.arrays[f"{name} bounds"].size - 1
+        warps = partials.size // totals.size
+        shape = steps, segments, self.geometry.setup.copies
+        pairs = math.prod(shape)
+        arguments = partials, warps, totals
+        self.card.launch(self.vector_kernels, "collect_partials", (pairs,), WARP, *arguments)
+        return self.card.download(totals[: 2 * pairs]).reshape(*shape, 2).transpose(1, 2, 0, 3)
+
+
+def _region(
+    geometry: Geometry, bounds: int, rows: range, columns: int
+) -> tuple[bytes, tuple[int, int]]:
+    """The struct `Region`, with its `bounds` at this address, and the blocks that cover it."""
+    segments = segments_of(geometry.bounds, rows)
+    cells = segments.start, rows.start, rows.stop, columns, threads_abreast(columns)
+    return packed(bounds, *cells, geometry.copy_rows), (blocks_abreast(columns), len(segments))

@@ -40,6 +40,14 @@ class Scattered(Table):
     `sublattice` or `orbitals` limit it to one site of the cell, or to some orbitals, and `where`
     to a region. This class does nothing to the sites that it strikes, and a kind overrides whatever
     it does do.
+
+    Args:
+        kind: The word that chooses this kind of disorder in a job file.
+        concentration: The probability for each site, such as 0.004 or "0.4%".
+        positions: A list of places instead: `[x, y]` in graphene, and else as `[3, 4, "A"]`.
+        sublattice: The one site of the cell that it may strike.
+        orbitals: The names of the only orbitals that it may strike.
+        where: A condition on x, y and z in nm, outside which it does nothing.
     """
 
     everywhere_by_default: ClassVar[bool] = False

@@ -29,6 +29,7 @@ class BondDisorder(Scattered):
             function f(x, y, z) serves too.
         concentration: The probability for each pair of sites; by default 1. `sublattice`,
             `orbitals` and `where` are as for `Vacancies`.
+        positions: Not allowed, since it names sites and not bonds.
 
     Example:
         BondDisorder(width="20%")

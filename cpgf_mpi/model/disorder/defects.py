@@ -50,6 +50,8 @@ class Defects(Scattered):
         orientation: Of a named pattern, from 1 on. By default each defect draws its own.
         concentration: Defects for each cell. `positions` lists cells instead, and `where` is read
             at a cell's first orbital.
+        sublattice: Not allowed, since the pattern says which sites it touches.
+        orbitals: Not allowed, for the same reason.
 
     Example:
         Defects(pattern="stone-wales", concentration="0.1%")

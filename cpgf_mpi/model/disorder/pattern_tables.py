@@ -18,7 +18,13 @@ MAX_REACH = 20
 
 
 class Added(Table):
-    """An orbital that a defect adds. Its `position` is from the cell's first orbital, in nm."""
+    """An orbital that a defect adds.
+
+    Args:
+        name: What the defect's `hoppings` call it.
+        position: Cartesian, in nm from the cell's first orbital.
+        onsite: Its energy, in eV.
+    """
 
     name: Name
     position: Coordinates
@@ -26,7 +32,13 @@ class Added(Table):
 
 
 class NewHopping(Table):
-    """<from| H |to> in eV. Each end is a place, or the name of an added orbital."""
+    """<from| H |to> in eV. Each end is a place, or the name of an added orbital.
+
+    Args:
+        from_: One end.
+        to: The other end.
+        value: The matrix element, or [re, im] if it is complex. It replaces the lattice's own.
+    """
 
     from_: Annotated[Place, Field(alias="from")]
     to: Place
@@ -34,7 +46,12 @@ class NewHopping(Table):
 
 
 class EnergyChange(Table):
-    """What a defect adds to the energy of a place, in eV."""
+    """What a defect adds to the energy of a place, in eV.
+
+    Args:
+        site: The place, counted from the defect's own cell.
+        value: The energy that is added.
+    """
 
     site: Place
     value: Energy

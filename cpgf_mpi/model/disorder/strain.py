@@ -38,6 +38,8 @@ class Strain(Scattered):
         decay: β. The default is a usual value for graphene.
         where: A condition on a bond's midpoint. `sublattice` and `orbitals` are as for
             `BondDisorder`.
+        concentration: Not allowed, since a strain is not random.
+        positions: Not allowed; use `where`.
 
     Example:
         Strain(displacement=["0.02 * x", "-0.003 * y"])

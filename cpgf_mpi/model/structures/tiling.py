@@ -29,7 +29,12 @@ _WHOLE_SITE = "site"
 
 
 class Tiling(GridInField):
-    """Its last axis is the side that rows cut."""
+    """Its last axis is the side that rows cut.
+
+    Args:
+        cells: How often the cell is repeated along each of its vectors.
+        boundaries: "periodic" or "open", for all sides or for each.
+    """
 
     is_stencil = False
     misplaced: ClassVar[Mapping[str, str | Advice]] = {

@@ -91,6 +91,10 @@ class TwistedBilayer(SparseGrid):
     """The [model] table with lattice = "twisted-bilayer-graphene".
 
     Its cell follows from its `parameters`, so a result needs no file.
+
+    Args:
+        lattice: "twisted-bilayer-graphene", which chooses this model in a job file.
+        parameters: The angle and the hoppings, as for `twisted_bilayer_graphene`.
     """
 
     misplaced: ClassVar = {

@@ -31,6 +31,9 @@ class Wannier90(Table):
     """The table that stands for a lattice in a job.
 
     Its other keys are the arguments of `read_wannier90`.
+
+    Args:
+        wannier90: The seed name or the Hamiltonian's file, relative to the job file.
     """
 
     wannier90: str

@@ -20,9 +20,9 @@ from cpgf_mpi.quantities.conductivity.components import (
     Components,
     OneComponent,
     members_of,
-    together,
 )
 from cpgf_mpi.quantities.conductivity.full_spectrum import MAX_MATRIX_MOMENTS, FullSpectrum
+from cpgf_mpi.quantities.conductivity.window import Window
 from cpgf_mpi.quantities.directions import axes_named
 from cpgf_mpi.ranges import one_or_several
 from cpgf_mpi.schema import AnyCase, Temperature, listed, spelt, suggest
@@ -82,21 +82,21 @@ class Conductivity(Quantity):
         """The two axes of each component, once the model is known to have them."""
         return [axes_named(system, self.table, "component", name) for name in self.components]
 
-    def full_spectrum(self, ensemble: Ensemble) -> OneComponent | Components:
-        """The matrices of moments that its components need."""
-        count = self.moments_for(ensemble.scale, self.least_broadening, MAX_MATRIX_MOMENTS)
+    def spectra(self, ensemble: Ensemble, limit: int = MAX_MATRIX_MOMENTS) -> list[FullSpectrum]:
+        """The matrices that its components need, of at most `limit` moments."""
+        count = self.moments_for(ensemble.scale, self.least_broadening, limit)
         system, measured = ensemble.system, None
         if self.current:
             measured = ensemble.operator(f"{self.table}.current", self.current)
         shared = ensemble.scale, ensemble.one_sublattice and not measured, count
-        members: list[OneComponent] = []
+        members = []
         for first, second in self.directions(system):
             imaginary = system.is_complex and first != second
             if measured:
                 imaginary = system.is_complex or measured.is_complex
             other = None if second == first else second
             members.append(FullSpectrum(*shared, first, other, imaginary, measured))
-        return together(members)
+        return members
 
     # ---- Evaluation, which takes each component as if it had run alone
 
@@ -122,6 +122,8 @@ class Conductivity(Quantity):
         return max(map(self._component_bytes, members_of(estimator)))
 
     def _component_bytes(self, member: OneComponent) -> int:
+        if isinstance(member, Window):
+            return member.evaluation_bytes
         if isinstance(member, FullSpectrum) and self.transforms(member):
             return 3 * member.record_bytes + 2 * 8 * member.moments**2
         return super().evaluation_bytes(member)

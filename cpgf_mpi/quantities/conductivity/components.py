@@ -1,19 +1,21 @@
 """Several components of a conductivity, from recursions that they share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.model.graphene import Sublattice
+from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.system import Need
 from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
 from cpgf_mpi.quantities.conductivity.single_energy import SingleEnergy
 from cpgf_mpi.quantities.conductivity.tags import sums_of
+from cpgf_mpi.quantities.conductivity.window import Window
 from cpgf_mpi.stages.base import Stage
 from cpgf_mpi.stages.estimator import Algorithm, Allowance, Estimator, Sums
 
-OneComponent = FullSpectrum | SingleEnergy
+OneComponent = Window | FullSpectrum | SingleEnergy
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,10 @@ class Components(Estimator):
     def sum_bytes(self) -> int:
         return sum(member.sum_bytes for member in self.members)
 
+    @property
+    def table_bytes(self) -> int:
+        return self.members[0].table_bytes
+
     def stages(self, allowance: Allowance) -> list[Stage]:
         return self.members[0].shared_stages(self.members, allowance)  # type: ignore[arg-type]
 
@@ -79,7 +85,7 @@ class Components(Estimator):
         return f"{self.members[0].describe()}, for {len(self.members)} components"
 
 
-def together(members: list[OneComponent]) -> OneComponent | Components:
+def together(members: Sequence[OneComponent]) -> OneComponent | Components:
     first = members[0]
     if len(members) == 1:
         return first

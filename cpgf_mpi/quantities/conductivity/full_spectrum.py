@@ -94,14 +94,7 @@ class FullSpectrum(MomentEstimator):
         The right-hand recursion is repeated for each left-hand block. Members with the same
         left-hand K share both recursions.
         """
-        by_left_axis: dict[int, list[Product]] = {}
-        for index, member in enumerate(members):
-            products = by_left_axis.setdefault(member.axis, [])
-            names = ("matrix", "imaginary") if member.imaginary else ("matrix",)
-            sums = tuple(tagged(name, index) for name in names)
-            block = tagged("right", len(products))
-            products.append(Product(velocity(member.right_axis), block, sums))
-
+        by_left_axis = products_by_left_axis(members)
         left, right = Vector("l", self.support), Vector("r", self.support)
         side = self.record_shape[1]
         spare = allowance.fields - (3 if self.one_sublattice else 5)
@@ -138,10 +131,10 @@ class FullSpectrum(MomentEstimator):
 
     def record(self, sums: Sums) -> Floats:
         record = sums["matrix"] + sums["matrix"].mT
-        if not self.one_sublattice:  # or else the transpose stands for the trace over B
-            record /= 2
         if self.imaginary:
-            record += (sums["imaginary"] - sums["imaginary"].mT) / 2
+            record += sums["imaginary"] - sums["imaginary"].mT
+        if not self.one_sublattice:  # or else the adjoint stands for the trace over B
+            record /= 2
         return record
 
     def weighted(self, record: Floats, weights: Floats) -> Floats:
@@ -168,12 +161,15 @@ class FullSpectrum(MomentEstimator):
         """Ω σ_ab / g_s in its parts that are even and odd in a ↔ b; each (records, energies)."""
         even = 2 * self.traces(records, energies, broadening, moments, temperature)
         odd = np.zeros_like(even)
+        thermal = BOLTZMANN * temperature
         for index, record in enumerate(records if self.imaginary else ()):
-            matrix = self.matrix(record, moments)
-            odd[index] = kubo.hall(
-                matrix, self.scale, energies, broadening, BOLTZMANN * temperature
-            )
+            odd[index] = self._sea_sum(record, energies, broadening, moments, thermal)
         return even, odd
+
+    def _sea_sum(
+        self, record: Floats, energies: Floats, broadening: float, moments: int, thermal: float
+    ) -> Floats:
+        return kubo.hall(self.matrix(record, moments), self.scale, energies, broadening, thermal)
 
     def traces(
         self, records: Floats, energies: Floats, broadening: float, moments: int, temperature: float
@@ -199,3 +195,15 @@ class FullSpectrum(MomentEstimator):
                 for index, record in enumerate(records):
                     traces[index, some] += ((a @ record[parity, :side, :side]) * a).sum(axis=1)
         return traces
+
+
+def products_by_left_axis(members: Sequence[FullSpectrum]) -> dict[int, list[Product]]:
+    """The members' right-hand sides, for each left-hand K."""
+    by_left_axis: dict[int, list[Product]] = {}
+    for index, member in enumerate(members):
+        products = by_left_axis.setdefault(member.axis, [])
+        names = ("matrix", "imaginary") if member.imaginary else ("matrix",)
+        sums = tuple(tagged(name, index) for name in names)
+        block = tagged("right", len(products))
+        products.append(Product(velocity(member.right_axis), block, sums))
+    return by_left_axis

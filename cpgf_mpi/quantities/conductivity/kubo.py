@@ -5,7 +5,7 @@ sides turns the sum over states into one over the N Chebyshev nodes, which is ex
 smooth on the scale of their spacing.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,10 +44,22 @@ def hall(
     """
     energies, weights = node_weights(matrix, scale)
     curvature = np.empty(len(energies))
+    for rows, kernel in hall_kernel(energies, broadening):
+        curvature[rows] = ((weights[rows] - weights[:, rows].T) * kernel).sum(axis=1)
+    return filled_sum(energies, curvature, fermi_energies, broadening, thermal)
+
+
+def hall_kernel(energies: Floats, broadening: float) -> Iterator[tuple[NDArray[np.int64], Floats]]:
+    """Re (E_k - E_l + iη)⁻², some rows at a time, each with their numbers."""
     for rows in _in_pieces(len(energies)):
         squares = (energies[rows, None] - energies) ** 2
-        kernel = (squares - broadening**2) / (squares + broadening**2) ** 2
-        curvature[rows] = ((weights[rows] - weights[:, rows].T) * kernel).sum(axis=1)
+        yield rows, (squares - broadening**2) / (squares + broadening**2) ** 2
+
+
+def filled_sum(
+    energies: Floats, curvature: Floats, fermi_energies: Floats, broadening: float, thermal: float
+) -> Floats:
+    """2π times the curvature of the nodes that are filled, at each Fermi energy."""
     sums = [occupation(energies, mu, thermal, broadening) @ curvature for mu in fermi_energies]
     return 2 * np.pi * np.array(sums)
 

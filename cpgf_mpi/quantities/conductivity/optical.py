@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -23,6 +23,7 @@ from cpgf_mpi.quantities.conductivity.base import (
     per_volume,
     units_of,
 )
+from cpgf_mpi.quantities.conductivity.components import together
 from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
 from cpgf_mpi.ranges import one_or_several
 from cpgf_mpi.schema import Energy, Refusal, listed
@@ -68,6 +69,7 @@ class OpticalSettings(Conductivity, OnGrid):
 
     table = "optical"
     query = OpticalQuery
+    misplaced: ClassVar = {"window": "transitions need the whole spectrum, so remove it"}
 
     fermi_energy: FermiEnergies = 0.0
 
@@ -79,7 +81,7 @@ class OpticalSettings(Conductivity, OnGrid):
         return self
 
     def estimator_for(self, ensemble: Ensemble) -> Estimator:
-        return self.full_spectrum(ensemble)
+        return together(self.spectra(ensemble))
 
     def transforms(self, spectrum: FullSpectrum) -> bool:
         return True

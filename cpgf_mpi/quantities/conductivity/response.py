@@ -1,6 +1,7 @@
 """The static response of any operator to an electric field, such as the Edelstein effect."""
 
 import math
+from collections.abc import Sequence
 from typing import Self
 
 from pydantic import model_validator
@@ -20,7 +21,9 @@ from cpgf_mpi.quantities.conductivity.base import (
     per_volume,
     static_formula,
 )
-from cpgf_mpi.quantities.conductivity.full_spectrum import MAX_MATRIX_MOMENTS, FullSpectrum
+from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
+from cpgf_mpi.quantities.conductivity.window import Window
+from cpgf_mpi.quantities.conductivity.windowed import Windowed
 from cpgf_mpi.quantities.directions import Direction, axes_named
 from cpgf_mpi.schema import listed
 
@@ -32,7 +35,7 @@ class ResponseQuery(Query):
     temperature: Temperatures | None = None
 
 
-class ResponseSettings(OnGrid):
+class ResponseSettings(OnGrid, Windowed):
     """χ in <O> / Ω = χ E: the density of an operator that a static field E induces.
 
     It is the Kubo-Bastin conductivity with O in place of the measured current -e v. A sheet's is
@@ -43,6 +46,7 @@ class ResponseSettings(OnGrid):
         direction: That of the field: "x", "y" or "z".
         energies: The Fermi energies, in eV. The other keys of `DosSettings` apply too.
         temperature: In K, or a list.
+        window: As for `ConductivitySettings`.
 
     Example:
         ResponseSettings(operator="spin_y", direction="x", energies=[0.5], broadenings=0.05)
@@ -60,7 +64,11 @@ class ResponseSettings(OnGrid):
     def _check_temperatures(self) -> Self:
         count = len(self.pairs) * len(listed(self.temperature))
         check_value_count(count, "broadenings and temperatures")
+        self._check_window()
         return self
+
+    def temperatures(self, query: ResponseQuery) -> list[float]:
+        return list(listed(self.temperature if query.temperature is None else query.temperature))
 
     def doubts(self, system: System) -> list[str]:
         return doubts_about_current(system, self.table, 2 * self.direction)
@@ -68,11 +76,17 @@ class ResponseSettings(OnGrid):
     def estimator_for(self, ensemble: Ensemble) -> FullSpectrum:
         (axis,) = axes_named(ensemble.system, self.table, "direction", self.direction)
         operator = ensemble.operator("response.operator", self.operator)
-        count = self.moments_for(ensemble.scale, self.least_broadening, MAX_MATRIX_MOMENTS)
+        count = self.moments_for(ensemble.scale, self.least_broadening, self.matrix_limit)
         shared = ensemble.scale, False, count
-        return FullSpectrum(*shared, axis, imaginary=True, measured=operator, is_current=False)
+        whole = FullSpectrum(*shared, axis, imaginary=True, measured=operator, is_current=False)
+        return self.narrowed([whole])[0]
+
+    def note(self, ensembles: Sequence[Ensemble]) -> str | None:
+        return self.window_note(ensembles)
 
     def evaluation_bytes(self, estimator: FullSpectrum) -> int:
+        if isinstance(estimator, Window):
+            return estimator.evaluation_bytes
         return 6 * estimator.record_bytes
 
     def formulas(
@@ -85,7 +99,7 @@ class ResponseSettings(OnGrid):
         factor = -per_volume(ensemble.system) / (2 * math.pi)
         floor = SMALLEST_HALL * estimator.measured.norm / (2 * math.pi)
         formulas = []
-        for kelvin in listed(self.temperature if query.temperature is None else query.temperature):
+        for kelvin in self.temperatures(query):
             conditions = {OPERATOR: self.operator, _FIELD: self.direction, TEMPERATURE: kelvin}
             form = Form(
                 heading, conditions, floor=floor, sensitivity=Sensitivity(is_transport=True)

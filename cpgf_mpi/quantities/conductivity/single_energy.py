@@ -12,7 +12,7 @@ from cpgf_mpi.estimates import truncation
 from cpgf_mpi.estimates.error_bars import ErrorBars
 from cpgf_mpi.estimates.formula import Estimates
 from cpgf_mpi.estimates.query import Points
-from cpgf_mpi.model.graphene import Sublattice
+from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.operators import Operator, velocity
 from cpgf_mpi.quantities.conductivity.tags import tagged
 from cpgf_mpi.stages.base import Apply, Overlap, Seed, Stage, total_cost

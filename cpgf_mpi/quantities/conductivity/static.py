@@ -30,6 +30,7 @@ from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
 from cpgf_mpi.quantities.conductivity.method import cheaper_method
 from cpgf_mpi.quantities.conductivity.single_energy import MAX_POINTS, SingleEnergy
 from cpgf_mpi.quantities.conductivity.transport import MEASURED
+from cpgf_mpi.quantities.conductivity.windowed import Windowed
 from cpgf_mpi.schema import (
     AnyCase,
     Broadenings,
@@ -50,7 +51,7 @@ _Pairs = Annotated[
 _Counts = Annotated[tuple[MomentCount, ...], Field(max_length=100), BeforeValidator(listed)]
 
 
-class ConductivitySettings(Conductivity):
+class ConductivitySettings(Conductivity, Windowed):
     """The Kubo conductivity, in e²/h (times nm in a wire, and per nm in a solid):
 
         σ_xx(E) = (2 g_s / Ω) Tr[A Kᴴ A K],    A = η / ((E - H)² + η²),    K = [x, H].
@@ -66,6 +67,8 @@ class ConductivitySettings(Conductivity):
         temperature: In K, or a list. Further values need no further recursion.
         current: An operator O, such as "spin_z". The measured velocity becomes (O v + v O) / 2.
         method: "single-energy" or "full-spectrum"; by default the cheaper.
+        window: The lowest and the highest energy that the full spectrum is to hold. It is then
+            many times faster, and gives no values outside.
         estimator: For single-energy points: "symmetric", or the paper's "product".
         convergence: Further numbers of moments at which each single-energy point is computed.
 
@@ -96,6 +99,7 @@ class ConductivitySettings(Conductivity):
         check_value_count(count)
         conditions = len(self.components) * len(listed(self.temperature))
         check_value_count(count * conditions, "broadenings, components and temperatures")
+        self._check_window()
         return self
 
     @model_validator(mode="after")
@@ -116,6 +120,8 @@ class ConductivitySettings(Conductivity):
 
     @property
     def _full_spectrum_key(self) -> str | None:
+        if self.window:
+            return "window"
         if any(listed(self.temperature)):
             return "temperature"
         if self.current:
@@ -134,6 +140,8 @@ class ConductivitySettings(Conductivity):
         """The method, and the reason for it."""
         if self.method:
             return self.method, "the job asks for it"
+        if self.window:
+            return "full-spectrum", "the job sets its key window"
         if self.is_hall or self.current:
             return "full-spectrum", "the Kubo-Bastin formula needs all energies"
         if self._full_spectrum_key:
@@ -147,12 +155,13 @@ class ConductivitySettings(Conductivity):
     def note(self, ensembles: Sequence[Ensemble]) -> str:
         reasons = dict(map(self.choose_method, ensembles))
         choices = (f"the {method} method: {reason}" for method, reason in reasons.items())
-        return "the conductivity uses " + "; and in other cases of the sweep ".join(choices)
+        note = "the conductivity uses " + "; and in other cases of the sweep ".join(choices)
+        return "; ".join(filter(None, [note, self.window_note(ensembles)]))
 
     def estimator_for(self, ensemble: Ensemble) -> Estimator:
         method, _ = self.choose_method(ensemble)
         if method == "full-spectrum":
-            return self.full_spectrum(ensemble)
+            return together(self.narrowed(self.spectra(ensemble, self.matrix_limit)))
         shared = ensemble.scale, ensemble.one_sublattice, self._single_points(ensemble)
         members = [
             SingleEnergy(*shared, axis, self.estimator or "symmetric")
@@ -230,7 +239,8 @@ class ConductivitySettings(Conductivity):
         if query.energies or query.broadenings or any(self.temperatures(query)):
             raise InputError(
                 "a single-energy conductivity holds only its own points, so other energies, "
-                'broadenings or temperatures need a run with conductivity.method = "full-spectrum"'
+                "densities, broadenings or temperatures need a run with "
+                'conductivity.method = "full-spectrum"'
             )
         if not query.moments:
             return list(range(len(set(self.pairs))))

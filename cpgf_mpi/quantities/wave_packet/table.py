@@ -57,6 +57,8 @@ class WavePacketSettings(Quantity):
             if the orbitals declare theirs.
         region: [x_min, x_max, y_min, y_max] of the maps, in nm; by default the whole sample.
         pixel: The side of their squares, in nm; by default they are up to 100 pixels wide.
+        tolerance: Not allowed, since the evolution is exact to rounding.
+        moments: Not allowed, for the same reason.
 
     Example:
         WavePacketSettings(times=[0, 20, 40], width=5, momentum=[0.68, 0.34], band=2)

@@ -13,7 +13,7 @@ from cpgf_mpi.wording import option, worded
 
 log = logging.getLogger("cpgf_mpi")
 
-_PLACEMENT_KEYS = ("run.device", "run.halo_steps", "run.groups")
+_PLACEMENT_KEYS = ("run.device", "run.halo_steps", "run.groups", "run.threads")
 """They say where samples are computed, and change none of them."""
 
 

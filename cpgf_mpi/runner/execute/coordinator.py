@@ -56,6 +56,8 @@ class Coordinator:
         self.result.finished = False
         info.ranks = layout.machine.ranks
         info.groups = layout.groups
+        info.threads = layout.machine.threads
+        info.copies = layout.copies
         info.halo_steps = layout.setup.depth
         info.device = layout.work.ensemble.run.device
         info.device_name = card.name if card else None
@@ -63,6 +65,8 @@ class Coordinator:
         swept = self.result.job.case_labels[assignment.case]
         case = ", ".join(f"{axis.name} = {value}" for axis, value in swept.items())
         work = f"{len(assignment.labels)} sample(s) on {info.ranks} rank(s)"
+        if info.threads > 1 and not card:
+            work += f" of {info.threads} threads"
         if layout.groups > 1:
             work += f" in {layout.groups} groups"
         if card:

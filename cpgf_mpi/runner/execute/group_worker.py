@@ -1,6 +1,7 @@
 """One group of ranks, working through its share of an assignment."""
 
 import logging
+import math
 import secrets
 from collections import deque
 from dataclasses import dataclass, field
@@ -11,7 +12,8 @@ from cpgf_mpi.parallel.team import Team
 from cpgf_mpi.runner.checkpoint import snapshots
 from cpgf_mpi.runner.checkpoint.snapshots import Snapshot
 from cpgf_mpi.runner.checkpoint.store import Store
-from cpgf_mpi.runner.execute.sample_loop import FinishedSample, SampleLoop
+from cpgf_mpi.runner.execute.finished import FinishedSample
+from cpgf_mpi.runner.execute.sample_loop import SampleLoop
 from cpgf_mpi.runner.execute.sample_queue import Assignment
 from cpgf_mpi.runner.layout.work import Cursor
 from cpgf_mpi.wording import option
@@ -25,7 +27,7 @@ class Report:
 
     finished: list[FinishedSample] = field(default_factory=list)
     fraction_done: float = 0.0
-    """Of the sample under way."""
+    """Of the samples under way, added up."""
     is_busy: bool = False
     error: CpgfError | None = None
 
@@ -45,19 +47,17 @@ class GroupWorker:
 
     @property
     def _is_busy(self) -> bool:
-        return bool(self.loop.label or self._waiting)
+        return bool(self.loop.labels or self._waiting)
 
     def work(self, budget: float) -> Report:
-        """Spend a round's budget."""
+        """Spend a round's budget. Without one, just finish the samples that are under way."""
         loop, report = self.loop, Report()
+        if not budget and loop.labels:
+            self._advance(math.inf, report)
         while budget > 0 and self._is_busy:
-            if loop.label is None and (damage := self._start_next()):
+            if not loop.labels and (damage := self._start_next()):
                 return Report(error=damage)
-            budget = self._advance(budget)
-            # The other ranks do not learn of a divergence, so the root must keep step with them.
-            report.error = report.error or loop.divergence()
-            if loop.is_complete and (finished := loop.finish()):
-                report.finished.append(finished)
+            budget = self._advance(budget, report)
         report.fraction_done = loop.fraction_done
         report.is_busy = self._is_busy
         return report
@@ -65,11 +65,12 @@ class GroupWorker:
     def snapshot(self) -> Snapshot | None:
         """Where the running sample stands, with new names for its files."""
         loop = self.loop
-        if loop.label is None:
+        if not loop.labels:
             return None
+        (label,) = loop.labels
         prefix = self.team.broadcast(secrets.token_hex(8))
         allowance, algorithm = loop.work.allowance, loop.work.estimator.algorithm
-        return Snapshot(loop.label, loop.cursor, allowance, algorithm, prefix, self.team.size)
+        return Snapshot(label, loop.cursor, allowance, algorithm, prefix, self.team.size)
 
     def save(self, snapshot: Snapshot) -> None:
         """Write this rank's strip."""
@@ -78,27 +79,33 @@ class GroupWorker:
         loop = self.loop
         snapshots.save(snapshot, self._store.folder, self.team.rank, loop.engine, loop.tally.sums)
 
-    def _advance(self, budget: float) -> float:
+    def _advance(self, budget: float, report: Report) -> float:
         try:
-            return self.loop.advance(budget)
+            budget = self.loop.advance(budget)
         except InputError as error:  # as from a structure's file; the others wait for our halos
             error.is_shared = False
             raise
+        # The other ranks do not learn of a divergence, so the root must keep step with them.
+        report.error = report.error or self.loop.divergence()
+        if self.loop.is_complete:
+            report.finished += self.loop.finish()
+        return budget
 
-    def _start(self, label: Label, cursor: Cursor | None = None) -> CpgfError | None:
+    def _start(self, labels: list[Label], cursor: Cursor | None = None) -> CpgfError | None:
         """Returns what any rank has found wrong with its own share of the model."""
         failure = None
         try:
-            self.loop.start(label, cursor)
+            self.loop.start(labels, cursor)
         except InputError as error:
             failure = error
             failure.is_shared = True  # as it is about to be
         return self.team.first_failure(failure)
 
     def _start_next(self) -> CpgfError | None:
-        label = self._waiting.popleft()
-        if snapshot := self._snapshots.get(label):
-            if failure := self._start(label, snapshot.cursor):
+        count = min(self.loop.layout.samples_at_once, len(self._waiting))
+        labels = [self._waiting.popleft() for _ in range(count)]
+        if snapshot := self._snapshots.get(labels[0]):
+            if failure := self._start(labels, snapshot.cursor):
                 return failure
             damage = self._resume(snapshot)
             if damage is None:
@@ -108,7 +115,7 @@ class GroupWorker:
                 return InputError(f"the checkpoint is damaged: {damage}. {remedy}")
             if self.team.is_root:
                 log.warning(f"one sample starts again, since {damage}")
-        return self._start(label)
+        return self._start(labels)
 
     def _resume(self, snapshot: Snapshot) -> CpgfError | None:
         """Returns the damage that any rank has met."""

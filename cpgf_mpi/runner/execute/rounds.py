@@ -50,6 +50,8 @@ class Rounds:
         while instruction and is_busy:
             instruction, is_busy = self._round(assignment, worker, leaders, instruction.budget)
             if instruction and instruction.save:
+                if assignment.layout.copies > 1:  # a batch has no snapshot, and is soon finished
+                    _, is_busy = self._round(assignment, worker, leaders, budget=0)
                 self._save(assignment, worker, leaders, is_stopping=bool(instruction.stop))
             if instruction and instruction.stop:
                 raise StoppedEarly(

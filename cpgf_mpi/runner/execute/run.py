@@ -28,9 +28,11 @@ from cpgf_mpi.runner.execute.progress import NotebookBar, Progress, ProgressMete
 from cpgf_mpi.runner.execute.rounds import Rounds
 from cpgf_mpi.runner.execute.sample_queue import SampleQueue
 from cpgf_mpi.runner.execute.signals import SignalCatcher, catching_signals
-from cpgf_mpi.runner.layout.machine import Machine, blas_threads
+from cpgf_mpi.runner.layout.cores import cores_a_rank, thread_count, thread_warnings
+from cpgf_mpi.runner.layout.machine import Machine
 from cpgf_mpi.runner.layout.memory import evaluation_bytes, evaluation_warnings
 from cpgf_mpi.units import parse_bytes, parse_duration
+from cpgf_mpi.wording import condensed
 
 log = logging.getLogger("cpgf_mpi")
 
@@ -50,6 +52,7 @@ def run(
     time_limit: float | str | None = None,
     memory: float | str | None = None,
     device: Device | None = None,
+    threads: int | None = None,
     progress: Listener | Literal[False] | None = None,
 ) -> Result | None:
     """Run a job, and return its result. Notes and warnings go to the logger "cpgf_mpi".
@@ -72,6 +75,7 @@ def run(
         time_limit: In seconds from now, or as "01:30:00". SLURM's own limit applies as well.
         memory: A cap on the bytes of each rank's arrays on its device: a number, or such as "2GB".
         device: "cpu" or "gpu", instead of the job's own.
+        threads: In each rank, instead of the job's own. By default a rank uses all its cores.
         progress: Called with a `Progress` on rank 0, about twice a second. By default a notebook
             shows a bar, which False turns off.
 
@@ -89,9 +93,9 @@ def run(
     world = Team(comm)
     with world.all_or_none(), contextlib.ExitStack() as held:
         signals = held.enter_context(catching_signals()) if store else SignalCatcher()
-        checked = world.on_root(lambda: checked_job(job, seed=seed, device=device))
-        machine = Machine.of(world, memory, checked.run.device)
-        held.enter_context(threadpool_limits(blas_threads(world)))
+        checked = world.on_root(lambda: checked_job(job, seed=seed, device=device, threads=threads))
+        machine = _machine(world, memory, checked)
+        held.enter_context(threadpool_limits(machine.threads))
         if store:
             world.on_root(lambda: _claim(store, job, checked, held))
         coordinator = OnRoot(world, lambda: _coordinator(checked, machine, options))
@@ -136,6 +140,15 @@ def _listener(progress: Listener | bool | None) -> Listener | None:
     return NotebookBar() if progress is not False and notebook.shell() else None
 
 
+def _machine(world: Team, memory: float | None, job: Job) -> Machine:
+    """The same on every rank. Collective."""
+    cores = cores_a_rank(world)
+    for warning in thread_warnings(job.run.threads, cores) if world.is_root else ():
+        log.warning(warning)
+    threads = world.broadcast(thread_count(job.run.threads, cores))
+    return Machine.of(world, memory, job.run.device).with_threads(threads)
+
+
 def _claim(store: Store, job: Job | PathLike, checked: Job, held: contextlib.ExitStack) -> None:
     """Lock the output for as long as `held` lasts."""
     inputs: dict[PathLike, str] = dict.fromkeys(checked.model.files, "the model's file")
@@ -164,6 +177,7 @@ def _coordinator(job: Job, machine: Machine, options: _Options) -> Coordinator:
         check_disk(store, budgets, has_checkpoints=options.checkpoint_every != math.inf)
     for note in job.notes():
         log.info(note)
-    for warning in result.warnings + evaluation_warnings(evaluation_bytes(job, budgets), machine):
+    warnings = result.warnings + evaluation_warnings(evaluation_bytes(job, budgets), machine)
+    for warning in condensed(warnings):
         log.warning(warning)
     return Coordinator(queue, store, clock, ProgressMeter(options.listener))

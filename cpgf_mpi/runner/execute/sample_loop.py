@@ -3,19 +3,20 @@
 import functools
 import time
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.base import Portion
 from cpgf_mpi.errors import DivergenceError
 from cpgf_mpi.estimates.samples import Label
+from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.realisation import Realisation
 from cpgf_mpi.parallel.halos import Halos
 from cpgf_mpi.parallel.team import Team
 from cpgf_mpi.results.run_info import RoundSeconds
+from cpgf_mpi.runner.execute.finished import FinishedSample
 from cpgf_mpi.runner.execute.tally import SharedTally
 from cpgf_mpi.runner.layout.layout import Layout
 from cpgf_mpi.runner.layout.work import Cursor
@@ -26,16 +27,6 @@ PASS_WORK = 5e5
 _GROWTH_ALLOWED = 1.01
 _HALOS_IN_A_THICK_STRIP = 16
 """Working on the interior while messages travel costs two more calls, so it needs a thick one."""
-
-
-@dataclass(frozen=True)
-class FinishedSample:
-    label: Label
-    sites: NDArray[np.int64]
-    record: Floats
-    slabs: Floats | None
-    """Each slab's share of the record, if there are several."""
-    partial_sums: Floats | None
 
 
 class Stopwatch:
@@ -61,12 +52,15 @@ class Stopwatch:
 
 
 class SampleLoop:
-    """One group's engine and its running sample. The methods that advance it are collective."""
+    """One group's engine and its running sample, or several in a batch.
+
+    The methods that advance it are collective.
+    """
 
     def __init__(self, layout: Layout, team: Team) -> None:
         self.layout, self.team, self.work = layout, team, layout.work
         self.engine = layout.engine(layout.partition.strip(team.size, team.rank))
-        self.label: Label | None = None
+        self.labels: list[Label] = []
         self.cursor = Cursor()
         self.stopwatch = Stopwatch()
 
@@ -76,13 +70,22 @@ class SampleLoop:
         self._halo_rows = functools.cache(halo_rows)
         self._is_thick = layout.partition.thinnest >= _HALOS_IN_A_THICK_STRIP * self.engine.halo
 
-    def start(self, label: Label, cursor: Cursor | None = None) -> None:
-        """Take up a sample afresh; or at a `cursor`, and the caller restores vectors and sums."""
+    def start(self, labels: Sequence[Label], cursor: Cursor | None = None) -> None:
+        """Take up samples afresh; or one at a `cursor`, whose vectors and sums the caller restores.
+
+        The first axis of a sum runs through the slabs of one copy after another.
+        """
         self.stopwatch.restart()
-        self.label, self.cursor = label, cursor or Cursor()
-        self.tally = SharedTally(self.team, self.work.sums)
-        self._realisation = Realisation(self._system, label.seed, label.realisation)
-        self._load_probe()
+        self.labels, self.cursor = list(labels), cursor or Cursor()
+        shapes = {
+            name: (self.layout.copies * slabs, *shape)
+            for name, (slabs, *shape) in self.work.sums.items()
+        }
+        self.tally = SharedTally(self.team, shapes)
+        self._realisations = [
+            Realisation(self._system, label.seed, label.realisation) for label in labels
+        ]
+        self._load_probes()
         if cursor is None:
             self.tally.add("sites", (0,), self.engine.census())
         self.stopwatch.charge("build")
@@ -93,15 +96,17 @@ class SampleLoop:
         The budget counts work, not time, so that all ranks of the group stop at the same step.
         """
         self.stopwatch.restart()
-        orbitals = self._system.model.orbitals_in_all / self.team.size
+        orbitals = self.layout.copies * self._system.model.orbitals_in_all / self.team.size
         while budget > 0 and not self.is_complete:
             before = self.cursor
             stage = self.work.stages[before.stage]
             count = self.take_pass(stage, before.step)
             budget -= count * stage.cost * orbitals + PASS_WORK
             self.cursor = self.work.after(before, count)
-            if self.cursor.probe != before.probe and not self.is_complete:
-                self._load_probe()
+            if self.cursor.probe != before.probe:
+                self.cursor = Cursor(before.probe + self.layout.probes_at_once)
+                if not self.is_complete:
+                    self._load_probes()
             if self.tally.is_full:
                 self.reduce()
         self.reduce()
@@ -146,9 +151,13 @@ class SampleLoop:
         self.tally.reduce()
         self.stopwatch.charge("reduction")
 
-    def _load_probe(self) -> None:
-        assert self.label
-        self.engine.load(self._realisation, self.work.probe(self.label, self.cursor.probe))
+    def _load_probes(self) -> None:
+        """Copies that are left over repeat the last sample."""
+        for copy in range(self.layout.copies):
+            place, further = divmod(copy, self.layout.probes_at_once)
+            place = min(place, len(self.labels) - 1)
+            probe = self.work.probe(self.labels[place], self.cursor.probe + further)
+            self.engine.load(self._realisations[place], probe, copy)
 
     @property
     def is_complete(self) -> bool:
@@ -156,17 +165,18 @@ class SampleLoop:
 
     @property
     def fraction_done(self) -> float:
-        """Of the running sample."""
-        if self.label is None or self.is_complete:
+        """Of the running samples, added up."""
+        if not self.labels or self.is_complete:
             return 0.0
-        return self.work.fraction_before(self.cursor)
+        return len(self.labels) * self.work.fraction_before(self.cursor)
 
     def divergence(self) -> DivergenceError | None:
         """Seen on the group's root only. Inside the bound, |T_n(h) r| never exceeds |r|."""
         watched = {stage.norms for stage in self.work.stages} & self.tally.sums.keys()
         for name in filter(None, watched):
-            norms = self.tally.sums[name][..., 0].sum(axis=0)
-            if not (np.isfinite(norms[0]) and (norms <= _GROWTH_ALLOWED * norms[0]).all()):
+            norms = self._by_sample(self.tally.sums[name][..., 0]).sum(axis=(1, 2))
+            first = norms[:, :1]
+            if not (np.isfinite(first).all() and (norms <= _GROWTH_ALLOWED * first).all()):
                 return DivergenceError(
                     "the Chebyshev recursion diverged: the spectrum reaches beyond the spectral "
                     f"bound of {self.work.estimator.scale.bound:.6g} eV; raise run.spectral_bound, "
@@ -174,21 +184,34 @@ class SampleLoop:
                 )
         return None
 
-    def finish(self) -> FinishedSample | None:
-        """Close a complete sample. The group's root gets its record."""
-        label, self.label = self.label, None
-        if not (label and self.team.is_root):
-            return None
-        estimator, slab_count = self.work.estimator, self.work.allowance.slabs
-        whole, shares = self._sums_in(0), None
-        if slab_count > 1:
-            whole = {name: sums.sum(axis=0) for name, sums in self.tally.sums.items()}
-            shares = np.empty((slab_count, *estimator.record_shape))
-            for slab in range(slab_count):
-                shares[slab] = estimator.record(self._sums_in(slab))
-        sites = whole["sites"].astype(np.int64)
-        record = estimator.record(whole)
-        return FinishedSample(label, sites, record, shares, estimator.partial_sums(whole))
+    def finish(self) -> list[FinishedSample]:
+        """Close complete samples. The group's root gets their records."""
+        labels, self.labels = self.labels, []
+        sums = dict(self.tally.sums)
+        if self.work.estimator.needs_excess:
+            sums["excess"] = self._excess()
+        if not self.team.is_root:
+            return []
+        finished = []
+        for place, label in enumerate(labels):
+            own = {name: self._sum_of(place, name, values) for name, values in sums.items()}
+            finished.append(FinishedSample.of(label, self.work.estimator, own))
+        return finished
 
-    def _sums_in(self, slab: int) -> dict[str, Floats]:
-        return {name: sums[slab] for name, sums in self.tally.sums.items()}
+    def _excess(self) -> Floats:
+        """N_A - N_B in each slab, on the group's root."""
+        on_a, on_b = self.engine.census(Sublattice.A), self.engine.census(Sublattice.B)
+        excess: Floats = (on_a - on_b).sum(axis=1).astype(float)
+        self.team.sum_on_root(excess)
+        return excess
+
+    def _sum_of(self, place: int, name: str, values: Floats) -> Floats:
+        """One sample's part of a sum. Its probes add up, but its sites are counted once."""
+        by_probe = self._by_sample(values)[place]
+        is_one = len(by_probe) == 1 or name in ("sites", "excess")
+        return np.asarray(by_probe[0] if is_one else by_probe.sum(axis=0))
+
+    def _by_sample(self, values: Floats) -> Floats:
+        """A sum with its first axis taken apart, into (samples, probes, slabs)."""
+        layout = self.layout
+        return values.reshape(layout.samples_at_once, layout.probes_at_once, -1, *values.shape[1:])

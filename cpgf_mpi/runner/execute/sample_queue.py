@@ -9,7 +9,7 @@ from cpgf_mpi.results.result import Case, Measurement, Result
 from cpgf_mpi.runner.checkpoint.snapshots import Snapshot
 from cpgf_mpi.runner.checkpoint.store import Running
 from cpgf_mpi.runner.execute import target
-from cpgf_mpi.runner.execute.sample_loop import FinishedSample
+from cpgf_mpi.runner.execute.finished import FinishedSample
 from cpgf_mpi.runner.layout.choice import check_ranks, lay_out
 from cpgf_mpi.runner.layout.layout import Layout
 from cpgf_mpi.runner.layout.machine import Machine

@@ -5,6 +5,7 @@ import math
 
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.parallel.strips import most_strips
+from cpgf_mpi.runner.layout.batches import in_batches
 from cpgf_mpi.runner.layout.layout import Layout
 from cpgf_mpi.runner.layout.machine import Machine
 from cpgf_mpi.runner.layout.memory import MemoryBudget
@@ -30,7 +31,8 @@ def lay_out(
     options = [option for option in options if MemoryBudget(option).fits] or options[:1]
     options = [option for option in options if option.work.allowance.slabs > 1] or options
     fastest = min(option.relative_time for option in options)
-    return next(option for option in options if option.relative_time <= _NEARLY_FASTEST * fastest)
+    chosen = next(one for one in options if one.relative_time <= _NEARLY_FASTEST * fastest)
+    return chosen if allowance else in_batches(chosen)
 
 
 def check_ranks(task: Task, machine: Machine) -> None:

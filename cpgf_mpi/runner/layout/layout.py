@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpgf_mpi.engines.base import Engine, Setup
+from cpgf_mpi.estimates.slab_rules import pairs_rows
 from cpgf_mpi.parallel.strips import Partition
 from cpgf_mpi.runner.layout.machine import Machine
 from cpgf_mpi.runner.layout.work import SampleWork
@@ -24,6 +25,8 @@ class Layout:
     machine: Machine
     samples: int
     groups: int
+    copies: int = 1
+    """Of a small lattice, side by side in a *batch*."""
 
     @functools.cached_property
     def partition(self) -> Partition:
@@ -35,7 +38,15 @@ class Layout:
         work, backend = self.work, self.machine.backend
         system, run = work.ensemble.system, work.ensemble.run
         dtype = np.float32 if run.precision == "single" else np.float64
-        setup = Setup(system, work.estimator.scale, dtype, depth=1, slab_count=work.allowance.slabs)
+        setup = Setup(
+            system,
+            work.estimator.scale,
+            dtype,
+            depth=1,
+            slab_count=work.allowance.slabs,
+            copies=self.copies,
+            pairs_rows=pairs_rows(system, work.estimator),
+        )
         if not any(stage.fuses_steps for stage in work.stages):
             return setup
         thinnest = self.partition.thinnest
@@ -46,6 +57,15 @@ class Layout:
 
     def engine(self, strip: range) -> Engine:
         return self.machine.backend.engine(self.setup, strip, self.work.storage)
+
+    @property
+    def probes_at_once(self) -> int:
+        """An exact trace fills a batch with the probes of one sample."""
+        return self.copies if self.work.probes > 1 else 1
+
+    @property
+    def samples_at_once(self) -> int:
+        return self.copies // self.probes_at_once
 
     @property
     def samples_a_group(self) -> int:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
-from threadpoolctl import threadpool_info
 
 from cpgf_mpi.engines.base import Backend
 from cpgf_mpi.engines.cpu.backend import CpuBackend
@@ -37,6 +36,8 @@ class Machine:
     backend: Backend
     card: CardShare | None = None
     """Set if the vectors are on graphics cards."""
+    threads: int = 1
+    """Of each rank, for its loops and for BLAS."""
 
     @classmethod
     def of(cls, world: Team, memory: float | None = None, device: Device = "cpu") -> "Machine":
@@ -55,6 +56,10 @@ class Machine:
         (least,) = world.largest(-free)
         sharing, limit, backend = world.broadcast((sharing, limit, CpuBackend()))
         return cls(world.size, sharing, max(-least, 0), limit, backend)
+
+    def with_threads(self, count: int) -> "Machine":
+        backend = self.backend.with_threads(count)
+        return dataclasses.replace(self, backend=backend, threads=count)
 
     def with_card(self, card: CardShare) -> "Machine":
         from cpgf_mpi.engines.cuda.backend import (
@@ -81,28 +86,6 @@ def free_memory(ranks_here: int) -> tuple[float, str]:
             (ranks_here * (address_space - psutil.Process().memory_info().vms), "ulimit -v")
         )
     return min(limits)
-
-
-def blas_threads(world: Team) -> int:
-    """This rank's share of the cores that it may use, and no more than the user has allowed.
-
-    Collective.
-    """
-    own = (
-        os.sched_getaffinity(0)
-        if hasattr(os, "sched_getaffinity")
-        else set(range(os.cpu_count() or 1))
-    )
-    with world.node() as node:
-        on_node = node.broadcast(node.gather(own))
-    allowed = min((library["num_threads"] for library in threadpool_info()), default=len(own))
-    return min(share_of_cores(own, on_node), allowed)
-
-
-def share_of_cores(own: set[int], on_node: list[set[int]]) -> int:
-    """A rank shares its cores only with the ranks that may use some of the same."""
-    rivals = sum(bool(own & cores) for cores in on_node)
-    return max(len(own) // rivals, 1)
 
 
 def peak_bytes() -> int:

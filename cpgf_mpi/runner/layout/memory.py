@@ -27,7 +27,9 @@ class MemoryBudget:
     @functools.cached_property
     def engine(self) -> Footprint:
         """The arrays of the rank with the thickest strip, in its node and on its card."""
-        return self._footprint(self.layout.work.storage)
+        work = self.layout.work
+        host, card = self._footprint(work.storage)
+        return Footprint(host + work.estimator.table_bytes, card)
 
     @property
     def result(self) -> int:
@@ -56,7 +58,7 @@ class MemoryBudget:
 
     @property
     def _sums(self) -> int:
-        return 8 * sum(math.prod(shape) for shape in self.layout.work.sums.values())
+        return self.layout.copies * self.layout.work.sum_bytes
 
     @property
     def _slab_records(self) -> int:
@@ -91,9 +93,12 @@ class MemoryBudget:
         one = self._footprint(Storage(("one",)))
         two = self._footprint(Storage(("one", "two")))
         if card := self.layout.machine.card:
+            further: float
             spare, first, further = card.rank_bytes, one.card, two.card - one.card
         else:
-            spare, first, further = self._spare_on_node, one.host, two.host - one.host
+            spare = self._spare_on_node - self.layout.work.estimator.table_bytes
+            first, further = one.host, two.host - one.host
+        further *= self.layout.work.block_size
         return max(1 + int((spare * _OPTIONAL_SHARE - first) // further), 0)
 
     def check(self) -> None:

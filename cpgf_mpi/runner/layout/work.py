@@ -2,9 +2,13 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from cpgf_mpi.engines.base import BlockShape, Storage
 from cpgf_mpi.estimates.ensemble import Ensemble
@@ -76,13 +80,14 @@ class SampleWork:
     @functools.cached_property
     def storage(self) -> Storage:
         """All that the stages need an engine to hold."""
-        components, _ = self.ensemble.system.row_shape
-        blocks = {}
-        for stage in self.stages:
-            for name, use in stage.blocks.items():
-                blocks[name] = BlockShape(
-                    use.parities, use.capacity, 1 if use.is_half else components
-                )
+        system = self.ensemble.system
+        components, _ = system.row_shape
+        in_a_half = system.sublattices.most_components if system.sublattices else components
+        blocks = {
+            name: BlockShape(use.parities, use.capacity, in_a_half if use.is_half else components)
+            for stage in self.stages
+            for name, use in stage.blocks.items()
+        }
         exchanging = [stage for stage in self.stages if stage.halos]
         return Storage(
             fields=tuple(dict.fromkeys(name for stage in self.stages for name in stage.fields)),
@@ -101,6 +106,21 @@ class SampleWork:
             shapes |= stage.sums
         return {name: (self.allowance.slabs, *shape) for name, shape in shapes.items()}
 
+    @property
+    def sum_bytes(self) -> int:
+        return 8 * sum(math.prod(shape) for shape in self.sums.values())
+
+    @property
+    def can_be_batched(self) -> bool:
+        return not any(stage.blocks or stage.reads_rows for stage in self.stages)
+
+    @property
+    def block_size(self) -> float:
+        """Of an entry of a block with all its parities, in fields. It is 2 on a chessboard."""
+        components, _ = self.ensemble.system.row_shape
+        sizes = (shape.parities * shape.components for shape in self.storage.blocks.values())
+        return max(sizes, default=components) / components
+
     # ---- Probes
 
     @functools.cached_property
@@ -108,24 +128,22 @@ class SampleWork:
         """The vectors r in one sample: one, or every basis vector of an exact trace."""
         if not (self.ensemble.is_exact and self.estimator.is_trace):
             return 1
-        _, columns = self.ensemble.system.row_shape
-        return self.ensemble.model.rows * len(self._traced_components) * columns
+        return len(self._traced_slots)
 
     def probe(self, label: Label, number: int) -> Start:
         if not self.ensemble.is_exact:
             kind = RANDOM_PROBES[self.ensemble.run.distribution]
             return kind(generator.stream("vector", *label))
-        _, columns = self.ensemble.system.row_shape
-        line, column = divmod(number, columns)
-        row, place = divmod(line, len(self._traced_components))
-        return OneSlot((row, self._traced_components[place], column))
+        row, component, column = self._traced_slots[number].tolist()
+        return OneSlot((row, component, column))
 
     @functools.cached_property
-    def _traced_components(self) -> range:
-        support = self.estimator.support
-        if support is None:
-            return range(self.ensemble.system.row_shape[0])
-        return range(support, support + 1)
+    def _traced_slots(self) -> NDArray[np.intp]:
+        system, support = self.ensemble.system, self.estimator.support
+        is_traced = np.ones((system.model.rows, *system.row_shape), bool)
+        if support is not None and system.sublattices:
+            is_traced &= system.sublattices.holds(support, range(system.model.rows))
+        return np.argwhere(is_traced)
 
     # ---- Progress
 

@@ -16,8 +16,9 @@ from cpgf_mpi.results.result import Result
 from cpgf_mpi.run_settings import Device
 from cpgf_mpi.runner.layout.cards import CardShare, card_for_plan
 from cpgf_mpi.runner.layout.choice import check_ranks, lay_out
+from cpgf_mpi.runner.layout.cores import cores_a_rank, thread_count, thread_warnings
 from cpgf_mpi.runner.layout.layout import Layout
-from cpgf_mpi.runner.layout.machine import START_UP_BYTES, Machine, blas_threads
+from cpgf_mpi.runner.layout.machine import START_UP_BYTES, Machine
 from cpgf_mpi.runner.layout.memory import MemoryBudget, evaluation_bytes, evaluation_warnings
 from cpgf_mpi.runner.layout.work import tasks_of
 from cpgf_mpi.runner.plan.timing import sample_seconds
@@ -63,6 +64,8 @@ class Plan:
     device: Device = "cpu"
     device_name: str | None = None
     """The model of the graphics card that was timed."""
+    threads: int = 1
+    """Of each rank."""
 
     @property
     def rank_bytes(self) -> float:
@@ -89,6 +92,7 @@ def plan(
     *,
     memory: float | str | None = None,
     device: Device | None = None,
+    threads: int | None = None,
 ) -> Plan:
     """Tell the memory, disk space and time that a job will take on nodes like this one.
 
@@ -98,6 +102,7 @@ def plan(
         memory: What each rank's arrays may take, in bytes or such as "2GB". For a GPU it is the
             card's memory, and with it a plan needs no card here, but then gives no time.
         device: "cpu" or "gpu", instead of the job's own. Each rank then has a card of its own.
+        threads: In each rank, instead of the job's own.
 
     Example:
         plan(job, ranks=64, memory="2GB").seconds
@@ -105,10 +110,10 @@ def plan(
     if not 1 <= ranks <= 10**6:
         raise InputError(f"ranks = {ranks} must be from 1 to 1000000")
     memory = parse_bytes(memory) if isinstance(memory, str) else memory
-    job = checked_job(job, device=device)
+    job = checked_job(job, device=device, threads=threads)
     card = card_for_plan(memory) if job.run.device == "gpu" else None
     interpreter = psutil.Process().memory_info().rss + START_UP_BYTES
-    machine = _machine(int(ranks), card, memory, interpreter)
+    machine = _machine(int(ranks), job.run.threads, card, memory, interpreter)
 
     budgets = []
     for case in job.cases:
@@ -119,9 +124,10 @@ def plan(
     layouts = [budget.layout for budget in budgets]
     showing = evaluation_bytes(job, budgets)
     warnings = Result.empty(job).warnings + _memory_warnings(budgets, showing)
+    warnings += thread_warnings(job.run.threads, cores_a_rank(Team()))
     if job.run.target_error:
         warnings.append("the time is that of run.realisations; the target error may need more")
-    with threadpool_limits(max(blas_threads(Team()) // machine.ranks_a_node, 1)):
+    with threadpool_limits(machine.threads):
         timings = _timings(layouts)
 
     fewest = max(map(_fewest_ranks, budgets))
@@ -134,15 +140,22 @@ def plan(
         evaluation_bytes=interpreter + showing,
         device=job.run.device,
         device_name=card.name if card else None,
+        threads=machine.threads,
     )
 
 
 def _machine(
-    ranks: int, card: CardShare | None, memory: float | None, interpreter: float
+    ranks: int,
+    threads: int | None,
+    card: CardShare | None,
+    memory: float | None,
+    interpreter: float,
 ) -> Machine:
     """So many ranks, on as few nodes like this one as have the cores or the cards for them."""
     here = Machine.of(Team())
-    sharing = min(ranks, psutil.cpu_count() or 1, _CARDS_A_NODE if card else ranks)
+    with_cores = max((psutil.cpu_count() or 1) // (threads or 1), 1)
+    sharing = min(ranks, with_cores, _CARDS_A_NODE if card else ranks)
+    here = here.with_threads(thread_count(threads, max(cores_a_rank(Team()) // sharing, 1)))
     rank_bytes = max((here.rank_bytes + interpreter) / sharing - interpreter, 0)
     machine = dataclasses.replace(here, ranks=ranks, ranks_a_node=sharing, rank_bytes=rank_bytes)
     if card:

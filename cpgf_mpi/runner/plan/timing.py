@@ -49,16 +49,20 @@ def _trial(layout: Layout, orbitals: float) -> tuple[int, float]:
     system = work.ensemble.system.for_timing(orbitals, layout.partition.thickest)
     task = dataclasses.replace(work.task, ensemble=Ensemble(system, work.ensemble.run))
     machine = dataclasses.replace(layout.machine, ranks=1)
-    loop = SampleLoop(Layout(SampleWork(task, work.allowance), machine, 1, 1), Team())
+    loop = SampleLoop(
+        Layout(SampleWork(task, work.allowance), machine, 1, 1, layout.copies), Team()
+    )
     with contextlib.closing(loop.engine):
-        seconds = _building_seconds(loop) / work.probes + _stage_seconds(loop)
+        building = _building_seconds(loop) * layout.probes_at_once / work.probes
+        seconds = (building + _stage_seconds(loop)) / layout.copies
     return system.model.orbitals_in_all, seconds
 
 
 def _building_seconds(loop: SampleLoop) -> float:
-    loop.start(Label(0, 1, 0))  # a first use may compile
+    count = loop.layout.samples_at_once
+    loop.start([Label(1, number, 0) for number in range(count)])  # a first use may compile
     started = time.perf_counter()
-    loop.start(Label(0, 0, 0))
+    loop.start([Label(0, number, 0) for number in range(count)])
     return time.perf_counter() - started
 
 

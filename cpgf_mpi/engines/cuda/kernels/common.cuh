@@ -1,6 +1,6 @@
 // What all kernels share. Ahead of this file come the constants of one variant, among them Real and IS_COMPLEX.
 //
-// Every argument is a pointer, or a struct of 8-byte members, which Python packs in the order given here.
+// Every argument is a pointer, a number of 8 bytes, or a struct, which Python packs in the order given here.
 
 using Index = long long;  // a lattice has more than 2^31 sites
 using Key = unsigned long long;
@@ -16,14 +16,16 @@ template <> struct Number<false> {
   Real re;
   __device__ void add(Real factor, Number other) { re += factor * other.re; }
   __device__ void add_times_i(Real, Number) {}
-  __device__ double dot(Number other) const { return double(re) * other.re; }
+  template <class Sum = double> __device__ Sum dot(Number other) const { return Sum(re) * other.re; }
 };
 
 template <> struct alignas(2 * sizeof(Real)) Number<true> {
   Real re, im;
   __device__ void add(Real factor, Number other) { re += factor * other.re, im += factor * other.im; }
   __device__ void add_times_i(Real factor, Number other) { re -= factor * other.im, im += factor * other.re; }
-  __device__ double dot(Number other) const { return double(re) * other.re + double(im) * other.im; }
+  template <class Sum = double> __device__ Sum dot(Number other) const {
+    return Sum(re) * other.re + Sum(im) * other.im;
+  }
 };
 
 using Value = Number<IS_COMPLEX>;
@@ -43,19 +45,43 @@ struct Shape {
   }
 };
 
+// The slots of a vector: all of them, or one sublattice's. Cells have two colours if the sublattices swap from one to
+// the next, and else colour 0. Each member is a component, with the colour of the cells in which it belongs.
+struct Sites {
+  struct Member {
+    Index component, colour;
+  };
+  const Member* members;
+  Index count, swaps_x, swaps_layer, swaps_row, width, first_row;  // the lattice's number of stored row 0
+
+  __device__ int colour(Index row, Index column) const {
+    const Index layer = swaps_layer || (swaps_x && column >= width) ? column / width : 0;
+    return (swaps_x * (column - layer * width) + swaps_layer * layer + swaps_row * (first_row + row)) & 1;
+  }
+
+  // Calls visit(component) for those of one cell.
+  template <class Visit> __device__ __forceinline__ void for_each(Index row, Index column, Visit visit) const {
+    const int here = colour(row, column);
+    for (Index k = 0; k < count; ++k)
+      if (members[k].colour == here) visit(members[k].component);
+  }
+};
+
 // The cells of one launch. The stored rows are cut into segments at `bounds`, and a block stays in one segment.
 // Its threads stand `across` abreast, so that a narrow lattice still keeps them all busy.
+// In a batch, blockIdx.z is the copy. The rows of one copy follow those of another, an even `copy_rows` further on.
 struct Region {
   const Index* bounds;
-  Index first_segment, first_row, stop_row, columns, across;
+  Index first_segment, first_row, stop_row, columns, across, copy_rows;
 
   __device__ Index segment() const { return first_segment + blockIdx.y; }
 
   // Calls visit(row, column, stop) for this thread's cells, with `ROWS` rows to a call. Rows end at `stop`.
   template <int ROWS = 1, class Visit> __device__ __forceinline__ void for_each(Visit visit) const {
     const int abreast = across;
-    const Index first = max(bounds[segment()], first_row) + threadIdx.x / abreast * ROWS;
-    const Index stop = min(bounds[segment() + 1], stop_row);
+    const Index before = blockIdx.z * copy_rows;
+    const Index first = before + max(bounds[segment()], first_row) + threadIdx.x / abreast * ROWS;
+    const Index stop = before + min(bounds[segment() + 1], stop_row);
     for (Index column = blockIdx.x * across + threadIdx.x % abreast; column < columns; column += gridDim.x * across)
       for (Index row = first; row < stop; row += THREADS / abreast * ROWS) visit(row, column, stop);
   }
@@ -70,10 +96,11 @@ __device__ __forceinline__ double warp_sum(double value) {
   return value;
 }
 
-// `partials` has the shape (segments, warps of a segment, 2). Every thread of the block must come here.
+// `partials` has the shape (segments, copies, warps of a segment, 2). Every thread of the block must come here.
 __device__ __forceinline__ void add_partials(double* partials, const Region& region, double first, double second) {
   first = warp_sum(first);
   second = warp_sum(second);
-  const Index warp = ((region.segment() * gridDim.x + blockIdx.x) * THREADS + threadIdx.x) / WARP;
+  const Index block = (region.segment() * gridDim.z + blockIdx.z) * gridDim.x + blockIdx.x;
+  const Index warp = (block * THREADS + threadIdx.x) / WARP;
   if (threadIdx.x % WARP == 0) partials[2 * warp] += first, partials[2 * warp + 1] += second;
 }

@@ -172,15 +172,15 @@ struct Probe {
   }
 };
 
-// The components from `first` to `stop` of a field ← the probe, on the orbitals that are present.
-extern "C" __global__ void draw_vector(Region region, Shape shape, Index row_shift, Value* field, Index first,
-                                       Index stop, const unsigned* present, Probe probe) {
+// Some sites of a field ← the probe, on the orbitals that are present.
+extern "C" __global__ void draw_vector(Region region, Shape shape, Value* field, Sites sites, const unsigned* present,
+                                       Probe probe) {
   region.for_each([&](Index row, Index column, Index) {
-    for (Index component = first; component < stop; ++component) {
-      const Index position = ((row + row_shift) * shape.components + component) * shape.columns + column;
+    sites.for_each(row, column, [&](Index component) {
+      const Index position = ((row + sites.first_row) * shape.components + component) * shape.columns + column;
       Value value = {};
       if (shape.bit(present, row, component, column)) value = probe.value(position);
       field[shape.at(row, component, column)] = value;
-    }
+    });
   });
 }

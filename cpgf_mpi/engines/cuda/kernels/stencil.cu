@@ -9,17 +9,10 @@
 // - stencil_code.py writes out the terms of a small stencil, so that their offsets are constants and a value
 //   that several terms need is loaded once. Their weights are an argument, so a sweep compiles only once.
 //   A large stencil would take too long to compile, and is read from a list instead.
+// - A step onto one sublattice touches only the components that are on it, which for a written stencil are the bits
+//   of TARGETS. If the lattice is CHEQUERED they all are, each in every other cell.
 
-// engines/terms.py says what these mean. A weight may lack its real part or its imaginary part.
-struct Term {
-  int table, table_at_source, component, x, layer, row, has_real, has_imaginary;
-};
-struct Weight {
-  Real re, im;
-};
-struct Weights {
-  Weight of[WRITTEN_TERMS ? WRITTEN_TERMS : 1];
-};
+#include "terms.cuh"
 
 // Those of a component in a row of some kind run from starts[kind · COMPONENTS + component] to the next start.
 struct TermList {
@@ -29,7 +22,7 @@ struct TermList {
 };
 
 struct Step {
-  Index first_row, layers, width;  // the lattice's number of stored row 0, and the section of a row
+  Index layers, width;  // the section of a row
   double gain, kick;
 };
 
@@ -61,16 +54,11 @@ struct Cell {
     if (term.table >= 0) {
       const Index table_row = term.table_at_source ? there_row : row;
       const Index table_column = term.table_at_source ? there : layer * width + x;
-      const Real entry = tables[(table_row * TABLES + term.table) * pitch + table_column];
-      weight = {weight.re * entry, weight.im * entry};
+      weight = weight.times(tables[(table_row * TABLES + term.table) * pitch + table_column]);
     }
-    if (term.has_real) sum.add(weight.re, value);
-    if (term.has_imaginary) sum.add_times_i(weight.im, value);
+    term.add(sum, weight, value);
   }
 };
-
-// Defined by stencil_code.py, after this file.
-__device__ __forceinline__ Value written_terms(const Cell& cell, int kind, int component, const Weights& weights);
 
 __device__ __forceinline__ Value listed_terms(const Cell& cell, int kind, int component, const TermList& list) {
   const Index* span = list.starts + kind * COMPONENTS + component;
@@ -79,14 +67,14 @@ __device__ __forceinline__ Value listed_terms(const Cell& cell, int kind, int co
   return sum;
 }
 
-constexpr int COMPONENTS_AT_ONCE = WRITTEN_TERMS ? STOP_COMPONENT - FIRST_COMPONENT : 1;
-static_assert(KINDS <= 2, "rows are all alike, or of two kinds in turn");
+constexpr int COMPONENTS_AT_ONCE = WRITTEN_TERMS ? COMPONENTS : 1;
 
-// The source and the target may be two halves of one field, but no number is reached through both.
+// The source and the target may be two halves of one field, but no number that is used is reached through both.
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
-take_step(Region region, Shape shape, Step step, const Value* __restrict__ source, Value* __restrict__ target,
-          const Real* __restrict__ tables, const unsigned* __restrict__ present, const unsigned* __restrict__ signs,
-          Weights weights, TermList list, Accumulators accumulators, double* partials) {
+take_step(Region region, Shape shape, Sites sites, Step step, const Value* __restrict__ source,
+          Value* __restrict__ target, const Real* __restrict__ tables, const unsigned* __restrict__ present,
+          const unsigned* __restrict__ signs, Weights weights, TermList list, Accumulators accumulators,
+          double* partials) {
   const Real gain = step.gain, kick = step.kick;
   double norm = 0, overlap = 0;
   shape.components = COMPONENTS;
@@ -94,11 +82,16 @@ take_step(Region region, Shape shape, Step step, const Value* __restrict__ sourc
   // Some components of the rows from `first` on, of which the first is of this `kind`.
   auto update = [&](Index first, Index column, Index stop, int kind, int first_component) {
     const Index layer = HAS_LAYERS ? column / step.width : 0, x = column - layer * step.width;
+    auto is_target = [&](int r, int component) {
+      if (WRITTEN_TERMS && !(TARGETS >> component & 1)) return false;
+      return !CHEQUERED || sites.members[component].colour == sites.colour(first + r, column);
+    };
     Value fresh[ROWS_AT_ONCE][COMPONENTS_AT_ONCE], beside[ROWS_AT_ONCE][COMPONENTS_AT_ONCE];
 #pragma unroll
     for (int r = 0; r < ROWS_AT_ONCE; ++r)
 #pragma unroll
       for (int c = 0; c < COMPONENTS_AT_ONCE; ++c) {
+        if (!is_target(r, first_component + c) || (CHEQUERED && first + r >= stop)) continue;
         const Index row = first + r < stop ? first + r : first;  // past the end, repeat a row and drop it
         const int component = first_component + c, row_kind = (kind + r) % KINDS;
         const Cell cell = {source, tables, shape.pitch, step.layers, step.width, row, layer, x};
@@ -115,7 +108,7 @@ take_step(Region region, Shape shape, Step step, const Value* __restrict__ sourc
     for (int r = 0; r < ROWS_AT_ONCE; ++r)
 #pragma unroll
       for (int c = 0; c < COMPONENTS_AT_ONCE; ++c) {
-        if (first + r >= stop) continue;
+        if (!is_target(r, first_component + c) || first + r >= stop) continue;
         const Index at = shape.at(first + r, first_component + c, column);
         target[at] = fresh[r][c];
         if (!IS_PRODUCT) norm += fresh[r][c].dot(fresh[r][c]);
@@ -127,9 +120,11 @@ take_step(Region region, Shape shape, Step step, const Value* __restrict__ sourc
   };
 
   region.for_each<ROWS_AT_ONCE>([&](Index row, Index column, Index stop) {
-    for (int component = FIRST_COMPONENT; component < STOP_COMPONENT; component += COMPONENTS_AT_ONCE)
-      if (KINDS == 1 || (step.first_row + row) % 2 == 0) update(row, column, stop, 0, component);
+    for (int member = 0; member < (WRITTEN_TERMS ? 1 : sites.count); ++member) {
+      const int component = WRITTEN_TERMS ? 0 : sites.members[member].component;
+      if (KINDS == 1 || (sites.first_row + row) % 2 == 0) update(row, column, stop, 0, component);
       else update(row, column, stop, 1, component);
+    }
   });
   if (!IS_PRODUCT) add_partials(partials, region, norm, overlap);
 }

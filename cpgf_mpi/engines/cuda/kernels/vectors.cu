@@ -1,6 +1,6 @@
 // Copies and sums: all that is done to vectors without H.
 
-// Some components of a field, rows on their way to the host, or one vector of a block. A block keeps its
+// A field, rows on their way to the host, or one vector of a block. A block keeps its
 // vectors in chunks of 2^chunk_bits values, `chunk_stride` apart; the others are a single chunk.
 struct View {
   Value* data;
@@ -13,13 +13,42 @@ struct View {
   }
 };
 
-// target ← factor · source. With a factor of 0 the source is not read, so that even NaN is cleared.
-extern "C" __global__ void copy_rows(Region region, Index components, View target, double factor, View source) {
+// target ← source
+extern "C" __global__ void copy_rows(Region region, Index components, View target, View source) {
   region.for_each([&](Index row, Index column, Index) {
-    for (Index component = 0; component < components; ++component) {
+    for (Index component = 0; component < components; ++component)
+      target.at(row, component, column) = source.at(row, component, column);
+  });
+}
+
+// Both halos of a periodic lattice of this `height` ← its other end. The region is the lower one, `depth` rows deep.
+extern "C" __global__ void wrap_rows(Region region, Shape shape, Value* field, Index height, Index depth) {
+  region.for_each([&](Index row, Index column, Index) {
+    for (Index component = 0; component < shape.components; ++component) {
+      field[shape.at(row, component, column)] = field[shape.at(row + height, component, column)];
+      field[shape.at(row + depth + height, component, column)] = field[shape.at(row + depth, component, column)];
+    }
+  });
+}
+
+// target ← factor · source, on some sites. With a factor of 0 the source is not read, so that even NaN is cleared.
+extern "C" __global__ void scale_sites(Region region, Sites sites, View target, double factor, View source) {
+  region.for_each([&](Index row, Index column, Index) {
+    sites.for_each(row, column, [&](Index component) {
       Value value = {};
       if (factor != 0) value.add(factor, source.at(row, component, column));
       target.at(row, component, column) = value;
+    });
+  });
+}
+
+// Component k of the target ← member k of the source's sites. The rest of its `components` become zero.
+extern "C" __global__ void pack_sites(Region region, Sites sites, Index components, View target, View source) {
+  region.for_each([&](Index row, Index column, Index) {
+    const int colour = sites.colour(row, column);
+    for (Index k = 0; k < components; ++k) {
+      const bool belongs = k < sites.count && sites.members[k].colour == colour;
+      target.at(row, k, column) = belongs ? source.at(row, sites.members[k].component, column) : Value{};
     }
   });
 }
@@ -37,23 +66,28 @@ extern "C" __global__ void add_rows(Region region, Index components, View target
   });
 }
 
-extern "C" __global__ void dot_rows(Region region, Index components, View left, View right, double* partials) {
+extern "C" __global__ void dot_rows(Region region, Sites sites, View left, View right, double* partials) {
   double sum = 0;
   region.for_each([&](Index row, Index column, Index) {
-    for (Index component = 0; component < components; ++component)
+    sites.for_each(row, column, [&](Index component) {
       sum += left.at(row, component, column).dot(right.at(row, component, column));
+    });
   });
   add_partials(partials, region, sum, 0);
 }
 
-extern "C" __global__ void count_bits(Region region, Shape shape, const unsigned* mask, Index component,
+// Those of one member of the sites.
+extern "C" __global__ void count_bits(Region region, Shape shape, const unsigned* mask, Sites sites, Index member,
                                       double* partials) {
+  const Sites::Member counted = sites.members[member];
   Index count = 0;
-  region.for_each([&](Index row, Index column, Index) { count += shape.bit(mask, row, component, column); });
+  region.for_each([&](Index row, Index column, Index) {
+    if (sites.colour(row, column) == counted.colour) count += shape.bit(mask, row, counted.component, column);
+  });
   add_partials(partials, region, count, 0);
 }
 
-// A warp for each step and segment adds up its `warps` pairs of partial sums, and leaves zeros for the next pass.
+// A warp for each step, segment and copy adds up its `warps` pairs of partial sums, and leaves zeros behind.
 extern "C" __global__ void collect_partials(double* partials, Index warps, double* totals) {
   double* pairs = partials + 2 * warps * blockIdx.x;
   for (int which = 0; which < 2; ++which) {

@@ -12,6 +12,8 @@
 // - A vector on one sublattice is one *wave*, within one field. A whole vector and its partner are two waves that
 //   never mix, the second a line behind the first. They walk together because their overlap is wanted.
 
+#include "copies.cuh"
+
 constexpr int OWN_LANES = WARP - 2;
 constexpr int AHEAD = 4;        // fronts on their way from memory
 constexpr int SUM_LINES = 128;  // a lane sums this many lines in the vectors' precision, and goes on in double
@@ -87,23 +89,7 @@ extern "C" __global__ void save_borders(Sweep sweep, Index first_line, Index sto
   }
 }
 
-// ---- Loads that run ahead. The compiler would move plain ones to just before their use.
-
-#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ >= 800
-template <class Unit> __device__ __forceinline__ void copy_later(Unit* shared, const Unit* global) {
-  const unsigned to = __cvta_generic_to_shared(shared);
-  // Through the L1 cache, since a lane's two pieces share a sector.
-  asm volatile("cp.async.ca.shared.global [%0], [%1], %2;" ::"r"(to), "l"(global), "n"(int(sizeof(Unit))) : "memory");
-}
-__device__ __forceinline__ void commit_copies() { asm volatile("cp.async.commit_group;" ::: "memory"); }
-template <int LEFT> __device__ __forceinline__ void await_copies() {
-  asm volatile("cp.async.wait_group %0;" ::"n"(LEFT) : "memory");
-}
-#elif defined(__CUDA_ARCH__)
-template <class Unit> __device__ __forceinline__ void copy_later(Unit* shared, const Unit* global) { *shared = *global; }
-__device__ __forceinline__ void commit_copies() {}
-template <int LEFT> __device__ __forceinline__ void await_copies() {}
-#endif
+// ---- A warp's walk
 
 // Keeps the compiler from following a value. It would hold on to each bit of a mask in a register of its own.
 __device__ __forceinline__ void hide(unsigned& bits) {

@@ -1,0 +1,14 @@
+"""What a CPU engine runs on."""
+
+from dataclasses import dataclass, field
+
+from cpgf_mpi.engines.cpu.caches import Caches, local_caches
+from cpgf_mpi.engines.cpu.threads import Threads
+
+
+@dataclass(frozen=True)
+class Cores:
+    """Those of one rank. By default, one like this process's own."""
+
+    threads: Threads = field(default_factory=Threads)
+    caches: Caches = field(default_factory=local_caches)

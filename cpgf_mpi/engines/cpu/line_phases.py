@@ -1,0 +1,54 @@
+"""The phases of a field and a twist, as a factor for each line times a profile along the lines.
+
+In the Landau gauge a bond's phase depends on its column only where the bond crosses a seam. So all
+lines in which the same bonds cross the same seams share their profiles, and most of those are 1.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.model.grid import Bond, Grid, Indices
+from cpgf_mpi.model.magnetic import Gauge
+
+
+@dataclass(frozen=True)
+class LinePhases:
+    """For lines that are alike: they are at (`rows[n]`, `layers[n]`) of the lattice."""
+
+    model: Grid
+    twist: Floats
+    paths: Sequence[Bond]
+    rows: Indices
+    layers: Indices
+
+    def line_factors(self) -> NDArray[Any]:
+        """With shape (paths, lines)."""
+        first_cells = self.model.cell_of(self.rows, self.layers * self.model.section[1])
+        return np.asarray(np.exp(1j * self._phases(first_cells)))
+
+    def profiles(self) -> NDArray[Any]:
+        """With shape (paths, columns in a layer)."""
+        width = self.model.section[1]
+        columns = self.layers[0] * width + np.arange(width)
+        phases = self._phases(self.model.cell_of(np.full(width, self.rows[0]), columns))
+        return np.asarray(np.exp(1j * (phases - phases[:, :1])))
+
+    def _phases(self, cells: Indices) -> Floats:
+        """Of each path from each cell, in radians."""
+        model = self.model
+        shifts = np.array([path.shift for path in self.paths])[:, None]
+        # A bond over an open edge leads nowhere, so it may as well have the phase of the others.
+        crossings = (cells + shifts) // model.grid * model.periodic
+        phases = 2 * np.pi * crossings @ self.twist
+        if model.field:
+            kind = self.rows[0] % len(model.origins)
+            origins = model.origins[kind, [path.start for path in self.paths]]
+            starts = origins[:, None] + cells @ model.cell_steps
+            vectors = np.array([path.vector for path in self.paths], float)[:, None]
+            phases += Gauge(model, model.field).phases_along(starts, vectors, crossings)
+        return np.asarray(phases, float)

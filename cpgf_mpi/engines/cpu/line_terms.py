@@ -1,0 +1,127 @@
+"""An operator's terms as offsets and weights, for one class of lines."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.engines.cpu.line_code import Factor
+from cpgf_mpi.engines.cpu.line_phases import LinePhases
+from cpgf_mpi.engines.cpu.lines import Lines
+from cpgf_mpi.engines.terms import CONSTANT, Term, hops_of
+from cpgf_mpi.model.grid import Bond, Indices
+from cpgf_mpi.model.operators import Operator
+
+_FLAT = 1e-11
+"""A profile that stays this close to 1 is 1, but for rounding."""
+_HOP = np.dtype([(name, np.int64) for name in ("kind", "target", *Term._fields, "path")])
+_NO_PATH = -1
+
+
+class LineTerms(NamedTuple):
+    """Each array has an entry for each term. Offsets count from the start of the line."""
+
+    strands: Indices
+    sources: Indices
+    factors: Indices
+    factor_offsets: Indices
+    weights: NDArray[Any]
+    """With a second axis: for each of the lines, or of length 1 if all have the same."""
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """An operator's hops, as arrays. A Wannier model has too many to go through one by one."""
+
+    hops: NDArray[Any]
+    weights: NDArray[Any]
+    paths: list[Bond]
+
+    @classmethod
+    def of(cls, lines: Lines, operator: Operator) -> "Stencil":
+        system = lines.setup.system
+        paths: dict[Bond, int] = {}
+        records, weights = [], []
+        for hop in hops_of(system, operator, lines.tables):
+            weight = hop.weight if system.is_complex else hop.weight.real
+            if weight:
+                path = paths.setdefault(hop.path, len(paths)) if hop.path else _NO_PATH
+                records.append((hop.kind % len(system.bonds), hop.target, *hop.term, path))
+                weights.append(weight)
+        return cls(np.array(records, _HOP), np.array(weights, complex), list(paths))
+
+
+class TermMaker:
+    """Makes the terms of one class of lines after another, and collects the profiles they use."""
+
+    def __init__(self, lines: Lines, stencil: Stencil, twist: Floats) -> None:
+        self._lines, self._stencil, self._twist = lines, stencil, twist
+        self._model = lines.setup.system.model
+        self._profile_numbers: dict[bytes, int] = {}
+        self.profiles: list[Floats] = []
+        """Real, with a number for each column of a layer."""
+
+    def terms(self, rows: Indices, layers: Indices) -> LineTerms:
+        """For the lines at (`rows[n]`, `layers[n]`) of the lattice, which must be alike."""
+        hops, layer = self._stencil.hops, int(layers[0])
+        is_used = hops["kind"] == rows[0] % len(self._model.bonds)
+        if self._lines.layers > 1 and not self._model.periodic[1]:
+            is_used &= np.isin(layer + hops["layer"], range(self._lines.layers))
+        hops, weights = hops[is_used], self._stencil.weights[is_used, None]
+        profiles = np.full(len(hops), CONSTANT)
+        if (hops["path"] != _NO_PATH).any():
+            hops, weights, profiles = self._with_phases(hops, weights, rows, layers)
+        strands = (self._on_strand(hops, profiles, layer, x) for x in range(self._lines.weave))
+        places = (np.concatenate(arrays) for arrays in zip(*strands, strict=True))
+        return LineTerms._make([*places, np.tile(weights, (self._lines.weave, 1))])
+
+    def _with_phases(
+        self, hops: NDArray[Any], weights: NDArray[Any], rows: Indices, layers: Indices
+    ) -> tuple[NDArray[Any], NDArray[Any], Indices]:
+        """A hop with a profile becomes two: one for its real part, and one for its imaginary."""
+        phased = np.flatnonzero(hops["path"] != _NO_PATH)
+        paths = [self._stencil.paths[number] for number in hops["path"][phased]]
+        phases = LinePhases(self._model, self._twist, paths, rows, layers)
+        weights = weights.repeat(len(rows), axis=1)
+        weights[phased] *= phases.line_factors()
+
+        profiles = phases.profiles()
+        varies = np.abs(profiles - 1).max(axis=1) > _FLAT
+        doubled = phased[varies]
+        real = np.full(len(hops), CONSTANT)
+        real[doubled] = [self._number_of(profile) for profile in profiles[varies].real]
+        imaginary = np.array([self._number_of(profile) for profile in profiles[varies].imag], int)
+        return (
+            np.concatenate([hops, hops[doubled]]),
+            np.concatenate([weights, 1j * weights[doubled]]),
+            np.concatenate([real, imaginary]),
+        )
+
+    def _number_of(self, profile: Floats) -> int:
+        number = self._profile_numbers.setdefault(profile.tobytes(), len(self.profiles))
+        if number == len(self.profiles):
+            self.profiles.append(profile)
+        return number
+
+    def _on_strand(
+        self, hops: NDArray[Any], profiles: Indices, layer: int, x: int
+    ) -> tuple[Indices, Indices, Indices, Indices]:
+        """All but the weights of `LineTerms`, for strand `x` of each component."""
+        lines = self._lines
+        weave, width = lines.weave, lines.tiling.width
+        columns, source_x = np.divmod(x + hops["x"], weave)
+        sideways = columns * lines.setup.copies
+        away = hops["row"] * lines.layers + (layer + hops["layer"]) % lines.layers - layer
+
+        source_strands = (away * lines.components + hops["plane"]) * weave + source_x
+        sources = source_strands * lines.planes * width + sideways
+
+        own_table = (hops["table"] * weave + x) * width
+        far_table = ((away * len(lines.tables) + hops["table"]) * weave + source_x) * width
+        tables = np.where(hops["table_at_source"], far_table + sideways, own_table)
+        has = [hops["table"] != CONSTANT, profiles != CONSTANT]
+        factors = np.select(has, [Factor.TABLE, Factor.PROFILE], Factor.NONE)
+        factor_offsets = np.select(has, [tables, (profiles * weave + x) * width], 0)
+        return hops["target"] * weave + x, sources, factors, factor_offsets

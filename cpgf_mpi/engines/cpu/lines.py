@@ -1,0 +1,203 @@
+"""How the stencil engine lays out a field: in tiles, then rows, then layers.
+
+One layer of one row of a tile is a *line*, and a step updates a line at a time. A line holds a
+*strand* for each component, and a strand has a real plane and perhaps an imaginary one. On a
+chessboard the even and the odd columns of a component are two strands, so that each strand lies on
+one sublattice, and a step of a half vector skips the others.
+"""
+
+import dataclasses
+import functools
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpgf_mpi.engines.base import Setup
+from cpgf_mpi.engines.cpu.caches import Caches
+from cpgf_mpi.engines.cpu.reach import StencilReach, parts_of, stencil_reach
+from cpgf_mpi.engines.cpu.simd import LANES
+from cpgf_mpi.engines.cpu.tiles import Tiling
+from cpgf_mpi.engines.terms import CellTable, tables_of
+from cpgf_mpi.model.bipartite import Sublattice
+from cpgf_mpi.model.grid import Indices
+
+_WIDEST_TILE_BYTES = 8192
+"""Wider tiles leave room for fewer steps in the L2 cache."""
+_NARROWEST_TILE_BYTES = 2048 + 128
+"""Narrower tiles would spend more memory on their ghosts, and more time on starting lines."""
+
+
+class Piece(NamedTuple):
+    """Some strands, as an index into an array of shape (rows, layers, components, weave, ...)."""
+
+    rows: slice = slice(None)
+    layers: slice = slice(None)
+    components: slice = slice(None)
+    weave: slice = slice(None)
+
+
+@dataclass(frozen=True)
+class Lines:
+    """A field has the shape (tiles, rows, layers, components, weave, planes, width)."""
+
+    setup: Setup
+    caches: Caches
+    reach: StencilReach
+    tables: list[CellTable]
+    has_line_phases: bool
+    """Whether phases are made of a factor for each line and a profile, and need no tables."""
+
+    @classmethod
+    def of(cls, setup: Setup, caches: Caches) -> "Lines":
+        system, model = setup.system, setup.system.model
+        # The columns of a fold are far apart, and each copy in a batch may have its own twist.
+        are_alike = model.fold == 1 and setup.copies == 1
+        has_line_phases = are_alike and bool(model.field or model.twisted_axes)
+        tables = tables_of(system, with_phases=not has_line_phases)
+        return cls(setup, caches, stencil_reach(system), tables, has_line_phases)
+
+    def at_depth(self, depth: int) -> "Lines":
+        return dataclasses.replace(self, setup=dataclasses.replace(self.setup, depth=depth))
+
+    # ---- Sizes
+
+    @property
+    def halo(self) -> int:
+        return self.reach.rows.halo(self.setup.depth)
+
+    @property
+    def layers(self) -> int:
+        return self.setup.system.model.section[0]
+
+    @property
+    def components(self) -> int:
+        return self.setup.system.row_shape[0]
+
+    @property
+    def weave(self) -> int:
+        """The strands of a component."""
+        return 1 + self._swaps[0]
+
+    @property
+    def planes(self) -> int:
+        return 2 if self.setup.system.is_complex else 1
+
+    @property
+    def itemsize(self) -> int:
+        return np.dtype(self.setup.dtype).itemsize
+
+    @functools.cached_property
+    def tiling(self) -> Tiling:
+        """With ghost columns enough for a whole pass."""
+        model, copies = self.setup.system.model, self.setup.copies
+        columns = math.ceil(model.section[1] / self.weave)
+        ghosts = math.ceil(self.reach.columns(self.setup.depth) / self.weave)
+        # A step works on three lines of one part, and the next one is on its way into L1.
+        strands = self.components * self.weave * self.planes / self.parts
+        part_bytes = min(self.caches.level1 / 4, _WIDEST_TILE_BYTES)
+        line_bytes = max(part_bytes / strands, _NARROWEST_TILE_BYTES)
+        widest = int(line_bytes / self.itemsize)
+        if copies > 1:
+            widest = columns + 2 * ghosts
+        return Tiling(columns, model.periodic[0], ghosts, widest, copies)
+
+    @property
+    def margin(self) -> int:
+        """The numbers by which a load may run past either end of an array."""
+        return LANES * (1 + self.tiling.ghosts * self.setup.copies // LANES)
+
+    def field_shape(self, own_rows: int) -> tuple[int, ...]:
+        strands = self.components, self.weave, self.planes
+        return *self._lines(own_rows), *strands, self.tiling.width
+
+    def table_shape(self, own_rows: int) -> tuple[int, ...]:
+        """Like a real field, with the tables for components."""
+        return *self._lines(own_rows), len(self.tables), self.weave, 1, self.tiling.width
+
+    def _lines(self, own_rows: int) -> tuple[int, int, int]:
+        return self.tiling.tiles, own_rows + 2 * self.halo, self.layers
+
+    # ---- Sublattices
+
+    @property
+    def parts(self) -> int:
+        """The sublattices that are stepped apart; or 1."""
+        return len(self.reach.rows.above)
+
+    @functools.cached_property
+    def _swaps(self) -> tuple[int, int, int]:
+        sublattices = parts_of(self.setup.system)
+        return sublattices.swaps if sublattices else (0, 0, 0)
+
+    @property
+    def periods(self) -> tuple[int, int]:
+        """After how many rows, and how many layers, the parts of the strands repeat."""
+        return 1 + self._swaps[2], 1 + self._swaps[1]
+
+    @functools.cached_property
+    def part_of(self) -> Indices:
+        """Of each strand, with shape (row % 2, layer % 2, components, weave)."""
+        row, layer, component, x = np.indices((2, 2, self.components, self.weave))
+        sublattices = parts_of(self.setup.system)
+        if not sublattices:
+            return np.zeros(component.shape, np.int64)
+        first = np.array(sublattices.first)[component]
+        along_x, along_layers, along_rows = self._swaps
+        return (
+            np.asarray(first + along_x * x + along_layers * layer + along_rows * row, np.int64) % 2
+        )
+
+    def pieces(self, sublattice: Sublattice | None, first_row: int) -> list[Piece]:
+        """Those of a half vector or a whole one, in an array that begins at `first_row`."""
+        return [Piece()] if sublattice is None else self._halves[sublattice, first_row % 2]
+
+    @functools.cached_property
+    def _halves(self) -> dict[tuple[int, int], list[Piece]]:
+        """By the sublattice, and by the parity of the first row."""
+        row_period, layer_period = self.periods
+        halves: dict[tuple[int, int], list[Piece]] = defaultdict(list)
+        for place, part in np.ndenumerate(self.part_of[:row_period, :layer_period]):
+            row, layer, component, x = place
+            strand = slice(component, component + 1), slice(x, x + 1)
+            for first_row in range(2):
+                rows = slice((row - first_row) % row_period, None, row_period)
+                piece = Piece(rows, slice(layer, None, layer_period), *strand)
+                halves[int(part), first_row].append(piece)
+        return halves
+
+    def fills_a_block(self, sublattice: Sublattice) -> bool:
+        """Whether a half vector leaves none of a block's slots empty."""
+        sublattices = self.setup.system.sublattices
+        assert sublattices
+        is_largest = len(sublattices.components(sublattice)) == sublattices.most_components
+        return is_largest and not any(sublattices.swaps)
+
+    # ---- From row format
+
+    @property
+    def is_ragged(self) -> bool:
+        """Whether the odd columns are one fewer than the even ones, which are woven with them."""
+        return self.setup.system.model.section[1] % self.weave != 0
+
+    def arranged(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Row format as (rows, layers, components, weave, planes, columns).
+
+        It is a view, unless the lines are ragged. Real values have one plane.
+        """
+        layered = values.reshape(*values.shape[:2], *self.setup.system.model.section)
+        if self.is_ragged:
+            layered = np.pad(layered, [(0, 0), (0, 0), (0, 0), (0, 1)])
+        woven = layered.reshape(*layered.shape[:3], -1, self.weave, 1)
+        if values.dtype.kind == "c":
+            woven = woven.view(values.real.dtype)
+        return woven.transpose(0, 2, 1, 4, 5, 3)
+
+    def in_row_format(self, arranged: NDArray[Any]) -> NDArray[Any]:
+        """The reverse of `arranged`, as a copy."""
+        woven = np.ascontiguousarray(arranged.transpose(0, 2, 1, 5, 3, 4))
+        layered = woven.view(self.setup.row_dtype).reshape(*woven.shape[:3], -1)
+        return layered[..., : self.setup.system.model.section[1]].reshape(*woven.shape[:2], -1)

@@ -1,0 +1,83 @@
+"""The depth of a pass and the sizes of a band and a batch, from a stencil and the caches."""
+
+import math
+
+from cpgf_mpi.engines.cpu.lines import Lines
+from cpgf_mpi.engines.cpu.simd import LANES
+
+_DEPTHS = (1, 2, 3, *range(4, 16, 2), *range(16, 65, 8))
+_MEMORY_TRIP = 8
+"""A trip through memory takes about as long as this many steps in the L2 cache."""
+_LEVEL3_TRIP = 2
+_SMALL_SPILL = 8
+"""A band that is up to so many times too thick for the L2 cache is fetched ahead in time."""
+_PASS_OVERHEAD = 1.5e6
+"""Starting a pass and exchanging its halos takes about as long as updating so many numbers."""
+_LEVEL2_SHARE = 0.5
+"""Of that cache, what a wavefront can count on."""
+_SPARE_SHARE = 1 / 16
+"""The memory that halos may add to a large lattice, and ghosts too."""
+_SMALL_BYTES = 4e6
+"""Of a field whose memory is of no account."""
+_LEANS_IN_A_BAND = 5
+_LARGEST_BATCH_BYTES = 1 << 20
+"""Of one field. Beyond this a pass is long enough that its start no longer counts."""
+
+
+def fastest_depth(lines: Lines, rows: int, fields: int) -> int:
+    """For strips of `rows` rows, when a pass works on `fields` fields."""
+
+    options = [lines.at_depth(depth) for depth in _DEPTHS]
+    affordable = [one for one in options if _is_affordable(one, rows)]
+    return min(affordable, key=lambda one: _cost_of_a_step(one, rows, fields)).setup.depth
+
+
+def band_layers(lines: Lines, fields: int) -> int:
+    """As many as let the wavefront stay in the L2 cache, in bands of nearly one size.
+
+    A band leans, and reads the layers that it leans over again. So a thin one loses more by that
+    than a thick one does by spilling into the L3 cache.
+    """
+    lean = max(lines.setup.depth * lines.reach.layers, 1)
+    fitting = max(_layers_in_cache(lines, fields), _LEANS_IN_A_BAND * lean)
+    return math.ceil(lines.layers / math.ceil(lines.layers / fitting))
+
+
+def most_copies(lines: Lines) -> int:
+    """In a batch. Each has a lane of its own, so there are at most as many as lanes."""
+    fitting = _LARGEST_BATCH_BYTES // (lines.setup.row_bytes * lines.setup.system.model.rows)
+    return 1 << max(min(fitting, LANES).bit_length() - 1, 0)
+
+
+def _is_affordable(lines: Lines, rows: int) -> bool:
+    """A few steps always are, since one at a time is several times slower."""
+    if lines.setup.depth == 1 or max(lines.halo, lines.tiling.ghosts) <= 4:
+        return True
+    if rows * lines.setup.row_bytes * lines.setup.copies < _SMALL_BYTES:
+        return lines.halo <= rows
+    ghosts = 2 * lines.tiling.ghosts / max(lines.tiling.owned, 8 * LANES)
+    return max(2 * lines.halo / rows, ghosts) < _SPARE_SHARE
+
+
+def _cost_of_a_step(lines: Lines, rows: int, fields: int) -> float:
+    """In units of a step of the strip's own sites, in the L2 cache."""
+    depth, tiling = lines.setup.depth, lines.tiling
+    numbers = math.prod(lines.field_shape(rows)) / lines.parts
+    ghosts = tiling.tiles * tiling.width / (tiling.columns * tiling.copies)
+    halos = lines.halo / rows
+
+    band = band_layers(lines, fields)
+    leaning = depth * lines.reach.layers / band if band < lines.layers else 0
+    trips = _MEMORY_TRIP * (1 + leaning) * (1 + 2 * halos) / depth
+    if _layers_in_cache(lines, fields) < math.ceil(band / _SMALL_SPILL):
+        trips += _LEVEL3_TRIP
+    return ghosts * (1 + halos + trips + _PASS_OVERHEAD / numbers / depth)
+
+
+def _layers_in_cache(lines: Lines, fields: int) -> int:
+    """How many a band can have, if all the rows of a wavefront are to stay in the L2 cache."""
+    strands = (fields * lines.components * lines.planes + len(lines.tables)) * lines.weave
+    line_bytes = strands * lines.tiling.width * lines.itemsize
+    rows = lines.halo + lines.reach.rows.halo(1) + 1
+    fitting = int(_LEVEL2_SHARE * lines.caches.level2 / (rows * line_bytes))
+    return fitting if fitting >= lines.layers else fitting - 2 * lines.reach.layers

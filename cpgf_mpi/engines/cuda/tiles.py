@@ -1,0 +1,154 @@
+"""The GPU engine for stencils in two dimensions. It takes several steps for each trip.
+
+`kernels/tiles.cu` explains its words and its shape.
+"""
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.engines.base import Pass, Portion
+from cpgf_mpi.engines.cuda.card import address
+from cpgf_mpi.engines.cuda.geometry import MOST_SEGMENTS, Array, Geometry, segments_of, sum_arrays
+from cpgf_mpi.engines.cuda.programs import THREADS, WARP, Program, packed, padded, program
+from cpgf_mpi.engines.cuda.stencil import CudaStencilEngine
+from cpgf_mpi.engines.cuda.stencil_code import Stencil
+from cpgf_mpi.engines.cuda.tiling import Tiling
+from cpgf_mpi.engines.cuda.windows import Window, windows
+from cpgf_mpi.engines.terms import tables_of
+
+
+@dataclass(frozen=True)
+class TiledGeometry(Geometry):
+    """Adds the tiles, and the segments in which they keep their sums."""
+
+    tiling: Tiling
+
+    @property
+    def single_steps(self) -> int:
+        return 1
+
+    @functools.cached_property
+    def tiles_abreast(self) -> int:
+        """The blocks of a segment."""
+        slabs = len(self.setup.slabs.cut(self.strip))
+        return min(self.tiling.across.pairs, max(self.filling_blocks // slabs, 1))
+
+    @functools.cached_property
+    def tile_bounds(self) -> list[int]:
+        """As `bounds`. Where the slabs allow, a segment has a row of tiles of each kind."""
+        filling = self.filling_blocks // self.tiles_abreast
+        segments = max(min(filling, self.rows // self.tiling.down.period, MOST_SEGMENTS), 1)
+        return [0, *self.cuts(self.strip, segments), self.stored_rows]
+
+    @functools.cached_property
+    def arrays(self) -> dict[str, Array]:
+        warps = 2 * self.tiles_abreast * THREADS // WARP  # a segment's own, and its visitors
+        return super().arrays | sum_arrays("tile", self.setup.depth, self.tile_bounds, warps)
+
+
+class CudaTiledEngine(CudaStencilEngine):
+    """A pass is one trip through memory, or several if it is deeper than a tile allows."""
+
+    _geometry: TiledGeometry
+
+    def __init__(self, geometry: TiledGeometry) -> None:
+        super().__init__(geometry)
+        self._tiling = geometry.tiling
+        bounds = np.array(geometry.tile_bounds, np.int64)
+        self._on_card.card.upload(bounds, self._on_card.arrays["tile bounds"])
+
+    def advance(self, steps: Pass, portion: Portion) -> Floats:
+        own, count = self._geometry.own, len(steps.gains)
+        if count == 1:
+            return super().advance(steps, portion)
+        for window in windows(portion, own.start, own.stop, count, self._reach):
+            for first in range(0, count, self._tiling.steps):
+                self._launch_trip(steps, range(count)[first : first + self._tiling.steps], window)
+        # Its sums stay on the card, so that the host is free to exchange the halos.
+        if portion is Portion.INTERIOR:
+            return np.zeros((len(self.slabs), count, 2))
+        return self._on_card.own_sums(count, "tile", self._geometry.tile_bounds)
+
+    def _launch_trip(self, steps: Pass, trip: range, window: Window) -> None:
+        """Some steps of a pass, on the rows of its window."""
+        on_card, geometry, tiling = self._on_card, self._geometry, self._tiling
+        first, last = window.at(trip[0]), window.at(trip[-1])
+        rows = range(min(first.start, last.start), max(first.stop, last.stop))
+        if not rows:
+            return
+        segments = segments_of(geometry.tile_bounds, rows)
+        stencil, _ = self._stencil(self.setup.h, None if steps.source.sublattice is None else True)
+        kernels = self._tile_program(stencil, steps)
+        lattice, described = self._lattice(steps, trip), self._described(steps, trip, window)
+        for grows_down, grows_across in itertools.product((False, True), repeat=2):
+            on_card.card.launch(
+                kernels,
+                "advance_tiles",
+                (geometry.tiles_abreast, len(segments)),
+                THREADS,
+                on_card.arrays["tile bounds"],
+                len(geometry.tile_bounds) - 1,
+                segments.start,
+                _integers(*tiling.down, grows_down),
+                _integers(*tiling.across, grows_across),
+                on_card.shape,
+                lattice,
+                described,
+                stencil.written_weights,
+                on_card.partials(trip.start, "tile"),
+            )
+
+    def _lattice(self, steps: Pass, trip: range) -> bytes:
+        """The struct `Lattice`."""
+        on_card, source = self._on_card, steps.source.after(trip.start)
+        fields = [on_card.field(vector.name) for vector in (source, source.partner)]
+        others = [on_card.arrays[name] for name in ("tables", "present", "signs")]
+        return packed(*map(address, fields + others), self._geometry.row_shift)
+
+    def _described(self, steps: Pass, trip: range, window: Window) -> bytes:
+        """The struct `Trip`."""
+        rows, target = window.at(trip.start), steps.source.after(trip.start + 1)
+        moved = window._replace(start=rows.start, stop=rows.stop)
+        accumulators = [address(self._on_card.field(name)) for name in steps.accumulate] or [0]
+        numbers = np.zeros((2 + len(accumulators), self._tiling.steps), self.setup.dtype)
+        for line, series in enumerate((steps.gains, steps.kicks, *steps.accumulate.values())):
+            if series is not None:
+                numbers[line, : len(trip)] = series[trip.start : trip.stop]
+        course = _integers(*moved, len(trip), target.sublattice or 0)
+        return course + packed(*accumulators) + padded(numbers)
+
+    def _tile_program(self, stencil: Stencil, steps: Pass) -> Program:
+        is_halved, is_kicked = steps.source.sublattice is not None, steps.kicks is not None
+        variant = "tiles", is_halved, is_kicked, len(steps.accumulate)
+        if variant not in self._programs:
+            system = self.setup.system
+            halves = system.sublattices if is_halved else None
+            first, swaps = (halves.first, halves.swaps) if halves else ((), (0, 0, 0))
+            self._programs[variant] = program(
+                "tiles.cu",
+                self.setup,
+                stencil.code,
+                WRITTEN_TERMS=stencil.written_terms,
+                KINDS=len(system.bonds),
+                COMPONENTS=self._geometry.components,
+                TABLES=len(tables_of(system)),
+                WIDTH=self._tiling.width,
+                HEIGHT=self._tiling.height,
+                STEPS=self._tiling.steps,
+                HALVED=is_halved,
+                ON_A=sum(sublattice << component for component, sublattice in enumerate(first)),
+                SWAPS_X=swaps[0],
+                SWAPS_ROW=swaps[2],
+                KICKED=is_kicked,
+                ACCUMULATORS=len(steps.accumulate),
+            )
+        return self._programs[variant]
+
+
+def _integers(*members: int) -> bytes:
+    """Of 32 bits each."""
+    return np.array(members, np.int32).tobytes()

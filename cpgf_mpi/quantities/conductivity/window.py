@@ -1,0 +1,133 @@
+"""The matrix of moments in the few series that a window of the spectrum needs."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpgf_mpi.chebyshev import Floats, Scale
+from cpgf_mpi.engines.base import Vector
+from cpgf_mpi.quantities.conductivity import kubo
+from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum, products_by_left_axis
+from cpgf_mpi.stages.base import Seed, Stage
+from cpgf_mpi.stages.basis import Basis
+from cpgf_mpi.stages.estimator import Algorithm, Allowance
+from cpgf_mpi.stages.projections import SCRATCH, Sides
+
+_TERMS_AT_ONCE = 1 << 21
+
+
+@dataclass(frozen=True, kw_only=True)
+class Window(FullSpectrum):
+    """A record is Qᵀ V Q for each parity, with shape (P, rank, rank), where Q is the `basis`.
+
+    Both sides have the same real Q, so the record has the symmetries of V.
+    """
+
+    basis: Basis
+
+    kind = "window"
+
+    @classmethod
+    def of(cls, spectrum: FullSpectrum, basis: Basis) -> "Window":
+        """An odd count of moments grows by one if need be, so that both parities end together."""
+        fields = {one.name: getattr(spectrum, one.name) for one in dataclasses.fields(spectrum)}
+        fields["moments"] = basis.parities * basis.side
+        return cls(**fields, basis=basis)
+
+    @property
+    def algorithm(self) -> Algorithm:
+        return Algorithm("window", version=1)
+
+    @property
+    def record_shape(self) -> tuple[int, int, int]:
+        return self.basis.parities, self.basis.rank, self.basis.rank
+
+    @property
+    def table_bytes(self) -> int:
+        return self.basis.bytes
+
+    @property
+    def evaluation_bytes(self) -> int:
+        """A Hall conductivity takes the basis on the nodes, in four arrays."""
+        series = 8 * self.moments * self.basis.rank
+        on_nodes = 4 * self.basis.parities * series if self.imaginary else 0
+        return 5 * self.record_bytes + self.basis.bytes + series + on_nodes
+
+    def describe(self) -> str:
+        name = "conductivity" if self.is_current else "response"
+        series = self.basis.parities * self.basis.rank
+        return f"{name} in a window, from {series} series of {self.moments} moments"
+
+    # ---- Stages
+
+    def shared_stages(self, members: Sequence[FullSpectrum], allowance: Allowance) -> list[Stage]:
+        """Both recursions are repeated for each block of left-hand series."""
+        by_left_axis = products_by_left_axis(members)
+        probe, scratch = Vector("r", self.support), Vector(SCRATCH, self.support)
+        spare = allowance.fields - (2 if self.one_sublattice else 3)
+        sides = Sides.within(self.basis, spare, max(map(len, by_left_axis.values())))
+        stages: list[Stage] = []
+        for axis, products in by_left_axis.items():
+            for rows in sides.left_blocks:
+                stages += [Seed(probe), *self._measuring(axis, probe, scratch)]
+                stages += sides.left(probe.partner, rows, products[0].block)
+                stages += [Seed(probe), *sides.right(probe, rows, tuple(products))]
+        return stages
+
+    # ---- Records
+
+    def weighted(self, record: Floats, weights: Floats) -> Floats:
+        """A series with these weights leaves the basis, and is projected back on it."""
+        basis = self.basis
+        change = np.empty(self.record_shape)
+        for parity, series in enumerate(basis.series):
+            lost = 1 - weights[parity :: basis.parities]
+            orders = np.flatnonzero(lost)
+            change[parity] = np.eye(basis.rank) - (series[orders].T * lost[orders]) @ series[orders]
+        return np.asarray(change @ record @ change)
+
+    # ---- Values. They hold only inside the window, which `Windowed` sees to.
+
+    def _cold_traces(
+        self, records: Floats, energies: Floats, broadening: float, moments: int
+    ) -> Floats:
+        traces = np.zeros((len(records), len(energies)))
+        at_once = max(_TERMS_AT_ONCE // moments, 1)
+        for at in range(0, len(energies), at_once):
+            some = slice(at, at + at_once)
+            lorentzians = self.scale.lorentzian(energies[some], broadening, moments)
+            for parity, series in enumerate(self.basis.series):
+                a = np.ascontiguousarray(lorentzians[:, parity :: self.basis.parities]) @ series
+                for index, record in enumerate(records):
+                    traces[index, some] += ((a @ record[parity]) * a).sum(axis=1)
+        return traces
+
+    def _sea_sum(
+        self, record: Floats, energies: Floats, broadening: float, moments: int, thermal: float
+    ) -> Floats:
+        on_nodes, convolved = _hall_factors(self.basis, self.scale, moments, broadening)
+        curvature = np.einsum("pkj,pkj->k", on_nodes @ (record.mT - record), convolved)
+        return kubo.filled_sum(self.scale.nodes(moments), curvature, energies, broadening, thermal)
+
+
+@functools.lru_cache(maxsize=1)
+def _hall_factors(
+    basis: Basis, scale: Scale, count: int, broadening: float
+) -> tuple[Floats, Floats]:
+    """U, with U Rᵀ Uᵀ the weights of `kubo.node_weights` for a record R; and Bastin's kernel on U.
+
+    Both have the shape (parities, nodes, rank).
+    """
+    from scipy import fft  # slow to import
+
+    spread = np.zeros((basis.parities, count, basis.rank))
+    for parity, series in enumerate(basis.series):
+        spread[parity, parity :: basis.parities] = series / count
+    on_nodes = fft.dct(spread, type=3, axis=1, overwrite_x=True)
+    convolved = np.empty_like(on_nodes)
+    for rows, kernel in kubo.hall_kernel(scale.nodes(count), broadening):
+        convolved[:, rows] = kernel @ on_nodes
+    return on_nodes, convolved

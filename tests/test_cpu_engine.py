@@ -1,0 +1,117 @@
+"""The CPU's engines conform in each of the forms that they take on larger or other machines."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from lattices import DISORDER
+from test_conformance import (
+    CASES,
+    OPEN,
+    A,
+    Case,
+    assert_conforms,
+    bipartite,
+    crystal,
+    graphene,
+    operations,
+    recursion,
+)
+
+from cpgf_mpi.engines.base import Pass, Portion, Storage, Vector
+from cpgf_mpi.engines.cpu import line_program, threads
+from cpgf_mpi.engines.cpu.backend import CpuBackend
+from cpgf_mpi.engines.cpu.caches import Caches
+from cpgf_mpi.engines.cpu.cores import Cores
+from cpgf_mpi.engines.cpu.machine_code import Processor, local_processor
+from cpgf_mpi.model.operators import velocity
+from cpgf_mpi.model.realisation import Realisation
+from cpgf_mpi.model.starts import RandomSigns
+
+TWISTED = {"twist": [0.1, 0.25, 0.4]}
+MORE_CASES = {
+    "a twisted solid in bands": Case(
+        crystal(3, True, [5, 13, 40], "uniform", **TWISTED), np.float64, 2, (21,)
+    ),
+    "a chessboard in bands": Case(bipartite("cubic", [4, 14, 44]), np.float32, 4, (22,), A),
+    "an open solid in bands": Case(
+        bipartite("cubic", [5, 9, 22], **OPEN, magnetic_field=200), np.float64, 5, (11,)
+    ),
+    "clean graphene in a field": Case(
+        graphene((2500, 44), magnetic_flux=0.001), np.float64, 4, (21,)
+    ),
+    "a random twist": Case(bipartite("square", [8, 60], twist="random"), np.float64, 3, (30,), A),
+    "a torus smaller than its bonds": Case(
+        crystal(2, True, [2, 3], "uniform", twist=[0.3, 0.1]), np.float64, 1
+    ),
+}
+ALL_CASES = CASES | MORE_CASES
+
+
+@pytest.fixture
+def written(monkeypatch):
+    monkeypatch.setattr(line_program, "FEWEST_WRITTEN_ORBITALS", 0)
+
+
+@pytest.mark.parametrize("name", ALL_CASES)
+def test_written_loops_in_threads_with_a_small_cache(name, written, monkeypatch):
+    monkeypatch.setattr(threads, "_SMALLEST_PIECE", 1)
+    backend = CpuBackend(Cores(threads.Threads(3), Caches(16 * 1024, 16 * 1024)))
+    case = ALL_CASES[name]
+    assert_conforms(recursion, backend, case)
+    assert_conforms(recursion, backend, case, cuts=case.cuts, overlapped=True)
+    assert_conforms(operations, backend, case, cuts=case.cuts)
+
+
+@pytest.mark.parametrize("name", MORE_CASES)
+def test_listed_loops(name):
+    assert_conforms(recursion, CpuBackend(), MORE_CASES[name])
+
+
+@pytest.mark.skipif("+avx2" not in local_processor().features, reason="needs AVX2")
+@pytest.mark.parametrize("name", ["graphene with a ragged tile", "orbitals that share a site"])
+def test_a_processor_without_lane_masks(name, written, monkeypatch):
+    monkeypatch.setattr(line_program, "local_processor", lambda: Processor("x86-64-v3", ""))
+    assert_conforms(recursion, CpuBackend(), CASES[name])
+
+
+def all_sums(setup, samples, start):
+    """Of each operation that a batch has, with the copy and the slab as their first axis."""
+    engine = CpuBackend().engine(
+        setup, range(setup.system.model.rows), Storage(("v", "v'", "a", "b"), needs_signs=True)
+    )
+    for copy, number in enumerate(samples):
+        engine.load(Realisation(setup.system, 1, 0), RandomSigns(np.uint64(0)), copy)
+        engine.load(Realisation(setup.system, 3, number), RandomSigns(np.uint64(number)), copy)
+    vector, gains = Vector("v", start), np.linspace(1, 2, setup.depth)
+    sums = [engine.census(), engine.census(start)]
+    engine.seed(vector, None)
+    for extras in ({"accumulate": {"a": gains}}, {"kicks": gains}, {}):
+        engine.wrap_halos(("v", "v'"), engine.halo)
+        sums.append(engine.advance(Pass(vector, gains, **extras), Portion.WHOLE))
+    engine.wrap_halos(("v",), engine.halo)
+    engine.apply(velocity(0), vector.after(start is not None), Vector("b", start))
+    engine.add("b", 0.5, "a")
+    return [*sums, engine.dot(Vector("b", start), vector)]
+
+
+BATCHES = {
+    "graphene": (32, Case(graphene((14, 12)), np.float32, 4, start=A)),
+    "a random twist": (4, MORE_CASES["a random twist"]),
+    "a complex solid": (2, Case(crystal(3, True, [3, 4, 9], **OPEN), np.float64, 2)),
+    "a chain": (8, Case(bipartite("chain", [30], *DISORDER["uniform"]), np.float64, 5)),
+}
+
+
+@pytest.mark.parametrize("name", BATCHES)
+@pytest.mark.parametrize("fewest_written", [0, 10**9])
+def test_a_batch_is_its_samples_one_by_one(name, fewest_written, monkeypatch):
+    monkeypatch.setattr(line_program, "FEWEST_WRITTEN_ORBITALS", fewest_written)
+    copies, case = BATCHES[name]
+    together = all_sums(dataclasses.replace(case.setup, copies=copies), range(copies), case.start)
+    alone = [all_sums(case.setup, [number], case.start) for number in range(copies)]
+    tolerance = 1e-5 if case.dtype is np.float32 else 1e-12
+    for found, *parts in zip(together, *alone, strict=True):
+        expected = np.concatenate(parts)
+        np.testing.assert_allclose(found, expected, atol=tolerance * abs(expected).max(), rtol=0)
+    assert together[-1].all()
