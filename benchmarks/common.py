@@ -70,23 +70,30 @@ def graphene(sites: tuple[int, int], **tables: Any) -> dict[str, Any]:
     }
 
 
-def run_job(job: dict[str, Any], launcher: str = "") -> cpgf_mpi.Result:
-    """In a process of its own, with one BLAS thread, so that its peak memory is its own."""
+def run_job(
+    job: dict[str, Any], launcher: str = "", checkout: Path | None = None
+) -> cpgf_mpi.Result:
+    """In a process of its own, so that its peak memory is its own.
+
+    It has one thread unless the job asks for more. `checkout` is another version's folder.
+    """
     # The working folder is one that all nodes see.
-    with tempfile.TemporaryDirectory(dir=".") as folder:
+    with tempfile.TemporaryDirectory(dir=Path.cwd()) as folder:
         source, output = Path(folder, "job.json"), Path(folder, "result.h5")
         source.write_text(json.dumps(job))
         command = [*shlex.split(launcher), sys.executable, "-c", _CHILD, source, output]
-        done = subprocess.run(command, env=ONE_THREAD, capture_output=True, text=True, check=False)
+        done = subprocess.run(
+            command, cwd=checkout, env=ONE_THREAD, capture_output=True, text=True, check=False
+        )
         if done.returncode:
             raise SystemExit(done.stderr)
         return cpgf_mpi.load_result(output)
 
 
-def interpreter_bytes(tiny_job: dict[str, Any]) -> int:
+def interpreter_bytes(tiny_job: dict[str, Any], checkout: Path | None = None) -> int:
     """The peak memory of a job without its lattice, once the code is compiled."""
-    run_job(tiny_job)
-    return run_job(tiny_job).run.peak_bytes
+    run_job(tiny_job, checkout=checkout)
+    return run_job(tiny_job, checkout=checkout).run.peak_bytes
 
 
 def require_same(name: str, theirs: Any, ours: Any, tolerance: float) -> float:

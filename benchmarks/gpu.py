@@ -15,9 +15,13 @@ import numpy as np
 import cpgf_mpi
 from benchmarks import common
 from benchmarks.peers.gpuqt import Gpuqt
+from cpgf_mpi.engines.base import Pass, Portion, Setup, Storage, Vector
+from cpgf_mpi.engines.cuda.backend import CudaBackend
 from cpgf_mpi.engines.cuda.card import Card, open_card
 from cpgf_mpi.engines.cuda.programs import Program
-from cpgf_mpi.engines.terms import tables_of
+from cpgf_mpi.engines.cuda.tiling import best_tiling, step_bytes
+from cpgf_mpi.model.realisation import Realisation
+from cpgf_mpi.model.starts import RandomSigns
 
 _PAPER = Path(__file__).parents[1] / "jobs" / "paper"
 _LIMITS = Program(
@@ -111,27 +115,92 @@ def honeycomb(scale: float, repeats: int) -> dict[str, float]:
     return rates
 
 
-def general(scale: float, repeats: int) -> dict[str, float]:
-    """The bytes a second that the DOS of other models moves, counting each number that a step needs
-    once.
-    """
+def general(scale: float, repeats: int) -> dict[str, dict[str, float]]:
+    """The DOS of other models, a step at a time and at the default depth."""
     side, edge = _even(10000 * scale**0.5), _even(600 * scale ** (1 / 3))
-    models = {
-        "graphene, on-site disorder": {"sites": (2 * side, side)},
-        "cubic Anderson model": {"lattice": "cubic", "cells": [edge] * 3},
-        "Haldane model": {"lattice": "haldane", "cells": [side, side]},
+    on_site, vacancies = {"kind": "onsite", "width": 1}, {"concentration": common.CONCENTRATION}
+    sheet, rashba = {"cells": [side, side]}, {"parameters": {"rashba": 0.1}}
+    models: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+        "honeycomb, vacancies": (sheet | {"lattice": "honeycomb"}, vacancies),
+        "square, vacancies": (sheet | {"lattice": "square"}, vacancies),
+        "graphene, on-site disorder": ({"sites": (2 * side, side)}, on_site),
+        "graphene in a field": (
+            sheet | {"lattice": "honeycomb", "magnetic_flux": 1 / side},
+            vacancies,
+        ),
+        "Haldane model": (sheet | {"lattice": "haldane"}, on_site),
+        "Kane-Mele model": (sheet | rashba | {"lattice": "kane-mele"}, on_site),
+        "cubic Anderson model": ({"lattice": "cubic", "cells": [edge] * 3}, on_site),
     }
-    moved = {}
-    for name, model in models.items():
-        job = _job(
-            model,
-            {"kind": "onsite", "width": 1},
-            dos={"energies": 0, "broadenings": 1, "moments": 256},
+    return {name: _against_single_steps(*entry, repeats) for name, entry in models.items()}
+
+
+def _against_single_steps(
+    model: dict[str, Any], disorder: dict[str, Any], repeats: int
+) -> dict[str, float]:
+    """The rate, the bytes that single steps move in a second, and the gain over them.
+
+    The counted gain is in bytes moved, and is 1 for a model that has no tiles.
+    """
+    moments = 2 * 8 * 7 * 3  # whole passes of the usual depths
+    dos = {"energies": 0, "broadenings": 1, "moments": moments}
+    job = _job(model, disorder, dos=dos)
+    rate = _rate(job, moments, repeats)
+    single_rate = _rate(_job(model, disorder, 1, dos=dos), moments, repeats)
+
+    system, depth = job.system, cpgf_mpi.plan(job).steps[0].halo_steps
+    setup = Setup(system, system.scale(), np.float32, depth)
+    storage = Storage((), exchanged=1 if system.splits_in_sublattices else 2)
+    tiling = best_tiling(setup, storage)
+    cell_steps = single_rate / 2 / system.row_shape[0]
+    return {
+        "rate": rate,
+        "single_step_bytes": cell_steps * step_bytes(setup, storage),
+        "gain": rate / single_rate,
+        "counted_gain": tiling.gain if tiling else 1.0,
+    }
+
+
+def batches(card: Card, scale: float, repeats: int) -> dict[str, dict[str, float]]:
+    """The DOS of small Anderson lattices, in the largest batch and one sample at a time."""
+    backend, found = CudaBackend(card.multiprocessors), {}
+    for side in (_even(full_side * scale**0.5) for full_side in (64, 256, 1000)):
+        model = {"lattice": "square", "cells": [side, side]}
+        dos = {"energies": 0, "broadenings": 1}
+        system = _job(model, {"kind": "onsite", "width": 1}, dos=dos).system
+        alone = Setup(system, system.scale(), np.float32, depth=1)
+        together = dataclasses.replace(alone, copies=backend.most_copies(alone))
+        passes = max(int(32 * scale), 1)
+        rate, single_rate = (
+            _engine_rate(backend, setup, passes, repeats) for setup in (together, alone)
         )
-        vectors = 3 * (8 if job.system.is_complex else 4)  # the source, and the target both ways
-        tables = 4 * len(tables_of(job.system)) / job.system.row_shape[0]
-        moved[name] = _rate(job, 256, repeats) / 2 * (vectors + tables + 1 / 8)
-    return moved
+        found[f"{side} × {side} cells"] = {
+            "copies": together.copies,
+            "rate": rate,
+            "gain": rate / single_rate,
+        }
+    return found
+
+
+def _engine_rate(backend: CudaBackend, setup: Setup, passes: int, repeats: int) -> float:
+    """Orbital-moments a second at the default depth, with the drawing of each sample."""
+    model, storage, vector = setup.system.model, Storage(("v", "v'")), Vector("v")
+    setup = dataclasses.replace(setup, depth=backend.depth(setup, model.rows, storage, None))
+    engine, gains = backend.engine(setup, range(model.rows), storage), np.full(setup.depth, 2.0)
+    seconds = []
+    for seed in range(1 + repeats):  # the first compiles
+        started = time.perf_counter()
+        for copy in range(setup.copies):
+            engine.load(Realisation(setup.system, seed, copy), RandomSigns(np.uint64(copy)), copy)
+        engine.seed(vector, None)
+        engine.clear(vector.partner)
+        for number in range(passes):
+            engine.wrap_halos(storage.fields, engine.halo)
+            engine.advance(Pass(vector.after(number * setup.depth), gains), Portion.WHOLE)
+        seconds.append(time.perf_counter() - started)
+    engine.close()
+    moments = 2 * passes * setup.depth
+    return setup.copies * model.orbitals_in_all * moments / min(seconds[1:])
 
 
 def gpuqt_rate(program: Path, scale: float) -> float:
@@ -197,8 +266,19 @@ def main() -> None:
     )
 
     found["general"] = general(given.scale, given.repeats)
-    for name, moved in found["general"].items():
-        print(f"{name:28} {moved:.3g} bytes/s, {moved / copying:.0%} of a copy")
+    for name, one in found["general"].items():
+        print(
+            f"{name:28} {one['rate']:.3g} site-moments/s, {one['gain']:.2f} × halo_steps = 1 "
+            f"({one['counted_gain']:.1f} by count), which moves "
+            f"{one['single_step_bytes'] / copying:.0%} of a copy's bytes"
+        )
+
+    found["batches"] = batches(card, given.scale, given.repeats)
+    for name, one in found["batches"].items():
+        print(
+            f"{name:28} {one['rate']:.3g} site-moments/s in batches of {one['copies']}, "
+            f"{one['gain']:.2f} × one sample at a time"
+        )
 
     card.release()  # other processes need the card from here on
     if given.gpuqt:

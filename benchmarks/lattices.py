@@ -1,122 +1,163 @@
-"""The general engine on one core, beside KITE: the DOS of three disordered models, and the Hall
-moments.
-"""
+"""The DOS of seven models on one core, beside its limit, two threads, KITE and another checkout."""
 
+import math
+import os
+import tempfile
+import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
+from scipy import constants
 
 import cpgf_mpi
-from benchmarks import common
-from cpgf_mpi.quantities.conductivity import kubo
-from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
+from benchmarks import common, limits
 
 WIDTH = 1.0
 """Of the uniform on-site disorder, in eV."""
-MODELS = {
-    "graphene, on-site": ("honeycomb", (4096, 4096), (2048, 1024)),
-    "cubic Anderson": ("cubic", (512, 256, 256), (256, 128, 128)),
-    "Haldane (complex)": ("haldane", (2048, 2048), (1024, 1024)),
-}
-"""The preset, our cells, and KITE's, which are fewer only to save time."""
 ENERGIES, BROADENING = np.array([-2.0, 1.5, 2.5]), 0.4
+VACANCIES = {"kind": "vacancies", "concentration": common.CONCENTRATION}
+ONSITE = {"kind": "onsite", "width": WIDTH}
+FIELD_SITES = (8192, 4096)
+_AREA = math.prod(FIELD_SITES) * 3 * math.sqrt(3) / 4 * 0.142e-9**2
+FIELD = 16384 * constants.h / constants.e / _AREA
+"""In tesla: a whole number of flux quanta. It is 77, the least that KITE allows here."""
+KANE_MELE = {"lattice": "kane-mele", "parameters": {"rashba": 0.05}}
+
+
+class Case(NamedTuple):
+    model: dict[str, Any]
+    disorder: dict[str, Any]
+    moments: int
+    kite_cells: tuple[int, ...]
+    """They are fewer than ours only to save time."""
+
+    def job(self, **more: Any) -> dict[str, Any]:
+        table = {"energies": ENERGIES.tolist(), "broadenings": BROADENING, "moments": self.moments}
+        return {"model": self.model, "disorder": self.disorder, "dos": table, **more}
+
+    def shrunk(self) -> "Case":
+        """Just large enough to have a loop generated for it."""
+        key = "sites" if "sites" in self.model else "cells"
+        sides = (256, 128) if len(self.model[key]) == 2 else (32, 32, 32)
+        return self._replace(model=self.model | {key: sides})
+
+
+CASES = {
+    "graphene": Case({"sites": (10000, 10000)}, VACANCIES, 1024, (2048, 1024)),
+    "honeycomb": Case(
+        {"lattice": "honeycomb", "cells": (7000, 7000)}, VACANCIES, 1024, (2048, 1024)
+    ),
+    "on-site": Case({"sites": (8192, 4096)}, ONSITE, 512, (2048, 1024)),
+    "field": Case({"sites": FIELD_SITES, "magnetic_field": FIELD}, VACANCIES, 512, (1024, 1024)),
+    "cubic": Case({"lattice": "cubic", "cells": (512, 256, 256)}, ONSITE, 256, (256, 128, 128)),
+    "Haldane": Case({"lattice": "haldane", "cells": (2048, 2048)}, ONSITE, 512, (1024, 512)),
+    "Kane-Mele": Case({**KANE_MELE, "cells": (2048, 1024)}, ONSITE, 512, (512, 512)),
+}
 
 
 def job_of(name: str, cells: tuple[int, ...], **tables: Any) -> dict[str, Any]:
-    return {
-        "model": {"lattice": name, "cells": cells},
-        "disorder": {"kind": "onsite", "width": WIDTH},
-        **tables,
-    }
+    """A preset with on-site disorder."""
+    return {"model": {"lattice": name, "cells": cells}, "disorder": ONSITE, **tables}
 
 
 def in_kite(folder: Path, job: cpgf_mpi.Job, cells: tuple[int, ...]) -> Any:
     import pybinding as pb
 
-    from benchmarks.peers.kite import Kite
+    from benchmarks.peers.kite import Kite, vacancies
 
-    ours = job.model.unit_cell
+    ours, field = job.model.unit_cell, job.model.field
     lattice = pb.Lattice(*ours.vectors)
-    lattice.add_sublattices(
-        *(
-            (one.name, offset[: len(cells)], 0)
-            for one, offset in zip(ours.orbitals, ours.offsets, strict=True)
-        )
-    )
+    for orbital, offset in zip(ours.orbitals, ours.offsets, strict=True):
+        lattice.add_one_sublattice(orbital.name, offset[: len(cells)], orbital.onsite)
     for hop in ours.hoppings:
-        lattice.add_one_hopping(
-            hop.cell, hop.from_, hop.to, complex(*hop.value) if hop.value[1] else hop.value[0]
-        )
+        value = complex(*hop.value) if hop.value[1] else hop.value[0]
+        lattice.add_one_hopping(hop.cell, hop.from_, hop.to, value)
 
     def disorder(kite: Any, lattice: Any) -> dict[str, Any]:
+        keywords = {"modification": kite.Modification(magnetic_field=field)} if field else {}
+        if job.disorder[0].kind == "vacancies":
+            return keywords | vacancies(kite, lattice)
         onsite = kite.Disorder(lattice)
         for orbital in ours.orbitals:
             onsite.add_disorder(orbital.name, "Uniform", 0.0, WIDTH / np.sqrt(12))
-        return {"disorder": onsite}
+        return keywords | {"disorder": onsite}
 
     return Kite(folder, cells, job.system.scale(), lattice, disorder, job.system.is_complex)
 
 
-def dos_race(title: str, given: Any) -> dict[str, Any]:
-    name, cells, kite_cells = MODELS[title]
-    table = {"energies": ENERGIES.tolist(), "broadenings": BROADENING, "moments": 256}
-    interpreter = common.interpreter_bytes(job_of(name, (2,) * len(cells), dos=table))
-    ours, theirs = [], []
-    for repeat in range(given.repeats):
-        result = common.run_job(job_of(name, cells, dos=table))
-        sites = result.job.model.orbitals_in_all
-        ours.append(sites * 256 / result.run.compute_seconds)
-        if given.kite:
-            kite = in_kite(given.kite, result.job, kite_cells)
-            if repeat == 0:
-                common.require_same(
-                    "KITE",
-                    result.job.model.spin_degeneracy * kite.dos(ENERGIES, BROADENING),
-                    result.dos().value,
-                    0.02,
-                )
-            theirs.append(kite.dos_rate(256)[0])
-    size = (result.run.peak_bytes - interpreter) / sites
-    beside = (
-        f"; KITE {max(theirs) / 1e9:.2f}; ratio {max(ours) / max(theirs):.1f}" if theirs else ""
-    )
-    print(
-        f"{title}: {max(ours) / 1e9:.2f}e9 site-moments/s in {size:.2f} bytes a site{beside}",
-        flush=True,
-    )
-    return {"rates": ours, "bytes_a_site": size, "kite_rates": theirs}
+def _rate(result: cpgf_mpi.Result) -> float:
+    job = result.job
+    return job.model.orbitals_in_all * job.dos.moments / result.run.compute_seconds
 
 
-def hall_race(given: Any) -> dict[str, Any]:
-    cells, count, ours, theirs = (256, 256), 512, [], []
-    table = {"energies": 0, "broadenings": 0.1, "component": "xy", "moments": count}
+def _first_compilation(case: Case) -> float:
+    """The seconds that an empty cache adds to a small job."""
+    seconds = []
+    with (
+        tempfile.TemporaryDirectory() as cache,
+        mock.patch.dict(common.ONE_THREAD, NUMBA_CACHE_DIR=cache),
+    ):
+        for _ in range(2):
+            started = time.perf_counter()
+            common.run_job(case.shrunk().job())
+            seconds.append(time.perf_counter() - started)
+    return seconds[0] - seconds[1]
+
+
+def _checked_kite(folder: Path, case: Case, result: cpgf_mpi.Result) -> Any:
+    kite = in_kite(folder, result.job, case.kite_cells)
+    theirs = result.job.model.spin_degeneracy * kite.dos(ENERGIES, BROADENING)
+    common.require_same("KITE", theirs, result.dos().value, 0.02)
+    return kite
+
+
+def race(case: Case, given: Any) -> dict[str, float]:
+    """The best rate of each contender, and the bytes of an orbital."""
+    checkouts = {"ours": None} | ({"baseline": given.baseline} if given.baseline else {})
+    small = case.shrunk().job()
+    interpreter = {name: common.interpreter_bytes(small, path) for name, path in checkouts.items()}
+    rates: dict[str, list[float]] = {}
+    found, kite = {}, None
     for _ in range(given.repeats):
-        result = common.run_job(job_of("haldane", cells, conductivity=table))
-        ours.append(result.run.compute_seconds + result.run.build_seconds)
+        for name, path in checkouts.items():
+            result = common.run_job(case.job(), checkout=path)
+            rates.setdefault(name, []).append(_rate(result))
+            used = result.run.peak_bytes - interpreter[name]
+            found[f"{name} bytes"] = used / result.job.model.orbitals_in_all
+        if (os.cpu_count() or 1) > 1:
+            result = common.run_job(case.job(run={"threads": 2}))
+            rates.setdefault("2 threads", []).append(_rate(result))
+        rates.setdefault("limit", []).append(limits.inner_loop_rate(case.job()))
         if given.kite:
-            kite = in_kite(given.kite, result.job, cells)
-            outcome = kite.run(
-                "conductivity_dc", "Gammaxy", direction="xy", num_points=10, num_moments=count
-            )
-            spectrum = result.case.measurements["conductivity"].estimator
-            assert isinstance(spectrum, FullSpectrum)
-            matrix = outcome.data.imag * spectrum.scale.bound**2 * kite.sites
-            sigma = kubo.hall(matrix, spectrum.scale, np.zeros(1), 0.1, 0) / result.job.model.volume
-            common.require_same("KITE's |σ_xy|", abs(sigma), abs(result.conductivity().value), 0.1)
-            theirs.append(outcome.seconds - kite.dos_moments(2).seconds)
-    beside = f"; KITE {min(theirs):.2f} s; ratio {min(theirs) / min(ours):.1f}" if theirs else ""
-    print(f"Hall moments, {count}² on {2 * cells[0] * cells[1]} sites: {min(ours):.2f} s{beside}")
-    return {"seconds": ours, "kite_seconds": theirs}
+            kite = kite or _checked_kite(given.kite, case, result)
+            rates.setdefault("KITE", []).append(kite.dos_rate(case.moments // 4)[0])
+    best = {name: max(values) for name, values in rates.items()}
+    return best | found | {"compilation seconds": _first_compilation(case)}
+
+
+def _report(title: str, found: dict[str, float]) -> None:
+    print(f"{title}: {found['ours'] / 1e9:.2f}e9 site-moments/s")
+    for name, value in found.items():
+        if name in ("limit", "KITE", "baseline"):
+            print(f"    {name}: {value / 1e9:.3g}e9, and ours over it {found['ours'] / value:.3g}")
+        elif name == "2 threads":
+            print(f"    {name}: {value / found['ours']:.2f} times one")
+        elif name != "ours":
+            print(f"    {name}: {value:.2f}", flush=True)
 
 
 def main() -> None:
-    given = common.parser(__doc__, kite=True).parse_args()
-    common.record(
-        given.out,
-        "lattices",
-        {title: dos_race(title, given) for title in MODELS} | {"Hall": hall_race(given)},
-    )
+    options = common.parser(__doc__, kite=True)
+    options.add_argument("--baseline", type=Path, help="another checkout of this program")
+    options.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
+    given = options.parse_args()
+    found = {}
+    for title in given.cases:
+        found[title] = race(CASES[title], given)
+        _report(title, found[title])
+    common.record(given.out, "lattices", found)
 
 
 if __name__ == "__main__":

@@ -1,54 +1,75 @@
-"""What this core could do at best: the engine's inner loop on data in L1, and a stream through
-memory.
-"""
+"""What this core could do at best: a model's inner loop in L1, and a stream through memory."""
 
+import math
 import time
 import timeit
+from typing import Any
 
 import numba
 import numpy as np
 
 import cpgf_mpi
 from cpgf_mpi.engines.base import Pass, Setup, Storage, Vector
-from cpgf_mpi.engines.cpu import honeycomb_loops as loops
-from cpgf_mpi.engines.cpu.caches import local_caches
-from cpgf_mpi.engines.cpu.honeycomb import HoneycombEngine
-from cpgf_mpi.model.graphene import Sublattice
+from cpgf_mpi.engines.cpu import stencil_loops as loops
+from cpgf_mpi.engines.cpu.cores import Cores
+from cpgf_mpi.engines.cpu.simd import address
+from cpgf_mpi.engines.cpu.stencil import StencilEngine, _summing_mode
 from cpgf_mpi.model.realisation import Realisation
 from cpgf_mpi.model.starts import RandomSigns
-from cpgf_mpi.model.system import System
+
+_COLUMNS = (126, 254, 510, 1022, 2046)
+"""Of the lines that are tried. Longer ones start less often, until they outgrow L1."""
+_BURST_SLOTS = 2e6
+"""Bursts are short and many, so that one of them has the core to itself."""
 
 
 @numba.njit(_nrt=False)
-def _repeat(arrays: loops.Arrays, steps: loops.Steps, repeats: int) -> float:
-    norms = 0.0
-    for _ in range(repeats):
-        for line in (arrays.own_start, arrays.own_start + 2):
-            norms += loops._step_line(arrays, steps, 0, 0, line)[0]
-    return norms
+def _repeat(
+    arrays: Any, data: Any, steps: Any, line: int, parts: int, sums: Any, times: int
+) -> None:
+    for _ in range(times):
+        for part in range(parts):
+            loops._step_line(arrays, data, steps, 0, part, 0, line, address(sums, 0))
 
 
-def inner_loop_rate(precision: str = "single") -> float:
-    """Site-moments a second of the engine's own loop, on five lines that stay in L1."""
-    dtype = np.float32 if precision == "single" else np.float64
-    columns = local_caches().level1 // 6 // np.dtype(dtype).itemsize
-    system = System(
-        cpgf_mpi.Graphene(sites=(2 * (columns - 2), 4)), (cpgf_mpi.Vacancies(concentration=0.004),)
-    )
-    engine = HoneycombEngine(
-        Setup(system, system.scale(), dtype, 1), local_caches(), range(4), Storage(("r",))
-    )
+def inner_loop_rate(job: dict[str, Any]) -> float:
+    """Site-moments a second of a DOS job's own loop, when it steps one line again and again."""
+    return max(_line_rate(cpgf_mpi.Job(**_narrowed(job, columns))) for columns in _COLUMNS)
+
+
+def _narrowed(job: dict[str, Any], columns: int) -> dict[str, Any]:
+    model = dict(job["model"])
+    if "magnetic_field" in model:
+        model["round_field"] = True
+    if "sites" in model:
+        model["sites"] = (2 * columns, 512)
+    else:
+        model["cells"] = (columns, 512) if len(model["cells"]) == 2 else (columns, 8, 64)
+    return job | {"model": model}
+
+
+def _line_rate(job: cpgf_mpi.Job) -> float:
+    system, estimator = job.system, job.estimators()["dos"]
+    dtype = np.float32 if job.run.precision == "single" else np.float64
+    setup = Setup(system, estimator.scale, dtype, depth=1)
+    vector = Vector("r", estimator.support)
+    fields = tuple({vector.name, vector.partner.name})
+    engine = StencilEngine(setup, Cores(), range(system.model.rows), Storage(fields))
     engine.load(Realisation(system, 0, 0), RandomSigns(np.uint64(1)))
-    engine.seed(Vector("r"), None)
-    arrays, steps = (
-        engine._arrays(),
-        engine._steps(Pass(Vector("r", Sublattice.A), np.full(1, 2.0)), engine._offsets["r"]),
-    )
-    _repeat(arrays, steps, 1)
-    repeats = 20_000  # many short bursts, so that one of them has the core to itself
-    seconds = min(timeit.repeat(lambda: _repeat(arrays, steps, repeats), number=1, repeat=300))
-    # A step on half the sites gives two moments of all sites.
-    return 4 * 2 * repeats * engine.tiling.width / seconds
+    engine.seed(vector, None)
+
+    program, lines = engine._program(setup.h), engine.lines
+    one_step = Pass(vector, np.full(1, 2.0))
+    steps = engine._steps(program, one_step, vector.partner, _summing_mode(vector))
+    line = 16 * lines.layers + lines.layers // 2
+    # A step on one sublattice gives two moments of all sites, as a step on both does.
+    parts = lines.parts if vector.sublattice is None else 1
+    slots = lines.components * lines.weave * lines.tiling.width
+    times = math.ceil(_BURST_SLOTS / slots)
+    arguments = engine._arrays, program.data, steps, line, parts, engine._no_sums(1), times
+    _repeat(*arguments)
+    seconds = min(timeit.repeat(lambda: _repeat(*arguments), number=1, repeat=100))
+    return 2 * slots * times / seconds
 
 
 def memory_bandwidth() -> float:

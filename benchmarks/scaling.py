@@ -3,7 +3,8 @@
 Launch it on the most ranks wanted: `mpirun -n 8 python -m benchmarks.scaling`. Smaller counts use
 the first ranks while the rest sleep. Beside the default depth runs `halo_steps = 1`, and a control
 in which every rank has a lattice of its own, which shows what the machine itself loses when it is
-full.
+full. With `--threads`, on one node and with `mpirun --bind-to none`, the first rank also runs alone
+with as many threads.
 
 The contenders take turns, 64 steps at a time. A shared machine slows some turns, and a strip waits
 for its slowest neighbour, so the best turn and the median turn are both given.
@@ -27,19 +28,23 @@ from cpgf_mpi.runner.layout.machine import Machine
 from cpgf_mpi.runner.layout.work import tasks_of
 
 VARIANTS = ("default", "halo_steps = 1", "no halos")
+THREADED = ("threads", "threads, halo_steps = 1")
 WORLD = MPI.COMM_WORLD
 STEPS = 64
 
 
 class Contender:
-    """One lattice on the first `ranks` ranks. Collective in the world."""
+    """One lattice on some cores. Collective in the world."""
 
-    def __init__(self, kind: str, variant: str, ranks: int, width: int, rows: int) -> None:
-        rows *= ranks if kind == "weak" else 1
+    def __init__(self, kind: str, variant: str, cores: int, width: int, rows: int) -> None:
+        rows *= cores if kind == "weak" else 1
+        ranks, threads = (1, cores) if variant in THREADED else (cores, 1)
         self.facts = {
             "kind": kind,
             "variant": variant,
+            "cores": cores,
             "ranks": ranks,
+            "threads": threads,
             "width": width,
             "rows": rows,
         }
@@ -49,14 +54,14 @@ class Contender:
             team, rows = (
                 (Team(), rows // ranks // 2 * 2) if variant == "no halos" else (self.team, rows)
             )
-            run = {"halo_steps": 1} if variant == "halo_steps = 1" else {}
+            run = {"halo_steps": 1} if "halo_steps = 1" in variant else {}
             job = cpgf_mpi.Job(
                 **common.graphene((width, rows), run=run, dos={"energies": 0, "broadenings": 1e-4})
             )
-            machine = Machine(team.size, 1, 1e30, "", CpuBackend())
+            machine = Machine(team.size, 1, 1e30, "", CpuBackend()).with_threads(threads)
             (task,) = tasks_of(job, job.estimators())
             self.loop = SampleLoop(lay_out(task, machine, 1), team)
-            self.loop.start(Label(0, 0, 0))
+            self.loop.start([Label(0, 0, 0)])
             self.loop.advance(1)
             self.facts["depth"] = self.loop.layout.setup.depth
 
@@ -109,27 +114,27 @@ def wire() -> dict[str, float]:
 
 
 def report(rows: list[dict[str, Any]]) -> Any:
-    print(f"{'':22} ranks  ms a step: compute     halo   reduce    1e9/s  efficiency: best median")
+    print(f"{'':31} cores  ms a step: compute     halo   reduce    1e9/s  efficiency: best median")
     for row in rows:
         first = next(
             other
             for other in rows
             if (other["kind"], other["variant"]) == (row["kind"], row["variant"])
         )
-        row["efficiency"] = row["rate"] / row["ranks"] / (first["rate"] / first["ranks"])
+        row["efficiency"] = row["rate"] / row["cores"] / (first["rate"] / first["cores"])
         row["median_efficiency"] = (
             row["efficiency"] * row["seconds"] / row["median"] * first["median"] / first["seconds"]
         )
         parts = row["seconds"] - row["halo"] - row["reduction"], row["halo"], row["reduction"]
         print(
-            f"{row['kind']:7}{row['variant']:15} {row['ranks']:5} {'':10}"
+            f"{row['kind']:7}{row['variant']:24} {row['cores']:5} {'':10}"
             + "".join(f"{1e3 * part:9.3f}" for part in parts),
             f"{row['rate'] / 1e9:8.1f} {row['efficiency']:17.0%} {row['median_efficiency']:6.0%}",
         )
     figure, panels = common.panels(2)
-    counts = sorted({row["ranks"] for row in rows})
+    counts = sorted({row["cores"] for row in rows})
     for axes, kind in zip(panels, ("strong", "weak"), strict=True):
-        for variant in VARIANTS:
+        for variant in dict.fromkeys(row["variant"] for row in rows):
             rates = [
                 row["rate"] / 1e9
                 for row in rows
@@ -142,7 +147,7 @@ def report(rows: list[dict[str, Any]]) -> Any:
                 )
         axes.set(
             title=f"{kind} scaling",
-            xlabel="ranks",
+            xlabel="cores",
             ylabel="$10^9$ site-moments a second",
             xticks=counts,
             ylim=0,
@@ -158,6 +163,7 @@ def main() -> None:
     options.add_argument(
         "--ranks", type=int, nargs="+", default=powers, help="efficiency is relative to the first"
     )
+    options.add_argument("--threads", action="store_true", help="also try threads for ranks")
     options.add_argument("--width", type=int, default=12000, help="sites along a row")
     options.add_argument(
         "--rows", type=int, default=4000, help="in all (strong), or for each rank (weak)"
@@ -169,7 +175,7 @@ def main() -> None:
     for kind in ("strong", "weak"):
         field = [
             Contender(kind, variant, ranks, given.width, given.rows)
-            for variant in VARIANTS
+            for variant in VARIANTS + (THREADED if given.threads else ())
             for ranks in given.ranks
         ]
         for _ in range(given.repeats):

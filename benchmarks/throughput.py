@@ -98,7 +98,9 @@ def main() -> None:
     )
     given = options.parse_args()
     races = {
-        ("L1 limit", 0, one): (lambda one=one: (limits.inner_loop_rate(one), None))
+        ("L1 limit", 0, one): (
+            lambda one=one: (limits.inner_loop_rate(_job("DOS", 2, one, 2)), None)
+        )
         for one in given.precisions
     }
     races |= {(name, 0, "single"): race for name, race in peers(given.kite).items()}

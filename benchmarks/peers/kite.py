@@ -58,7 +58,7 @@ class Kite:
             is_complex,
             scale,
         )
-        self._lattice, self._disorder = lattice or graphene_lattice(), disorder or _vacancies
+        self._lattice, self._disorder = lattice or graphene_lattice(), disorder or vacancies
         self.sites = int(np.prod(cells)) * len(self._lattice.sublattices)
 
     def run(self, quantity: str, dataset: str, **options: Any) -> Outcome:
@@ -118,7 +118,7 @@ class Kite:
         return self.sites * moments / (long.seconds - short.seconds), long.peak_bytes
 
 
-def _vacancies(kite: Any, lattice: Any) -> dict[str, Any]:
+def vacancies(kite: Any, lattice: Any) -> dict[str, Any]:
     kinds = [kite.StructuralDisorder(lattice, concentration=CONCENTRATION) for _ in "AB"]
     for kind, sublattice in zip(kinds, "AB", strict=True):
         kind.add_vacancy(sublattice)

@@ -22,6 +22,17 @@ def graphene_lattice() -> Any:
     return lattice
 
 
+def graphene_model(cells: int) -> Any:
+    """cells × cells cells with vacancies."""
+    dice = np.random.default_rng(1)
+
+    @pb.site_state_modifier
+    def vacancies(state: Any) -> Any:
+        return state & (dice.random(state.shape) >= CONCENTRATION)
+
+    return pb.Model(graphene_lattice(), pb.primitive(cells, cells), vacancies)
+
+
 class Graphene:
     """cells × cells cells with vacancies.
 
@@ -29,12 +40,8 @@ class Graphene:
     """
 
     def __init__(self, cells: int, scale: Scale) -> None:
-        @pb.site_state_modifier
-        def vacancies(state: Any) -> Any:
-            return state & (np.random.default_rng(1).random(state.shape) >= CONCENTRATION)
-
         self.sites, self._bound = 2 * cells * cells, scale.bound
-        model = pb.Model(graphene_lattice(), pb.primitive(cells, cells), vacancies)
+        model = graphene_model(cells)
         self._solver = pb.kpm(
             model, energy_range=(-scale.bound, scale.bound), num_threads=1, silent=True
         )

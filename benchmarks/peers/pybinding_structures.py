@@ -9,18 +9,12 @@ import pybinding as pb
 from scipy.spatial import cKDTree
 
 import cpgf_mpi
-from benchmarks.common import CONCENTRATION
-from benchmarks.peers.pybinding import graphene_lattice
+from benchmarks.peers.pybinding import graphene_model
 from cpgf_mpi.chebyshev import Floats, Scale
 
 
 def graphene_with_vacancies(sites: int) -> Any:
-    @pb.site_state_modifier
-    def vacancies(state: Any) -> Any:
-        return state & (np.random.default_rng(1).random(state.shape) >= CONCENTRATION)
-
-    cells = math.isqrt(sites // 2)
-    return pb.Model(graphene_lattice(), pb.primitive(cells, cells), vacancies)
+    return graphene_model(math.isqrt(sites // 2))
 
 
 def amorphous_sheet(sites: int) -> Any:
