@@ -1,1 +1,1 @@
-"""`make paper`: every figure of Ferreira and Mucciolo, at sizes for a small machine."""
+"""`make paper`: every figure of Ferreira and Mucciolo, and answers to its open questions."""
