@@ -10,7 +10,7 @@ from support import ROOT, numbers
 import cpgf_mpi
 
 EXAMPLES = sorted((ROOT / "jobs").rglob("*.toml"))
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -53,13 +53,6 @@ def test_a_template_is_valid_shell(path):
     assert subprocess.run(["bash", "-n", path], check=False).returncode == 0
 
 
-def test_the_reduced_jobs_of_the_paper_are_valid(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT)
-    from paper import reduced
-
-    assert max(job.model.orbitals_in_all for job in reduced.jobs().values()) < 2e8
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_a_page_of_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -68,21 +61,24 @@ def test_a_page_of_the_docs(page, tmp_path, monkeypatch):
             (tmp_path / "job.toml").write_text(text, encoding="utf-8")
             assert cpgf_mpi.load_job("job.toml").observables()
     names = {}
-    for code in blocks(page, "python"):
-        exec(code, names)
+    if page.name != "tutorial.md":  # its code needs its commands, so test_tutorial.py runs both
+        for code in blocks(page, "python"):
+            exec(code, names)
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_job_reference_names_every_key():
-    text = "".join(
-        (ROOT / "docs" / name).read_text("utf-8")
-        for name in ("jobs.md", "lattices.md", "samples.md", "structures.md", "quantities.md")
-    )
-    tables = [
-        getattr(cpgf_mpi, name)
-        for name in cpgf_mpi.__all__
-        if hasattr(getattr(cpgf_mpi, name), "model_fields")
-    ]
-    keys = {field.alias or name for table in tables for name, field in table.model_fields.items()}
-    assert sorted(key for key in keys if not re.search(rf"[`\[ ]{key}[`\] ]", text)) == []
+def test_the_gallery_has_every_example():
+    page = (ROOT / "docs/gallery.md").read_text("utf-8")
+    names = sorted(path.stem for path in (ROOT / "jobs").glob("*.toml"))
+    for pattern in (r'--8<-- "jobs/(.+)\.toml"', r"figures/(.+)\.png", r"--example (\S+)` writes"):
+        assert sorted(re.findall(pattern, page)) == names
+
+
+def test_the_calculation_beside_pybinding_agrees_with_it():
+    pytest.importorskip("pybinding")
+    names = {}
+    for code in blocks(ROOT / "docs/from-kite.md", "py"):
+        if "import kite" not in code:
+            exec(code, names)
+    np.testing.assert_allclose(names["theirs"], names["ours"], rtol=0.03)

@@ -197,3 +197,10 @@ def test_errors_are_worded_for_where_they_are_met(cpgf):
     with pytest.raises(cpgf_mpi.StoppedEarly, match="repeat the call") as caught:
         cpgf_mpi.run(other, "s.h5", time_limit=0)
     assert not caught.value.result.finished
+
+
+def test_a_swept_flux_has_its_unit():
+    sweep = {"key": "model.magnetic_flux", "values": ["1/4", 0.5]}
+    job = make_job((4, 4), model={"boundaries": "open"}, conductivity=None, sweep=sweep)
+    flux = cpgf_mpi.run(job).curve("dos").to_xarray()["model.magnetic_flux"]
+    assert (flux.values.tolist(), flux.attrs["units"]) == ([0.25, 0.5], "h/e")

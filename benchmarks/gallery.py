@@ -1,0 +1,95 @@
+"""Run the example jobs, draw their pictures, and write their times into docs/gallery.md.
+
+Each job runs alone, on one thread. Its time is in processor seconds, so other work on the machine
+hardly changes it. Results stay in the output folder, and `--redraw` uses them again.
+"""
+
+import argparse
+import io
+import json
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+from PIL import Image
+from threadpoolctl import threadpool_limits
+
+import cpgf_mpi
+from benchmarks import common
+
+ROOT = Path(__file__).parents[1]
+JOBS = {path.stem: path for path in sorted((ROOT / "jobs").glob("*.toml"))}
+PAGE = ROOT / "docs/gallery.md"
+FIGURES = ROOT / "docs/figures"
+
+OPTIONS: dict[str, dict[str, Any]] = {
+    "chern": {"only": "chern_map"},
+    "typical-dos": {"log": True},
+    "wave-packet": {"times": [0, 20, 40]},
+}
+"""Of `plot`, where an example needs any."""
+TRANSPORT = ("conductivity_by_density", "mobility", "seebeck", "thermal_conductivity")
+DOTS_AN_INCH = 150
+
+
+def timed_run(name: str, folder: Path) -> None:
+    job = cpgf_mpi.load_job(JOBS[name])
+    # The plan's trial also compiles the job's loops, which a user waits for only once.
+    planned = cpgf_mpi.plan(job, threads=1).seconds
+    print(f"{name} is planned to take {planned:.0f} s", flush=True)
+    started = time.process_time()
+    with threadpool_limits(1):
+        result = cpgf_mpi.run(job, threads=1)
+    seconds = time.process_time() - started
+    cpgf_mpi.save_result(result, folder / f"{name}.h5")
+    common.record(folder, name, {"processor_seconds": seconds})
+
+
+def draw(name: str, result: cpgf_mpi.Result) -> Figure:
+    if name != "thermoelectric":
+        return cpgf_mpi.plot(result, **OPTIONS.get(name, {}))
+    figure = Figure(figsize=(7.2, 5.6))
+    for axes, quantity in zip(figure.subplots(2, 2).flat, TRANSPORT, strict=True):
+        cpgf_mpi.plot(result, only=quantity, ax=axes)
+    return figure
+
+
+def save_small(figure: Figure, path: Path) -> None:
+    """With a palette of colours, which makes the file about a third as large."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=DOTS_AN_INCH)
+    colours = Image.open(image).convert("RGB")
+    colours.quantize(256, dither=Image.Dither.NONE).save(path, optimize=True)
+
+
+def write_time(name: str, seconds: float) -> None:
+    """Replace the time in the page's sentence about one example."""
+    sentence = rf"(`cpgf init --example {name}` writes [^\n]* takes )[\d.]+ s"
+    shown = f"{seconds:.0f}" if seconds >= 10 else f"{seconds:.1f}"
+    text, count = re.subn(sentence, rf"\g<1>{shown} s", PAGE.read_text("utf-8"))
+    if count != 1:
+        raise SystemExit(f"{PAGE} needs one section for {name}, like those of the other examples")
+    PAGE.write_text(text, "utf-8")
+
+
+def main() -> None:
+    options = argparse.ArgumentParser(description=__doc__)
+    options.add_argument("--jobs", nargs="+", default=list(JOBS), choices=list(JOBS))
+    options.add_argument("--out", type=Path, default=Path("out/benchmarks/gallery"))
+    options.add_argument("--redraw", action="store_true", help="use the results of an earlier run")
+    given = options.parse_args()
+    given.out.mkdir(parents=True, exist_ok=True)
+    if not given.redraw:
+        for name in given.jobs:
+            timed_run(name, given.out)
+    for name in given.jobs:
+        result = cpgf_mpi.load_result(given.out / f"{name}.h5")
+        save_small(draw(name, result), FIGURES / f"{name}.png")
+        recorded = json.loads((given.out / f"{name}.json").read_text())
+        write_time(name, recorded["processor_seconds"])
+
+
+if __name__ == "__main__":
+    main()
