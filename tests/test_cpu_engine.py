@@ -14,6 +14,7 @@ from test_conformance import (
     bipartite,
     crystal,
     graphene,
+    loaded,
     operations,
     recursion,
 )
@@ -24,6 +25,7 @@ from cpgf_mpi.engines.cpu.backend import CpuBackend
 from cpgf_mpi.engines.cpu.caches import Caches
 from cpgf_mpi.engines.cpu.cores import Cores
 from cpgf_mpi.engines.cpu.machine_code import Processor, local_processor
+from cpgf_mpi.engines.cpu.subnormals import CAN_FLUSH
 from cpgf_mpi.model.operators import velocity
 from cpgf_mpi.model.realisation import Realisation
 from cpgf_mpi.model.starts import RandomSigns
@@ -73,6 +75,20 @@ def test_listed_loops(name):
 def test_a_processor_without_lane_masks(name, written, monkeypatch):
     monkeypatch.setattr(line_program, "local_processor", lambda: Processor("x86-64-v3", ""))
     assert_conforms(recursion, CpuBackend(), CASES[name])
+
+
+@pytest.mark.skipif(not CAN_FLUSH, reason="only x86 is switched")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["orbitals that share a site", "an amorphous sheet"])
+def test_a_step_flushes_subnormal_numbers_and_nothing_else_does(name, dtype):
+    strips = loaded(CpuBackend(), dataclasses.replace(CASES[name], dtype=dtype))
+    smallest_normal = np.finfo(dtype).tiny
+    strips.each("seed", Vector("v", None), None)
+    strips.set_field("v", strips.field("v") * (8 * smallest_normal))
+    strips.advance(Pass(Vector("v", None), np.ones(1)))
+    sizes = np.abs(strips.field("v'").real)
+    assert sizes[sizes > 0].min() >= smallest_normal
+    assert smallest_normal / 2 > 0
 
 
 def all_sums(setup, samples, start):

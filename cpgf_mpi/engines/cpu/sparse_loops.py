@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.cpu.schedule import LAG, START, STEP, STOP, fronts
 from cpgf_mpi.engines.cpu.simd import LANES, gather, keep_rolled, load, splat, store, total, where
+from cpgf_mpi.engines.cpu.subnormals import flush_subnormals, restore_mode
 from cpgf_mpi.engines.sparse import EVEN, GATHER, RUN, Packed, PackedStrip
 from cpgf_mpi.jit import compiled, inlined
 from cpgf_mpi.model.grid import Indices
@@ -178,8 +179,10 @@ def advance(
     arrays: Arrays, operator: PackedStrip, steps: Steps, wavefront: Indices, sums: Floats
 ) -> None:
     """Run a wavefront, and add to `sums`, of shape (slabs, steps, 2)."""
+    mode = flush_subnormals()
     for front in fronts(wavefront):
         for sweep in range(len(wavefront)):
             row = front - wavefront[sweep, LAG]
             if wavefront[sweep, START] <= row < wavefront[sweep, STOP]:
                 _step_row(arrays, operator, steps, wavefront[sweep, STEP], row, sums)
+    restore_mode(mode)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.cpu.schedule import LAG, PART, START, STEP, STOP, fronts
 from cpgf_mpi.engines.cpu.simd import LANES, address, call, load, prefetch, splat, store
+from cpgf_mpi.engines.cpu.subnormals import flush_subnormals, restore_mode
 from cpgf_mpi.jit import compiled, inlined
 from cpgf_mpi.model.grid import Indices
 
@@ -210,9 +211,11 @@ def advance(
 
     `sums` is added to. Its shape is (slabs + 1, steps, 2 · copies), with the norms first.
     """
+    mode = flush_subnormals()
     for tile in range(first_tile, last_tile):
         if arrays.layers == 1:
             _sweep_band(arrays, data, steps, wavefront, tile, 0, sums, True)
             continue
         for band in range(0, arrays.layers, arrays.band_layers):
             _sweep_band(arrays, data, steps, wavefront, tile, band, sums, False)
+    restore_mode(mode)
