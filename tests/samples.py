@@ -204,7 +204,7 @@ _STEPS = np.arange(42.0).reshape(3, 7, 2) / 40
     {"kind": "onsite", "profile": _ramp},
     {"kind": "onsite", "profile": _STEPS, "where": lambda x, y, z: y > 0.5},
     {"kind": "bonds", "profile": _ramp},
-    {"kind": "strain", "displacement": [lambda x, y, z: 0.02 * y * y, "0.03 * x"]},
+    {"kind": "strain", "displacement": [lambda x, y, z: 0.004 * y * y, "0.03 * x"]},
 )
 def from_python(built):
     built.cut_to(lambda x, y, z: x + y < 2.2)
@@ -212,7 +212,7 @@ def from_python(built):
     for place in built.inside(lambda x, y, z: y > 0.5):
         built.energies[place] += _STEPS[*place[:2], "sp".index(place[2])]
     built.multiply(lambda start, end, _: _ramp(*(start + end) / 2))
-    built.strain(lambda x, y, z: np.array([0.02 * y * y, 0.03 * x, 0]))
+    built.strain(lambda x, y, z: np.array([0.004 * y * y, 0.03 * x, 0]))
 
 
 @sample(

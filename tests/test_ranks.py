@@ -24,8 +24,13 @@ def under_mpi(ranks, *arguments, **environment):
 
 @pytest.mark.parametrize("ranks", [2, 3, 5])
 def test_the_suite_on_ranks(ranks, tmp_path):
-    pytest_mpi = "-m", "pytest", "--only-mpi", "-q", "-p", "no:cacheprovider", "tests/on_ranks"
-    done = under_mpi(ranks, *pytest_mpi, CPGF_TEST_FAILURES=str(tmp_path))
+    plugins = "-p", "pytest_mpi", "-p", "no:cacheprovider"
+    done = under_mpi(
+        ranks,
+        *("-m", "pytest", "--only-mpi", "-q", *plugins, "tests/on_ranks"),
+        CPGF_TEST_FAILURES=str(tmp_path),
+        PYTEST_DISABLE_PLUGIN_AUTOLOAD="1",  # the others cost each rank a second
+    )
     assert done.returncode == 0, (
         "\n".join(path.read_text() for path in tmp_path.iterdir()) or done.stdout + done.stderr
     )

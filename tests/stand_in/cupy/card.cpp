@@ -29,62 +29,92 @@ double normcdfinv(double probability) {
 
 namespace stand_in {
 
-// ---- A block
+// ---- Fibres. `pass` notes where one has got to, and goes on with another from where that was.
 
-// The compiler's own jumps keep three words and call nothing, which makes a shuffle quicker.
+using Stack = char[(1 << 18) + 320];  // not a power of two, so that they spread over the caches
+
 #ifdef __x86_64__
-using Place = void* [5];
-#define MARK __builtin_setjmp
-static void __attribute__((noinline, noreturn)) jump(Place place) { __builtin_longjmp(place, 1); }
+
+// longjmp is a call that never returns, after which the processor mispredicts each return. This is a plain jump.
+struct Place {
+  void *frame, *stack, *code;
+};
+
+static inline void pass(Place* from, Place* to) {
+  asm volatile(
+      "lea 1f(%%rip), %%rax; mov %%rbp, (%0); mov %%rsp, 8(%0); mov %%rax, 16(%0);"
+      "mov (%1), %%rbp; mov 8(%1), %%rsp; jmp *16(%1); 1:"
+      : "+D"(from), "+S"(to)
+      :
+      : "rax", "rbx", "rcx", "rdx", "r8", "r9", "r10", "r11", "r12", "r13", "r14", "r15", "xmm0", "xmm1", "xmm2",
+        "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9", "xmm10", "xmm11", "xmm12", "xmm13", "xmm14", "xmm15",
+        "cc", "memory");
+}
+
+static void make_fibre(Place* place, Stack& stack, void (*body)()) {
+  *place = {nullptr, stack + sizeof stack - sizeof(void*), (void*)body};  // as if a call had pushed its address
+}
+
 #else
-using Place = jmp_buf;
-#define MARK _setjmp
-static void __attribute__((noreturn)) jump(Place place) { _longjmp(place, 1); }
+
+struct Place {
+  jmp_buf registers;
+};
+
+static void pass(Place* from, Place* to) {
+  if (!_setjmp(from->registers)) _longjmp(to->registers, 1);
+}
+
+static void make_fibre(Place* place, Stack& stack, void (*body)()) {
+  static Place maker, *new_place;
+  static void (*new_body)();
+  new_place = place, new_body = body;
+  ucontext_t context;
+  getcontext(&context);
+  context.uc_stack.ss_sp = stack;
+  context.uc_stack.ss_size = sizeof stack;
+  makecontext(&context, [] { void (*own_body)() = new_body; pass(new_place, &maker), own_body(); }, 0);
+  if (!_setjmp(maker.registers)) setcontext(&context);
+}
+
 #endif
 
+// ---- A block
+
 static Place launcher, fibres[MOST_THREADS];
-static void (*thread_body)();
+alignas(16) static Stack stacks[MOST_THREADS];
+
+// Fibres share these. They are not static, or the compiler would conclude that a `pass` neither reads nor writes them.
+void (*thread_body)();
 int turns[LANES];
-static int at_barrier;  // how many threads
+int at_barrier;  // how many threads
 
 // On to the next lane. After the last, back to the first if it is waiting at a shuffle, and else to the launcher.
 void __attribute__((noinline)) hand_over(bool is_waiting) {
-  const int lane = threadIdx.x % LANES;
-  if (MARK(fibres[threadIdx.x])) return;
-  if (lane + 1 < LANES) jump(fibres[++threadIdx.x]);
-  threadIdx.x -= lane;
-  jump(is_waiting ? fibres[threadIdx.x] : launcher);
+  Place* mine = &fibres[threadIdx.x];
+  const bool is_last = threadIdx.x % LANES == LANES - 1;
+  threadIdx.x += is_last ? 1 - LANES : 1;
+  pass(mine, is_last && !is_waiting ? &launcher : &fibres[threadIdx.x]);
 }
 
 void wait_at_barrier() { ++at_barrier, hand_over(false); }
 
-static void fibre(int thread) {
-  if (!MARK(fibres[thread])) jump(launcher);
+static void fibre() {
   for (;;) thread_body(), hand_over(false);
-}
-
-static void __attribute__((noinline)) start_fibre(int thread) {
-  static char stacks[MOST_THREADS][(1 << 18) + 320];  // not a power of two, so that they spread over the caches
-  ucontext_t context;
-  getcontext(&context);
-  context.uc_stack.ss_sp = stacks[thread];
-  context.uc_stack.ss_size = sizeof stacks[thread];
-  makecontext(&context, (void (*)())fibre, 1, thread);
-  if (!MARK(launcher)) setcontext(&context);
 }
 
 // Up to its next barrier, or to its end.
 static void __attribute__((noinline)) run_warp(int warp) {
   threadIdx.x = LANES * warp;
   memset(turns, 0, sizeof turns);
-  if (!MARK(launcher)) jump(fibres[threadIdx.x]);
+  pass(&launcher, &fibres[threadIdx.x]);
   for (int turn : turns)
     if (turn != turns[0]) abort();  // on a card, lanes that miss a shuffle leave the others hanging
 }
 
 static void run_block(int threads) {
   static int started = 0;
-  while (started < threads / LANES * LANES) start_fibre(started++);
+  for (; started < threads / LANES * LANES; ++started) make_fibre(&fibres[started], stacks[started], fibre);
   do {
     at_barrier = 0;
     for (int warp = 0; warp < threads / LANES; ++warp) run_warp(warp);
