@@ -88,11 +88,6 @@ def table_values(
             yield hopping(number).imag if part == _IMAGINARY else hopping(number).real
 
 
-def complex_terms(system: System, operator: Operator) -> Iterator[tuple[int, int, Term, complex]]:
-    """(kind of row, target component, term, weight), with every phase in a table."""
-    return (hop[:4] for hop in hops_of(system, operator, tables_of(system)))
-
-
 def hops_of(system: System, operator: Operator, tables: Sequence[CellTable]) -> Iterator[Hop]:
     """A kind may lie beyond the number of kinds, or below zero."""
     energy_tables: dict[int, int] = {}

@@ -18,7 +18,7 @@ log = logging.getLogger("cpgf_mpi")
 
 LENGTH = Axis("length", "nm", "L*", "L_*", follows=BROADENING.name)
 """The paper's L*, which stands for the broadening."""
-_MOST_LEGEND_ENTRIES = 12
+MOST_LEGEND_ENTRIES = 12
 
 
 def varying_axis(sheet: Sheet) -> Axis:
@@ -58,7 +58,7 @@ class Lines:
         lines = self.sheet.groups(in_legend)
         for labels, line in lines:
             self._draw_line(axes, line, captions(labels))
-        if in_legend and len(lines) <= _MOST_LEGEND_ENTRIES:
+        if in_legend and len(lines) <= MOST_LEGEND_ENTRIES:
             axes.legend(frameon=True, edgecolor="none")
         conditions = {axis: self.sheet.labels(axis)[0] for axis in in_title}
         axes.set_title(captions(conditions), fontsize="medium")

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cpgf_mpi.plotting.captions import captions, value_label
+from cpgf_mpi.plotting.lines import MOST_LEGEND_ENTRIES
 from cpgf_mpi.plotting.maps import axes_beside_sites
 from cpgf_mpi.plotting.sheet import Sheet
 from cpgf_mpi.plotting.style import draw_series
 
 DIRECTIONS = ("x", "y", "z")
-_MOST_LEGEND_ENTRIES = 12
 
 
 def direction_of_line(sheet: Sheet) -> str | None:
@@ -34,7 +34,7 @@ class Profile:
             curve = line.curve.at(np.argsort(line.curve[self.direction], kind="stable"))
             places = curve[self.direction]
             draw_series(axes, places, curve.value, curve.error, label=captions(labels))
-        if len(lines) <= _MOST_LEGEND_ENTRIES:
+        if len(lines) <= MOST_LEGEND_ENTRIES:
             axes.legend()
         axes.set(xlabel=f"${self.direction}$ (nm)", ylabel=value_label(self.sheet.headings))
         if self.log_scale:

@@ -31,11 +31,12 @@ class Threads:
         if self.count == 1:
             return [range(tiles)], 1
         each = min(max(_pieces_in(work) // self.count, 1), _PIECES_A_THREAD)
+        one_by_one = shares(range(tiles), tiles)
         if tiles >= each * self.count * 2:
-            return shares(range(tiles), tiles), 1
+            return one_by_one, 1
         # So many bands that the threads get the same number of pieces.
         fewest = self.count // math.gcd(tiles, self.count)
-        return shares(range(tiles), tiles), fewest * max(each * self.count // (tiles * fewest), 1)
+        return one_by_one, fewest * max(each * self.count // (tiles * fewest), 1)
 
     def share_out(
         self, function: Callable[[range], Outcome], items: range, work: float

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.engines.base import Setup
-from cpgf_mpi.engines.terms import Term, complex_terms
+from cpgf_mpi.engines.terms import Term, hops_of, tables_of
 from cpgf_mpi.model.operators import Operator
 from cpgf_mpi.model.system import System
 
@@ -30,7 +30,8 @@ class Stencil:
         merged: dict[tuple[int, int], dict[Term, complex]] = defaultdict(
             lambda: defaultdict(complex)
         )
-        for kind, target, term, weight in complex_terms(system, operator):
+        # Every phase is in a table, so no hop has a path.
+        for kind, target, term, weight, _ in hops_of(system, operator, tables_of(system)):
             if crosses is None or crosses == _crosses(system, target, term):
                 merged[kind % kinds, target][term] += weight
         self._groups = {

@@ -21,6 +21,7 @@ from cpgf_mpi.thermal import ThermalAverage
 MAX_MATRIX_MOMENTS = 50_000
 
 _ENERGIES_AT_ONCE = 512
+_TERMS_AT_ONCE = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -186,15 +187,20 @@ class FullSpectrum(MomentEstimator):
     ) -> Floats:
         count = self.record_shape[0]
         traces = np.zeros((len(records), len(energies)))
-        for at in range(0, len(energies), _ENERGIES_AT_ONCE):
-            some = slice(at, at + _ENERGIES_AT_ONCE)
+        at_once = max(min(_TERMS_AT_ONCE // moments, _ENERGIES_AT_ONCE), 1)
+        for at in range(0, len(energies), at_once):
+            some = slice(at, at + at_once)
             series = self.scale.lorentzian(energies[some], broadening, moments)
             for parity in range(count):
-                a = np.ascontiguousarray(series[:, parity::count])
+                a = self._in_basis(np.ascontiguousarray(series[:, parity::count]), parity)
                 side = a.shape[1]
                 for index, record in enumerate(records):
                     traces[index, some] += ((a @ record[parity, :side, :side]) * a).sum(axis=1)
         return traces
+
+    def _in_basis(self, series: Floats, parity: int) -> Floats:
+        """Rows of one parity's Chebyshev coefficients, in the basis that a record has."""
+        return series
 
 
 def products_by_left_axis(members: Sequence[FullSpectrum]) -> dict[int, list[Product]]:

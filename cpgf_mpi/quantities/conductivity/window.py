@@ -16,8 +16,6 @@ from cpgf_mpi.stages.basis import Basis
 from cpgf_mpi.stages.estimator import Algorithm, Allowance
 from cpgf_mpi.stages.projections import SCRATCH, Sides
 
-_TERMS_AT_ONCE = 1 << 21
-
 
 @dataclass(frozen=True, kw_only=True)
 class Window(FullSpectrum):
@@ -91,19 +89,8 @@ class Window(FullSpectrum):
 
     # ---- Values. They hold only inside the window, which `Windowed` sees to.
 
-    def _cold_traces(
-        self, records: Floats, energies: Floats, broadening: float, moments: int
-    ) -> Floats:
-        traces = np.zeros((len(records), len(energies)))
-        at_once = max(_TERMS_AT_ONCE // moments, 1)
-        for at in range(0, len(energies), at_once):
-            some = slice(at, at + at_once)
-            lorentzians = self.scale.lorentzian(energies[some], broadening, moments)
-            for parity, series in enumerate(self.basis.series):
-                a = np.ascontiguousarray(lorentzians[:, parity :: self.basis.parities]) @ series
-                for index, record in enumerate(records):
-                    traces[index, some] += ((a @ record[parity]) * a).sum(axis=1)
-        return traces
+    def _in_basis(self, series: Floats, parity: int) -> Floats:
+        return np.asarray(series @ self.basis.series[parity])
 
     def _sea_sum(
         self, record: Floats, energies: Floats, broadening: float, moments: int, thermal: float

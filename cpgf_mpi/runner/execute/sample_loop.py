@@ -187,23 +187,24 @@ class SampleLoop:
     def finish(self) -> list[FinishedSample]:
         """Close complete samples. The group's root gets their records."""
         labels, self.labels = self.labels, []
-        sums = dict(self.tally.sums)
-        if self.work.estimator.needs_excess:
-            sums["excess"] = self._excess()
+        on_a = self._sites_on_a() if self.work.estimator.needs_excess else None
         if not self.team.is_root:
             return []
+        sums = dict(self.tally.sums)
+        if on_a is not None:
+            on_b = sums["sites"].sum(axis=1) - on_a
+            sums["excess"] = on_a - on_b
         finished = []
         for place, label in enumerate(labels):
             own = {name: self._sum_of(place, name, values) for name, values in sums.items()}
             finished.append(FinishedSample.of(label, self.work.estimator, own))
         return finished
 
-    def _excess(self) -> Floats:
-        """N_A - N_B in each slab, on the group's root."""
-        on_a, on_b = self.engine.census(Sublattice.A), self.engine.census(Sublattice.B)
-        excess: Floats = (on_a - on_b).sum(axis=1).astype(float)
-        self.team.sum_on_root(excess)
-        return excess
+    def _sites_on_a(self) -> Floats:
+        """In each slab, on the group's root."""
+        on_a: Floats = self.engine.census(Sublattice.A).sum(axis=1).astype(float)
+        self.team.sum_on_root(on_a)
+        return on_a
 
     def _sum_of(self, place: int, name: str, values: Floats) -> Floats:
         """One sample's part of a sum. Its probes add up, but its sites are counted once."""

@@ -26,8 +26,9 @@ def share_of_cores(own: set[int], on_node: list[set[int]]) -> int:
 
 def thread_count(asked: int | None, cores: int) -> int:
     """Never more than the cores. Unless the job asks, OMP_NUM_THREADS and its kin apply as well."""
-    allowed = min((library["num_threads"] for library in threadpool_info()), default=cores)
-    return min(asked or allowed, cores)
+    if asked:
+        return min(asked, cores)
+    return min([cores, *(library["num_threads"] for library in threadpool_info())])
 
 
 def thread_warnings(asked: int | None, cores: int) -> list[str]:
