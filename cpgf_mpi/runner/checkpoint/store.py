@@ -64,36 +64,40 @@ class Store:
     def state(self) -> Path:
         return self.folder / "state.h5"
 
+    @property
+    def lock_path(self) -> Path:
+        return self.output.with_name(f"{self.output.name}.lock")
+
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other runs off this output. The system drops the lock when its holder dies."""
+        """Keep other runs off this output. The lock does not outlive its holder."""
         if os.path.isdir(self.output):
             raise InputError(
                 f"the output {self.output} is a folder; name a file, such as result.h5"
             )
-        path = self.output.with_name(f"{self.output.name}.lock")
+        held = contextlib.ExitStack()
         try:
             for folder in (self.output.parent, self.folder.parent):
                 folder.mkdir(parents=True, exist_ok=True)
             self._check_folder()
-            descriptor = lock(path)
+            held.enter_context(lock(self.lock_path))
         except BlockingIOError:
             raise InputError(
                 f"another run is writing {self.output}; wait for it to end, or choose another "
                 "output"
             ) from None
         except OSError as error:
+            path = error.filename or self.lock_path
             raise InputError(
-                f"cannot write {error.filename or path}: {error.strerror}; choose another place"
+                f"cannot write {path}: {error.strerror}; choose another place"
             ) from None
-        try:
-            hdf5.remove_leftovers(self.output)
-            yield
-        finally:
-            with contextlib.suppress(OSError):
-                self.folder.rmdir()  # only if no checkpoint was made
-            path.unlink(missing_ok=True)
-            os.close(descriptor)
+        with held:
+            try:
+                hdf5.remove_leftovers(self.output)
+                yield
+            finally:
+                with contextlib.suppress(OSError):
+                    self.folder.rmdir()  # only if no checkpoint was made
 
     def _check_folder(self) -> None:
         """Raises `OSError` if its name is too long."""
