@@ -1,10 +1,16 @@
 """The CPU's engines conform in each of the forms that they take on larger or other machines."""
 
 import dataclasses
+import os
+import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from lattices import DISORDER
+from llvmlite import binding
+from support import ROOT
 from test_conformance import (
     CASES,
     OPEN,
@@ -24,8 +30,9 @@ from cpgf_mpi.engines.cpu import line_program, threads
 from cpgf_mpi.engines.cpu.backend import CpuBackend
 from cpgf_mpi.engines.cpu.caches import Caches
 from cpgf_mpi.engines.cpu.cores import Cores
-from cpgf_mpi.engines.cpu.machine_code import Processor, local_processor
+from cpgf_mpi.engines.cpu.line_code import line_code
 from cpgf_mpi.engines.cpu.subnormals import CAN_FLUSH
+from cpgf_mpi.jit import Processor, local_processor
 from cpgf_mpi.model.operators import velocity
 from cpgf_mpi.model.realisation import Realisation
 from cpgf_mpi.model.starts import RandomSigns
@@ -75,6 +82,37 @@ def test_listed_loops(name):
 def test_a_processor_without_lane_masks(name, written, monkeypatch):
     monkeypatch.setattr(line_program, "local_processor", lambda: Processor("x86-64-v3", ""))
     assert_conforms(recursion, CpuBackend(), CASES[name])
+
+
+def test_numbas_choice_of_processor_holds_for_the_generated_code_too():
+    script = "from cpgf_mpi.engines.cpu import line_program; print(line_program.local_processor())"
+    chosen = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script], env=os.environ | chosen, cwd=ROOT, text=True
+    )
+    assert printed.strip() == repr(Processor("haswell", "+avx2,+fma"))
+
+
+@pytest.mark.parametrize("fewest_written", [0, 10**9])
+@pytest.mark.parametrize("name", ["graphene with a ragged tile", "graphene in a field"])
+def test_the_code_for_aarch64_builds_no_mask_bit_by_bit(name, fewest_written, monkeypatch):
+    monkeypatch.setattr(line_program, "FEWEST_WRITTEN_ORBITALS", fewest_written)
+    recipes, line_function = set(), line_program.line_function
+    monkeypatch.setattr(
+        line_program, "line_function", lambda recipe: recipes.add(recipe) or line_function(recipe)
+    )
+    list(recursion(loaded(CpuBackend(), CASES[name]), CASES[name]))
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    arm = Processor("neoverse-n1", "+neon")
+    target = binding.Target.from_triple("aarch64-unknown-linux-gnu")
+    machine = target.create_target_machine(arm.name, arm.features, opt=2)
+    for recipe in {recipe.mode: recipe for recipe in recipes}.values():
+        code = line_code(dataclasses.replace(recipe, processor=arm))
+        assembly = machine.emit_assembly(code.compile(machine))
+        assert re.search(r"\bcm(tst|eq)\b", assembly)
+        # These take one bit out of an integer, and put an integer into one lane.
+        assert not re.search(r"\b[us]bfx\b|\b(mov|ins)\s+v\d+\.[bhsd]\[\d+\], [wx]", assembly)
 
 
 @pytest.mark.skipif(not CAN_FLUSH, reason="only x86 is switched")

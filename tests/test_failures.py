@@ -217,7 +217,7 @@ def test_a_damaged_cache_of_compiled_code_costs_only_a_compilation(tmp_path, mon
     def double(x):
         return 2 * x
 
-    monkeypatch.setattr(jit, "_cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path)
     assert jit.compiled(double)(2) == 4
     (index,) = tmp_path.rglob("*.nbi")
     index.write_bytes(b"")

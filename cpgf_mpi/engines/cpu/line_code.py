@@ -19,8 +19,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cpgf_mpi.engines.cpu.machine_code import INDEX, Processor, Value, Writer
+from cpgf_mpi.engines.cpu.machine_code import INDEX, Value, Writer
 from cpgf_mpi.engines.cpu.simd import LANES
+from cpgf_mpi.jit import Processor
 
 
 class Mode(enum.Enum):
@@ -119,9 +120,14 @@ Planes = list[Value]
 
 @functools.cache
 def line_function(recipe: Recipe) -> int:
-    """The address of its code."""
+    """The address of a recipe's code."""
+    return line_code(recipe).link()
+
+
+def line_code(recipe: Recipe) -> Writer:
+    """A recipe's function, written but not yet compiled."""
     loop = _WrittenLoop(recipe, recipe.written) if recipe.written else _ListedLoop(recipe)
-    return loop.compile()
+    return loop.write()
 
 
 class _Loop:
@@ -136,7 +142,7 @@ class _Loop:
         self.kick = code.splat(code.rounded(self.given.kick))
         self.sums = [code.variable(code.zero) for _ in range(_SUMS.get(recipe.mode, 0))]
 
-    def compile(self) -> int:
+    def write(self) -> Writer:
         code, builder, lanes = self.code, self.code.builder, self.recipe.lanes
         with code.loop(builder.udiv(self.given.width, INDEX(lanes))) as block:
             self.column = builder.mul(block, INDEX(lanes))
@@ -147,7 +153,7 @@ class _Loop:
         copies = self.recipe.copies
         for number, total in enumerate(self.sums):
             code.add_totals(self.given.sums, number * copies, code.get(total), copies)
-        return code.compile()
+        return code
 
     def update_targets(self) -> None:
         raise NotImplementedError

@@ -21,9 +21,9 @@ from cpgf_mpi.engines.cpu.line_code import (
 )
 from cpgf_mpi.engines.cpu.line_terms import LineTerms, Stencil, TermMaker
 from cpgf_mpi.engines.cpu.lines import Lines
-from cpgf_mpi.engines.cpu.machine_code import local_processor
 from cpgf_mpi.engines.cpu.stencil_loops import LineData
 from cpgf_mpi.engines.sparse import aligned
+from cpgf_mpi.jit import local_processor
 from cpgf_mpi.model.grid import Indices
 
 MOST_WRITTEN_TERMS = 400

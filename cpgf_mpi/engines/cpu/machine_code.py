@@ -6,39 +6,22 @@ milliseconds. So nothing of it is kept on disk.
 
 import contextlib
 import functools
-import itertools
+import secrets
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import binding, ir
 from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
+from numba.core.compiler_lock import global_compiler_lock
+
+from cpgf_mpi.engines.cpu.simd import lane_mask
+from cpgf_mpi.jit import Processor
 
 Value = Any
 """One of LLVM's: a number, an address or some lanes."""
 
 INDEX, DOUBLE = ir.IntType(64), ir.DoubleType()
 _BYTE, _LANE = ir.IntType(8), ir.IntType(32)
-_names = (f"line{number}" for number in itertools.count())
-
-
-@dataclass(frozen=True)
-class Processor:
-    """In LLVM's words."""
-
-    name: str
-    features: str
-
-    @property
-    def has_lane_masks(self) -> bool:
-        """Whether an instruction can leave out some lanes for free."""
-        return "+avx512f" in self.features
-
-
-@functools.cache
-def local_processor() -> Processor:
-    return Processor(binding.get_host_cpu_name(), get_host_cpu_features())
 
 
 @functools.cache
@@ -66,22 +49,27 @@ class Writer:
         self._lanes = ir.VectorType(self._number, lanes)
         self.zero = ir.Constant(self._lanes, None)
         signature = ir.FunctionType(ir.VoidType(), [INDEX] * integers + [DOUBLE] * doubles)
-        self._function = ir.Function(ir.Module(), signature, next(_names))
+        self._function = ir.Function(ir.Module(), signature, f"line_{secrets.token_hex(8)}")
         self._function.attributes.add("nounwind")
         self.arguments = self._function.args
         self.builder = ir.IRBuilder(self._function.append_basic_block())
 
-    def compile(self) -> int:
-        """End the function, and return its address."""
+    def compile(self, machine: Any) -> Any:
+        """End the function, and return its module as made ready for LLVM's target `machine`."""
         self.builder.ret_void()
-        machine, engine = _compiler(self._processor)
         module = binding.parse_assembly(str(self._function.module))
         passes = binding.create_new_module_pass_manager()
         passes.add_sroa_pass()  # puts the variables in registers
         passes.run(module, binding.create_pass_builder(machine, binding.PipelineTuningOptions()))
-        engine.add_module(module)
-        engine.finalize_object()
-        return int(engine.get_function_address(self._function.name))
+        return module
+
+    def link(self) -> int:
+        """End the function, and return the address of its code for this process."""
+        with global_compiler_lock:  # or two threads could each make an engine, and one be freed
+            machine, engine = _compiler(self._processor)
+            engine.add_module(self.compile(machine))
+            engine.finalize_object()
+            return int(engine.get_function_address(self._function.name))
 
     # ---- Control
 
@@ -151,7 +139,7 @@ class Writer:
         return self._pick(first, [0] * self.lanes)
 
     def where(self, bits: Value, if_set: Value, if_clear: Value) -> Value:
-        mask = self.builder.bitcast(bits, ir.VectorType(ir.IntType(1), self.lanes))
+        mask = lane_mask(self.builder, bits, if_set.type, self._processor)
         return self.builder.select(mask, if_set, if_clear)
 
     def zero_unless(self, bits: Value, values: Sequence[Value]) -> list[Value]:

@@ -14,6 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from cpgf_mpi.jit import Processor, local_processor
+
 LANES = 32
 """One `uint32` of a bit mask. In single precision it is two AVX-512 or four AVX2 registers, which
 gives a running sum enough independent chains to hide the latency of its additions."""
@@ -45,6 +47,22 @@ def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(
         value, value, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes)
     )
+
+
+def lane_mask(builder: Any, bits: Any, lanes: Any, processor: Processor) -> Any:
+    """LLVM's mask for lanes of this type, from an integer with a bit for each.
+
+    Without mask registers, every lane tests its own bit in a copy of the integer. LLVM finds that
+    way by itself for x86, but for aarch64 it would move the bits into the lanes one by one.
+    """
+    if processor.has_lane_masks:
+        return builder.bitcast(bits, ir.VectorType(ir.IntType(1), lanes.count))
+    word = ir.IntType(64 if lanes.element == ir.DoubleType() else 32)
+    words = ir.VectorType(word, lanes.count)
+    first = builder.insert_element(words(None), builder.zext(bits, word), _INDEX(0))
+    own_bits = words([1 << lane for lane in range(lanes.count)])
+    tested = builder.and_(_shuffle(builder, first, [0] * lanes.count), own_bits)
+    return builder.icmp_unsigned("==", tested, own_bits)
 
 
 @intrinsic
@@ -116,9 +134,8 @@ def where(_: Any, bits: Any, if_set: Any, if_clear: Any) -> Any:
     """Lane i from `if_set` when bit i of `bits` is set, else from `if_clear`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(
-            builder.bitcast(args[0], ir.VectorType(ir.IntType(1), LANES)), args[1], args[2]
-        )
+        mask = lane_mask(builder, args[0], args[1].type, local_processor())
+        return builder.select(mask, args[1], args[2])
 
     return if_set(types.uint32, if_set, if_clear), emit
 
