@@ -43,12 +43,45 @@ def test_a_run_without_cupy_is_refused(cpgf, no_cupy):
         ("STAND_IN_CARDS", "0", ["no GPU is visible", "--gpus-per-node"]),
         ("CUDA_VISIBLE_DEVICES", "", ['no GPU is visible with CUDA_VISIBLE_DEVICES=""']),
         ("STAND_IN_FAILS_AT", "0:1", ["cannot run a trial kernel", "illegal memory access"]),
+        ("STAND_IN_CAPABILITY", "7.0", ["CUDA 13 has dropped", 'pip install ".[gpu-cuda12]";']),
+        ("STAND_IN_CAPABILITY", "6.0", ["compute capability 6.0", "V100 or later"]),
         ("STAND_IN_BYTES", "1e8", ["not enough GPU memory", "Free the card"]),
     ],
 )
 def test_a_run_without_a_usable_card_is_refused(cpgf, monkeypatch, variable, value, words):
     monkeypatch.setenv(variable, value)
     assert_refused(cpgf, *words)
+
+
+@pytest.mark.stand_in
+def test_a_v100_runs_with_the_cuda_that_the_refusal_names(cpgf, monkeypatch):
+    monkeypatch.setenv("STAND_IN_CAPABILITY", "7.0")
+    monkeypatch.setenv("STAND_IN_CUDA", "12")
+    assert cpgf(*RUN)[0] == 0
+
+
+@pytest.mark.gpu
+def test_a_cache_that_cannot_be_written_costs_only_a_compilation(tmp_path, gpu_environment):
+    (tmp_path / "job.toml").write_text(SMALL_JOB)
+    blocked = {"CUPY_CACHE_DIR": str(tmp_path / "job.toml" / "cache")}
+    done = spawn(*RUN, cwd=tmp_path, env=gpu_environment | blocked)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.gpu
+def test_the_environment_cannot_turn_on_tf32(tmp_path, gpu_environment):
+    job = tmp_path / "job.toml"
+    job.write_text(SMALL_JOB.replace("single-energy", "full-spectrum"))
+    done = spawn(*RUN, cwd=tmp_path, env=gpu_environment | {"NVIDIA_TF32_OVERRIDE": "1"})
+    assert done.returncode == 0, done.stderr
+    assert_same(cpgf_mpi.load_result(tmp_path / "r.h5"), cpgf_mpi.run(job))
+
+
+@pytest.mark.stand_in
+def test_a_card_that_rounds_its_products_is_refused(cpgf, monkeypatch):
+    monkeypatch.setenv("NVIDIA_TF32_OVERRIDE", "1")
+    monkeypatch.setattr("cpgf_mpi.engines.cuda.card._prepare_environment", lambda: None)
+    assert_refused(cpgf, "rounded product", "unset NVIDIA_TF32_OVERRIDE")
 
 
 @pytest.mark.gpu

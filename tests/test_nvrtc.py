@@ -88,6 +88,37 @@ def test_the_wavefront_of_the_dos_stays_in_registers(report_of):
     assert re.search(r"properties for sweep_segments\s.* 0 bytes spill stores", report), report
 
 
+@pytest.mark.parametrize(
+    ("name", "kernel", "loads"),
+    [
+        ("graphene in whole tiles", "sweep_segments", 16),  # two for each accumulator
+        ("graphene on both sublattices", "sweep_segments", 8),
+        ("a chessboard", "advance_tiles", 4),
+    ],
+)
+def test_eight_accumulators_are_loaded_together(nvrtc, report_of, name, kernel, loads):
+    """Else each load waits for the store before it. And they must not cost the registers."""
+    sources = sources_of(CASES[name], [recursion]).items()
+    source, options = next(
+        entry for entry in sources if "ACCUMULATORS = 2;" in entry[0] and f"\n{kernel}(" in entry[0]
+    )
+    source = source.replace("ACCUMULATORS = 2;", "ACCUMULATORS = 8;")
+    source = source.replace("DEPTH = 14;", "DEPTH = 8;")  # as `fastest_pass` has it
+    report = report_of(source, options, "sm_90")
+    assert re.search(rf"properties for {kernel}\s.* 0 bytes spill stores", report), report
+
+    _, program = nvrtc.nvrtcCreateProgram(source.encode(), b"kernels.cu", 0, [], [])
+    flags = [flag.encode() for flag in (*options, "-arch=compute_90")]
+    nvrtc.nvrtcCompileProgram(program, len(flags), flags)
+    code = bytes(nvrtc.nvrtcGetPTXSize(program)[1])
+    nvrtc.nvrtcGetPTX(program, code)
+    body = code.decode().partition(f".entry {kernel}")[2]
+    order = "".join(re.findall(r"\b([ls])[dt](?:\.global)?(?:\.v\d)?\.[fb]32", body))
+    rounds = re.findall("l+s+", order)
+    assert rounds
+    assert order.count("l") >= loads * len(rounds)
+
+
 @pytest.mark.parametrize("name", ["rows of two kinds, thin slabs", "complex, with an open side"])
 def test_four_tiles_fit_on_a_multiprocessor(report_of, name):
     """With no array left in local memory. The compiler itself refuses too much shared memory."""

@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.chebyshev import Floats, Scale
+from cpgf_mpi.engines.sums import Totals
 from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.operators import Operator, Rescaled
 from cpgf_mpi.model.realisation import Realisation
@@ -27,8 +28,6 @@ from cpgf_mpi.model.system import System
 
 CHUNK_SLOTS = 1 << 19
 """Rows pass through row format about this many slots at a time, which keeps the copies in cache."""
-PRODUCT_SLOTS = 1 << 15
-"""BLAS sums so many numbers in the vectors' precision, and those sums are added in double."""
 
 
 @dataclass(frozen=True)
@@ -71,10 +70,7 @@ class Portion(enum.Enum):
 
     WHOLE = enum.auto()
     INTERIOR = enum.auto()
-    """All that can be done before the halos arrive.
-
-    A device may still be at it when the call returns.
-    """
+    """All that can be done before the halos arrive."""
     EDGES = enum.auto()
 
 
@@ -177,6 +173,8 @@ class Engine(ABC):
     Rows are numbered through the whole lattice. The `halo` rows on each side continue that count,
     below 0 if need be. Sums cover the strip's own sites only, and their first axis is the slab.
     In a batch that axis runs through the slabs of one copy after another.
+
+    A device may still be at work when a call returns, and then its sums are `Deferred`.
     """
 
     def __init__(self, setup: Setup, strip: range, storage: Storage, halo: int) -> None:
@@ -192,6 +190,9 @@ class Engine(ABC):
 
     def close(self) -> None:  # noqa: B027 (host memory needs no help)
         """Give back the device's memory. The engine cannot be used afterwards."""
+
+    def wait(self) -> None:  # noqa: B027 (the CPU has finished when a call returns)
+        """Until the device has done all that it was given. A clock is only read after this."""
 
     # ---- The sample
 
@@ -209,7 +210,7 @@ class Engine(ABC):
     # ---- Operations on vectors
 
     @abstractmethod
-    def advance(self, steps: Pass, portion: Portion) -> Floats:
+    def advance(self, steps: Pass, portion: Portion) -> Totals:
         """Run a pass, whose two vectors need fresh halos as deep as it is.
 
         Returns <partner|partner> and Re <partner|source> after each step, with shape (slabs, steps,
@@ -241,7 +242,7 @@ class Engine(ABC):
         """target ← target + factor · source, for two fields. Real ones take real factors."""
 
     @abstractmethod
-    def dot(self, left: Vector, right: Vector) -> Floats:
+    def dot(self, left: Vector, right: Vector) -> Totals:
         """Re <left|right>, of two vectors on the same sites."""
 
     # ---- Blocks
@@ -256,7 +257,7 @@ class Engine(ABC):
     @abstractmethod
     def products(
         self, left: str, right: str, counts: tuple[int, int], imaginary: bool
-    ) -> list[Floats]:
+    ) -> Sequence[Totals]:
         """Re <left[p, j]|right[p, k]> for j and k below `counts`.
 
         The shape is (slabs, parities, *counts).

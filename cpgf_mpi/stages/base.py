@@ -7,9 +7,8 @@ known before anything is allocated, and (stage, step, vectors, sums) is all ther
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-from numpy.typing import NDArray
-
 from cpgf_mpi.engines.base import Engine, Portion, Vector
+from cpgf_mpi.engines.sums import Totals
 from cpgf_mpi.model.operators import Operator
 from cpgf_mpi.model.starts import Start
 
@@ -17,8 +16,11 @@ from cpgf_mpi.model.starts import Start
 class Tally(Protocol):
     """Takes one strip's contributions to the named sums."""
 
-    def add(self, name: str, start: tuple[int, ...], values: NDArray[Any]) -> None:
-        """Add each slab's `values`, along their first axis, into its sum from `start` on."""
+    def add(self, name: str, start: tuple[int, ...], values: Totals) -> None:
+        """Add each slab's `values`, along their first axis, into its sum from `start` on.
+
+        Axes that they lack at the end have length 1.
+        """
 
 
 class BlockUse(NamedTuple):
@@ -174,7 +176,7 @@ class Overlap(Stage):
         return {self.name: (1,)}
 
     def run(self, engine: Engine, tally: Tally, *_: Any) -> None:
-        tally.add(self.name, (0,), engine.dot(self.left, self.right)[:, None])
+        tally.add(self.name, (0,), engine.dot(self.left, self.right))
 
 
 def total_cost(stages: list[Stage]) -> float:

@@ -62,7 +62,7 @@ class Recursion(Stage):
 
     def begin(self, engine: Engine, tally: Tally) -> None:
         engine.clear(self.vector.partner)
-        tally.add(self.name, (0, 0), engine.dot(self.vector, self.vector)[:, None, None])
+        tally.add(self.name, (0, 0), engine.dot(self.vector, self.vector))
 
     def run(self, engine: Engine, tally: Tally, first: int, count: int, portion: Portion) -> None:
         steps = Pass(
@@ -185,4 +185,4 @@ class FilterRandom(Stage):
         )
         engine.advance(Pass(self.vector.after(stop), gains, kicks), portion)
         if portion is not Portion.INTERIOR and (first + count) % _STEPS_BETWEEN_CHECKS < count:
-            tally.add(self.norms, (0, 0), engine.dot(self.vector, self.vector)[:, None, None])
+            tally.add(self.norms, (0, 0), engine.dot(self.vector, self.vector))

@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.engines.base import PRODUCT_SLOTS, BlockShape, Engine, Setup
+from cpgf_mpi.engines.base import BlockShape, Engine, Setup
 from cpgf_mpi.model.slabs import Slabs
 
 _PIECE_BYTES = 1 << 18
 _FEWEST_SLOTS = 1024
+_PRODUCT_SLOTS = 1 << 15
+"""BLAS sums so many numbers in the vectors' precision, and those sums are added in double."""
 
 
 class HostEngine(Engine):
@@ -71,8 +73,8 @@ def add_real_products(left: NDArray[Any], right: NDArray[Any], products: Floats)
     """products[p, j, k] += Re <left[p, j]|right[p, k]>."""
     left, right = _as_real_rows(left), _as_real_rows(right)
     with np.errstate(all="ignore"):  # a divergence is reported from the norms
-        for at in range(0, left.shape[2], PRODUCT_SLOTS):
-            some = np.s_[..., at : at + PRODUCT_SLOTS]
+        for at in range(0, left.shape[2], _PRODUCT_SLOTS):
+            some = np.s_[..., at : at + _PRODUCT_SLOTS]
             products += left[some] @ right[some].mT
 
 

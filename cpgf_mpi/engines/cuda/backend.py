@@ -47,7 +47,7 @@ class CudaBackend:
             return min(asked, deepest_pass(setup)) if asked else fastest_pass(setup, storage)
         if asked:
             return min(asked, _DEEPEST_STENCIL_PASS)
-        # A small strip loses less on its halos than by waiting for the card after every step.
+        # A small strip loses less on its halos than by Python's time for a pass of one step.
         is_small = self._strips_to_fill(setup, rows) >= _FEWEST_COPIES
         rows_a_halo_row = 1 if is_small else _ROWS_A_HALO_ROW
         affordable = max(rows // (rows_a_halo_row * max(reach_of(setup.system).rows, 1)), 1)
@@ -55,7 +55,7 @@ class CudaBackend:
         tilings = [best_tiling(replace(setup, depth=depth), storage) for depth in depths]
         if worthwhile := [tiling for tiling in tilings if tiling]:
             return max(worthwhile, key=lambda tiling: tiling.gain).steps
-        # A step at a time, the only gain is that the host waits for the card less often.
+        # A step at a time, the only gain is that there are fewer passes to prepare.
         return min(affordable, _DEEPEST_STENCIL_PASS)
 
     def most_copies(self, setup: Setup) -> int:
@@ -92,7 +92,7 @@ class CudaBackend:
 
 
 def _takes_batches(system: System) -> bool:
-    """A structure's bonds and a folded chain's halos pass through the host, a sample at a time."""
+    """A structure's bonds pass through the host a sample at a time, and a folded chain is long."""
     return system.model.is_stencil and system.model.fold == 1
 
 

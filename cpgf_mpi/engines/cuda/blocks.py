@@ -5,7 +5,7 @@ many chunks at once, each in the vectors' precision, and a kernel adds them up i
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.cuda.card import address
 from cpgf_mpi.engines.cuda.programs import THREADS, packed
 from cpgf_mpi.engines.cuda.strip import StripOnCard
+from cpgf_mpi.engines.sums import Deferred
 
 
 def entry_view(strip: StripOnCard, name: str, entry: tuple[int, int]) -> bytes:
@@ -54,22 +55,29 @@ def project(strip: StripOnCard, source: str, target: str, weights: Floats, adds:
         )
 
 
-def real_products(strip: StripOnCard, left: str, right: str, counts: tuple[int, int]) -> Floats:
+def real_products(strip: StripOnCard, left: str, right: str, counts: tuple[int, int]) -> Deferred:
     """Re <left[p, j]|right[p, k]>, with shape (slabs, parities, *counts)."""
     geometry = strip.geometry
     block, slabs = geometry.storage.blocks[left], geometry.setup.slabs
     row_slots, first_row = block.components * geometry.columns, geometry.strip.start
-    products = np.zeros((len(slabs), block.parities, *counts))
+    shape, parts = (len(slabs), block.parities, *counts), {}
     for slab, rows in slabs.cut(geometry.strip).items():
         slots = range((rows.start - first_row) * row_slots, (rows.stop - first_row) * row_slots)
         for parity in range(block.parities):
-            products[slab, parity] = _products_over(strip, (left, right), counts, parity, slots)
-    return products
+            parts[slab, parity] = _products_over(strip, (left, right), counts, parity, slots)
+
+    def fetch() -> Floats:
+        products = np.zeros(shape)
+        for place, fetch_part in parts.items():
+            products[place] = fetch_part()
+        return products
+
+    return Deferred(shape, fetch)
 
 
 def _products_over(
     strip: StripOnCard, names: tuple[str, str], counts: tuple[int, int], parity: int, slots: range
-) -> Floats:
+) -> Callable[[], Floats]:
     """A complex vector is taken as a real one of twice the length."""
     card, geometry = strip.card, strip.geometry
     left, right = (geometry.storage.blocks[name] for name in names)
@@ -77,7 +85,8 @@ def _products_over(
     left_stride, right_stride = left.capacity * size, right.capacity * size
     planes = 2 if geometry.setup.system.is_complex else 1
     entries = math.prod(counts)
-    pieces, totals = strip.arrays["chunk products"], strip.arrays["products"][:entries]
+    start, fetch = strip.ledger.reserve(entries, lambda numbers: numbers.reshape(counts))
+    pieces, totals = strip.arrays["chunk products"], strip.ledger.array[start : start + entries]
     card.clear(totals)
     for batch, within in _batches(slots, size, most=pieces.size // entries):
         first = parity * chunks + batch.start
@@ -98,7 +107,7 @@ def _products_over(
             entries,
             totals,
         )
-    return card.download(totals).reshape(counts)
+    return fetch
 
 
 def _batches(slots: range, size: int, most: int) -> Iterator[tuple[range, range]]:

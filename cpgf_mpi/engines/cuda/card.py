@@ -1,12 +1,18 @@
 """A graphics card: its memory, kernels and cuBLAS, through CuPy.
 
 All work goes in order into one stream. A launch returns at once, and `download` waits for all
-before it.
+before it. A fault therefore shows in some later call, and from then on every call fails.
 """
 
+import atexit
+import contextlib
 import functools
 import os
+import shutil
+import sys
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -19,6 +25,9 @@ from cpgf_mpi.wording import option, repeat
 DeviceArray = Any
 """A flat `cupy.ndarray`. It is only sliced here, and never computed with."""
 
+Launch = Callable[[], None]
+"""A kernel with all its arguments, which can be launched again."""
+
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
@@ -27,9 +36,20 @@ _INSTALL = (
     "nvidia-smi shows"
 )
 _NO_DEVICE = 100  # cudaErrorNoDevice
+_OLDEST_CARD = {12: (7, 0), 13: (7, 5)}
+"""The least compute capability for each CUDA version. The kernels themselves need 7.0."""
 _TRIAL = Program(
-    'extern "C" __global__ void trial(float* factor) { *factor = 2; }', ("--std=c++17",)
+    'extern "C" __global__ void trial(float* numbers) { numbers[0] = 1 + 1.f / (1 << 16); }',
+    ("--std=c++17",),
 )
+_TRIAL_SIDE = 64
+_CONVERSIONS: dict[type, Callable[[Any], Any]] = {
+    bytes: by_value,
+    float: np.float64,
+    int: np.int64,
+    bool: np.int64,
+}
+"""Into the types that CuPy passes to a kernel as they are."""
 
 
 def open_card(rank_on_node: int) -> "Card":
@@ -37,6 +57,7 @@ def open_card(rank_on_node: int) -> "Card":
 
     Whatever is lacking raises `InputError`.
     """
+    _prepare_environment()
     try:
         import cupy
     except ImportError as error:
@@ -61,6 +82,7 @@ def open_card(rank_on_node: int) -> "Card":
     try:
         cupy.cuda.Device(number).use()
         card = Card()
+        _check_age(card, cupy.cuda.runtime.runtimeGetVersion() // 1000)
         _try(card)
     except (DeviceError, RuntimeError) as error:
         raise InputError(
@@ -71,13 +93,42 @@ def open_card(rank_on_node: int) -> "Card":
     return card
 
 
+def _prepare_environment() -> None:
+    """Set what CuPy and cuBLAS read as they load."""
+    if os.environ.get("NVIDIA_TF32_OVERRIDE", "0") != "0":  # TF32 has only three digits
+        os.environ["NVIDIA_TF32_OVERRIDE"] = "0"
+    cache = Path(os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache"))
+    with contextlib.suppress(OSError):
+        cache.mkdir(parents=True, exist_ok=True)
+    if not os.access(cache, os.W_OK):  # CuPy would fail as it is imported
+        os.environ["CUPY_CACHE_DIR"] = tempfile.mkdtemp(prefix="cupy-")
+        atexit.register(shutil.rmtree, os.environ["CUPY_CACHE_DIR"], ignore_errors=True)
+
+
+def _check_age(card: "Card", cuda_version: int) -> None:
+    """Refuse a card that the installed CUDA cannot compile the kernels for."""
+    if card.capability >= _OLDEST_CARD[13 if cuda_version >= 13 else 12]:
+        return
+    problem = "the {} has compute capability {}.{}".format(card.name, *card.capability)
+    if card.capability < _OLDEST_CARD[12]:
+        raise InputError(f"{problem}, and 7.0 is needed; take a V100 or later; {_or_cpu()}")
+    raise InputError(
+        f"{problem}, which CUDA {cuda_version} has dropped; whatever version nvidia-smi shows, "
+        f'install into a new environment with pip install ".[gpu-cuda12]"; {_or_cpu()}'
+    )
+
+
 def _try(card: "Card") -> None:
-    """Use the compiler and cuBLAS, which CuPy would otherwise first load in mid-run."""
-    factor, square = card.zeros(1, np.float32), card.zeros(1, np.float32)
+    """Use the compiler and cuBLAS, which CuPy would otherwise first load in mid-run.
+
+    The product is large enough for tensor cores, and has digits that TF32 would lose.
+    """
+    side = _TRIAL_SIDE
+    factor, square = card.zeros(side**2, np.float32), card.zeros(side**2, np.float32)
     card.launch(_TRIAL, "trial", (1,), 1, factor)
-    card.multiply(factor, factor, square, (1, 1, 1), 1, 1, (1, 1))
-    if card.download(square)[0] != 4:
-        raise DeviceError("it gave a wrong answer")
+    card.multiply(factor, factor, square, (1, side, side), side, side, (side**2, side**2))
+    if not abs(card.download(square)[0] - (1 + 2**-15)) < 2**-20:
+        raise DeviceError("it gave a wrong or rounded product; unset NVIDIA_TF32_OVERRIDE")
 
 
 def _or_cpu() -> str:
@@ -101,13 +152,35 @@ def _reporting(method: Callable[Arguments, Returned]) -> Callable[Arguments, Ret
     def reported(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
         try:
             return method(*arguments, **keywords)
+        except DeviceError:
+            raise
         except Exception as error:
+            _silence_failing_frees()
             raise DeviceError(
                 f"the GPU failed ({_gist(error)}); any checkpoint is intact, so {repeat()} "
                 "to resume"
             ) from error
 
     return reported
+
+
+@functools.cache
+def _silence_failing_frees() -> None:
+    """After a fault CuPy cannot free anything, and would print a traceback for each array.
+
+    Cython reports an error in a destructor through both of Python's hooks.
+    """
+    excepthook, unraisablehook = sys.excepthook, sys.unraisablehook
+
+    def on_exception(kind: type[BaseException], *details: Any) -> None:
+        if not kind.__module__.startswith("cupy"):
+            excepthook(kind, *details)
+
+    def on_unraisable(event: Any) -> None:
+        if not event.exc_type.__module__.startswith("cupy"):
+            unraisablehook(event)
+
+    sys.excepthook, sys.unraisablehook = on_exception, on_unraisable
 
 
 class Card:
@@ -121,10 +194,13 @@ class Card:
         self._device = cupy.cuda.Device()
         self._modules: dict[Program, Any] = {}
         self._kernels: dict[tuple[Program, str], Any] = {}
+        self._recording: list[Launch] | None = None
         properties = cupy.cuda.runtime.getDeviceProperties(self._device.id)
         self.name: str = properties["name"].decode()
         self.multiprocessors: int = properties["multiProcessorCount"]
-        self.identity = self._device.pci_bus_id, properties["uuid"]
+        self.capability: tuple[int, int] = properties["major"], properties["minor"]
+        # CuPy reads the UUID's 16 bytes as a C string, and so may run on into whatever follows.
+        self.identity = self._device.pci_bus_id, properties["uuid"][:16]
         """The same for ranks that share the card, whatever number each knows it by."""
 
     # ---- Memory
@@ -140,9 +216,12 @@ class Card:
 
     @_reporting
     def pinned(self, size: int, dtype: DTypeLike) -> NDArray[Any]:
-        """A host array that the card can copy to and from at full speed."""
-        memory = self._cupy.cuda.alloc_pinned_memory(max(size, 1) * np.dtype(dtype).itemsize)
-        return np.frombuffer(memory, dtype, size)
+        """A host array that the card can copy to and from at full speed.
+
+        It is not from CuPy's pool, which would round it up to a power of two and keep it.
+        """
+        memory = self._cupy.cuda.PinnedMemory(max(size, 1) * np.dtype(dtype).itemsize)
+        return np.frombuffer(self._cupy.cuda.PinnedMemoryPointer(memory, 0), dtype, size)
 
     def release(self) -> None:
         """Give the driver back the memory of dropped arrays, so that other ranks can have it."""
@@ -191,7 +270,26 @@ class Card:
                     code=program.source, options=program.options
                 )
             self._kernels[program, name] = self._modules[program].get_function(name)
-        self._kernels[program, name](blocks, (threads,), tuple(map(_as_argument, arguments)))
+        converted = tuple(map(_as_argument, arguments))
+        launch = functools.partial(self._kernels[program, name], blocks, (threads,), converted)
+        if self._recording is not None:
+            self._recording.append(launch)
+        launch()
+
+    def record(self, action: Callable[[], object]) -> list[Launch]:
+        """Do `action`, and return the launches that it has made."""
+        launches: list[Launch] = []
+        self._recording = launches
+        try:
+            action()
+        finally:
+            self._recording = None
+        return launches
+
+    @_reporting
+    def replay(self, launches: list[Launch]) -> None:
+        for launch in launches:
+            launch()
 
     @_reporting
     def multiply(
@@ -289,10 +387,5 @@ def address(array: DeviceArray) -> int:
 
 
 def _as_argument(argument: Any) -> Any:
-    if isinstance(argument, bytes):
-        return by_value(argument)
-    if isinstance(argument, float):
-        return np.float64(argument)
-    if isinstance(argument, int | np.integer):
-        return np.int64(argument)
-    return argument
+    convert = _CONVERSIONS.get(type(argument))
+    return convert(argument) if convert else argument

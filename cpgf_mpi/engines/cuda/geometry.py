@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpgf_mpi.engines.base import PRODUCT_SLOTS, BlockShape, Footprint, Setup, Storage
+from cpgf_mpi.engines.base import BlockShape, Footprint, Setup, Storage
 from cpgf_mpi.engines.cuda.programs import THREADS, WARP
 from cpgf_mpi.engines.terms import reach_of, tables_of
 from cpgf_mpi.model.system import System
@@ -23,6 +23,10 @@ MOST_SEGMENTS = 1024
 _FEWEST_TURNS = 4
 """A thread takes at least this many rows of a segment, to make up for its start and its sums."""
 _PRODUCTS_AT_ONCE = 1 << 24
+_CHUNK_SLOTS = {np.float32: 1 << 11, np.float64: 1 << 15}
+"""cuBLAS sums so many products in the vectors' precision, and may do so in one chain."""
+_LEDGER_PASSES, _LEDGER_PRODUCTS = 64, 4
+"""The ledger holds the sums of so many full passes, or so many matrices of products."""
 
 
 class Array(NamedTuple):
@@ -34,6 +38,29 @@ class Array(NamedTuple):
     @property
     def bytes(self) -> int:
         return self.size * int(np.dtype(self.dtype).itemsize)
+
+
+class SumGroup(NamedTuple):
+    """The two sums of each of a pass's `steps`, as the `warps` of each segment leave them."""
+
+    bounds: list[int]
+    """Of the segments, as the kernel counts."""
+    first_rows: list[int]
+    """The lattice's row on which each of the strip's own segments begins."""
+    halo_segments: int
+    """How many come before those, and after."""
+    steps: int
+    copies: int
+    warps: int
+
+    @property
+    def segments(self) -> int:
+        return len(self.bounds) - 1
+
+    @property
+    def totals(self) -> int:
+        """The numbers that are left once the warps are added up."""
+        return self.steps * self.segments * self.copies * 2
 
 
 def threads_abreast(columns: int) -> int:
@@ -167,12 +194,29 @@ class Geometry:
     def block_chunks(self, block: BlockShape) -> tuple[int, int]:
         """The number of a block's chunks for cuBLAS, and their size, which is a power of two."""
         slots = self.rows * block.components * self.columns
-        size = min(_power_of_two(slots), PRODUCT_SLOTS)
+        size = min(_power_of_two(slots), _CHUNK_SLOTS[self.setup.dtype])
         return math.ceil(slots / size), size
 
     @functools.cached_property
     def arrays(self) -> dict[str, Array]:
         """All that an engine allocates on the card."""
+        sums = self.sum_groups.values()
+        sizes = [_LEDGER_PASSES * group.totals for group in sums]
+        sizes += [_LEDGER_PRODUCTS * block.capacity**2 for block in self.storage.blocks.values()]
+        arrays = self._working_arrays() | {"ledger": Array(max(sizes), np.float64)}
+        for name, group in self.sum_groups.items():
+            arrays[f"{name} bounds"] = Array(len(group.bounds), np.int64)
+            arrays[f"{name} partials"] = Array(group.totals * group.warps, np.float64)
+        return arrays
+
+    @functools.cached_property
+    def sum_groups(self) -> dict[str, SumGroup]:
+        """By name, each way in which the kernels leave their sums."""
+        first_rows = [row + self.row_shift for row in self.bounds[1:-2]]
+        steps, copies, warps = self.single_steps, self.setup.copies, self.warps_a_segment
+        return {"row": SumGroup(self.bounds, first_rows, 1, steps, copies, warps)}
+
+    def _working_arrays(self) -> dict[str, Array]:
         setup, storage = self.setup, self.storage
         rows = setup.copies * self.copy_rows
         lines = rows * self.components
@@ -189,8 +233,6 @@ class Geometry:
         arrays["staging"] = Array(
             self.staging_rows * self.components * self.columns, setup.row_dtype
         )
-        steps_of_all_copies = self.single_steps * setup.copies
-        arrays |= sum_arrays("row", steps_of_all_copies, self.bounds, self.warps_a_segment)
         return arrays | self._block_arrays()
 
     @property
@@ -211,18 +253,4 @@ class Geometry:
         entries = max(block.capacity for block in self.storage.blocks.values()) ** 2
         chunks_at_once = min(max(_PRODUCTS_AT_ONCE // entries, 1), most_chunks)
         arrays["chunk products"] = Array(chunks_at_once * entries, self.setup.dtype)
-        arrays["products"] = Array(entries, np.float64)
         return arrays
-
-
-def sum_arrays(name: str, steps: int, bounds: list[int], warps: int) -> dict[str, Array]:
-    """For the two sums of each step of a pass.
-
-    They are taken in segments with these `bounds`, and so many `warps` each.
-    """
-    segments = len(bounds) - 1
-    return {
-        f"{name} bounds": Array(len(bounds), np.int64),
-        f"{name} partials": Array(steps * segments * warps * 2, np.float64),
-        f"{name} totals": Array(steps * segments * 2, np.float64),
-    }

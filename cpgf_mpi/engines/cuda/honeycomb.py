@@ -10,10 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.base import Pass, Portion, Setup, Storage, Vector
 from cpgf_mpi.engines.cuda.card import address
-from cpgf_mpi.engines.cuda.geometry import Array, Geometry, sum_arrays
+from cpgf_mpi.engines.cuda.geometry import Array, Geometry, SumGroup
 from cpgf_mpi.engines.cuda.programs import THREADS, WARP, Program, packed, padded, program
 from cpgf_mpi.engines.cuda.stencil import CudaStencilEngine
 from cpgf_mpi.engines.cuda.windows import windows
@@ -100,8 +99,15 @@ class HoneycombGeometry(Geometry):
         return range(first, stop) if first < stop else range(0)
 
     @functools.cached_property
-    def arrays(self) -> dict[str, Array]:
-        arrays, depth = super().arrays, self.setup.depth
+    def sum_groups(self) -> dict[str, SumGroup]:
+        if not self.has_wavefront:
+            return super().sum_groups
+        first_rows = [line // 2 + self.row_shift for line in self.line_bounds[:-1]]
+        lines = SumGroup(self.line_bounds, first_rows, 0, self.setup.depth, 1, self.tiles)
+        return super().sum_groups | {"line": lines}
+
+    def _working_arrays(self) -> dict[str, Array]:
+        arrays, depth = super()._working_arrays(), self.setup.depth
         if not self.has_wavefront:
             return arrays
         # The numbers that a lane holds of a line, in all waves.
@@ -109,7 +115,7 @@ class HoneycombGeometry(Geometry):
         segments = len(self.line_bounds) - 1
         arrays["rims"] = Array(2 * self.stored_rows * (2 * self.tiles + 1) * lane, self.setup.dtype)
         arrays["borders"] = Array(segments * 2 * depth * self.tiles * WARP * lane, self.setup.dtype)
-        return arrays | sum_arrays("line", depth, self.line_bounds, self.tiles)
+        return arrays
 
 
 class CudaHoneycombEngine(CudaStencilEngine):
@@ -123,15 +129,17 @@ class CudaHoneycombEngine(CudaStencilEngine):
     def __init__(self, geometry: HoneycombGeometry) -> None:
         super().__init__(geometry)
         self._own_lines = range(2 * geometry.own.start, 2 * geometry.own.stop)
-        if geometry.has_wavefront:
-            self._on_card.card.upload(
-                np.array(geometry.line_bounds, np.int64), self._on_card.arrays["line bounds"]
-            )
 
-    def advance(self, steps: Pass, portion: Portion) -> Floats:
-        count = len(steps.gains)
-        if count < self.setup.depth or not self._geometry.has_wavefront:
-            return super().advance(steps, portion)
+    def _sum_group(self, count: int) -> str:
+        return "line" if count == self.setup.depth and self._geometry.has_wavefront else "row"
+
+    def _launch_pass(self, steps: Pass, portion: Portion) -> None:
+        if self._sum_group(len(steps.gains)) == "line":
+            self._launch_wavefront(steps, portion)
+        else:
+            self._launch_single_steps(steps, portion)
+
+    def _launch_wavefront(self, steps: Pass, portion: Portion) -> None:
         kernels, sweep = self._wavefront(steps), self._sweep(steps)
         self._save_surroundings(kernels, sweep, portion)
         on_card, described = self._on_card, self._described(steps)
@@ -139,13 +147,8 @@ class CudaHoneycombEngine(CudaStencilEngine):
             blocks = self._geometry.tiles, len(segments)
             arguments = sweep, described, segments.start, on_card.arrays["line partials"]
             on_card.card.launch(kernels, "sweep_segments", blocks, WARP, *arguments)
-        # Its sums stay on the card, so that the host is free to exchange the halos.
-        if portion is Portion.INTERIOR:
-            return np.zeros((len(self.slabs), count, 2))
-        first_rows = np.array(self._geometry.line_bounds[:-1]) // 2 + self._geometry.row_shift
-        return on_card.in_slabs(first_rows, on_card.collect("line", count))
 
-    def _launch_pass(self, steps: Pass, portion: Portion) -> None:
+    def _launch_single_steps(self, steps: Pass, portion: Portion) -> None:
         """A step uses up one line of halo, not a row, so the sublattices go separately."""
         own, count = self._own_lines, len(steps.gains)
         for window in windows(portion, own.start, own.stop, count, reach=1):

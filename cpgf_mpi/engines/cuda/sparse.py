@@ -28,10 +28,9 @@ class SparseGeometry(Geometry):
     def pitch(self) -> int:
         return self.packing.pitch
 
-    @functools.cached_property
-    def arrays(self) -> dict[str, Array]:
+    def _working_arrays(self) -> dict[str, Array]:
         slots = self.stored_rows * self.packing.row_slots if self.packing.has_energies else 1
-        return super().arrays | {"tables": Array(slots, self.setup.dtype)}
+        return super()._working_arrays() | {"tables": Array(slots, self.setup.dtype)}
 
     @property
     def footprint(self) -> Footprint:
@@ -60,6 +59,7 @@ class CudaSparseEngine(CudaStencilEngine):
         before = self._realisations.get(copy)
         if not before or bonds_of(realisation) != bonds_of(before):
             self._terms.clear()
+            self._on_card.forget_launches()
         self._realisations[copy] = realisation
         geometry, packing = self._geometry, self._packing
         card, arrays = self._on_card.card, self._on_card.arrays

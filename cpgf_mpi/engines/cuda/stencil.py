@@ -16,6 +16,7 @@ from cpgf_mpi.engines.cuda.programs import Program, packed, program
 from cpgf_mpi.engines.cuda.stencil_code import Stencil
 from cpgf_mpi.engines.cuda.strip import StripOnCard
 from cpgf_mpi.engines.cuda.windows import windows
+from cpgf_mpi.engines.sums import Totals
 from cpgf_mpi.engines.terms import reach_of, tables_of
 from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.operators import Operator
@@ -46,6 +47,9 @@ class CudaStencilEngine(Engine):
     def close(self) -> None:
         self._on_card.close()
 
+    def wait(self) -> None:
+        self._on_card.card.wait()
+
     def _host_array(self, size: int) -> NDArray[Any]:
         return self._on_card.card.pinned(size, self.setup.row_dtype)
 
@@ -58,7 +62,6 @@ class CudaStencilEngine(Engine):
             assert isinstance(probe, RandomSigns)
             self._drawings[copy].signs(probe)
         self._probes[copy] = probe
-        self._on_card.card.wait()  # so that this time is counted as building
 
     def _build(self, realisation: Realisation, copy: int) -> None:
         self._drawings[copy].hamiltonian(realisation)
@@ -66,28 +69,39 @@ class CudaStencilEngine(Engine):
 
     def census(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
         on_card = self._on_card
-        slabs = self.setup.copies * len(self.slabs)
-        counts = np.zeros((slabs, self._geometry.components), np.int64)
-        counted = on_card.shape, on_card.arrays["present"], on_card.sites(sublattice)
+        counted, sums = (on_card.shape, on_card.arrays["present"], on_card.sites(sublattice)), {}
         for member, component in enumerate(on_card.components(sublattice)):
             arguments = *counted, member, on_card.partials()
             on_card.launch(on_card.vector_kernels, "count_bits", self._geometry.own, *arguments)
-            counts[:, component] = on_card.own_sums(1)[:, 0, 0]
+            sums[component] = on_card.own_sum()
+        slabs = self.setup.copies * len(self.slabs)
+        counts = np.zeros((slabs, self._geometry.components), np.int64)
+        for component, found in sums.items():
+            counts[:, component] = found.fetch()
         return counts
 
     # ---- Steps
 
-    def advance(self, steps: Pass, portion: Portion) -> Floats:
+    def advance(self, steps: Pass, portion: Portion) -> Totals:
         count = len(steps.gains)
-        self._launch_pass(steps, portion)
-        # Its sums stay on the card, so that the host is free to exchange the halos.
-        if portion is Portion.INTERIOR:
+        if steps.kicks is None and not steps.accumulate:
+            key = "advance", steps.source, steps.gains.tobytes(), portion
+            self._on_card.repeat(key, lambda: self._launch_pass(steps, portion))
+        else:  # its numbers are new in every pass
+            self._launch_pass(steps, portion)
+        if portion is Portion.INTERIOR:  # the edges add to its sums, and take them all
             return np.zeros((self.setup.copies * len(self.slabs), count, 2))
-        return self._on_card.own_sums(count)
+        return self._on_card.own_sums(count, self._sum_group(count))
 
     def apply(self, operator: Operator, source: Vector, target: Vector) -> None:
-        step = Pass(source, np.ones(1))
-        self._launch_step(step, 0, target, self._geometry.own, operator)
+        def launch() -> None:
+            self._launch_step(Pass(source, np.ones(1)), 0, target, self._geometry.own, operator)
+
+        self._on_card.repeat(("apply", operator, source, target), launch)
+
+    def _sum_group(self, count: int) -> str:
+        """The one of `Geometry.sum_groups` that a pass of so many steps adds to."""
+        return "row"
 
     def _launch_pass(self, steps: Pass, portion: Portion) -> None:
         own, count = self._geometry.own, len(steps.gains)
@@ -182,7 +196,6 @@ class CudaStencilEngine(Engine):
                 self._drawings[copy].vector(vector, probe)
             else:
                 self._seed_from_host(vector, probe, copy)
-        self._on_card.card.wait()  # so that this time is counted as building
 
     def _seed_from_host(self, vector: Vector, start: Start, copy: int) -> None:
         realisation = self._realisations[copy]
@@ -199,31 +212,42 @@ class CudaStencilEngine(Engine):
         self._copy(Vector(target, source.sublattice), source.name, factor)
 
     def add(self, target: str, factor: complex, source: str) -> None:
-        on_card, parts = self._on_card, (float(factor.real), float(factor.imag))
-        arguments = on_card.view(target), *parts, on_card.view(source)
-        own, components = self._geometry.own, self._geometry.components
-        on_card.launch(on_card.vector_kernels, "add_rows", own, components, *arguments)
+        on_card = self._on_card
+
+        def launch() -> None:
+            parts = float(factor.real), float(factor.imag)
+            arguments = on_card.view(target), *parts, on_card.view(source)
+            own, components = self._geometry.own, self._geometry.components
+            on_card.launch(on_card.vector_kernels, "add_rows", own, components, *arguments)
+
+        on_card.repeat(("add", target, factor, source), launch)
 
     def _copy(self, target: Vector, source: str, factor: float) -> None:
         every_row = range(self._geometry.stored_rows)
         self._on_card.scale(every_row, target, factor, self._on_card.view(source))
 
-    def dot(self, left: Vector, right: Vector) -> Floats:
+    def dot(self, left: Vector, right: Vector) -> Totals:
         on_card = self._on_card
         views = on_card.view(left.name), on_card.view(right.name)
         arguments = on_card.sites(left.sublattice), *views, on_card.partials()
         on_card.launch(on_card.vector_kernels, "dot_rows", self._geometry.own, *arguments)
-        return on_card.own_sums(1)[:, 0, 0]
+        return on_card.own_sum()
 
     def keep(self, vector: Vector, block: str, entry: tuple[int, int]) -> None:
         on_card = self._on_card
-        views = blocks.entry_view(on_card, block, entry), on_card.view(vector.name)
-        arguments = on_card.sites(vector.sublattice), self.storage.blocks[block].components, *views
-        on_card.launch(on_card.vector_kernels, "pack_sites", self._geometry.own, *arguments)
+
+        def launch() -> None:
+            sites = on_card.sites(vector.sublattice)
+            components = self.storage.blocks[block].components
+            views = blocks.entry_view(on_card, block, entry), on_card.view(vector.name)
+            own = self._geometry.own
+            on_card.launch(on_card.vector_kernels, "pack_sites", own, sites, components, *views)
+
+        on_card.repeat(("keep", vector, block, entry), launch)
 
     def products(
         self, left: str, right: str, counts: tuple[int, int], imaginary: bool
-    ) -> list[Floats]:
+    ) -> Sequence[Totals]:
         parts = [blocks.real_products(self._on_card, left, right, counts)]
         if imaginary:
             blocks.times_minus_i(self._on_card, right)  # Im <l|r> = Re <l|-i r>
@@ -266,11 +290,14 @@ class CudaStencilEngine(Engine):
         )
 
     def wrap_halos(self, names: Sequence[str], depth: int) -> None:
-        """Without a trip to the host, but for a folded chain, whose rows move on by a column."""
-        if self.model.fold > 1 or not self.model.rows_wrap:
-            super().wrap_halos(names, depth)
-            return
-        on_card, below = self._on_card, self._geometry.stored(self._halo_rows(depth)[0])
-        for name in names:
-            arguments = on_card.shape, on_card.field(name), len(self.strip), depth
-            on_card.launch(on_card.vector_kernels, "wrap_rows", below, *arguments)
+        """Without a trip to the host."""
+
+        def launch() -> None:
+            on_card, below = self._on_card, self._geometry.stored(self._halo_rows(depth)[0])
+            seam = len(self.strip), depth, int(self.model.fold > 1), int(self.model.periodic[0])
+            for name in names:
+                arguments = on_card.shape, on_card.field(name), *seam
+                on_card.launch(on_card.vector_kernels, "wrap_rows", below, *arguments)
+
+        if self.model.rows_wrap:
+            self._on_card.repeat(("wrap", *names, depth), launch)

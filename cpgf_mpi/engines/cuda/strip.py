@@ -1,8 +1,7 @@
 """A strip's arrays on the card, and the kernels that copy and sum their rows."""
 
 import functools
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,26 @@ from numpy.typing import NDArray
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.base import Vector
-from cpgf_mpi.engines.cuda.card import Card, DeviceArray, address
-from cpgf_mpi.engines.cuda.geometry import Geometry, blocks_abreast, segments_of, threads_abreast
+from cpgf_mpi.engines.cuda.card import Card, DeviceArray, Launch, address
+from cpgf_mpi.engines.cuda.geometry import (
+    Geometry,
+    SumGroup,
+    blocks_abreast,
+    segments_of,
+    threads_abreast,
+)
+from cpgf_mpi.engines.cuda.ledger import Ledger
 from cpgf_mpi.engines.cuda.programs import THREADS, WARP, Program, packed, program
+from cpgf_mpi.engines.sums import Deferred
 from cpgf_mpi.model.bipartite import Sublattice
+from cpgf_mpi.model.slabs import Slabs
 
 _ONE_CHUNK = 62
 """The `chunk_bits` of a view that is not cut into chunks."""
 _KEPT_REGIONS = 256
 """Every pass launches on the same few, and on a small lattice the card waits for Python."""
+_KEPT_RECORDINGS = 1 << 14
+"""More than the entries of the largest blocks, each of which has its own."""
 
 
 class StripOnCard:
@@ -32,14 +42,40 @@ class StripOnCard:
         self.shape = packed(
             geometry.components, geometry.columns, geometry.pitch, geometry.mask_pitch
         )
-        self.card.upload(np.array(geometry.bounds, np.int64), self.arrays["row bounds"])
+        for name, group in geometry.sum_groups.items():
+            self.card.upload(np.array(group.bounds, np.int64), self.arrays[f"{name} bounds"])
+        self.ledger = Ledger(self.card, self.arrays["ledger"])
+        self._in_slabs = {
+            name: _SlabSums(group, geometry.setup.slabs)
+            for name, group in geometry.sum_groups.items()
+        }
+        self._recordings: dict[Hashable, list[Launch]] = {}
         self._sites: dict[Sublattice | None, bytes] = {}
         region = functools.partial(_region, geometry, address(self.arrays["row bounds"]))
         self._region = functools.lru_cache(maxsize=_KEPT_REGIONS)(region)
 
     def close(self) -> None:
         self.arrays.clear()
+        self.forget_launches()
+        del self.ledger.array
         self.card.release()
+
+    def repeat(self, key: Hashable, action: Callable[[], object]) -> None:
+        """Launch what `action` launches, which must be the same whenever the `key` is.
+
+        To work out a launch takes Python longer than a small lattice takes the card, so it is only
+        done once.
+        """
+        if (launches := self._recordings.get(key)) is None:
+            if len(self._recordings) == _KEPT_RECORDINGS:
+                self.forget_launches()
+            self._recordings[key] = self.card.record(action)
+        else:
+            self.card.replay(launches)
+
+    def forget_launches(self) -> None:
+        """Drop the recorded launches, as when an array that they name has gone."""
+        self._recordings.clear()
 
     def field(self, name: str) -> DeviceArray:
         return self.arrays[f"field {name}"]
@@ -155,38 +191,42 @@ class StripOnCard:
     # ---- Sums
 
     def partials(self, step: int = 0, name: str = "row") -> DeviceArray:
-        """Where a kernel leaves the sums of one step, in the arrays of `geometry.sum_arrays`."""
-        partials, totals = self.arrays[f"{name} partials"], self.arrays[f"{name} totals"]
-        segments = self.arrays[f"{name} bounds"].size - 1
-        warps = partials.size // totals.size
-        return partials[step * segments * self.geometry.setup.copies * warps * 2 :]
+        """Where a kernel leaves the sums of one step, in one of `geometry.sum_groups`."""
+        partials = self.arrays[f"{name} partials"]
+        return partials[step * partials.size // self.geometry.sum_groups[name].steps :]
 
-    def own_sums(self, steps: int, name: str = "row", bounds: list[int] | None = None) -> Floats:
-        """Take those sums over the strip's own rows, in the usual segments or in these.
-
-        Their shape is (copies · slabs, steps, 2).
-        """
-        first_rows = np.array((bounds or self.geometry.bounds)[1:-2]) + self.geometry.row_shift
-        return self.in_slabs(first_rows, self.collect(name, steps)[1:-1])
-
-    def in_slabs(self, first_rows: NDArray[Any], sums: Floats) -> Floats:
-        """Add up what `collect` gave, for segments that begin on these rows of the lattice."""
-        totals = self.geometry.setup.slabs.totals(first_rows, sums)
-        return totals.swapaxes(0, 1).reshape(-1, *sums.shape[2:])
-
-    def collect(self, name: str, steps: int) -> Floats:
-        """Take the sums in the arrays of `geometry.sum_arrays`.
-
-        Their shape is (segments, copies, steps, 2).
-        """
-        partials, totals = self.arrays[f"{name} partials"], self.arrays[f"{name} totals"]
-        segments = self.arrays[f"{name} bounds"].size - 1
-        warps = partials.size // totals.size
-        shape = steps, segments, self.geometry.setup.copies
-        pairs = math.prod(shape)
-        arguments = partials, warps, totals
+    def own_sums(self, steps: int, name: str = "row") -> Deferred:
+        """Take those sums over the strip's own rows, with shape (copies · slabs, steps, 2)."""
+        group, in_slabs = self.geometry.sum_groups[name], self._in_slabs[name]
+        pairs = steps * group.segments * group.copies
+        first, fetch = self.ledger.reserve(2 * pairs, in_slabs)
+        arguments = self.arrays[f"{name} partials"], group.warps, self.ledger.array, first
         self.card.launch(self.vector_kernels, "collect_partials", (pairs,), WARP, *arguments)
-        return self.card.download(totals[: 2 * pairs]).reshape(*shape, 2).transpose(1, 2, 0, 3)
+        return Deferred((group.copies * in_slabs.count, steps, 2), fetch)
+
+    def own_sum(self) -> Deferred:
+        """Take the one sum of a kernel that takes no step, with shape (copies · slabs,)."""
+        sums = self.own_sums(1)
+        return Deferred(sums.shape[:1], lambda: sums.fetch()[:, 0, 0])
+
+
+class _SlabSums:
+    """Adds up the segments of each slab, in what `collect_partials` has written for a group."""
+
+    def __init__(self, group: SumGroup, slabs: Slabs) -> None:
+        self.count = len(slabs)
+        self._group = group
+        held, self._starts = np.unique(slabs.holding(group.first_rows), return_index=True)
+        self._held = slice(held[0], held[-1] + 1)
+
+    def __call__(self, numbers: Floats) -> Floats:
+        group = self._group
+        by_segment = numbers.reshape(-1, group.segments, group.copies, 2).transpose(2, 1, 0, 3)
+        own = by_segment[:, group.halo_segments : group.segments - group.halo_segments]
+        totals = np.zeros((group.copies, self.count, *own.shape[2:]))
+        with np.errstate(all="ignore"):  # a divergence is reported from the norms
+            np.add.reduceat(own, self._starts, axis=1, out=totals[:, self._held])
+        return totals.reshape(-1, *own.shape[2:])
 
 
 def _region(

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.engines.base import Pass, Portion
 from cpgf_mpi.engines.cuda.card import address
-from cpgf_mpi.engines.cuda.geometry import MOST_SEGMENTS, Array, Geometry, segments_of, sum_arrays
+from cpgf_mpi.engines.cuda.geometry import MOST_SEGMENTS, Geometry, SumGroup, segments_of
 from cpgf_mpi.engines.cuda.programs import THREADS, WARP, Program, packed, padded, program
 from cpgf_mpi.engines.cuda.stencil import CudaStencilEngine
 from cpgf_mpi.engines.cuda.stencil_code import Stencil
@@ -45,9 +44,11 @@ class TiledGeometry(Geometry):
         return [0, *self.cuts(self.strip, segments), self.stored_rows]
 
     @functools.cached_property
-    def arrays(self) -> dict[str, Array]:
+    def sum_groups(self) -> dict[str, SumGroup]:
         warps = 2 * self.tiles_abreast * THREADS // WARP  # a segment's own, and its visitors
-        return super().arrays | sum_arrays("tile", self.setup.depth, self.tile_bounds, warps)
+        first_rows = [row + self.row_shift for row in self.tile_bounds[1:-2]]
+        tiles = SumGroup(self.tile_bounds, first_rows, 1, self.setup.depth, 1, warps)
+        return super().sum_groups | {"tile": tiles}
 
 
 class CudaTiledEngine(CudaStencilEngine):
@@ -58,20 +59,18 @@ class CudaTiledEngine(CudaStencilEngine):
     def __init__(self, geometry: TiledGeometry) -> None:
         super().__init__(geometry)
         self._tiling = geometry.tiling
-        bounds = np.array(geometry.tile_bounds, np.int64)
-        self._on_card.card.upload(bounds, self._on_card.arrays["tile bounds"])
 
-    def advance(self, steps: Pass, portion: Portion) -> Floats:
+    def _sum_group(self, count: int) -> str:
+        return "tile" if count > 1 else "row"
+
+    def _launch_pass(self, steps: Pass, portion: Portion) -> None:
         own, count = self._geometry.own, len(steps.gains)
         if count == 1:
-            return super().advance(steps, portion)
+            super()._launch_pass(steps, portion)
+            return
         for window in windows(portion, own.start, own.stop, count, self._reach):
             for first in range(0, count, self._tiling.steps):
                 self._launch_trip(steps, range(count)[first : first + self._tiling.steps], window)
-        # Its sums stay on the card, so that the host is free to exchange the halos.
-        if portion is Portion.INTERIOR:
-            return np.zeros((len(self.slabs), count, 2))
-        return self._on_card.own_sums(count, "tile", self._geometry.tile_bounds)
 
     def _launch_trip(self, steps: Pass, trip: range, window: Window) -> None:
         """Some steps of a pass, on the rows of its window."""

@@ -88,6 +88,7 @@ class SampleLoop:
         self._load_probes()
         if cursor is None:
             self.tally.add("sites", (0,), self.engine.census())
+        self.engine.wait()
         self.stopwatch.charge("build")
 
     def advance(self, budget: float) -> float:
@@ -99,9 +100,8 @@ class SampleLoop:
         orbitals = self.layout.copies * self._system.model.orbitals_in_all / self.team.size
         while budget > 0 and not self.is_complete:
             before = self.cursor
-            stage = self.work.stages[before.stage]
-            count = self.take_pass(stage, before.step)
-            budget -= count * stage.cost * orbitals + PASS_WORK
+            count = self.take_pass(self.work.stages[before.stage], before.step)
+            budget -= count * self.work.step_costs[before.stage] * orbitals + PASS_WORK
             self.cursor = self.work.after(before, count)
             if self.cursor.probe != before.probe:
                 self.cursor = Cursor(before.probe + self.layout.probes_at_once)
@@ -131,23 +131,27 @@ class SampleLoop:
         engine, left = self.engine, Portion.WHOLE
         if not (stage.halos and engine.halo):
             return left
-        self.stopwatch.charge("engine")
         depth = self._halo_rows(count)
         if self.team.size == 1:
             engine.wrap_halos(stage.halos, depth)
-        else:
-            self._halos.start(*engine.pack_halos(stage.halos, depth))
-            if self._is_thick and stage.fuses_steps:
-                self.stopwatch.charge("halo")
-                stage.run(engine, self.tally, first, count, Portion.INTERIOR)
-                self.stopwatch.charge("engine")
-                left = Portion.EDGES
-            self._halos.wait()
-            engine.unpack_halos(stage.halos, depth)
+            return left
+        engine.wait()  # as the halos would in any case
+        self.stopwatch.charge("engine")
+        self._halos.start(*engine.pack_halos(stage.halos, depth))
+        if self._is_thick and stage.fuses_steps:
+            self.stopwatch.charge("halo")
+            stage.run(engine, self.tally, first, count, Portion.INTERIOR)
+            self.stopwatch.charge("engine")
+            left = Portion.EDGES
+        self._halos.wait()
+        engine.unpack_halos(stage.halos, depth)
         self.stopwatch.charge("halo")
         return left
 
     def reduce(self) -> None:
+        """Wait for the device, and bring the root's sums up to date."""
+        self.engine.wait()
+        self.stopwatch.charge("engine")
         self.tally.reduce()
         self.stopwatch.charge("reduction")
 

@@ -1,18 +1,25 @@
 """The sums of a running sample, gathered from the strips in few reductions."""
 
+import math
+from collections import defaultdict
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 
 from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.engines.sums import Deferred
 from cpgf_mpi.parallel.team import Team
 
 _MOST_PENDING = 1 << 18
 
+_Place = tuple[str, tuple[int, ...], tuple[int, ...]]
+"""A sum's name, and the start and the shape of a piece of it."""
+
 
 class SharedTally:
-    """Only the team's root holds the sums.
+    """Only the team's root holds the sums. Nothing waits for the device before a reduction.
 
     Every rank must add pieces of the same shapes, in the same order.
     """
@@ -23,17 +30,12 @@ class SharedTally:
         self.sums = (
             {name: np.zeros(shape) for name, shape in shapes.items()} if team.is_root else {}
         )
-        self._pending: dict[tuple[str, tuple[int, ...], tuple[int, ...]], Floats] = {}
+        self._pending: dict[_Place, list[NDArray[Any] | Deferred]] = defaultdict(list)
         self._pending_size = 0
 
-    def add(self, name: str, start: tuple[int, ...], values: ArrayLike) -> None:
-        piece = np.asarray(values, float)
-        key = name, (0, *start), piece.shape
-        if key in self._pending:
-            self._pending[key] = self._pending[key] + piece
-        else:
-            self._pending[key] = piece
-            self._pending_size += piece.size + 32  # small pieces weigh more than their numbers
+    def add(self, name: str, start: tuple[int, ...], values: NDArray[Any] | Deferred) -> None:
+        self._pending[name, start, values.shape].append(values)
+        self._pending_size += math.prod(values.shape) + 32  # a piece weighs more than its numbers
 
     @property
     def is_full(self) -> bool:
@@ -43,15 +45,26 @@ class SharedTally:
         """Bring the root's sums up to date. Collective."""
         if not self._pending:
             return
-        flat = np.concatenate([piece.ravel() for piece in self._pending.values()])
+        totals = [_total(pieces).ravel() for pieces in self._pending.values()]
+        flat = np.concatenate(totals)
         self._team.sum_on_root(flat)
         if self._team.is_root:
             self._add_to_sums(flat)
-        self._pending, self._pending_size = {}, 0
+        self._pending.clear()
+        self._pending_size = 0
 
     def _add_to_sums(self, flat: Floats) -> None:
         at = 0
-        for (name, start, shape), piece in self._pending.items():
-            place = tuple(map(slice, start, np.add(start, shape)))
-            self.sums[name][place] += flat[at : at + piece.size].reshape(shape)
-            at += piece.size
+        for name, start, (slabs, *shape) in self._pending:
+            sizes = shape + [1] * (len(start) - len(shape))
+            spans = [slice(first, first + size) for first, size in zip(start, sizes, strict=True)]
+            part = self.sums[name][:slabs, *spans]
+            part += flat[at : at + part.size].reshape(part.shape)
+            at += part.size
+
+
+def _total(pieces: list[NDArray[Any] | Deferred]) -> Floats:
+    total = np.asarray(pieces[0], float)
+    for piece in pieces[1:]:
+        total = total + np.asarray(piece)
+    return total

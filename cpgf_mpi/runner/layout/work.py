@@ -148,6 +148,11 @@ class SampleWork:
     # ---- Progress
 
     @functools.cached_property
+    def step_costs(self) -> list[float]:
+        """Each stage's `cost`, which every pass asks for."""
+        return [stage.cost for stage in self.stages]
+
+    @functools.cached_property
     def _cost_before(self) -> list[float]:
         """Of the stages before each, and then of all."""
         return [0.0, *itertools.accumulate(stage.steps * stage.cost for stage in self.stages)]

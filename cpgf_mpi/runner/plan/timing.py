@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import statistics
 import time
 from collections import defaultdict
@@ -20,6 +21,8 @@ _TRIAL_BYTES, _TRIAL_ORBITALS = 3e8, 2e7
 _CARD_TRIAL_BYTES = 2e9
 """A card needs a far larger lattice to be busy."""
 _TRIAL_SECONDS, _TRIAL_PASSES = 0.6, 200
+_PASSES_A_WAIT = 20
+"""In a run a card works while Python prepares the next pass, so a trial must let it do so too."""
 
 
 def sample_seconds(layout: Layout) -> float:
@@ -82,17 +85,20 @@ def _stage_seconds(loop: SampleLoop) -> float:
 
 
 def _step_seconds(loop: SampleLoop, stage: Stage) -> float:
-    """The median of several periods, since other work on the node can hold up any one of them."""
-    count = loop.steps_a_pass(stage)
+    """The median of several turns, since other work on the node can hold up any one of them."""
+    count, passes = loop.steps_a_pass(stage), stage.period
+    if loop.layout.machine.card:
+        passes *= math.ceil(_PASSES_A_WAIT / stage.period)
     passes_in_stage = stage.steps // count
     loop.take_pass(stage, 0)  # a first use may compile
-    periods: list[float] = []
-    for first in range(0, _TRIAL_PASSES, stage.period):
+    loop.reduce()
+    turns: list[float] = []
+    for first in range(0, _TRIAL_PASSES, passes):
         started = time.perf_counter()
-        for number in range(first, first + stage.period):
+        for number in range(first, first + passes):
             loop.take_pass(stage, number % passes_in_stage * count)
-            loop.reduce()
-        periods.append(time.perf_counter() - started)
-        if sum(periods) > _TRIAL_SECONDS:
+        loop.reduce()
+        turns.append(time.perf_counter() - started)
+        if sum(turns) > _TRIAL_SECONDS:
             break
-    return statistics.median(periods) / (stage.period * count)
+    return statistics.median(turns) / (passes * count)

@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import hashlib
-import itertools
 import os
 import re
 import struct
@@ -13,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cupy import cuda
+from cupy import stream
 from cupy.memory import ndarray
 
 _HEADER = Path(__file__).with_name("card.hpp")
@@ -24,7 +23,6 @@ _ALWAYS = (
 )
 _CHECKED = "-Og -fsanitize=bounds,alignment -fsanitize-undefined-trap-on-error -nostdlib"
 """The system's libraries are slow to link, and come with those of `card.cpp` in any case."""
-_launches = itertools.count(1)
 
 compiled = {}
 """The options of each source that has been asked for."""
@@ -75,18 +73,18 @@ def _library(source, flags, *linked):
 
 
 def _launch(function, grid, block, arguments):
-    card, _, first_failure = os.environ.get("STAND_IN_FAILS_AT", ":").partition(":")
-    if card and card == str(cuda.Device().id) and next(_launches) >= int(first_failure):
-        raise cuda.runtime.CUDARuntimeError(
-            700, "cudaErrorIllegalAddress: an illegal memory access was encountered"
-        )
     shape, limits = (*(*grid, 1, 1)[:3], *block), (2**31 - 1, 65535, 65535, 256)
     assert all(0 < size <= limit for size, limit in zip(shape, limits, strict=True))
     values = [_as_bytes(argument) for argument in arguments]
     assert sum(map(len, values)) <= 4096
     numbers = struct.pack(f"{5 + len(values)}l", *shape, len(values), *map(len, values))
-    misfit = function(numbers, (ctypes.c_char_p * len(values))(*values))
-    assert misfit == 0, f"argument {misfit} does not have the size of its parameter"
+
+    def run():
+        stream.count_launch()
+        misfit = function(numbers, (ctypes.c_char_p * len(values))(*values))
+        assert misfit == 0, f"argument {misfit} does not have the size of its parameter"
+
+    stream.enqueue(run)
 
 
 def _as_bytes(argument):

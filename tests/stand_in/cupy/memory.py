@@ -1,12 +1,15 @@
 """Arrays on the stand-in's card. They can be sliced, filled and copied, and nothing else."""
 
 import ctypes
+import functools
 import mmap
 import os
 import weakref
 from types import SimpleNamespace
 
 import numpy as np
+
+from cupy import stream
 
 _ALIGNMENT = 16
 """The most that a kernel relies on."""
@@ -17,17 +20,45 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
+class _Block:
+    """Stands for memory that the driver has given, and that it cannot take back after a fault."""
+
+    def __del__(self, check=stream.check):
+        check()
+
+
 class Pool:
-    used = 0
+    def __init__(self):
+        self.used = 0
+        self._idle = []
 
     def used_bytes(self):
         return self.used
 
     def free_all_blocks(self):
-        """Nothing is kept here once it is dropped."""
+        self._idle.clear()
 
-    def take(self, size):
-        self.used += size
+    def give_back(self, size, pages):
+        self.used -= size
+        self._idle.append(_Block())
+        stream.keep_until_done(pages)
+
+
+class PinnedMemory(bytearray):
+    def __init__(self, size):
+        super().__init__(b"\xff" * size)  # not zeros, as on a card
+        self._block = _Block()
+
+
+def PinnedMemoryPointer(memory, offset):  # noqa: N802 (CuPy's name)
+    assert offset == 0
+    return memory
+
+
+def _is_pinned(values):
+    while isinstance(values, np.ndarray):
+        values = values.base
+    return isinstance(getattr(values, "obj", values), PinnedMemory)
 
 
 _pool = Pool()
@@ -42,24 +73,29 @@ def card_bytes():
 
 
 class ndarray:  # noqa: N801 (CuPy's name)
-    def __init__(self, values):
-        self._values = values
+    def __init__(self, values, owner):
+        self._values, self._owner = values, owner
         self.size, self.dtype = values.size, values.dtype
         self.data = SimpleNamespace(ptr=values.ctypes.data)
 
     def __getitem__(self, span):
         assert isinstance(span, slice)
         assert max(span.start or 0, span.stop or 0) <= self.size
-        return ndarray(self._values[span])
+        return ndarray(self._values[span], self._owner)
 
     def fill(self, value):
-        self._values.fill(value)
+        stream.enqueue(functools.partial(self._values.fill, value))
 
     def set(self, values):
         assert (values.shape, values.dtype) == (self._values.shape, self.dtype)
-        self._values[...] = values
+        if _is_pinned(values):  # it is read whenever the card gets to it
+            stream.enqueue(functools.partial(np.copyto, self._values, values))
+        else:
+            stream.wait()
+            self._values[...] = values
 
     def get(self, out=None):
+        stream.wait()
         if out is None:
             return self._values.copy()
         assert (out.shape, out.dtype, out.flags.c_contiguous) == (
@@ -90,6 +126,11 @@ def zeros(size, dtype):
             )
             == 0
         )
-    _pool.take(wanted)
-    weakref.finalize(pages, _pool.take, -wanted)
-    return ndarray(np.frombuffer(pages, dtype, size, offset=mmap.PAGESIZE + inside - padded))
+    _pool.used += wanted
+    owner = _Owner()
+    weakref.finalize(owner, _pool.give_back, wanted, pages)
+    return ndarray(np.frombuffer(pages, dtype, size, mmap.PAGESIZE + inside - padded), owner)
+
+
+class _Owner:
+    """Lives for as long as any slice of an array does."""

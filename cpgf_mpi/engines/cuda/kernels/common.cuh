@@ -87,6 +87,34 @@ struct Region {
   }
 };
 
+// ---- Accumulators
+
+// Calls add(k, *place(k)) for each k below COUNT that is wanted. The compiler cannot know that the places lie apart,
+// and would load each only once the one before is stored. Here all the loads are under way together.
+template <int COUNT, class Sum, class IsWanted, class Place, class Add>
+__device__ __forceinline__ void add_together(IsWanted is_wanted, Place place, Add add) {
+  Sum sums[COUNT ? COUNT : 1] = {};
+#pragma unroll
+  for (int k = 0; k < COUNT; ++k)
+    if (is_wanted(k)) sums[k] = *place(k);
+#pragma unroll
+  for (int k = 0; k < COUNT; ++k) {
+    add(k, sums[k]);
+    if (is_wanted(k)) *place(k) = sums[k];
+  }
+}
+
+// The fields that one step adds its new vector to, each with a weight.
+template <int COUNT> struct AccumulatorsOfStep {
+  Value* field[COUNT ? COUNT : 1];
+  double weight[COUNT ? COUNT : 1];
+
+  __device__ __forceinline__ void add(Index at, Value fresh) const {
+    add_together<COUNT, Value>([&](int a) { return weight[a] != 0; }, [&](int a) { return field[a] + at; },
+                               [&](int a, Value& sum) { sum.add(weight[a], fresh); });
+  }
+};
+
 // ---- Sums. No two threads add to one number, so the order is fixed and a run repeats to the last bit.
 
 // The sum over a warp, in every lane.

@@ -25,10 +25,7 @@ struct Step {
   double gain, kick, energy_weight, level;
 };
 
-struct Accumulators {
-  Value* field[ACCUMULATORS ? ACCUMULATORS : 1];
-  double weight[ACCUMULATORS ? ACCUMULATORS : 1];
-};
+using Accumulators = AccumulatorsOfStep<ACCUMULATORS>;
 
 constexpr int PARTS = IS_COMPLEX ? 2 : 1;
 
@@ -80,9 +77,7 @@ take_step(Region region, Shape shape, Step step, const Value* __restrict__ sourc
       target[at] = fresh;
       norm += fresh.dot(fresh);
       overlap += fresh.dot(old);
-#pragma unroll
-      for (int a = 0; a < ACCUMULATORS; ++a)
-        if (accumulators.weight[a] != 0) accumulators.field[a][at].add(accumulators.weight[a], fresh);
+      accumulators.add(at, fresh);
     }
   });
   if (!IS_PRODUCT) add_partials(partials, region, norm, overlap);

@@ -26,10 +26,7 @@ struct Step {
   double gain, kick;
 };
 
-struct Accumulators {
-  Value* field[ACCUMULATORS ? ACCUMULATORS : 1];
-  double weight[ACCUMULATORS ? ACCUMULATORS : 1];
-};
+using Accumulators = AccumulatorsOfStep<ACCUMULATORS>;
 
 // Moves a coordinate, and tells whether it is still in the lattice.
 template <bool WRAPS> __device__ __forceinline__ bool shift(Index& coordinate, int by, Index size) {
@@ -113,9 +110,7 @@ take_step(Region region, Shape shape, Sites sites, Step step, const Value* __res
         target[at] = fresh[r][c];
         if (!IS_PRODUCT) norm += fresh[r][c].dot(fresh[r][c]);
         if (OVERLAPS) overlap += fresh[r][c].dot(beside[r][c]);
-#pragma unroll
-        for (int a = 0; a < ACCUMULATORS; ++a)
-          if (accumulators.weight[a] != 0) accumulators.field[a][at].add(accumulators.weight[a], fresh[r][c]);
+        accumulators.add(at, fresh[r][c]);
       }
   };
 

@@ -18,6 +18,9 @@
 constexpr int FIELDS = HALVED ? 1 : 2;
 constexpr int ROWS_ABREAST = THREADS / WIDTH;
 constexpr int EVERY_COMPONENT = (1 << COMPONENTS) - 1;
+// As many as take 16 bytes of registers, of which a thread has only 64.
+constexpr int FITTING_ACCUMULATORS = COMPONENTS * sizeof(Value) < 16 ? 16 / (COMPONENTS * sizeof(Value)) : 1;
+constexpr int ACCUMULATORS_AT_ONCE = ACCUMULATORS < FITTING_ACCUMULATORS ? ACCUMULATORS : FITTING_ACCUMULATORS;
 static_assert(WIDTH % WARP == 0 && THREADS % WIDTH == 0, "a warp stays in one row");
 static_assert(COMPONENTS <= 8, "a cell's bits of a mask are one byte");
 
@@ -167,12 +170,19 @@ struct Worker {
     for (int c = 0; c < COMPONENTS; ++c)
       if (TARGETS >> c & 1) target[slot(y, c)] = fresh[c];
 #pragma unroll 1
-    for (int a = 0; a < ACCUMULATORS; ++a) {
-      if (trip.weight[a][step] == 0) continue;
-#pragma unroll
-      for (int c = 0; c < COMPONENTS; ++c)
-        if (TARGETS >> c & 1) trip.accumulators[a][shape.at(top + y, c, column)].add(trip.weight[a][step], fresh[c]);
-    }
+    for (int first = 0; first < ACCUMULATORS; first += ACCUMULATORS_AT_ONCE)
+      accumulate<TARGETS>(first, step, y, fresh);
+  }
+
+  // Into the accumulators from `first` on. Entry k is component k % COMPONENTS of one of them.
+  template <int TARGETS>
+  __device__ __forceinline__ void accumulate(int first, int step, int y, const Value (&fresh)[COMPONENTS]) const {
+    auto number = [&](int k) { return min(first + k / COMPONENTS, ACCUMULATORS - 1); };
+    auto weight = [&](int k) { return first + k / COMPONENTS < ACCUMULATORS ? trip.weight[number(k)][step] : 0; };
+    add_together<ACCUMULATORS_AT_ONCE * COMPONENTS, Value>(
+        [&](int k) { return TARGETS >> k % COMPONENTS & 1 && weight(k) != 0; },
+        [&](int k) { return trip.accumulators[number(k)] + shape.at(top + y, k % COMPONENTS, column); },
+        [&](int k, Value& sum) { sum.add(weight(k), fresh[k % COMPONENTS]); });
   }
 
   template <int TARGETS> __device__ __forceinline__ void update(int step, int y) {

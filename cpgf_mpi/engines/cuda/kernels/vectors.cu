@@ -22,11 +22,17 @@ extern "C" __global__ void copy_rows(Region region, Index components, View targe
 }
 
 // Both halos of a periodic lattice of this `height` ← its other end. The region is the lower one, `depth` rows deep.
-extern "C" __global__ void wrap_rows(Region region, Shape shape, Value* field, Index height, Index depth) {
+// A folded chain moves on by a column there, which is its `fold` of 1. It `wraps` if its two ends are joined.
+extern "C" __global__ void wrap_rows(Region region, Shape shape, Value* field, Index height, Index depth, Index fold,
+                                     Index wraps) {
+  auto value_at = [&](Index row, Index component, Index column) {
+    const Index wrapped = column < 0 ? column + shape.columns : column < shape.columns ? column : 0;
+    return wraps || wrapped == column ? field[shape.at(row, component, wrapped)] : Value{};
+  };
   region.for_each([&](Index row, Index column, Index) {
     for (Index component = 0; component < shape.components; ++component) {
-      field[shape.at(row, component, column)] = field[shape.at(row + height, component, column)];
-      field[shape.at(row + depth + height, component, column)] = field[shape.at(row + depth, component, column)];
+      field[shape.at(row, component, column)] = value_at(row + height, component, column - fold);
+      field[shape.at(row + depth + height, component, column)] = value_at(row + depth, component, column + fold);
     }
   });
 }
@@ -88,7 +94,8 @@ extern "C" __global__ void count_bits(Region region, Shape shape, const unsigned
 }
 
 // A warp for each step, segment and copy adds up its `warps` pairs of partial sums, and leaves zeros behind.
-extern "C" __global__ void collect_partials(double* partials, Index warps, double* totals) {
+// The totals go into the ledger, from entry `first` on.
+extern "C" __global__ void collect_partials(double* partials, Index warps, double* ledger, Index first) {
   double* pairs = partials + 2 * warps * blockIdx.x;
   for (int which = 0; which < 2; ++which) {
     double sum = 0;
@@ -97,7 +104,7 @@ extern "C" __global__ void collect_partials(double* partials, Index warps, doubl
       pairs[2 * warp + which] = 0;
     }
     sum = warp_sum(sum);
-    if (threadIdx.x == 0) totals[2 * Index(blockIdx.x) + which] = sum;
+    if (threadIdx.x == 0) ledger[first + 2 * Index(blockIdx.x) + which] = sum;
   }
 }
 

@@ -18,6 +18,7 @@ constexpr int OWN_LANES = WARP - 2;
 constexpr int AHEAD = 4;        // fronts on their way from memory
 constexpr int SUM_LINES = 128;  // a lane sums this many lines in the vectors' precision, and goes on in double
 constexpr int HISTORY = DEPTH + WAVES - 1;
+constexpr int ACCUMULATORS_AT_ONCE = WAVES == 1 ? 8 : 4;  // what the registers have room for
 static_assert(DEPTH <= 2 * WIDTH, "a ghost lane must last for a whole pass");
 static_assert(DEPTH <= WARP / 2, "each step's two sums are kept by two lanes");
 
@@ -243,14 +244,17 @@ struct Walker {
   }
 
   __device__ __forceinline__ void accumulate(int s, int line, Line fresh) const {
+    if (!owns || !is_own(line)) return;
+    auto number = [](int a) { return a < ACCUMULATORS ? a : 0; };
 #pragma unroll
-    for (int a = 0; a < ACCUMULATORS; ++a) {
-      if (!owns || !is_own(line) || steps.weight[a][s] == 0) continue;
-      Line sum = *place(steps.accumulators[a], line);
+    for (int first = 0; first < ACCUMULATORS; first += ACCUMULATORS_AT_ONCE)
+      add_together<ACCUMULATORS_AT_ONCE, Line>(
+          [&](int k) { return first + k < ACCUMULATORS && steps.weight[number(first + k)][s] != 0; },
+          [&](int k) { return place(steps.accumulators[number(first + k)], line); },
+          [&](int k, Line& sum) {
 #pragma unroll
-      for (int i = 0; i < WIDTH; ++i) sum.x[i] += steps.weight[a][s] * fresh.x[i];
-      *place(steps.accumulators[a], line) = sum;
-    }
+            for (int i = 0; i < WIDTH; ++i) sum.x[i] += steps.weight[number(first + k)][s] * fresh.x[i];
+          });
   }
 
   // What step s has given, which is final if s is one of the last two.

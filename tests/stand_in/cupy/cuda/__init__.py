@@ -1,20 +1,22 @@
-from cupy import memory
-from cupy.cuda import runtime
+from cupy.cuda import runtime  # isort: skip (the others need it as they are imported)
+
+from cupy import memory, stream
+from cupy.memory import PinnedMemory, PinnedMemoryPointer
+
+__all__ = ["Device", "PinnedMemory", "PinnedMemoryPointer", "runtime"]
 
 
 class Device:
-    current = 0
-
     def __init__(self, number=None):
-        self.id = Device.current if number is None else number
+        self.id = runtime.current_card if number is None else number
         self.pci_bus_id = f"0000:{runtime.visible_cards()[self.id]:02}:00.0"
         self.cublas_handle = 1
 
     def use(self):
-        Device.current = self.id
+        runtime.current_card = self.id
 
     def synchronize(self):
-        """A launch here has finished when it returns."""
+        stream.wait()
 
     @property
     def mem_info(self):
@@ -22,7 +24,3 @@ class Device:
             memory.card_bytes() - memory.get_default_memory_pool().used_bytes(),
             memory.card_bytes(),
         )
-
-
-def alloc_pinned_memory(size):
-    return bytearray(b"\xff" * size)  # not zeros, as on a card

@@ -1,5 +1,7 @@
 import os
 
+current_card = 0
+
 
 class CUDARuntimeError(RuntimeError):
     def __init__(self, status, message):
@@ -25,10 +27,17 @@ def getDeviceCount():  # noqa: N802 (CuPy's name)
     return len(visible_cards())
 
 
+def runtimeGetVersion():  # noqa: N802 (CuPy's name)
+    return 1000 * int(os.environ.get("STAND_IN_CUDA", "13"))
+
+
 def getDeviceProperties(number):  # noqa: N802 (CuPy's name)
     card = visible_cards()[number]
+    major, minor = map(int, os.environ.get("STAND_IN_CAPABILITY", "9.0").split("."))
     return {
         "name": f"stand-in card {card}".encode(),
         "multiProcessorCount": 2,
-        "uuid": bytes([card] * 16),
+        "major": major,
+        "minor": minor,
+        "uuid": bytes([1 + card] * 16) + str(os.getpid()).encode(),  # CuPy reads past its end
     }
