@@ -20,8 +20,8 @@ import cpgf_mpi
 from benchmarks import common
 from cpgf_mpi.engines.cpu.backend import CpuBackend
 from cpgf_mpi.estimates.samples import Label
-from cpgf_mpi.parallel.halos import Halos
 from cpgf_mpi.parallel.team import Team
+from cpgf_mpi.runner.check.network import exchange_seconds
 from cpgf_mpi.runner.execute.sample_loop import SampleLoop
 from cpgf_mpi.runner.layout.choice import lay_out
 from cpgf_mpi.runner.layout.machine import Machine
@@ -99,17 +99,10 @@ class Contender:
 
 def wire() -> dict[str, float]:
     """The latency and the bandwidth of a halo exchange among all ranks."""
-    size, seconds = 1 << 19, []
-    halos, buffers = Halos(Team(WORLD), periodic=True), np.zeros((2, 2, size), np.float32)
-    for count in (1, size):
-        times = []
-        for _ in range(100):
-            started = time.perf_counter()
-            if WORLD.size > 1:
-                halos.start(*buffers[..., :count])
-            halos.wait()
-            times.append(time.perf_counter() - started)
-        seconds.append(float(np.median(times)))
+    size = 1 << 19
+    seconds = [0.0, 0.0]
+    if WORLD.size > 1:
+        seconds = [exchange_seconds(Team(WORLD), count)[0] for count in (1, size)]
     return {"latency": seconds[0], "bandwidth": 2 * 4 * size / max(seconds[1] - seconds[0], 1e-9)}
 
 

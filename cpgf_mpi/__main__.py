@@ -1,5 +1,5 @@
 import sys
 
-from cpgf_mpi.cli.main import program
+from cpgf_mpi.cli.program import program
 
 sys.exit(program())

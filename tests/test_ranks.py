@@ -86,6 +86,14 @@ def test_a_launcher_of_another_mpi_is_refused(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["job.toml"]
 
 
+def test_open_mpis_launcher_is_refused_before_mpich_aborts(tmp_path):
+    if "MPICH" not in subprocess.getoutput(f"{sys.executable} -m mpi4py --mpi-lib-version"):
+        pytest.skip("needs MPICH")
+    launched = {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0", "PMIX_RANK": "0"}
+    done = spawn("check", cwd=tmp_path, env=launched)
+    assert (done.returncode, "--mpi=pmi2" in done.stderr) == (2, True)
+
+
 def test_one_process_needs_no_mpi_and_no_writable_cache(tmp_path):
     (tmp_path / "job.toml").write_text(SMALL_JOB)
     bare = {

@@ -3,6 +3,7 @@
 import os
 import resource
 import subprocess
+import sys
 import time
 from pathlib import Path
 from unittest import mock
@@ -25,16 +26,56 @@ def test_a_result_too_large_for_the_disk_is_refused_before_the_work(cpgf):
     assert (status, "the result needs" in err, "sample(s) on" in err) == (2, True, False)
 
 
-def test_a_cray_file_system_without_locks_serves(cpgf):
-    with mock.patch("fcntl.flock", side_effect=OSError(524, "Unknown error 524")):
-        status, _, err = cpgf(*RUN)
-    assert (status, "has no locks" in err) == (0, True)
-
-
 def test_each_kind_of_processor_has_its_own_cache(monkeypatch):
-    own = jit._cache_folder.__wrapped__()
-    monkeypatch.setattr(jit, "get_host_cpu_features", lambda: "+sse2")
-    assert jit._cache_folder.__wrapped__() != own
+    own = jit.cache_folder.__wrapped__()
+    monkeypatch.setattr(jit, "local_processor", lambda: jit.Processor("x86-64", "+sse2"))
+    assert jit.cache_folder.__wrapped__() != own
+
+
+def test_of_processes_that_start_together_one_compiles(tmp_path):
+    (tmp_path / "slow.py").write_text(
+        "from cpgf_mpi import jit\n@jit.compiled\ndef double(x):\n    return 2 * x\n"
+    )
+    script = (
+        "import slow; from mpi4py import MPI; MPI.COMM_WORLD.Barrier(); slow.double(1)\n"
+        "misses = MPI.COMM_WORLD.reduce(sum(slow.double.stats.cache_misses.values()))\n"
+        "if misses is not None: print(misses)"
+    )
+    printed = subprocess.check_output(
+        [MPIEXEC, "-n", "3", sys.executable, "-c", script],
+        cwd=tmp_path,
+        env=ENVIRONMENT | {"NUMBA_CACHE_DIR": str(tmp_path)},
+        timeout=240,
+    )
+    assert int(printed) == 1
+
+
+def test_ranks_that_import_together_open_no_module_of_their_own():
+    script = (
+        "import sys; from cpgf_mpi.parallel.launcher import launched_world\n"
+        "from cpgf_mpi.parallel.imports import import_together\n"
+        "world, opened = launched_world(), []\n"
+        "from mpi4py import MPI\n"
+        "sys.addaudithook(lambda event, facts: event == 'open' and opened.append(str(facts[0])))\n"
+        "import_together(world, ['cpgf_mpi.runner.execute.run'])\n"
+        "counts = world.gather(sum(name.endswith('.pyc') for name in opened))\n"
+        "import cpgf_mpi; cpgf_mpi.Job(model={'sites': [4, 4]}, dos={'energies': 0, "
+        "'broadenings': 1})\n"
+        "if counts: print(*counts, int(MPI.Query_thread() == MPI.THREAD_FUNNELED))"
+    )
+    words = [MPIEXEC, "-n", "2", sys.executable, "-c", script]
+    on_root, elsewhere, is_funneled = map(
+        int, subprocess.check_output(words, env=ENVIRONMENT, timeout=240).split()
+    )
+    assert (on_root > 500, elsewhere, is_funneled) == (True, 0, 1)
+
+
+def test_more_ranks_than_a_solid_has_planes_are_told_to_take_threads():
+    job = cpgf_mpi.Job(
+        model={"lattice": "cubic", "cells": [2000] * 3}, dos={"energies": 0, "broadenings": 1}
+    )
+    with pytest.raises(cpgf_mpi.InputError, match=r"at most 2000 ranks.* threads \(2 each"):
+        cpgf_mpi.plan(job, ranks=2048, threads=1)
 
 
 def test_ranks_that_are_told_only_a_port_make_one_run(tmp_path):

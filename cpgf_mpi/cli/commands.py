@@ -13,7 +13,7 @@ from cyclopts import Parameter
 import cpgf_mpi
 from cpgf_mpi.chebyshev import Kernel
 from cpgf_mpi.cli import examples, terminal
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.errors import CpgfError, InputError
 from cpgf_mpi.parallel.launcher import launched_world
 from cpgf_mpi.wording import condensed
 
@@ -21,6 +21,42 @@ log = logging.getLogger("cpgf_mpi")
 
 Output = Annotated[Path, Parameter(alias="-o")]
 Several = Annotated[list[str] | None, Parameter(consume_multiple=True)]
+
+
+def check(
+    folder: Path = Path(),
+    /,
+    *,
+    device: Literal["cpu", "gpu"] = "cpu",
+    threads: int | None = None,
+    checkpoint_dir: Path | None = None,
+) -> None:
+    """Try a new machine, alone or under mpirun or srun: its ranks, network, files and values.
+
+    Start it just as you would start a run. Whatever is wrong comes with its remedy and status 1.
+
+    Args:
+        folder: Where results will go; by default the working folder.
+        device: The device to try.
+        threads: In each rank. By default a rank uses all its cores.
+        checkpoint_dir: Where checkpoints will go, if not beside the result.
+    """
+    if threads is not None and threads < 1:
+        raise InputError(f"--threads {threads} must be at least 1")
+    comm = launched_world()
+    from cpgf_mpi.runner.check.trials import findings
+
+    is_root, wrong = comm is None or comm.Get_rank() == 0, []
+    for finding in findings(comm, folder, checkpoint_dir, device, threads):
+        if not is_root:
+            continue
+        verdict = "WRONG" if finding.remedy else "ok"
+        print(terminal.printable(f"{verdict:6}{finding.subject:15}{finding.text}"), flush=True)
+        if finding.remedy:
+            print(terminal.printable(f"{'':21}{finding.remedy}"), flush=True)
+            wrong.append(finding.subject)
+    if wrong:
+        raise CpgfError(f"this machine is not ready; see above for: {', '.join(wrong)}")
 
 
 def init(

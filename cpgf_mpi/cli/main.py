@@ -1,6 +1,5 @@
-"""The entry point: it turns arguments into a command, and failures into an exit status."""
+"""Turns arguments into a command, and failures into an exit status."""
 
-import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -24,6 +23,7 @@ app = App(
 )
 for _order, _command in enumerate(
     [
+        commands.check,
         commands.init,
         commands.inspect,
         commands.plan,
@@ -41,7 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     speaks = launched_rank() == 0
     try:
         command, bound, _ = app.parse_args(arguments, print_error=False, exit_on_error=False)
-        if speaks or command is commands.run:  # the other commands are not parallel
+        is_parallel = command in (commands.run, commands.check)
+        if speaks or is_parallel:
             with logging_to_terminal(), for_terminal():
                 command(*bound.args, **bound.kwargs)
         sys.stdout.flush()
@@ -55,14 +56,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as in `cpgf show result.h5 | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
-
-
-def program() -> int:
-    """`main`, for a process that does nothing else.
-
-    The objects that imports make live to the end, so looking for garbage among them is wasted.
-    """
-    gc.set_threshold(200_000)
-    status = main()
-    gc.freeze()
-    return status

@@ -37,6 +37,8 @@ def plan_table(job: Job, plan: Plan) -> str:
         "expected time": _expected_time(plan),
         "sensible ranks": f"{fewest} (for the memory) to {most} (for efficiency)",
     }
+    if plan.device == "cpu":
+        facts["more cores"] = "go to each rank's threads, which need no halos (--threads)"
     return "\n".join([*lines, "", *(f"{name:16} {text}" for name, text in facts.items())])
 
 

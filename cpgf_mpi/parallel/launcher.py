@@ -1,9 +1,14 @@
 """Finding the ranks that a launcher started."""
 
 import os
+import sys
+import time
+from typing import TYPE_CHECKING
 
 from cpgf_mpi.errors import InputError
-from cpgf_mpi.parallel.team import Communicator
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
 
 # SLURM_NTASKS and SLURM_PROCID alone prove nothing: a serial command in a batch script has them
 # too.
@@ -42,14 +47,40 @@ def launched_rank() -> int:
     return _first_number(_RANKS + in_step) or 0
 
 
-def launched_world() -> Communicator | None:
+def launched_size() -> int | None:
+    """How many ranks the launcher says that it started, if it says."""
+    return _first_number(_SIZES)
+
+
+def launched_world() -> "Intracomm | None":
     """MPI's world if a launcher started this process; else None, and MPI is never loaded."""
-    size = _first_number(_SIZES)
+    size = launched_size()
     if size == 1 or _typed_in_slurm_shell() or (size is None and _first_number(_RANKS) is None):
         return None
     if size and size > (os.cpu_count() or size) and os.environ.get("MPI_LOCALNRANKS") == str(size):
         # Or MPICH's waiting ranks starve the rest.
         os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+    world = _start_mpi()
+    if world.Get_size() == 1 and (size or launched_rank()):
+        raise InputError(
+            f"the launcher started {size or 'several'} processes, but each is alone in its MPI "
+            f"world: the launcher does not match the MPI library ({library_name()}). {_remedy()}"
+        )
+    return world
+
+
+def library_name() -> str:
+    """The name and version of the MPI library, which must be loaded but need not be started."""
+    from mpi4py import MPI
+
+    words = MPI.Get_library_version().splitlines()[0].strip("\0").partition(",")[0].split()
+    return " ".join(word for word in words if word != "Version:")
+
+
+def _start_mpi() -> "Intracomm":
+    import mpi4py
+
+    mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -57,11 +88,37 @@ def launched_world() -> Communicator | None:
             "started by an MPI launcher, but mpi4py finds no MPI library; load your site's MPI "
             f"module, or run: pip install mpich ({str(error).splitlines()[0]})"
         ) from None
-    if MPI.COMM_WORLD.Get_size() == 1 and (size or launched_rank()):
-        library = " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split())
-        raise InputError(
-            f"the launcher started {size or 'several'} processes, but each is alone in its MPI "
-            f"world: the launcher does not match the MPI library ({library}). Use that library's "
-            "own mpirun, or srun with --mpi=pmi2 for MPICH and --mpi=pmix for Open MPI"
-        )
+    if not MPI.Is_initialized():
+        _check_launcher()
+        # Only this thread calls MPI. Asked for more, Open MPI drops a UCX that has no threads.
+        MPI.Init_thread(MPI.THREAD_FUNNELED)
     return MPI.COMM_WORLD
+
+
+def _check_launcher() -> None:
+    """A library that cannot talk to the launcher may abort as it starts, with no word of why."""
+    by_open_mpi, by_pmix = "OMPI_COMM_WORLD_SIZE" in os.environ, "PMIX_RANK" in os.environ
+    if by_open_mpi and library_name().startswith("MPICH"):
+        raise InputError(
+            f"the launcher is Open MPI's, and does not match the MPI library ({library_name()}). "
+            f"{_remedy()}"
+        )
+    # Whether these two work depends on how the library was built.
+    if library_name().startswith("MPICH"):
+        is_doubtful = by_pmix
+    else:
+        is_doubtful = _is_open_mpi() and not (by_pmix or by_open_mpi)
+    if is_doubtful and launched_rank() == 0:
+        note = f"starting {library_name()}. If it aborts, the launcher does not match it"
+        print(f"{note}. {_remedy()}", file=sys.stderr, flush=True)
+    elif is_doubtful:
+        time.sleep(1)  # or this rank's abort may end rank 0 before it has spoken
+
+
+def _is_open_mpi() -> bool:
+    return library_name().startswith("Open MPI")
+
+
+def _remedy() -> str:
+    protocol = "pmix" if _is_open_mpi() else "pmi2"
+    return f"Use that library's own mpirun, or srun --mpi={protocol}"

@@ -41,10 +41,12 @@ def check_ranks(task: Task, machine: Machine) -> None:
     samples = task.vectors * (run.max_realisations or run.realisations)
     most = _most_strips(task, machine) * samples
     if machine.ranks > most:
+        threads = math.ceil(machine.ranks * machine.threads / most)
         raise InputError(
             f"{machine.ranks} ranks are more than {task.ensemble.model.rows} rows and {samples} "
-            f"sample(s) can feed; use at most {most} ranks, or more realisations or random_vectors"
-            + _why_strips_are_thick(task)
+            f"sample(s) can feed; use at most {most} ranks, and give them the other cores as "
+            f"threads ({threads} each, with srun --cpus-per-task); or take more realisations or "
+            "random_vectors" + _why_strips_are_thick(task)
         )
 
 

@@ -1,0 +1,1 @@
+"""`cpgf check`: trials of all that a run needs from a machine."""
