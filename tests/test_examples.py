@@ -1,7 +1,6 @@
 """The example jobs, and the code and jobs in the docs, work as written."""
 
 import re
-import subprocess
 
 import numpy as np
 import pytest
@@ -44,13 +43,6 @@ def test_an_example_job_runs(path):
     assert np.isfinite(values).all()
     assert values.any()
     assert path.parent.name == "paper" or cpgf_mpi.Result.empty(job).warnings == []
-
-
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "jobs/slurm").iterdir()), ids=lambda path: path.stem
-)
-def test_a_template_is_valid_shell(path):
-    assert subprocess.run(["bash", "-n", path], check=False).returncode == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

@@ -13,7 +13,10 @@
 # ---- Edit these, and load your MPI module and Python environment here. Most sites also want a --partition.
 JOB=${JOB:-job.toml}
 RESULT=${RESULT:-result.h5}
-MPI=${MPI:-pmix}              # pmix for Open MPI, pmi2 for MPICH and Intel MPI
+# For srun --mpi: pmix for Open MPI, and pmi2 for MPICH and Intel MPI. Your site may name another.
+MPI=${MPI:-$(python -m mpi4py --mpi-lib-version | grep -q "Open MPI" && echo pmix || echo pmi2)}
 # ----
 
-srun --kill-on-bad-exit --mpi="$MPI" cpgf run "$JOB" -o "$RESULT" --device gpu
+# SLURM 22.05 and 23.02 do not hand --cpus-per-task on to srun, so it is repeated.
+srun --kill-on-bad-exit --mpi="$MPI" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
+    cpgf run "$JOB" -o "$RESULT" --device gpu

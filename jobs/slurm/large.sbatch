@@ -1,16 +1,21 @@
 #!/bin/bash
-# One large lattice over several nodes. `cpgf plan job.toml --ranks N` tells what to ask for.
+# One large lattice over several nodes. `cpgf plan job.toml --ranks 16 --threads 16` tells what it takes.
+# Take a few ranks a node, one for each socket or memory domain, and share all its cores among them as threads.
 # If the time runs out the run saves itself; submit the script again to resume.
 #SBATCH --job-name=cpgf
 #SBATCH --nodes=4
-#SBATCH --ntasks-per-node=64
+#SBATCH --ntasks-per-node=4
+#SBATCH --cpus-per-task=16
 #SBATCH --mem=0
 #SBATCH --time=04:00:00
 
 # ---- Edit these, and load your MPI module and Python environment here.
 JOB=${JOB:-job.toml}
 RESULT=${RESULT:-result.h5}
-MPI=${MPI:-pmix}              # pmix for Open MPI, pmi2 for MPICH and Intel MPI
+# For srun --mpi: pmix for Open MPI, and pmi2 for MPICH and Intel MPI. Your site may name another.
+MPI=${MPI:-$(python -m mpi4py --mpi-lib-version | grep -q "Open MPI" && echo pmix || echo pmi2)}
 # ----
 
-srun --kill-on-bad-exit --mpi="$MPI" cpgf run "$JOB" -o "$RESULT"
+# SLURM 22.05 and 23.02 do not hand --cpus-per-task on to srun, so it is repeated.
+srun --kill-on-bad-exit --mpi="$MPI" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
+    cpgf run "$JOB" -o "$RESULT"

@@ -2,7 +2,8 @@
 # A job that goes back in the queue at each time limit, until it is done.
 # The run asks SLURM for its limit and saves in time. The signal is a second line of defence.
 #SBATCH --job-name=cpgf
-#SBATCH --ntasks=64
+#SBATCH --ntasks=4
+#SBATCH --cpus-per-task=16
 #SBATCH --time=01:00:00
 #SBATCH --signal=USR1@120
 #SBATCH --requeue
@@ -11,13 +12,16 @@
 # ---- Edit these, and load your MPI module and Python environment here.
 JOB=${JOB:-job.toml}
 RESULT=${RESULT:-result.h5}
-MPI=${MPI:-pmix}              # pmix for Open MPI, pmi2 for MPICH and Intel MPI
+# For srun --mpi: pmix for Open MPI, and pmi2 for MPICH and Intel MPI. Your site may name another.
+MPI=${MPI:-$(python -m mpi4py --mpi-lib-version | grep -q "Open MPI" && echo pmix || echo pmi2)}
 MOST_RESTARTS=${MOST_RESTARTS:-100}
 # ----
 
 # With --kill-on-bad-exit the first rank to exit 75 gets the rest killed, which hides that status.
 # --wait also ends a job that has lost a rank, but gives the others a minute.
-srun --kill-on-bad-exit=0 --wait=60 --mpi="$MPI" cpgf run "$JOB" -o "$RESULT"
+# SLURM 22.05 and 23.02 do not hand --cpus-per-task on to srun, so it is repeated.
+srun --kill-on-bad-exit=0 --wait=60 --mpi="$MPI" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
+    cpgf run "$JOB" -o "$RESULT"
 status=$?
 
 if [ "$status" -eq 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt "$MOST_RESTARTS" ]; then
