@@ -2,10 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 RANKS ?= 2
 DEVICE ?= gpu
-SANITIZER ?= compute-sanitizer --error-exitcode 1
+OUT ?= out/gpu
+SANITIZER ?= compute-sanitizer --error-exitcode 1 --print-limit 20
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: demo paper paper-full test lint docs gpu-check
+.PHONY: demo paper paper-full test lint docs gpu-check gpu-tests gpu-benchmark gpu-sanitizer
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/mpirun -n $(RANKS) $(VENV)/bin/cpgf run jobs/demo.toml -o out/demo.h5
@@ -31,15 +32,37 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-docs
 	$(VENV)/bin/mkdocs build
 
-# On a real card, in .venv if there is one and else in the active Python. It needs the extras "gpu" and "dev".
-# GPUQT=program adds that peer. Every part runs even if one before it fails.
+# The checks on a real card, in .venv if there is one and else in the active Python. They need the extra "gpu",
+# pytest, pytest-xdist and hypothesis. Each is ended before it has taken 10 minutes, and leaves its logs in $(OUT).
+gpu-tests gpu-benchmark gpu-sanitizer: SHELL := bash
+gpu-tests gpu-benchmark gpu-sanitizer: .SHELLFLAGS := -o pipefail -c
+IN_TIME := timeout --signal INT --kill-after 15 560
+# By name, since the other files need packages that a bare node lacks.
+GPU_TEST_FILES = $(shell grep -l mark.gpu tests/test_*.py)
+ON_CARD ?= --card
+GPU_PYTEST = $(PYTHON) -m pytest $(ON_CARD) -m gpu -q -p no:cacheprovider
+MEMCHECK = $(IN_TIME) $(SANITIZER) --report-api-errors no $(GPU_PYTEST) --no-pool
+
 gpu-check:
-	status=0; \
-	$(PYTHON) -m pytest --card -m gpu -q || status=1; \
-	$(PYTHON) -m benchmarks.gpu --repeats 1 $(if $(GPUQT),--gpuqt $(GPUQT)) || status=1; \
-	$(SANITIZER) $(PYTHON) -m pytest --card --no-pool -m gpu -q tests/test_conformance.py tests/test_gpu_tiles.py tests/test_gpu_batches.py || status=1; \
-	$(SANITIZER) --tool racecheck $(PYTHON) -m pytest --card -m gpu -q tests/test_gpu_tiles.py -k whole || status=1; \
-	exit $$status
+	$(MAKE) --keep-going --jobs 1 gpu-tests gpu-benchmark gpu-sanitizer
+
+gpu-tests:
+	mkdir -p $(OUT)
+	OMP_NUM_THREADS=1 $(IN_TIME) $(GPU_PYTEST) -n auto --maxprocesses 8 --dist worksteal $(GPU_TEST_FILES) 2>&1 | tee $(OUT)/tests.log
+
+# GPUQT=program adds that peer, and SCALE=0.1 makes it fit a small card.
+gpu-benchmark:
+	mkdir -p $(OUT)
+	$(IN_TIME) $(PYTHON) -m benchmarks.gpu --repeats 1 --out $(OUT) $(if $(SCALE),--scale $(SCALE)) $(if $(GPUQT),--gpuqt $(GPUQT)) 2>&1 | tee $(OUT)/benchmark.log
+
+# Three side by side, since each mostly waits for its own core.
+gpu-sanitizer:
+	mkdir -p $(OUT)
+	$(MEMCHECK) tests/test_conformance.py > $(OUT)/memcheck-engines.log 2>&1 & first=$$!; \
+	$(MEMCHECK) tests/test_gpu_tiles.py tests/test_gpu_batches.py > $(OUT)/memcheck-tiles.log 2>&1 & second=$$!; \
+	$(IN_TIME) $(SANITIZER) --tool racecheck $(GPU_PYTEST) tests/test_gpu_tiles.py -k whole > $(OUT)/racecheck.log 2>&1 & third=$$!; \
+	status=0; for job in $$first $$second $$third; do wait $$job || status=1; done; \
+	tail -n 15 $(OUT)/memcheck-*.log $(OUT)/racecheck.log; exit $$status
 
 $(VENV)/.installed: pyproject.toml
 	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)

@@ -1,5 +1,5 @@
-"""One graphics card: the engines beside the card's own limits and GPUQT, and the paper's jobs from
-start to exit.
+"""One graphics card: the engines beside the card's own limits, the CPU and GPUQT, and the paper's
+jobs from start to exit.
 """
 
 import dataclasses
@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 
 import cpgf_mpi
 from benchmarks import common
+from benchmarks.gpu_beside_cpu import compare_jobs, require_agreement
 from benchmarks.peers.gpuqt import Gpuqt
 from cpgf_mpi.engines.base import Pass, Portion, Setup, Storage, Vector
 from cpgf_mpi.engines.cuda.backend import CudaBackend
@@ -53,15 +55,20 @@ _MOMENTS_AN_UPDATE = 4
 """A step updates half the sites, and gives two moments."""
 
 
-def _launch_seconds(card: Card, name: str, blocks: int, *arguments: Any) -> float:
-    """The best of several, after one that compiles."""
+def _best_seconds(card: Card, work: Callable[[], None]) -> float:
+    """The best of several times for some work on the card, after one that compiles."""
     seconds = []
     for _ in range(4):
+        card.wait()
         started = time.perf_counter()
-        card.launch(_LIMITS, name, (blocks,), 256, *arguments)
+        work()
         card.wait()
         seconds.append(time.perf_counter() - started)
     return min(seconds[1:])
+
+
+def _launch_seconds(card: Card, name: str, blocks: int, *arguments: Any) -> float:
+    return _best_seconds(card, lambda: card.launch(_LIMITS, name, (blocks,), 256, *arguments))
 
 
 def limits(card: Card, scale: float) -> dict[str, float]:
@@ -76,6 +83,20 @@ def limits(card: Card, scale: float) -> dict[str, float]:
         blocks * 256 * turns * 256 / _launch_seconds(card, "multiply_add", blocks, source, turns)
     )
     return {"copy_bytes": copying, "instructions": issuing}
+
+
+def product_rate(card: Card, scale: float) -> float:
+    """The floating-point operations a second of cuBLAS, on chunks as the full spectrum has them."""
+    chunks, side, length = max(int(64 * scale), 1), max(int(512 * scale), 8), 2048
+    vectors = card.zeros(chunks * side * length, np.float32)
+    products, strides = card.zeros(chunks * side**2, np.float32), (side * length,) * 2
+    seconds = _best_seconds(
+        card,
+        lambda: card.multiply(
+            vectors, vectors, products, (chunks, side, side), length, length, strides
+        ),
+    )
+    return 2 * chunks * side**2 * length / seconds
 
 
 def _job(
@@ -197,6 +218,7 @@ def _engine_rate(backend: CudaBackend, setup: Setup, passes: int, repeats: int) 
         for number in range(passes):
             engine.wrap_halos(storage.fields, engine.halo)
             engine.advance(Pass(vector.after(number * setup.depth), gains), Portion.WHOLE)
+        engine.wait()
         seconds.append(time.perf_counter() - started)
     engine.close()
     moments = 2 * passes * setup.depth
@@ -247,16 +269,33 @@ def main() -> None:
         help="of all sizes; 1 needs 20 GB, and less leaves out the paper's jobs",
     )
     given = options.parse_args()
+    sys.stdout.reconfigure(line_buffering=True)  # a booking may end at any time
     card = open_card(0)
-    found: dict[str, Any] = {"card": card.name, "limits": limits(card, given.scale)}
-    copying = found["limits"]["copy_bytes"]
+    found: dict[str, Any] = {"card": card.name}
+    try:
+        _main_figures(card, found, given.scale, given.repeats)
+        _other_figures(card, found, given.scale, given.repeats)
+        if given.gpuqt:
+            card.release()
+            found["gpuqt"] = gpuqt_rate(given.gpuqt, given.scale)
+            ratio = found["honeycomb"]["DOS"] / found["gpuqt"]
+            print(f"GPUQT: {found['gpuqt']:.3g} site-moments/s, and ours is {ratio:.3g} times that")
+    finally:
+        common.record(given.out, "gpu", found)
+    require_agreement(found["beside the CPU"])
+
+
+def _main_figures(card: Card, found: dict[str, Any], scale: float, repeats: int) -> None:
+    """The card's limits, the paper's model and jobs, and the comparison with the CPU."""
+    found["limits"] = limits(card, scale) | {"product_flops": product_rate(card, scale)}
+    copying, flops = found["limits"]["copy_bytes"], found["limits"]["product_flops"]
     issuing = found["limits"]["instructions"] / _INSTRUCTIONS_AN_UPDATE * _MOMENTS_AN_UPDATE
     print(
-        f"{card.name}: a copy moves {copying:.3g} bytes/s; instructions limit the DOS to "
-        f"{issuing:.3g} a second"
+        f"{card.name}: a copy moves {copying:.3g} bytes/s; products take {flops:.3g} flop/s; "
+        f"instructions limit the DOS to {issuing:.3g} a second"
     )
 
-    found["honeycomb"] = honeycomb(given.scale, given.repeats)
+    found["honeycomb"] = honeycomb(scale, repeats)
     for name, rate in found["honeycomb"].items():
         print(f"{name:28} {rate:.3g} site-moments/s")
     dos = found["honeycomb"]["DOS"]
@@ -265,32 +304,29 @@ def main() -> None:
         f"{dos / (copying / 3):.2g} × a step a trip"
     )
 
-    found["general"] = general(given.scale, given.repeats)
+    card.release()  # other processes need the card
+    for name in ("fig1", "headline") if scale >= 1 else ():
+        found[name] = paper_job(name)
+        print(f"jobs/paper/{name}.toml: {found[name]['seconds']:.1f} s from start to exit")
+    found["beside the CPU"] = compare_jobs(scale)
+
+
+def _other_figures(card: Card, found: dict[str, Any], scale: float, repeats: int) -> None:
+    """Tiles beside single steps, and batches beside single samples."""
+    found["general"] = general(scale, repeats)
     for name, one in found["general"].items():
         print(
             f"{name:28} {one['rate']:.3g} site-moments/s, {one['gain']:.2f} × halo_steps = 1 "
             f"({one['counted_gain']:.1f} by count), which moves "
-            f"{one['single_step_bytes'] / copying:.0%} of a copy's bytes"
+            f"{one['single_step_bytes'] / found['limits']['copy_bytes']:.0%} of a copy's bytes"
         )
 
-    found["batches"] = batches(card, given.scale, given.repeats)
+    found["batches"] = batches(card, scale, repeats)
     for name, one in found["batches"].items():
         print(
             f"{name:28} {one['rate']:.3g} site-moments/s in batches of {one['copies']}, "
             f"{one['gain']:.2f} × one sample at a time"
         )
-
-    card.release()  # other processes need the card from here on
-    if given.gpuqt:
-        found["gpuqt"] = gpuqt_rate(given.gpuqt, given.scale)
-        print(
-            f"GPUQT: {found['gpuqt']:.3g} site-moments/s, and ours is {dos / found['gpuqt']:.3g} "
-            "times that"
-        )
-    for name in ("fig1", "headline") if given.scale >= 1 else ():
-        found[name] = paper_job(name)
-        print(f"jobs/paper/{name}.toml: {found[name]['seconds']:.1f} s from start to exit")
-    common.record(given.out, "gpu", found)
 
 
 if __name__ == "__main__":
