@@ -60,3 +60,8 @@ def test_the_scaling_template_ends_with_a_table_and_a_plot(tmp_path):
     assert [row["efficiency"] for row in rows[::2]] == ["1.000", "1.000"]
     assert [line.split() for line in printed[1:]] == [list(row.values()) for row in rows]
     assert (tmp_path / "scaling.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_each_restart_of_a_requeued_job_has_a_step_number_of_its_own(tmp_path):
+    _, calls = submit("requeue", tmp_path, NOTING, SLURM_RESTART_COUNT="2")
+    assert ["cpgf run" in call for call in calls] == [False, False, True]

@@ -17,6 +17,10 @@ MPI=${MPI:-$(python -m mpi4py --mpi-lib-version | grep -q "Open MPI" && echo pmi
 MOST_RESTARTS=${MOST_RESTARTS:-100}
 # ----
 
+# MPICH names its shared memory after the job and the step, and cannot start where a killed run has
+# left that behind. Empty steps give each restart a number of its own.
+for _ in $(seq "${SLURM_RESTART_COUNT:-0}"); do srun --nodes=1 --ntasks=1 true; done
+
 # With --kill-on-bad-exit the first rank to exit 75 gets the rest killed, which hides that status.
 # --wait also ends a job that has lost a rank, but gives the others a minute.
 # SLURM 22.05 and 23.02 do not hand --cpus-per-task on to srun, so it is repeated.
