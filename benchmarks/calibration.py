@@ -81,7 +81,7 @@ def merges(estimator, seeds):
     """One realisation of 20 vectors, with 8 of one vector each."""
     curves = []
     for seed in seeds:
-        heavy = result_of(estimator, (20, 20), seed=2 * seed, random_vectors=20)
+        heavy = result_of(estimator, (20, 20), seed=2 * seed, realisations=1, random_vectors=20)
         light = result_of(estimator, (20, 20), seed=2 * seed + 1, realisations=8)
         curves.append(cpgf_mpi.merge([heavy, light]).curve(ESTIMATORS[estimator][0]))
     return Calibration.of(curves, disorder_average(estimator, (20, 20), 4000))

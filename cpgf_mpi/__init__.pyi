@@ -64,7 +64,7 @@ from .runner.checkpoint.store import load_result as load_result
 from .runner.execute.interrupts import interrupted_result as interrupted_result
 from .runner.execute.progress import Progress as Progress
 from .runner.execute.run import run as run
-from .runner.plan.planner import Plan as Plan
+from .runner.plan.plan import Plan as Plan
 from .runner.plan.planner import plan as plan
 
 __version__: str

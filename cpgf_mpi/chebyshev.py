@@ -78,6 +78,24 @@ class Scale:
         """The energies of Chebyshev's nodes, on which a cosine transform puts a trace's weight."""
         return self.centre + self.bound * np.cos(np.pi * (np.arange(count) + 0.5) / count)
 
+    def on_nodes(self, moments: Floats, reach: int) -> tuple[Floats, Floats]:
+        """Energies and weights whose sums give the trace of a function with about `reach` terms."""
+        from scipy import fft  # slow to import
+
+        size = fft.next_fast_len(2 * moments.shape[-1] + reach)
+        return self.nodes(size), fft.dct(moments, type=3, n=size) / size
+
+    def gaussian_density(self, moments: Floats, energies: Floats, broadening: float) -> Floats:
+        """The same as `density`, with a Gaussian of the half-width η at half its height."""
+        deviation = broadening / math.sqrt(2 * math.log(2))
+        nodes, weights = self.on_nodes(moments, min(math.ceil(8 * self.bound / deviation), 1 << 22))
+        pieces = min(1 + len(energies) * len(nodes) // _TERMS_AT_ONCE, len(energies))
+        values = [
+            weights @ np.exp(-(((nodes[:, None] - some) / deviation) ** 2) / 2)
+            for some in np.array_split(energies, pieces)
+        ]
+        return np.concatenate(values, axis=-1) / (deviation * math.sqrt(2 * math.pi))
+
     def density(
         self, moments: Floats, energies: Floats, broadening: float, kernel: Kernel | None
     ) -> Floats:

@@ -17,6 +17,10 @@ class InputError(CpgfError, ValueError):
     exit_status = 2
 
 
+class NotStoredError(InputError):
+    """A result lacks what is asked for, since it keeps no structure's arrays and no function."""
+
+
 class DivergenceError(CpgfError):
     """The Chebyshev recursion grew without bound."""
 

@@ -2,10 +2,9 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, StrictBool, model_validator
+from pydantic import Field, StrictBool
 
-from cpgf_mpi.schema import AnyCase, Count, PositiveEnergy, Refusal, Table, Tolerance, Whole
-from cpgf_mpi.stages.estimator import Estimator
+from cpgf_mpi.schema import AnyCase, Count, PositiveEnergy, Refusal, Table, Tolerance, Whole, checks
 
 MAX_SAMPLES = 1_000_000
 
@@ -24,20 +23,25 @@ SAMPLING_KEYS = (
 )
 """The keys that decide how many samples are taken and how fast, and never what a sample is."""
 
+PLAIN_SAMPLING = {"realisations": 1, "random_vectors": 1, "distribution": "signs"}
+"""What these keys were when left out, in results up to format 2."""
+
 
 class RunSettings(Table):
     """How the trace and the disorder are sampled.
 
     Args:
         seed: A sample depends on this and on its own number alone.
-        realisations: Samples of the disorder.
-        random_vectors: For each realisation.
+        realisations: Samples of the disorder. By default each of the `random_vectors` has its own,
+            so that error bars cover the disorder, and a map or a local value has one.
+        random_vectors: For each realisation; by default 1, and for a map as many as make a picture.
         target_error: Add realisations until every value's relative error is this small.
         max_realisations: The cap that `target_error` needs.
         spatial_blocks: Whether few samples take their error bars from parts of the lattice.
         precision: "single" or "double", of the vectors. Sums are always double.
         trace: "stochastic", or "exact" over all sites of a small lattice.
         distribution: Random entries of ±1 ("signs"), "uniform" on ±√3, or ±1 and ±i ("phases").
+            By default signs, or phases where those are quieter.
         sublattices: "one" or "both": where the vector starts, on a bipartite lattice.
         spectral_bound: The half-width of the band in eV; by default a safe one is found.
         halo_steps: The steps between exchanges of halos; by default the fastest.
@@ -51,10 +55,10 @@ class RunSettings(Table):
 
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
     precision: Annotated[Literal["single", "double"], AnyCase] = "single"
-    realisations: Count = 1
-    random_vectors: Count = 1
+    realisations: Count | None = None
+    random_vectors: Count | None = None
     trace: Annotated[Literal["stochastic", "exact"], AnyCase] = "stochastic"
-    distribution: Annotated[Literal["signs", "uniform", "phases"], AnyCase] = "signs"
+    distribution: Annotated[Literal["signs", "uniform", "phases"], AnyCase] | None = None
     sublattices: Annotated[Literal["one", "both"], AnyCase] | None = None
     spectral_bound: PositiveEnergy | None = None
     target_error: Tolerance | None = None
@@ -65,14 +69,11 @@ class RunSettings(Table):
     threads: Annotated[Count, Field(le=4096)] | None = None
     device: Annotated[Device, AnyCase] = "cpu"
 
-    @model_validator(mode="after")
+    @checks
     def _check(self) -> Self:
-        if self.trace == "exact":
-            for key, neutral in (("random_vectors", 1), ("distribution", "signs")):
-                if getattr(self, key) != neutral:
-                    raise Refusal(
-                        key, getattr(self, key), 'has no meaning with trace = "exact"; remove it'
-                    )
+        if self.trace == "exact" and (key := self.random_key()):
+            why = 'has no meaning with trace = "exact"; remove it'
+            raise Refusal(key, getattr(self, key), why)
         if self.target_error and not self.max_realisations:
             raise Refusal("max_realisations", None, "is missing; target_error needs it as a cap")
         if self.max_realisations and not self.target_error:
@@ -81,14 +82,14 @@ class RunSettings(Table):
                 self.max_realisations,
                 "only caps target_error; use realisations",
             )
-        if self.max_realisations and self.max_realisations < max(self.realisations, 2):
+        if self.max_realisations and self.max_realisations < max(self.realisations or 1, 2):
             raise Refusal(
                 "max_realisations",
                 self.max_realisations,
                 "must be at least realisations, and at least 2",
             )
         key = "max_realisations" if self.max_realisations else "realisations"
-        if getattr(self, key) * self.random_vectors > MAX_SAMPLES:
+        if (getattr(self, key) or 1) * (self.random_vectors or 1) > MAX_SAMPLES:
             why = (
                 f"times random_vectors = {self.random_vectors} is above the limit of "
                 f"{MAX_SAMPLES} samples; take fewer"
@@ -96,6 +97,9 @@ class RunSettings(Table):
             raise Refusal(key, getattr(self, key), why)
         return self
 
-    def vectors_for(self, estimator: Estimator) -> int:
-        """The samples of each realisation."""
-        return self.random_vectors if estimator.is_trace else 1
+    def random_key(self) -> str | None:
+        """The first key that asks for more of the random vectors than one of signs."""
+        keys = (
+            key for key, plain in PLAIN_SAMPLING.items() if getattr(self, key) not in (None, plain)
+        )
+        return next((key for key in keys if key != "realisations"), None)

@@ -4,13 +4,15 @@ Tables are frozen and forgiving about form (letter case, `4e1` for a count, `"50
 for a list of one), and strict about meaning.
 """
 
+import contextlib
+import contextvars
 import difflib
 import functools
 import numbers
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, KeysView, Mapping
 from decimal import Decimal
-from typing import Annotated, Any, ClassVar, NamedTuple, NoReturn, Self, get_args
+from typing import Annotated, Any, ClassVar, NamedTuple, NoReturn, Self, TypeVar, get_args
 
 import numpy as np
 from pydantic import (
@@ -32,6 +34,8 @@ MAX_MOMENTS = 10_000_000
 MAX_ENERGY = 1e6
 _MOST_CHOICES_SHOWN = 20
 _MOST_ITEMS_SHOWN = 4
+_IS_OPENING = contextvars.ContextVar("is_opening", default=False)
+_Checked = TypeVar("_Checked")
 
 
 class Advice(NamedTuple):
@@ -58,6 +62,26 @@ class Refusal(ValueError):  # noqa: N818
         advice = why if isinstance(why, Advice) else Advice(why, why)
         super().__init__(f"{subject} {advice.in_python}")
         self.in_file = f"{subject} {advice.in_file}"
+
+
+@contextlib.contextmanager
+def opening_stored() -> Iterator[None]:
+    """Make tables without their `checks`, since a job that once ran must always open."""
+    previous = _IS_OPENING.set(True)
+    try:
+        yield
+    finally:
+        _IS_OPENING.reset(previous)
+
+
+def checks(method: Callable[..., _Checked]) -> Any:
+    """Marks a method that refuses what a table's keys ask for together. It may change nothing."""
+
+    @functools.wraps(method)
+    def validator(table: _Checked, *info: Any) -> _Checked:
+        return table if _IS_OPENING.get() else method(table, *info)
+
+    return model_validator(mode="after")(validator)
 
 
 class Table(BaseModel):
@@ -438,5 +462,5 @@ Energies = Annotated[
 Broadenings = Annotated[
     tuple[PositiveEnergy, ...],
     Field(min_length=1, max_length=MAX_BROADENINGS),
-    BeforeValidator(listed),
+    BeforeValidator(_energies),
 ]

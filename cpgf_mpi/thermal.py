@@ -12,16 +12,47 @@ _REACH = 25
 
 
 def fermi_width(thermal: float, broadening: float) -> float:
-    """What stands for kT, which is `thermal`, in a series.
+    """What stands for kT, which is `thermal`, in a series: kT itself, but no less than η/π.
 
     It keeps the poles of f at least η off the real axis, so its series converges as G's does.
     """
-    return math.hypot(thermal, broadening / math.pi)
+    return max(thermal, broadening / math.pi)
 
 
 def fermi(excess: Floats, width: float) -> Floats:
     """The occupation of states that lie so far above the Fermi energy."""
-    return 0.5 - 0.5 * np.tanh(excess / (2 * width))
+    return np.asarray(np.exp(-np.logaddexp(0, excess / width)))
+
+
+def filling_moment(excess: Floats, thermal: float, broadening: float, power: int) -> Floats:
+    """∫ (-∂f/∂E) (E - μ)^power dE over the E at which a level so far above μ is filled.
+
+    Below kT = η/π it goes over into Sommerfeld's expansion of the Fermi function of that width.
+    """
+    from scipy import special  # slow to import
+
+    width = fermi_width(thermal, broadening)
+    filled, share = fermi(excess, width), (thermal / width) ** 2
+    if not power:
+        return filled
+    x = np.abs(excess) / width
+    above, logarithm = fermi(x, 1.0), np.log1p(np.exp(-x))
+    if power == 1:
+        whole, cold = (x * above + logarithm) / width, above * (1 - above) / width
+    else:
+        tail = x**2 * above + 2 * x * logarithm - 2 * special.spence(1 + np.exp(-x))
+        whole, cold = np.where(excess > 0, tail, np.pi**2 / 3 - tail), filled
+    return np.asarray(thermal**2 * (share * whole + (1 - share) * np.pi**2 / 3 * cold))
+
+
+def hidden_heat(excess: Floats, thermal: float, broadening: float) -> Floats:
+    """About how far the occupation is off where η/π stands for a lower kT.
+
+    That error grows as the square of the width, so doubling the square shows its size.
+    """
+    width = fermi_width(thermal, broadening)
+    change = fermi(excess, math.sqrt(2) * width) - fermi(excess, width)
+    return (1 - (thermal / width) ** 2) * change
 
 
 class ThermalAverage:
@@ -46,7 +77,7 @@ class ThermalAverage:
         for index, first in enumerate(self._firsts):
             window = slice(first, first + 2 * self._reach + 1)
             excess = self.nodes[window] - self._energies[index]
-            slope = 1 / (4 * self._thermal) / np.cosh(excess / (2 * self._thermal)) ** 2
+            slope = fermi(excess, self._thermal) * fermi(-excess, self._thermal) / self._thermal
             averages[..., index] = values[..., window] @ (self._step * slope * excess**power)
         return averages
 

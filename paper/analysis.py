@@ -8,6 +8,7 @@ import numpy as np
 import cpgf_mpi
 from cpgf_mpi import SIGMA_ZEM, Case, Curve
 from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.estimates.error_bars import student_factor
 from paper.results import NotRunError, Results
 
 TABLE_I = {0.0: 1.0784, 0.05: 0.02150, 0.1: 0.01675, 0.2: 0.01113}
@@ -45,7 +46,8 @@ def over_realisations(case: Case, function: Callable[[Floats], float]) -> Measur
     samples = records / records.mean(axis=0) * case.conductivity().value / SIGMA_ZEM
     others = (samples.sum(axis=0) - samples) / (len(samples) - 1)
     spread = np.std([function(mean) for mean in others])
-    return Measured(function(samples.mean(axis=0)), spread * np.sqrt(len(samples) - 1))
+    error = student_factor(len(samples) - 1) * spread * np.sqrt(len(samples) - 1)
+    return Measured(function(samples.mean(axis=0)), error)
 
 
 def vacant_levels(case: Case, energies: Floats) -> Floats:

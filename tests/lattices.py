@@ -94,7 +94,7 @@ class Diagonalised:
 
     def fermi(self, energy, broadening, temperature):
         """The occupations, and the width that stands for kT."""
-        width = np.hypot(BOLTZMANN * temperature, broadening / np.pi)
+        width = max(BOLTZMANN * temperature, broadening / np.pi)
         return special.expit((energy - self.levels) / width), width
 
     def optical(self, photon, broadening, component, fermi_energy, temperature):

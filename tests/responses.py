@@ -96,7 +96,7 @@ class Exact(Diagonalised):
         """With a Hermitian matrix in the place of the left-hand ħv."""
         products = self.in_levels(measured) * self.in_levels(self.v[axis]).T
         a, (f, _) = self.lorentzian(energy, broadening), self.fermi(energy, broadening, 0)
-        poles = ((self.gaps + 1j * broadening) ** -2.0).real
+        poles = 1 / (self.gaps**2 + 4 * broadening**2)
         odd = 2 * np.pi * ((f[:, None] - f) * products.imag * poles).sum()
         return self.per_volume * (2 * a @ products.real @ a + odd)
 
@@ -180,24 +180,16 @@ def typical_dos(result, exact):
 def diffusion(result, exact):
     axis = "xyz".index(result.job.diffusion.direction)
 
+    def weights(energy, eta):
+        return 2.0 ** -(((exact.levels - energy) / eta) ** 2) / eta / np.sqrt(np.pi / np.log(2))
+
     def trace(energy, eta, time):
         phases = np.exp(-1j * exact.levels * time / HBAR)
         c = exact.commutator(axis, phases, -1j * time / HBAR * phases)
-        return np.trace(exact.a(energy, eta) @ c.conj().T @ c).real
+        return np.trace(exact.function(weights(energy, eta)) @ c.conj().T @ c).real
 
     curve = result.diffusion()
-    traces, states = (
-        each(curve, trace, "time"),
-        each(curve, lambda *at: exact.lorentzian(*at).sum()),
-    )
-    yield curve, traces / states
-    yield result.diffusivity(), traces / states / (2 * curve.time)
-    # e² ν D in units of e²/h
-    density = exact.per_volume * states / np.pi
-    yield (
-        result.conductivity_in_time(),
-        2 * np.pi * HBAR * density * traces / states / 2 / curve.time,
-    )
+    yield curve, each(curve, trace, "time") / each(curve, lambda *at: weights(*at).sum())
 
 
 def chern(result, exact):
@@ -220,11 +212,17 @@ def wave_packet(result, exact):
     states = [linalg.expm(-1j * exact.hamiltonian * time / HBAR) @ start for time in table.times]
     weights = np.abs(states) ** 2
     centres = weights @ steps
-    yield result.wave_packet(), (centres - abs(start) ** 2 @ steps)[:, :2].T.ravel()
-    yield (
-        result.packet_width(),
-        np.sqrt(weights @ (steps**2).sum(axis=1) - (centres**2).sum(axis=1)),
-    )
+
+    def moved(axis, time):
+        phases = np.exp(-1j * exact.levels * time / HBAR)
+        commutator = exact.commutator(axis, phases, -1j * time / HBAR * phases)
+        return np.vdot(exact.function(phases) @ start, commutator @ start).real
+
+    yield result.wave_packet(), [moved(axis, time) for axis in (0, 1) for time in table.times]
+    widths = np.sqrt(weights @ (steps**2).sum(axis=1) - (centres**2).sum(axis=1))
+    is_defined = ~np.isnan(result.packet_width().value)
+    if is_defined.any():
+        yield result.packet_width().at(is_defined), widths[is_defined]
     spins = np.array(
         [[(one.conj() * (exact.operator(name) @ one)).real for one in states] for name in PAULI]
     )
@@ -302,7 +300,7 @@ CASES = {
         spectral,
     ),
     "spectral in graphene": (
-        lambda: graphene(run=DOUBLE, spectral=TABLE | {"momenta": ["K", [0.1, 0.2]]}),
+        lambda: graphene(run=DOUBLE, spectral=TABLE | {"momenta": ["K", [0.0, 0.25]]}),
         spectral,
     ),
     "map of orbitals": (lambda: graphene(ldos_map=WIDE | {"region": [0.1, 0.5, 0, 1]}), local_map),

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 
 import cpgf_mpi
+from cpgf_mpi.estimates.error_bars import student_factor
 from cpgf_mpi.runner.execute.clock import Clock, Instruction
 
 ROOT = Path(__file__).parents[1]
@@ -82,6 +84,12 @@ def numbers(result):
     return np.concatenate(
         [part for curve in curves for part in (curve.value, curve.error) if part is not None]
     )
+
+
+def standard_errors(curve):
+    """Its error bars without Student's factor, as releases up to 0.2.0 gave them."""
+    samples = re.search(r"from (\d+) ", curve.error_note)
+    return curve.error / (student_factor(int(samples[1]) - 1) if samples else 1)
 
 
 def assert_same(result, expected):

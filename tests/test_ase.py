@@ -120,7 +120,7 @@ def test_no_importer_loads_its_package():
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
-def test_a_rippled_flake_can_have_the_conductivity_of_a_sheet():
+def test_a_rippled_flake_has_the_conductivity_of_a_sheet():
     def job_from(atoms, **keys):
         flake = from_ase(atoms, -2.7, "1.6 Å", spin_degeneracy=2, **keys)
         return cpgf_mpi.Job(model=flake, conductivity={"energies": 0, "broadenings": 1})
@@ -129,9 +129,9 @@ def test_a_rippled_flake_can_have_the_conductivity_of_a_sheet():
     flat.pbc = False
     rippled = flat.copy()
     rippled.positions[:, 2] += 0.1 * np.sin(np.arange(len(flat)))
-    (warning,) = job_from(rippled).model_warnings()
+    (warning,) = job_from(rippled, dimensions=3).model_warnings()
     assert "make it with dimensions=2" in warning
-    job = job_from(rippled, dimensions=2)
+    job = job_from(rippled)
     assert not job.model_warnings()
     assert job.system.volume == pytest.approx(job_from(flat).system.volume)
     with pytest.raises(cpgf_mpi.InputError, match="dimensions is for a Structure"):

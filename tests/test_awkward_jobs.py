@@ -154,10 +154,11 @@ def test_too_few_moments_and_too_fine_a_broadening_are_flagged(tmp_path):
         make_job(dos={"broadenings": 0.01, "moments": 100}, conductivity={"moments": 10}),
         tmp_path / "r.h5",
     )
-    few, fine, few_too = cpgf_mpi.load_result(tmp_path / "r.h5").warnings
+    few, fine, few_too, fine_too = cpgf_mpi.load_result(tmp_path / "r.h5").warnings
     assert "100 moments are too few" in few
     assert "use dos.moments = 5624" in few
     assert "below the level spacing" in fine
+    assert "below the level spacing" in fine_too
     assert "times longer" in fine
     assert "use conductivity.moments" in few_too
 

@@ -80,7 +80,7 @@ def test_show_evaluates_stored_moments_anew(cpgf, result):
         ("run absent.toml -o other.h5", "cannot read the job file"),
         ("run job.toml", "--output"),
         ("run job.toml -o .", "is a folder"),
-        ("run job.toml -o job.toml --overwrite", "is the job file"),
+        ("run job.toml -o job.toml --overwrite", "is not a cpgf_mpi result file"),
         ("run job.toml -o job.toml/r.h5", "cannot write"),
         ("run job.toml -o other.h5 --time-limit 90", "HH:MM:SS"),
         ("run job.toml -o other.h5 --checkpoint-every -5", "not negative"),

@@ -119,7 +119,7 @@ def test_the_default_tolerance_is_met(method):
 def test_random_vectors_average_to_the_trace(method, run):
     job = make_job(
         (16, 10),
-        run=run | {"random_vectors": 64},
+        run=run | {"realisations": 1, "random_vectors": 64},
         conductivity=METHODS[method] | {"broadenings": 1.5},
     )
     result, dense = cpgf_mpi.run(job), DenseGraphene(job)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import numbers
+from support import standard_errors
 
 import cpgf_mpi
 
@@ -30,7 +30,8 @@ def with_site(folder, site):
 
 def assert_as_then(result, realisations):
     expected = json.loads((EARLIER / "numbers.json").read_text())[str(realisations)]
-    np.testing.assert_allclose(numbers(result), expected, rtol=1e-9)
+    curve = result.dos()
+    np.testing.assert_allclose(np.r_[curve.value, standard_errors(curve)], expected, rtol=1e-9)
 
 
 def test_the_result_keeps_its_own_scale():

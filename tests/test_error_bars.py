@@ -87,7 +87,10 @@ def test_a_realisation_counts_once_however_many_vectors_it_had():
             )
         )
 
-    heavy, light = chain(seed=56, random_vectors=100), chain(seed=57, realisations=8)
+    heavy, light = (
+        chain(seed=56, realisations=1, random_vectors=100),
+        chain(seed=57, realisations=8),
+    )
     merged = cpgf_mpi.merge([heavy, light]).dos()
     assert merged.value == pytest.approx((heavy.dos().value + 8 * light.dos().value) / 9)
     assert abs(merged.value[0] - 0.312) < 2 * merged.error[0]
@@ -96,7 +99,7 @@ def test_a_realisation_counts_once_however_many_vectors_it_had():
 def test_pooled_matrices_keep_those_weights_through_many_merges(tmp_path):
     runs = [
         {"realisations": 8},
-        {"random_vectors": 9},
+        {"realisations": 1, "random_vectors": 9},
         {"realisations": 5, "random_vectors": 2},
     ] * 2
     paths = [tmp_path / f"{seed}.h5" for seed in range(len(runs))]
@@ -134,7 +137,9 @@ def test_a_target_is_not_met_by_the_vectors_of_one_realisation():
 
 def test_a_merge_keeps_blocks_for_as_long_as_they_are_needed():
     results = [
-        cpgf_mpi.run(tall_job("full-spectrum", run={"seed": seed, "random_vectors": 8}))
+        cpgf_mpi.run(
+            tall_job("full-spectrum", run={"seed": seed, "realisations": 1, "random_vectors": 8})
+        )
         for seed in range(8)
     ]
     assert cpgf_mpi.merge(results[:3]).conductivity().error_source == "spatial blocks"

@@ -8,19 +8,30 @@ version lacks.
 import json
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 from lattices import DISORDER, crystal_job, random_lattice
 from responses import PACKET, kane_mele
-from support import METHODS, make_job, numbers, stop_early
+from support import METHODS, make_job, numbers, standard_errors, stop_early
 
 import cpgf_mpi
+from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.results import storage
 from cpgf_mpi.runner.checkpoint import snapshots, store
 
 STORED = Path(__file__).with_name("stored")
 RESULTS = sorted(STORED.glob("v*/*.json"))
+CORRECTED = {
+    "crystal": "conductivity",
+    "components": "conductivity",
+    "window-hall": "conductivity",
+    "response": "response",
+    "diffusion": "diffusion",
+    "packet": "wave_packet",
+}
+"""The tables whose values have changed since format 2, by the name of their file."""
 
 
 def as_real(values):
@@ -28,9 +39,26 @@ def as_real(values):
 
 
 def assert_as_then(result, record):
-    np.testing.assert_allclose(
-        as_real(numbers(result)), json.loads(record.read_text())["numbers"], rtol=1e-9, atol=1e-12
-    )
+    """Or where the definition was corrected, as a new run of the same samples is now."""
+    then = np.array(json.loads(record.read_text())["numbers"]).view(complex)
+    is_early = record.parent.name in ("v1", "v2")
+    for number, case in enumerate(result.cases):
+        for table in case.measurements:
+            curve = case.curve(table)
+            now = curve.value
+            if curve.error is not None:
+                now = np.r_[now, standard_errors(curve) if is_early else curve.error]
+            expected, then = np.split(then, [len(now)])
+            if is_early and CORRECTED.get(record.stem) == table:
+                assert not np.allclose(now, expected, rtol=1e-3)
+                # So few moments depend on the rescaling, which has grown tighter.
+                with mock.patch.object(Ensemble, "scale", case.measurements[table].estimator.scale):
+                    anew = cpgf_mpi.run(result.job.replaced()).cases[number].curve(table)
+                is_known = ~np.isnan(curve.value)
+                assert is_known.all() or "run it afresh" in str(curve.warnings)
+                now, expected = curve.value[is_known], anew.value[is_known]
+            np.testing.assert_allclose(now, expected, rtol=1e-9, atol=1e-12, err_msg=table)
+    assert not len(then)
 
 
 def test_the_present_versions_have_stored_files():
@@ -102,7 +130,7 @@ def store_present_version():
     )
     every = {
         "conductivity": table | {"component": "xy"},
-        "optical": table,
+        "optical": table | {"fermi_energy": 0},
         "ldos": table | {"sites": [[1, 1, "s"]]},
     }
     narrow = {"energies": [0, 0.1], "broadenings": 0.2, "window": [0, 0.1], "tolerance": 0.01}

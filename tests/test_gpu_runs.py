@@ -33,7 +33,7 @@ def every_table_of_a_crystal():
     tables = {
         "dos": table,
         "conductivity": table | {"component": "xy"},
-        "optical": table,
+        "optical": table | {"fermi_energy": 0},
         "ldos": table | {"sites": [[1, 1, "s"], [4, 9, "p"]]},
     }
     model = {"boundaries": "open", "magnetic_field": 300}

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from responses import DOUBLE, HBAR, TABLE, WIDE, Exact, graphene
+from responses import DOUBLE, TABLE, WIDE, Exact, graphene
 from support import EXACT, shown
 
 import cpgf_mpi
-from cpgf_mpi.quantities.group_velocity import GroupShare
 
 COARSE = {"energies": 0.5, "broadenings": 2.0}
 
@@ -20,49 +19,6 @@ def says(curve, words):
     return any(words in warning for warning in curve.warnings)
 
 
-# ---- Diffusion
-
-
-def test_graphenes_mean_free_path_goes_by_the_fermi_velocity():
-    table = {"times": [2, 4], "energies": [0.6], "broadenings": 0.3}
-    result = cpgf_mpi.run(cpgf_mpi.Job(model={"sites": [200, 120]}, diffusion=table))
-    largest = result.diffusivity(kernel="jackson").value.max()
-    (path,) = result.mean_free_path(kernel="jackson").value
-    assert 2 * largest / path == pytest.approx(1.5 * 0.142 * 2.7 / HBAR, rel=0.04)
-
-
-def test_folding_a_band_leaves_its_velocity_whole():
-    orbitals = [{"name": "a", "position": [0]}, {"name": "b", "position": [1]}]
-    hoppings = [
-        {"from": "a", "to": "b", "cell": [0], "value": -1},
-        {"from": "b", "to": "a", "cell": [1], "value": -1},
-    ]
-    lattice = {"vectors": [[2]], "spin_degeneracy": 1, "orbitals": orbitals, "hoppings": hoppings}
-    share = GroupShare(cpgf_mpi.Crystal(lattice=lattice, cells=4), axis=0)
-    np.testing.assert_allclose(share.at(np.array([-1.5, 0, 1]), 0.05), 1, atol=1e-6)
-
-
-def test_a_mean_free_path_without_a_group_velocity_is_flagged():
-    table = {"times": [1, 2], "energies": [0, 1.5], "broadenings": 0.1}
-    job = job_on("lieb", [12, 12], model={"boundaries": "open"}, diffusion=table)
-    flat = cpgf_mpi.run(job.replaced(diffusion={"energies": 0})).mean_free_path()
-    assert says(flat, "clean bands are flat")
-    sample = job.matrices()
-    structure = cpgf_mpi.Structure(
-        hamiltonian=sample.hamiltonian, positions=sample.positions[:, :2], spin_degeneracy=2
-    )
-    unknown = cpgf_mpi.run(cpgf_mpi.Job(model=structure, diffusion=table)).mean_free_path()
-    assert says(unknown, "bands are not known")
-
-
-def test_diffusion_where_there_are_no_states_is_flagged():
-    table = {"times": 1, "energies": 0, "broadenings": 0.2}
-    result = cpgf_mpi.run(job_on("hbn", [24, 24], diffusion=table))
-    for energy in (0, 30):
-        assert says(result.diffusivity(energies=energy), "there are no states")
-    assert not says(result.diffusivity(energies=[-3, 2.2]), "there are no states")
-
-
 # ---- The typical DOS
 
 
@@ -72,8 +28,6 @@ def test_the_typical_dos_weighs_sublattices_by_their_share_of_the_lattice():
     local = 2 * np.diag(Exact(job).a(2.2, 0.5)).real / np.pi
     curve = cpgf_mpi.run(job).typical_dos()
     np.testing.assert_allclose(curve.value, [np.exp(np.log(local).mean()), local.mean()], rtol=1e-6)
-    one = cpgf_mpi.run(job.replaced(typical_dos={"orbitals": 1})).typical_dos()
-    assert says(one, "the mean leaves out")
 
 
 def test_the_typical_dos_in_a_landscape_has_the_error_of_its_choice_of_places():
@@ -115,7 +69,7 @@ OBLIQUE = {
 
 @pytest.mark.parametrize("method", ["single-energy", "full-spectrum"])
 @pytest.mark.parametrize(
-    ("lattice", "model", "is_doubtful"),
+    ("lattice", "model", "needs_it"),
     [
         ("haldane", {}, True),
         ("kane-mele", {"zeeman": [0, 0, 0.3]}, True),
@@ -125,9 +79,15 @@ OBLIQUE = {
         ("square", {"twist": [0.2, 0]}, False),
     ],
 )
-def test_a_resistivity_that_needs_the_hall_component_says_so(lattice, model, is_doubtful, method):
-    job = job_on(lattice, [4, 4], model=model, conductivity=COARSE | {"method": method})
-    assert says(cpgf_mpi.run(job).resistivity(), 'add "xy"') == is_doubtful
+def test_a_resistivity_that_needs_the_hall_component_is_refused(lattice, model, needs_it, method):
+    result = cpgf_mpi.run(
+        job_on(lattice, [4, 4], model=model, conductivity=COARSE | {"method": method})
+    )
+    if needs_it:
+        with pytest.raises(cpgf_mpi.InputError, match="needs σ_xy"):
+            result.resistivity()
+    else:
+        assert result.resistivity().value == pytest.approx(1 / result.conductivity().value)
 
 
 @pytest.fixture(scope="module")

@@ -153,7 +153,7 @@ def test_a_fan_has_the_energy_across():
     energies = {"energies": {"start": -1, "stop": 1, "count": 31}}
     result = cpgf_mpi.run(make_job(dos=energies, conductivity=None, sweep=sweep))
     axes = result.plot().axes[0]
-    assert (axes.get_xlabel(), axes.get_ylabel()) == ("$E$ (eV)", "model.hopping (eV)")
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("$E$ (eV)", "hopping (eV)")
     assert axes.collections[0].get_array().shape == (13, 31)
     assert result.plot(vertical="energy").axes[0].get_ylabel() == "$E$ (eV)"
     with pytest.raises(cpgf_mpi.InputError, match="two axes"):

@@ -77,7 +77,6 @@ def test_a_sweeps_many_warnings_are_shown_as_the_most_demanding(caplog):
     sweep = {"key": "model.hopping", "values": [1, 2, 5, 3, 4]}
     table = {"energies": 0, "broadenings": 0.5, "moments": 8}
     result = cpgf_mpi.run(cpgf_mpi.Job(model={"sites": [200, 200]}, dos=table, sweep=sweep))
-    caplog.clear()
     result.plot()
     (shown,) = caplog.messages
     assert len(result.warnings) == 5

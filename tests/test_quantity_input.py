@@ -78,12 +78,12 @@ def test_a_record_too_large_for_memory_is_refused_before_the_run():
         cpgf_mpi.run(job, memory="500MB")
 
 
-def test_a_momentum_that_the_torus_forbids_is_warned_of_with_the_nearest():
-    job = crystal(True, (4, 5), {}, spectral=TABLE | {"momenta": [[0.25, 0.4], [0.3, 0.25]]})
-    (warning,) = job.model_warnings()
-    assert "does not allow 1 of" in warning
-    assert "take [0.25, 0.2]" in warning
-    assert job.replaced(model={"boundaries": "open"}).model_warnings() == []
+def test_a_momentum_that_the_torus_forbids_is_refused_with_the_nearest():
+    table = TABLE | {"momenta": [[0.25, 0.4], [0.3, 0.25]]}
+    with pytest.raises(cpgf_mpi.InputError, match=r"take \[0.25, 0.2\]"):
+        crystal(True, (4, 5), {}, spectral=table)
+    job = crystal(True, (4, 5), {}, {"boundaries": "open"}, spectral=table)
+    assert job.model_warnings() == []
 
 
 def test_a_grid_of_momenta_makes_a_map():
@@ -95,7 +95,7 @@ def test_a_grid_of_momenta_makes_a_map():
 
 
 def test_few_vectors_make_a_map_doubtful():
-    warnings = cpgf_mpi.Result.empty(sampled("map of orbitals")).warnings
+    warnings = cpgf_mpi.Result.empty(sampled("map of orbitals", random_vectors=1)).warnings
     assert any("off by about 141%" in warning for warning in warnings)
 
 
@@ -170,6 +170,8 @@ def test_a_ratio_whose_divisor_may_vanish_is_flagged():
 )
 def test_a_structure_gives_what_its_lattice_does(name):
     job = CASES[name][0]().replaced(model={"boundaries": "open"}, operators={})
+    if job.chern:  # a mean over a region is divided by its orbitals, vacant or not
+        job = job.replaced(disorder=job.disorder[1:], chern={"region": [0.2, 0.8, 0.2, 0.8]})
     exact, cell = Exact(job), job.model.unit_cell
     spins = {}
     if cell.spin_pairs:

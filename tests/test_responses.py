@@ -31,7 +31,8 @@ def hall(exact, energy, broadening, component, temperature=0):
     terms = (
         (f[:, None] - f)
         * exact.velocities(component).imag
-        * (1 / (exact.gaps + 1j * broadening) ** 2).real
+        * 1
+        / (exact.gaps**2 + 4 * broadening**2)
     )
     return 2 * np.pi * exact.per_volume * terms.sum()
 
@@ -47,37 +48,24 @@ def test_the_hall_conductivity_matches_diagonalisation(name, component):
     np.testing.assert_allclose(curve.value, expected, rtol=1e-8, atol=1e-10)
 
 
-def test_the_hall_conductivity_is_bastins_integral():
-    """i Tr[v_x δ v_y G⁺' - v_x G⁻' v_y δ] over the Fermi sea, at a temperature and broadening
-    chosen afterwards.
-    """
+def test_a_temperature_and_a_broadening_may_be_chosen_afterwards():
     job = JOBS["complex"](conductivity=TABLE | {"component": "xy"})
-    exact, (f, _) = Diagonalised(job), Diagonalised(job).fermi(0.2, 2.5, 5000)
-    slope = -1 / (exact.gaps + 2.5j) ** 2  # of G⁺ at E_n, in the state m
-
-    def bastin(component):
-        products = exact.velocities(component)
-        return (
-            2j
-            * np.pi
-            * exact.per_volume
-            * f
-            @ (products.T * slope - products * slope.conj()).sum(axis=1)
-        ).real
-
-    kt = BOLTZMANN * 5000
+    exact = Diagonalised(job)
+    kt = BOLTZMANN * 4000
     symmetric = integrate.quad(
         lambda x: exact.conductivity(0.2 + kt * x, 2.5, "xy") / 4 / np.cosh(x / 2) ** 2, -40, 40
     )[0]
-    found = cpgf_mpi.run(job).conductivity(0.2, 2.5, temperature=5000).value[0]
-    assert found == pytest.approx(symmetric + (bastin("yx") - bastin("xy")) / 2, rel=1e-6)
+    found = cpgf_mpi.run(job).conductivity(0.2, 2.5, temperature=4000).value[0]
+    assert found == pytest.approx(symmetric + hall(exact, 0.2, 2.5, "xy", 4000), rel=1e-6)
 
 
 @pytest.mark.parametrize("name", JOBS)
 @pytest.mark.parametrize("component", ["xx", "xy"])
 def test_the_optical_conductivity_matches_diagonalisation(name, component, monkeypatch):
     monkeypatch.setattr("cpgf_mpi.quantities.conductivity.kubo._TERMS_AT_ONCE", 1000)
-    job = JOBS[name](optical=TABLE | {"component": component, "energies": [0, 1.5, 6]})
+    job = JOBS[name](
+        optical=TABLE | {"component": component, "energies": [0, 1.5, 6], "fermi_energy": 0}
+    )
     result, exact = cpgf_mpi.run(job), Diagonalised(job)
     for energy, temperature in ((None, None), (0.7, 4000)):
         conditions = component, energy or 0, temperature or 0
@@ -166,7 +154,7 @@ def test_they_resume(passes, tmp_path):
     table = {"energies": [0.5], "broadenings": 2.0, "moments": 20}
     tables = {
         "conductivity": table | {"component": "xy"},
-        "optical": table,
+        "optical": table | {"fermi_energy": 0},
         "ldos": table | {"window": [[0, 0], [2, 2]]},
     }
     job = crystal_job(

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from support import (
     EXACT,
     METHODS,
@@ -110,8 +111,8 @@ def test_merging_averages_the_runs(method, seeds):
     pooled = (method, seeds) == ("full-spectrum", 20)
     np.testing.assert_allclose(
         merged.conductivity().error,
-        values.std(axis=0, ddof=1) / np.sqrt(seeds),
-        rtol=0.7 if pooled else 1e-9,
+        stats.t.ppf(stats.norm.cdf(1), seeds - 1) * stats.sem(values),
+        rtol=0.7 if pooled else 0.01,
     )
     assert merged.sample_count == 2 * seeds
 

@@ -139,7 +139,7 @@ def test_rows_name_what_defines_them_and_the_plot_is_a_map(cpgf, haldane):
     assert Path("r.png").stat().st_size > 1000
     maps = [axes for axes in cpgf_mpi.plot("r.h5").axes if axes.get_xlabel()]
     assert len(maps) == 4
-    assert (maps[0].get_xlabel(), maps[0].get_ylabel()) == tuple(f"{key} (eV)" for key in keys[:2])
+    assert (maps[0].get_xlabel(), maps[0].get_ylabel()) == ("disorder width (eV)", "mass (eV)")
     hall = [row["value"] for row in rows if (row["component"], row["temperature"]) == ("xy", 0)]
     np.testing.assert_array_equal(maps[2].collections[0].get_array(), np.reshape(hall, (3, 2)).T)
 

@@ -76,7 +76,7 @@ def test_moments_across_tiles_and_folds(cells, boundaries, halo_steps):
         "magnetic_field": 500 * (boundaries == "open" and len(cells) > 1),
     }
     run, table = (
-        {"precision": "double", "halo_steps": halo_steps},
+        {"precision": "double", "halo_steps": halo_steps, "distribution": "signs"},
         {"energies": 0, "broadenings": 1, "moments": 40},
     )
     job = crystal_job(

@@ -132,7 +132,7 @@ def test_a_changed_file_is_noticed_and_a_moved_one_is_not(cpgf, saved, tmp_path)
 def test_a_run_never_replaces_its_structure(cpgf, saved):
     before = saved.read_bytes()
     status, _, err = cpgf("run", "job.toml", "-o", saved, "--overwrite")
-    assert (status, "is the model's file" in err) == (2, True)
+    assert (status, "and is kept" in err) == (2, True)
     assert saved.read_bytes() == before
 
 
@@ -157,7 +157,7 @@ DAMAGE = {
     "text": (lambda path: path.write_text("H = 1"), "cannot be read"),
     "cut short": (lambda path: path.write_bytes(path.read_bytes()[:9000]), "cannot be read"),
     "another kind": (lambda path: h5py.File(path, "w").close(), "is not a structure's file"),
-    "newer": (edited(lambda file: file.attrs.modify("format_version", 2)), "upgrade cpgf_mpi"),
+    "newer": (edited(lambda file: file.attrs.modify("format_version", 99)), "upgrade cpgf_mpi"),
     "an array gone": (edited(lambda file: file.pop("end")), "cannot be read"),
     "the summary": (edited(with_a_narrower_spectrum), "damaged or edited"),
     **{
@@ -180,7 +180,7 @@ def test_a_bad_file_is_refused(cpgf, saved, name):
 def test_a_file_that_cannot_be_written_leaves_nothing(tmp_path):
     (tmp_path / "taken").mkdir()
     for path in (tmp_path / "absent" / "sample.h5", tmp_path / "taken"):
-        with pytest.raises(cpgf_mpi.StorageError, match="cannot write the structure"):
+        with pytest.raises(cpgf_mpi.StorageError, match="cannot write"):
             SAMPLE.structure().save(path)
     assert not contents(tmp_path)
 

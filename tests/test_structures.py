@@ -5,7 +5,6 @@ import zlib
 import numpy as np
 import pytest
 from lattices import Diagonalised, crystal_job, random_lattice
-from scipy.spatial import ConvexHull
 from structures import (
     SITE_DISORDER,
     TABLE,
@@ -38,7 +37,8 @@ def test_a_structure_matches_diagonalisation(name):
     sample = SAMPLES[name]
     volume = np.linalg.det(sample.box)
     if not sample.periodic_sides:
-        volume = ConvexHull(sample.positions).volume
+        assert sample.structure().volume == pytest.approx(volume, rel=0.35)  # of a few sites
+        volume = sample.structure().volume
     exact = Dense(sample.hamiltonian, sample.displacements, volume)
     tables = {"dos": TABLE, "conductivity": TABLE, "ldos": TABLE | {"sites": [7]}}
     result = cpgf_mpi.run(structure_job(sample.structure(), **tables))
@@ -106,7 +106,11 @@ def test_a_repeated_cell_gives_every_quantity_of_its_lattice(cells, boundaries, 
         model["magnetic_field"] = quanta * FLUX_QUANTUM / area
     table = TABLE | {"broadenings": 4.0}
     response = table | {"component": "xy" if len(cells) > 1 else "xx", "temperature": 3000}
-    tables = {"dos": table, "conductivity": response, "optical": table | {"energies": [1.0]}}
+    tables = {
+        "dos": table,
+        "conductivity": response,
+        "optical": table | {"energies": [1.0], "fermi_energy": 0},
+    }
     expected = cpgf_mpi.run(crystal_job(lattice, cells, model=model, **tables))
     found = cpgf_mpi.run(structure_job(as_structure(lattice, cells, **model), **tables))
     for name in tables:

@@ -44,7 +44,7 @@ def test_a_target_error_is_reached_and_resumes_to_the_same_samples(tmp_path):
 
 def test_a_missed_target_error_is_flagged_until_it_is_met(tmp_path):
     capped, ample = (
-        make_job(run={"target_error": "2%", "max_realisations": cap}, conductivity=None)
+        make_job((40, 24), run={"target_error": "1%", "max_realisations": cap}, conductivity=None)
         for cap in (9, 500)
     )
     result = cpgf_mpi.run(capped, tmp_path / "r.h5")

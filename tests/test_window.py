@@ -167,7 +167,9 @@ def pair():
     ],
 )
 def test_values_and_errors_are_those_of_the_whole_spectrum(pair, name, query):
-    found, expected = (result.curve(name, **query) for result in pair)
+    # Both series are cut alike, where by itself one might end softly and the other not.
+    moments = pair[0].case.measurements["conductivity"].estimator.moments
+    found, expected = (result.curve(name, moments=moments, **query) for result in pair)
     assert found.error_source == "spatial blocks"
     assert_near(found.value, expected.value, 1e-3)
     assert_near(found.error, expected.error, 3e-3)

@@ -118,11 +118,11 @@ def plan(
             is the card's memory, and lets a node without one make the plan.
         format: table or json.
     """
-    from cpgf_mpi.cli.plans import plan_json, plan_table
+    from cpgf_mpi.runner.plan.plan import plan_json, plan_table
 
     loaded = cpgf_mpi.load_job(job)
     found = cpgf_mpi.plan(loaded, ranks, memory=memory or None, device=device, threads=threads)
-    print(plan_json(found) if format == "json" else plan_table(loaded, found))
+    print(plan_json(found) if format == "json" else plan_table(found))
     for warning in condensed(found.warnings):
         log.warning(warning)
 
@@ -203,6 +203,7 @@ def show(
     kernel: Kernel | None = None,
     only: str | None = None,
     checkpoint_dir: Path | None = None,
+    structure: Path | None = None,
 ) -> None:
     """Print a result, or the finished samples of a run in progress.
 
@@ -221,11 +222,12 @@ def show(
         kernel: Give the DOS by the kernel polynomial method.
         only: One table of the job, such as dos; or what follows from one, such as mobility.
         checkpoint_dir: As given to run, for a run in progress.
+        structure: The file of the job's structure, for a map that version 0.2.0 wrote.
     """
     from cpgf_mpi.cli.tables import FORMATS
     from cpgf_mpi.results.report import sections, warnings_of
 
-    loaded = cpgf_mpi.load_result(result, checkpoint_dir)
+    loaded = cpgf_mpi.load_result(result, checkpoint_dir, structure=structure)
     found = sections(
         loaded,
         only,
@@ -265,6 +267,7 @@ def plot(
     moments: Several = None,
     kernel: Kernel | None = None,
     only: str | None = None,
+    structure: Path | None = None,
 ) -> None:
     """Draw one or several results. The options of show apply here too.
 
@@ -281,7 +284,7 @@ def plot(
     """
     if not results:
         raise InputError("name at least one result to plot")
-    loaded = [cpgf_mpi.load_result(path) for path in results]
+    loaded = [cpgf_mpi.load_result(path, structure=structure) for path in results]
     labels = [path.stem for path in results]
     if len(set(labels)) < len(labels):
         labels = [str(path) for path in results]

@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import io
 import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -58,8 +59,10 @@ def _trailing_columns(section: Section) -> dict[str, list[Any]]:
 
 
 def _rows(columns: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
+    """A number that is undefined becomes None."""
     for cells in zip(*columns.values(), strict=True):
-        yield dict(zip(columns, cells, strict=True))
+        known = (None if isinstance(cell, float) and math.isnan(cell) else cell for cell in cells)
+        yield dict(zip(columns, known, strict=True))
 
 
 def as_json(result: Result, found: list[Section]) -> str:

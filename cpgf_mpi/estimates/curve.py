@@ -24,7 +24,7 @@ from cpgf_mpi.estimates.labels import (
     numbered,
     repeated,
 )
-from cpgf_mpi.schema import spelt, suggest, without_numpy
+from cpgf_mpi.schema import listed, spelt, suggest, without_numpy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,16 +50,19 @@ class Curve:
     broadening: Floats
     moments: NDArray[np.int64]
     value: NDArray[Any]
-    """If it is complex, the error's two parts are those of the value's two parts."""
+    """NaN where it is undefined. If it is complex, the error's two parts are those of its own."""
     error: NDArray[Any] | None
-    """The standard error of the mean, or None; `error_note` says why."""
+    """Of the mean: it holds the true value two times in three. Or None; see `error_note`."""
     warnings: tuple[str, ...] = ()
     site: NDArray[np.str_] | None = None
     """Of a local quantity: the orbital's coordinates and any name, such as "3 4 A"."""
     position: Floats | None = None
     """Of a local quantity: in nm, with shape (values, 3)."""
     truncation: NDArray[Any] | None = None
-    """How far cutting the series may have moved each value. None with a kernel."""
+    """How far cutting the series may have moved each value. None with a kernel.
+
+    For a Hall conductivity, a Chern marker or a density it includes how far η has.
+    """
     error_source: ErrorSource | None = None
     """What the error bars were taken over; None if there are none, or if the cases differ."""
     error_note: str = ""
@@ -69,6 +72,8 @@ class Curve:
     """The columns of the axes that have no field above."""
     origins: NDArray[np.object_] | None = None
     """The `Origin` of each value."""
+    floor: float = 0.0
+    """A size that stands for smaller values in a relative error, since they pass through zero."""
 
     def __len__(self) -> int:
         return len(self.value)
@@ -102,6 +107,15 @@ class Curve:
         """Of the values."""
         return " or ".join(dict.fromkeys(piece.heading.unit for piece in self.split()))
 
+    @property
+    def site_numbers(self) -> NDArray[np.int64]:
+        """The coordinates in `site` as numbers, with a row for each value."""
+        names = self["site"].tolist()
+        count = min(len(name.split()) for name in names)
+        while not all(word.isdigit() for name in names for word in name.split()[:count]):
+            count -= 1
+        return np.array([name.split()[:count] for name in names], np.int64)
+
     # ---- Choosing and joining
 
     def where(self, labels: Mapping[str, Any] | None = None, /, **more: Any) -> "Curve":
@@ -120,6 +134,9 @@ class Curve:
     def _matches(self, name: str, wanted: Any) -> NDArray[np.bool_]:
         if name == "site" and self.site is None:
             return np.zeros(len(self), bool)
+        if name == "site" and isinstance(wanted, list | tuple | int):
+            wanted = " ".join(map(str, listed(wanted)))
+            return np.asarray((self.site == wanted) | np.char.startswith(self[name], wanted + " "))
         column = self[name]
         if column.dtype.kind not in "if":
             return np.array([hashable(label) == hashable(wanted) for label in column], bool)
@@ -188,6 +205,7 @@ class Curve:
             error_note="; ".join(dict.fromkeys(curve.error_note for curve in curves)),
             axes=tuple(axes.values()),
             labels=labels,
+            floor=min(curve.floor for curve in curves),
             **columns,
         )
 
@@ -229,6 +247,14 @@ class Curve:
             result.conductivity().to_xarray()["value"].sel(component="xy").plot()
         """
         return frames.to_xarray(self)
+
+    def to_image(self) -> frames.Image:
+        """A map as `x`, `y` and `values[y, x]`, as `pcolormesh` takes them. Empty places are NaN.
+
+        Example:
+            plt.pcolormesh(*result.ldos_map().where(energy=0).to_image())
+        """
+        return frames.to_image(self)
 
     def plot(self, **options: Any) -> "Figure":
         """Draw it, with the options of `cpgf_mpi.plot`, such as `ax`."""

@@ -20,6 +20,8 @@ class Stored:
     samples: Samples
     beside: Callable[[str], "Stored"]
     """The same for another table, by its name."""
+    temperatures: float | tuple[float, ...] = 0.0
+    """Those of the job's conductivity, in K."""
 
 
 @dataclass(frozen=True)

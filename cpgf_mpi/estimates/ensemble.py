@@ -1,6 +1,7 @@
 """What a quantity needs to know of its job."""
 
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -12,6 +13,18 @@ from cpgf_mpi.model.operators import CellOperator
 from cpgf_mpi.model.system import Need, System
 from cpgf_mpi.run_settings import RunSettings
 from cpgf_mpi.schema import FrozenDict
+from cpgf_mpi.stages.estimator import Estimator
+
+
+@dataclass(frozen=True)
+class Sampling:
+    realisations: int
+    vectors: int
+    """The samples of each realisation."""
+
+    @property
+    def count(self) -> int:
+        return self.realisations * self.vectors
 
 
 @dataclass(frozen=True)
@@ -23,11 +36,12 @@ class Ensemble:
     operators: Mapping[str, OperatorSettings] = field(default_factory=FrozenDict)
     """The job's own, by name."""
 
-    def meeting(self, need: Need) -> "Ensemble":
-        """With the vectors that an estimator needs."""
-        if need is self.system.need:
-            return self
-        return replace(self, system=replace(self.system, need=need))
+    def serving(self, estimator: Estimator) -> "Ensemble":
+        """With the vectors and the twist that an estimator needs."""
+        system = self.system.twisted(estimator.seam_twist)
+        if estimator.need is not system.need:
+            system = replace(system, need=estimator.need)
+        return self if system is self.system else replace(self, system=system)
 
     def operator(self, key: str, name: str) -> CellOperator:
         """The one that a job's `key` names."""
@@ -57,8 +71,34 @@ class Ensemble:
     def stands_for_infinite_lattice(self) -> bool:
         """The mean over twists of a clean lattice does, if there are enough for an error bar."""
         is_clean = not self.system.disorder and not self.model.region
-        return self.model.has_random_twist and is_clean and self.run.realisations >= ENOUGH_SAMPLES
+        twists = self.run.realisations or self.run.random_vectors or 1
+        return self.model.has_random_twist and is_clean and twists >= ENOUGH_SAMPLES
 
-    def independent_samples(self, realisations: int) -> int:
+    def sampling(self, estimator: Estimator, realisations: int | None = None) -> Sampling:
+        """An estimator's samples: at first, or once a target has raised the `realisations`."""
+        run, first = self.run, self.run.realisations or 1
+        realisations = realisations or first
+        wanted = estimator.vectors_wanted(self.system)
+        if not estimator.is_trace:
+            return Sampling(realisations, wanted)
+        if self.is_exact:
+            return Sampling(realisations, 1)
+        vectors = run.random_vectors or math.ceil(wanted / first)
+        is_free = run.realisations is None and run.target_error is None
+        if is_free and self.system.is_random and not estimator.is_map:
+            return Sampling(vectors, 1)
+        return Sampling(realisations, vectors)
+
+    def independent_samples(self, estimator: Estimator) -> int:
         """Vectors on one realisation share its disorder, so they count only if there is none."""
-        return realisations if self.system.is_random else realisations * self.run.random_vectors
+        sampling = self.sampling(estimator)
+        return sampling.realisations if self.system.is_random else sampling.count
+
+    @functools.cached_property
+    def _has_complex_h(self) -> bool:
+        return replace(self.system, need=Need.NOTHING).is_complex
+
+    def distribution(self, estimator: Estimator) -> str:
+        """Of the random vectors. With a complex H, phases have up to half the variance of signs."""
+        quieter = "phases" if self._has_complex_h and not estimator.prefers_signs else "signs"
+        return self.run.distribution or quieter

@@ -85,9 +85,10 @@ class ErrorBars:
         return min(2 * max(waves, _FEWEST_WAVES), self._slab_count - 1)
 
     def deviations(self, broadening: float) -> Iterator[Floats]:
-        """Records whose values, added in quadrature, give the standard error of the mean's."""
+        """Records whose values, added in quadrature, give the error bar of the mean's."""
         if self.source != "spatial blocks":
-            yield from self.average.deviations()
+            factor = student_factor(self.freedom(broadening))
+            yield from (factor * deviation for deviation in self.average.deviations())
             return
         count = self.freedom(broadening)
         slabs = Slabs.of(self.ensemble.model, self._slab_count, self.pairs_rows)
@@ -100,6 +101,14 @@ class ErrorBars:
     @property
     def _slab_count(self) -> int:
         return len(next(iter(self.samples.slabs.values())).total)
+
+
+def student_factor(freedom: int) -> float:
+    """What widens a standard error from few samples, so that it holds the true value in 68%.
+
+    It is Student's quantile to 1%: 1.83 from two samples, and 1.08 from eight.
+    """
+    return 1 + 1 / (2 * freedom) + 1 / (3 * freedom**2) if freedom else 1.0
 
 
 def longest_waves(slabs: Slabs, count: int) -> Floats:

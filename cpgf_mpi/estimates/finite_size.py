@@ -1,8 +1,8 @@
-"""The warning that a periodic side is too short for the broadening.
+"""The warnings that a side is too short for values to be those of the infinite lattice.
 
 A periodic lattice differs from the infinite one by the waves that go round it, so a side must be
 several times as long as they reach. An open side is the system under study, and may have any
-length.
+length; but a current that meets it is not the material's.
 """
 
 import math
@@ -15,11 +15,14 @@ from cpgf_mpi.model.bloch import bloch_model
 from cpgf_mpi.model.orbits import orbits_along
 from cpgf_mpi.model.reach import Waves
 from cpgf_mpi.model.system import System
+from cpgf_mpi.model.velocities import fastest_speed
 
-REACHES_A_SIDE = 3.0
-"""A wave that goes round a side this long keeps 5% of its amplitude."""
-REACHES_A_WIRE = 5.0
-"""For a conductivity in one dimension: its error is 2 (1 + x) exp(-x), a density's 2 exp(-x)."""
+REACHES_FOR_DENSITIES = 5.3
+"""On a side of x reaches, a density is off by up to 2 exp(-x), which is then 1%."""
+REACHES_FOR_TRANSPORT = 7.4
+"""The same for a conductivity, with 2 (1 + x) exp(-x). That of graphene at E = 0 is no better."""
+_REACHES_BETWEEN_EDGES = 50
+"""Edges change a conductivity by up to a reach over their distance, which is then 2%."""
 _MOST_ENERGIES = 256
 _ORDINALS = "first", "second", "third"
 
@@ -45,18 +48,46 @@ class Sensitivity:
     """Whether it is no sum over the lattice, in which a field's phases would cancel."""
     states: tuple[float, float] | None = None
     """The lowest and the highest energy of the states that take part, if not a curve's own."""
+    directions: str = ""
+    """Those of a direct current and of its field, such as "xy"."""
 
 
 def finite_size_warnings(
     table: str, system: System, energies: Floats, broadenings: Floats, sensitivity: Sensitivity
 ) -> list[str]:
-    """For the periodic sides that a wave can go round, at any of a curve's values."""
+    """For any of a curve's values."""
+    across = _edge_warnings(table, system, broadenings, sensitivity) if len(energies) else []
+    return across + _period_warnings(table, system, energies, broadenings, sensitivity)
+
+
+def _edge_warnings(
+    table: str, system: System, broadenings: Floats, sensitivity: Sensitivity
+) -> list[str]:
+    """For the open sides that stop a direct current."""
+    model, eta = system.model, broadenings.min()
+    along = ["xyz".index(letter) for letter in sensitivity.directions]
+    normals = np.linalg.pinv(model.supercell).T
+    for axis, normal in enumerate(normals):
+        if system.wraps(axis) or np.abs(normal[along]).sum() < 1e-6 * np.abs(normal).sum():
+            continue
+        if _REACHES_BETWEEN_EDGES * fastest_speed(system, axis) > model.grid[axis] * eta:
+            return [
+                f"{table}: an open side stops the current, so these values are those of this "
+                "closed sample and not of its material; for the material's, make every side "
+                "periodic"
+            ]
+    return []
+
+
+def _period_warnings(
+    table: str, system: System, energies: Floats, broadenings: Floats, sensitivity: Sensitivity
+) -> list[str]:
+    """For the periodic sides that a wave can go round."""
     model, hoppings = system.model, bloch_model(system.model)
     axes = [axis for axis in hoppings.moving_axes if system.wraps(axis)]
     if not axes or not len(energies):
         return []
-    is_wire = len(axes) == 1 and sensitivity.is_transport
-    reaches = REACHES_A_WIRE if is_wire else REACHES_A_SIDE
+    reaches = REACHES_FOR_TRANSPORT if sensitivity.is_transport else REACHES_FOR_DENSITIES
     # Most jobs end here, with no band structure.
     axes = [
         axis
@@ -134,7 +165,7 @@ def _message(table: str, system: System, sides: list[_ShortSide], sensitivity: S
         f"the {_ORDINALS[model.side_of(side.axis)]} side {_rounded_up(side.factor):g} times longer"
         for side in sorted(sides, key=lambda side: model.side_of(side.axis))
     )
-    verb = "is" if model.is_stencil else "may be"  # of a structure, only a speed limit is known
+    verb = "is" if model.is_stencil else "may be"  # a structure's bands are not known
     text = (
         f"{table}: the broadening {worst.broadening:g} eV {verb} below the level spacing of the "
         f"periodic lattice{where}, so values depend on its size; in {key} make {longer}, or use a "

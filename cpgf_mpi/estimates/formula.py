@@ -25,6 +25,9 @@ from cpgf_mpi.estimates.labels import (
 )
 from cpgf_mpi.estimates.query import Points
 
+_NOTICED = 0.5
+"""The share of an error bar from which a truncation error is worth a warning."""
+
 
 class Sites(NamedTuple):
     """The orbitals that a local quantity has values on."""
@@ -90,7 +93,13 @@ class Form:
         truncation = found.truncation
         if self.is_complex:
             size, truncation = np.hypot(*size)[None], np.hypot(*truncation)[None]
-        return np.asarray((truncation / np.maximum(size, max(self.floor, 1e-100))).max(axis=0))
+        relative = truncation / np.maximum(size, max(self.floor, 1e-100))
+        return np.asarray(np.nan_to_num(relative).max(axis=0))
+
+    def noticeable_truncation(self, found: Estimates) -> Floats:
+        """The same, but 0 where it is far below the error bar, and so changes no digit."""
+        truncation = np.where(found.truncation < _NOTICED * found.error, 0, found.truncation)
+        return self.relative_truncation(Estimates(found.value, found.error, truncation))
 
     def curve(
         self, points: Points, found: Estimates, bars: ErrorBars, warnings: list[str]
@@ -112,6 +121,7 @@ class Form:
             axes=(*self.labels, *own_axes),
             labels=labels,
             origins=repeated(Origin(self.heading, bars.source, bars.note), repeats * len(points)),
+            floor=self.floor,
         )
         if self.sites:
             curve = dataclasses.replace(
@@ -128,14 +138,18 @@ class Form:
         return channels.ravel()
 
 
+Values = Callable[[Floats, Floats, float, int], Floats]
+"""From (records, energies, broadening, moments) to (records, energies), or with channels to
+(records, channels, energies)."""
+
+
 @dataclass(frozen=True)
 class Formula:
     """The values of one `form`, from records of moments."""
 
     form: Form
-    values: Callable[[Floats, Floats, float, int], Floats]
-    """From (records, energies, broadening, moments) to (records, energies), or with channels to
-    (records, channels, energies). The errors of the records pass through it."""
+    values: Values
+    """The errors of the records pass through it."""
     spans_band: bool = False
     """Whether a value draws on other energies than its own, so that its series falls slowly."""
     is_damped: bool = False
@@ -143,4 +157,10 @@ class Formula:
     is_linear: bool = True
     """In the records. If it is not, their errors pass through it to first order."""
     divisor: "Formula | None" = None
-    """What the values are divided by. They get a warning where it may be zero."""
+    """What the values are divided by. Where it may be zero they get a warning, or are NaN."""
+    bias: Values | None = None
+    """How far η has moved values that are known without it. It joins their truncation error."""
+    blur: Values | None = None
+    """How far they may be off because η hides their temperature. A large one joins their error."""
+    around: "Callable[[Floats], Formula] | None" = None
+    """From the mean record to the formula that is evaluated, if it depends on that."""

@@ -1,16 +1,37 @@
-"""A curve for pandas and for xarray, which come with the extra "tables"."""
+"""A curve as an image, and for pandas and xarray, which come with the extra "tables"."""
 
 import importlib
 import json
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cpgf_mpi.errors import InputError
 from cpgf_mpi.estimates.labels import MOMENTS, Axis, hashable, numbered
 
 if TYPE_CHECKING:
     from cpgf_mpi.estimates.curve import Curve
+
+
+_MOST_PIXELS = 1e8
+
+
+class Image(NamedTuple):
+    x: NDArray[Any]
+    y: NDArray[Any]
+    values: NDArray[Any]
+
+
+def to_image(curve: "Curve") -> Image:
+    (x, column), (y, row) = (np.unique(curve[one].round(6), return_inverse=True) for one in "xy")
+    if len(np.unique(row * len(x) + column)) < len(curve):
+        raise InputError("this curve has several values at one place; choose among them with where")
+    if len(x) * len(y) > _MOST_PIXELS:
+        raise InputError("these places lie on no grid; run the map with a pixel")
+    values = np.full((len(y), len(x)), np.nan, curve.value.dtype)
+    values[row, column] = curve.value
+    return Image(x, y, values)
 
 
 def to_pandas(curve: "Curve") -> Any:

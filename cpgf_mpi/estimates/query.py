@@ -1,6 +1,6 @@
 """Where a curve is to be evaluated."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -38,6 +38,13 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.energy)
+
+    def alike(self) -> Iterator[tuple[NDArray[np.bool_], float, int]]:
+        """The points of each broadening and number of moments, with those two."""
+        for count in np.unique(self.moments).tolist():
+            for broadening in np.unique(self.broadening).tolist():
+                chosen = (self.broadening == broadening) & (self.moments == count)
+                yield chosen, broadening, count
 
 
 class Options(Table):

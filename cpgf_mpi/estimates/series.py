@@ -10,7 +10,7 @@ from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.estimates import truncation
 from cpgf_mpi.estimates.error_bars import ErrorBars
-from cpgf_mpi.estimates.formula import Estimates, Formula
+from cpgf_mpi.estimates.formula import Estimates, Form, Formula, Values
 from cpgf_mpi.estimates.query import Points
 from cpgf_mpi.estimates.samples import evaluated
 from cpgf_mpi.stages.estimator import MomentEstimator
@@ -28,18 +28,26 @@ def estimates_at(
 ) -> Estimates:
     """With a `tolerance`, a series that misses it may end softly; without, it is cut as asked."""
     found = Estimates.empty(formula.form.channels, len(points))
-    for count in np.unique(points.moments).tolist():
-        for broadening in np.unique(points.broadening).tolist():
-            chosen = (points.broadening == broadening) & (points.moments == count)
-            series = _CutSeries(formula, estimator, bars, broadening, count)
-            with np.errstate(all="ignore"):
-                if tolerance is None:
-                    found.put(chosen, series.estimates(points.energy[chosen]))
-                else:
-                    found.put(chosen, series.best_estimates(points.energy[chosen], tolerance))
-    if not np.isfinite([found.value, found.error, found.truncation]).all():
+    for chosen, broadening, count in points.alike():
+        series = _CutSeries(formula, estimator, bars, broadening, count)
+        with np.errstate(all="ignore"):
+            if tolerance is None:
+                found.put(chosen, series.estimates(points.energy[chosen]))
+            else:
+                found.put(chosen, series.best_estimates(points.energy[chosen], tolerance))
+    if not formula.divisor and not np.isfinite([found.value, found.error, found.truncation]).all():
         least = points.broadening.min()
         raise InputError(f"broadenings = {least:g} is too small to evaluate; raise it")
+    return found
+
+
+def of_the_mean(values: Values, points: Points, form: Form, bars: ErrorBars) -> Floats:
+    """The size of some values for the mean record alone, with shape (channels, points)."""
+    found = np.empty((form.channels, len(points)))
+    for chosen, broadening, count in points.alike():
+        with np.errstate(all="ignore"):
+            some = values(bars.average.record[None], points.energy[chosen], broadening, count)
+        found[:, chosen] = np.abs(some).reshape(form.channels, -1)
     return found
 
 
@@ -52,8 +60,8 @@ def estimates_of(
 
 
 def ratio(numerator: Floats, divisor: Floats) -> Floats:
-    """0 where the divisor is, which a formula's `divisor` then warns of."""
-    return np.asarray(numerator / np.where(divisor == 0, np.inf, divisor))
+    """NaN where the divisor is zero."""
+    return np.asarray(numerator / np.where(divisor == 0, np.nan, divisor))
 
 
 @dataclass(frozen=True)

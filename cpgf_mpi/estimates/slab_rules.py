@@ -18,7 +18,7 @@ _SHORTEST_SIDE = 12
 
 def slabs_to_keep(ensemble: Ensemble, estimator: Estimator, widest_broadening: float) -> int:
     """1 if they could give no error bar, or if none is wanted of them."""
-    if ensemble.independent_samples(ensemble.run.realisations) >= ENOUGH_SAMPLES:
+    if ensemble.independent_samples(estimator) >= ENOUGH_SAMPLES:
         return 1
     if obstacle_to_slabs(ensemble, estimator, widest_broadening):
         return 1

@@ -17,6 +17,8 @@ _MOST_ROWS = 10
 
 def with_error(value: float, error: float | None) -> str:
     """To the second digit of the error."""
+    if math.isnan(value):
+        return "undefined"
     if error is None or math.isnan(error):
         return f"{value:.6g}"
     if error < 1e-7 * abs(value) or error < 1e-9:

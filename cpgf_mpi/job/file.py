@@ -54,7 +54,7 @@ def checked_job(job: Job | str | os.PathLike[str], **run: Any) -> Job:
     """A job or the job at a path, with those keys of its [run] table replaced that are not None."""
     job = job if isinstance(job, Job) else load_job(job)
     given = {key: value for key, value in run.items() if value is not None}
-    return job.replaced(run=given) if given else job
+    return job.replaced(run=given) if given else job.checked()
 
 
 def _parse(text: str) -> dict[str, Any]:

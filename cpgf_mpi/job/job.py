@@ -9,9 +9,9 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    PrivateAttr,
     ValidationError,
     ValidationInfo,
-    model_validator,
 )
 from pydantic.fields import FieldInfo
 from pydantic_core import to_jsonable_python
@@ -50,6 +50,7 @@ from cpgf_mpi.schema import (
     Table,
     Whole,
     checked,
+    checks,
     explain,
     listed,
     typed_keys,
@@ -131,7 +132,9 @@ class Job(Table):
     wave_packet: WavePacketSettings | None = None
     sweep: Sweeps = None
 
-    @model_validator(mode="after")
+    _is_checked: bool = PrivateAttr(default=False)
+
+    @checks
     def _check(self, info: ValidationInfo) -> Self:
         if not self.quantities:
             in_file = _any_of([f"[{table}]" for table in known_quantities()])
@@ -149,7 +152,12 @@ class Job(Table):
             operator.on(self.system, name)
         self._check_sampling()
         self.cases  # noqa: B018 (validates each of them)
+        self._is_checked = True
         return self
+
+    def checked(self) -> "Job":
+        """The job, fit to run. One that comes from a result has not met today's checks yet."""
+        return self if self._is_checked else self.replaced()
 
     def _check_sampling(self) -> None:
         run = self.run
@@ -166,10 +174,9 @@ class Job(Table):
             raise Refusal("run.sublattices", run.sublattices, why)
         if any(estimator.is_trace for estimator in self.estimators().values()):
             return
-        for key in ("random_vectors", "trace", "distribution"):
-            if getattr(run, key) != RunSettings.model_fields[key].default:
-                why = f"has no meaning for the {' or '.join(self.quantities)}; remove it"
-                raise Refusal(f"run.{key}", getattr(run, key), why)
+        if key := "trace" if run.trace == "exact" else run.random_key():
+            why = f"has no meaning for the {' or '.join(self.quantities)}; remove it"
+            raise Refusal(f"run.{key}", getattr(run, key), why)
 
     # ---- What it computes
 
@@ -268,7 +275,7 @@ class Job(Table):
 
     @functools.cached_property
     def case_labels(self) -> list[dict[Axis, Any]]:
-        """For each case, its swept values in their plain units."""
+        """For each case, its swept values in their plain units. A field is the one that is used."""
         axes = [
             Axis(sweep.key, sweep.target(self._keys()).unit, role=Role.SWEEP)
             for sweep in self.sweeps
@@ -278,6 +285,9 @@ class Job(Table):
             values = (sweep.target(case._keys()).value for sweep in self.sweeps)
             plain = [to_jsonable_python(value, by_alias=True) for value in values]
             labels.append(dict(zip(axes, plain, strict=True)))
+            for axis in axes if case.model.round_field else ():
+                if axis.name == f"model.{case.model.field_key[0]}":
+                    labels[-1][axis] = case.model.field_as_typed
         return labels
 
     def swept_values(self) -> list[Any]:
@@ -326,8 +336,10 @@ class Job(Table):
         """Plain data without mere spelling: of swept values, of what they replace, and of sites."""
         first = self.cases[0]
         tables = first.model_dump(mode="json", by_alias=True, context={"comparing": True})
+        # Where a sample is neutral changes none of its moments.
+        del tables["model"]["electrons"], tables["model"]["neutral_energy"]
         if isinstance(lattice := tables["model"].get("lattice"), dict):
-            del lattice["sites_guessed"]
+            del lattice["sites_guessed"], lattice["electrons"], lattice["neutral_energy"]
             for orbital, site in zip(lattice["orbitals"], first.model.unit_cell.sites, strict=True):
                 orbital["site"] = site
                 # The presets' names told the spin before their orbitals declared it.

@@ -1,8 +1,11 @@
 """The places of a map: single orbitals, or square pixels as seen along z."""
 
+import contextlib
 import functools
+import hashlib
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -11,16 +14,19 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator, Field
 
 from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.errors import InputError, NotStoredError
 from cpgf_mpi.model.grid import Flags, Grid, Indices, Slot
 from cpgf_mpi.model.places import row_chunks
 from cpgf_mpi.model.system import System
 from cpgf_mpi.schema import Length, Refusal
+from cpgf_mpi.wording import option
 
 MAX_BINS = 250_000
 
 Box = tuple[float, float, float, float]
 """(x_min, x_max, y_min, y_max) in nm, both ends included."""
 
+_VECTORS_AN_ORBITAL = 100
 _SLACK = 1e-7
 """In nm. It keeps rounding from splitting a line of atoms."""
 
@@ -43,7 +49,8 @@ def box_of(model: Grid, table: str, region: Box | None) -> Box:
         lowest, highest = np.maximum(lowest, region[0::2]), np.minimum(highest, region[1::2])
     (x_min, y_min), (x_max, y_max) = lowest.tolist(), highest.tolist()
     box = x_min, x_max, y_min, y_max
-    if not any(_own_within(model, rows, box).any() for rows in _rows_reaching(model, box)):
+    chunks = _rows_reaching(model, box)
+    if region and not any(_own_within(model, rows, box).any() for rows in chunks):
         why = f"holds no site; the sample covers {model.extent_in_words}"
         raise Refusal(f"{table}.region", region, why)
     return box
@@ -54,12 +61,14 @@ class Orbitals:
     """One bin for each of some orbitals."""
 
     numbers: tuple[int, ...]
-    """Their slots in rising order, counted through the whole lattice in row format."""
+    """Their slots, counted through the whole lattice in row format. A map has them rising."""
 
     @classmethod
     def within(cls, system: System, box: Box, most: int) -> "Orbitals | None":
         """None if the box has more than `most`."""
         model, numbers = system.model, []
+        if model.orbitals_inside > most and box == box_of(model, "", None):
+            return None
         for rows in _rows_reaching(model, box):
             row, component, column = np.nonzero(_own_within(model, rows, box))
             shape = model.rows, *system.row_shape
@@ -68,9 +77,36 @@ class Orbitals:
                 return None
         return cls(tuple(numbers))
 
+    @classmethod
+    def at(cls, system: System, slots: Sequence[Slot]) -> "Orbitals":
+        shape = system.model.rows, *system.row_shape
+        return cls(tuple(np.ravel_multi_index(tuple(np.transpose(slots)), shape).tolist()))
+
     @property
     def count(self) -> int:
         return len(self.numbers)
+
+    def is_surveyed(self, system: System) -> bool:
+        return self._name(system) in system.model.surveyed
+
+    def _name(self, system: System) -> str:
+        described = np.r_[system.row_shape, self._array].astype("<i8").tobytes()
+        return f"orbitals {hashlib.blake2b(described, digest_size=8).hexdigest()}"
+
+    def sites(self, system: System) -> tuple[list[str], Floats]:
+        """The name and the position of each orbital."""
+        model = system.model
+        if not self.is_surveyed(system):
+            slots = self.slots(system)
+            positions_in = functools.lru_cache(1)(lambda row: model.positions(range(row, row + 1)))
+            with _needing_the_sample():
+                names = model.names_of(slots)
+            positions = [
+                positions_in(row)[0, component, column] for row, component, column in slots
+            ]
+            model.surveyed[self._name(system)] = names, np.array(positions).tolist()
+        names, positions = model.surveyed[self._name(system)]
+        return list(names), np.array(positions)
 
     @functools.cached_property
     def _array(self) -> Indices:
@@ -84,6 +120,9 @@ class Orbitals:
 
     def sizes(self, system: System) -> Indices:
         return np.ones(self.count, np.int64)
+
+    def usual_size(self, model: Grid) -> float:
+        return 1.0
 
     def _span(self, system: System, rows: range) -> slice:
         ends = np.multiply([rows.start, rows.stop], math.prod(system.row_shape))
@@ -143,15 +182,39 @@ class Pixels:
         x, y = (np.indices(self.shape).reshape(2, -1) + 0.5) * self.size
         return (x + self.box[0]).round(9), (y + self.box[2]).round(9)
 
+    def usual_size(self, model: Grid) -> float:
+        """About how many orbitals a full pixel holds."""
+        sides = np.ptp(model.corners, axis=0)[:2]
+        own = np.minimum(self.size, np.subtract(self.box[1::2], self.box[0::2]))
+        return float(model.orbitals_in_all * np.prod(own[sides > 0] / sides[sides > 0]))
+
+    @property
+    def _name(self) -> str:
+        return f"pixels of {self.size!r} over {list(self.box)}"
+
+    def is_surveyed(self, system: System) -> bool:
+        return self._name in system.model.surveyed
+
     def sizes(self, system: System) -> Indices:
         """The model's own orbitals in each bin, before vacancies are cut."""
         model = system.model
-        if self not in model.findings:
-            totals = np.zeros(self.count)
-            for rows in _rows_reaching(model, self.box):
-                self._add(model.coordinates(rows), model.exists(rows), totals)
-            model.findings[self] = totals.astype(np.int64)
-        return np.asarray(model.findings[self])
+        if not self.is_surveyed(system):
+            with _needing_the_sample():
+                self.keep_sizes(model, self.count_in(model, range(model.rows)))
+        return np.array(model.surveyed[self._name], np.int64)
+
+    def count_in(self, model: Grid, rows: range) -> Floats:
+        """The share of `sizes` that some rows have."""
+        totals = np.zeros(self.count)
+        for chunk in row_chunks(model, rows):
+            coordinates = model.coordinates(chunk)
+            # A structure whose arrays are gone has NaN there, and must fail in `exists`.
+            if np.isnan(coordinates[1]).any() or _reaches(coordinates, self.box):
+                self._add(coordinates, model.exists(chunk), totals)
+        return totals
+
+    def keep_sizes(self, model: Grid, counts: Floats) -> None:
+        model.surveyed[self._name] = counts.astype(np.int64).tolist()
 
     def reaches(self, system: System, rows: range) -> bool:
         return _reaches(system.coordinates(rows), self.box)
@@ -166,6 +229,31 @@ class Pixels:
         is_inside = np.broadcast_to(_within(coordinates, self.box), values.shape)
         bins = np.broadcast_to(across * self.shape[1] + upwards, values.shape)
         totals += np.bincount(bins[is_inside], values[is_inside], self.count)
+
+
+def vectors_for(orbitals: float, fewest: int) -> int:
+    """The random vectors that tell a mean over so many neighbouring orbitals to 15% or better.
+
+    Neighbours share their noise, so only the root of their number is counted on.
+    """
+    return max(math.ceil(_VECTORS_AN_ORBITAL / math.sqrt(max(orbitals, 1))), fewest)
+
+
+@contextlib.contextmanager
+def _needing_the_sample() -> Iterator[None]:
+    """Only a result of format 2 can lack both its places and the sample to find them in."""
+    try:
+        yield
+    except InputError as error:
+        if not isinstance(error, NotStoredError) and not isinstance(
+            error.__context__, NotStoredError
+        ):
+            raise
+        raise NotStoredError(
+            "this result does not hold the places of its map, and the sample is not at hand. Run "
+            "its job again with the same output, which adds them and repeats no sample; or name "
+            f"the file of its structure, with {option('structure', 'FILE')}"
+        ) from None
 
 
 def _between(coordinate: Floats, low: float, high: float) -> Flags:
@@ -186,4 +274,19 @@ def _reaches(coordinates: list[Floats], box: Box) -> bool:
 
 
 def _rows_reaching(model: Grid, box: Box) -> Iterator[range]:
-    return (rows for rows in row_chunks(model) if _reaches(model.coordinates(rows), box))
+    chunks = row_chunks(model, _rows_near(model, box))
+    return (rows for rows in chunks if _reaches(model.coordinates(rows), box))
+
+
+def _rows_near(model: Grid, box: Box) -> range:
+    """Those that may hold an orbital in the box."""
+    if model.fold > 1 or not model.is_stencil:
+        return range(model.rows)
+    first = model.position_of((0, 0, 0))
+    heights = model.corners[:, 2].min(), model.corners[:, 2].max()
+    corners = np.array(list(itertools.product(box[:2], box[2:], heights)))
+    places = (corners - first) @ np.linalg.pinv(model.cell_steps)[:, -1]
+    margin = model.rows_within(0) + 2
+    return range(model.rows)[
+        max(int(places.min()) - margin, 0) : max(int(places.max()) + margin, 0)
+    ]

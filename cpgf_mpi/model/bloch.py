@@ -276,7 +276,7 @@ def _bloch_model(same: _Same) -> BlochModel:
 
 
 def _as_fast_as(model: SparseGrid) -> BlochModel:
-    """Each component hops to itself along each axis, as fast as any wave of the structure can."""
+    """Each component hops to itself along each axis, as fast as the structure's fast waves."""
     limits, components = np.array(model.speed_limits), np.arange(model.row_shape[0])
     axis, orbital = (part.ravel() for part in np.meshgrid(np.flatnonzero(limits), components))
     return BlochModel(

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.model import intervals
+from cpgf_mpi.model import generator, intervals
 from cpgf_mpi.model.formula import Formula, require_finite
 from cpgf_mpi.model.grid import Flags, Indices
 from cpgf_mpi.model.intervals import Interval
@@ -27,6 +27,9 @@ _PATIENCE = 1_000_000
 """That share grows fourfold for each so many cells that are opened."""
 _CELLS_A_BOX = 8
 """A box takes about as long as so many cells."""
+_DRAWN_POINTS = 1 << 19
+_GUESSING = 0.1
+"""How far a guessed range reaches beyond the values seen, as a share of their spread."""
 _MARGIN = 1e-8
 """In nm. It covers the rounding of positions."""
 
@@ -94,6 +97,23 @@ class Boxes:
             cells[:, axis] += step
         return self._between(parents, cells, cells + 1)
 
+    def drawn(self, count: int) -> "Boxes":
+        """So many of their cells, each as likely as any other, and the same ones every time."""
+        draws = generator.uniform(generator.stream("boxes"), 0, 4 * count).reshape(count, 4)
+        shares = np.cumsum(self.sizes, dtype=float)
+        parents = np.searchsorted(shares, draws[:, 3] * shares[-1], side="right")
+        steps = draws[:, : self.start.shape[1]] * (self.stop - self.start)[parents]
+        cells = self.start[parents] + steps.astype(np.int64)
+        return self._between(parents, cells, cells + 1)
+
+    def share(self, part: int, parts: int) -> "Boxes":
+        """One of so many parts of each, cut across the last axis."""
+        start, stop = self.start.copy(), self.stop.copy()
+        lengths = stop[:, -1] - start[:, -1]
+        stop[:, -1] = start[:, -1] + lengths * (part + 1) // parts
+        start[:, -1] += lengths * part // parts
+        return self._between(np.s_[:], start, stop)[start[:, -1] < stop[:, -1]]
+
     def points(self, offset: Floats | float = 0.0) -> list[Floats]:
         """The x, y and z of each box's first point, moved by `offset`."""
         return rounded(list((self.origin + offset + self.start @ self.steps).T))
@@ -155,14 +175,28 @@ def difference(function: Callable[..., Floats], midpoints: Sequence[Any], vector
         return function(*ends) - function(*starts)
 
 
-def range_of(measure: Measure, boxes: Boxes, conditions: Sequence[Reading]) -> Interval:
+def guessed_range(measure: Measure, boxes: Boxes, conditions: Sequence[Reading]) -> Interval:
+    """That of some points that are drawn, with a margin. Nothing vouches for it."""
+    low, high = _values_in(measure, boxes.drawn(_DRAWN_POINTS), conditions)
+    if low > high:
+        return Interval(0.0, 0.0)
+    slack = _GUESSING * (high - low + 0.1 * max(-low, high))
+    return Interval(float(f"{low - slack:.6g}"), float(f"{high + slack:.6g}"))
+
+
+def range_of(
+    measure: Measure, boxes: Boxes, conditions: Sequence[Reading], most_work: float = np.inf
+) -> Interval | None:
     """Bounds on a measure wherever all conditions hold; (inf, -inf) if that is nowhere.
 
-    A value that is not finite raises `ValueError`, with its place.
+    None if that takes more than `most_work` cells. A value that is not finite raises `ValueError`,
+    with its place.
     """
     seen = bounds = Interval(np.inf, -np.inf)
     waiting, work = deque(boxes.batches()), 0
     while waiting:
+        if work > most_work:
+            return None
         impatience = min(work // _PATIENCE, 20)
         # Large boxes first, which finds the extremes early. Later the small, which saves memory.
         boxes = waiting.pop() if impatience > 2 else waiting.popleft()
@@ -183,6 +217,27 @@ def range_of(measure: Measure, boxes: Boxes, conditions: Sequence[Reading]) -> I
         waiting.extend(boxes[~is_settled & ~is_small].halves().batches())
     low, high = intervals.hull(bounds, seen)
     return Interval(float(low), float(high))
+
+
+def require_within(
+    bounds: Interval, measure: Measure, boxes: Boxes, conditions: Sequence[Reading]
+) -> None:
+    """Raise `ValueError` if a value that counts is beyond the bounds. It may visit every cell."""
+    waiting = list(boxes.batches())
+    while waiting:
+        boxes = waiting.pop()
+        for condition in conditions:
+            boxes = boxes[intervals.absolute(condition.over(boxes)).high != 0]
+        low, high = measure.over(boxes)
+        boxes = boxes[~((low >= bounds.low) & (high <= bounds.high))]
+        is_small = boxes.sizes <= _SMALL_BOX
+        low, high = _values_in(measure, boxes[is_small].cells(), conditions)
+        if low < bounds.low or high > bounds.high:
+            raise ValueError(
+                f"reaches {low if low < bounds.low else high:.4g} at a few sites, far beyond its "
+                "other values; give its range, as with max(least, min(most, formula))"
+            )
+        waiting += boxes[~is_small].halves().batches()
 
 
 def _span(lows: Floats, highs: Floats) -> Interval:

@@ -108,11 +108,17 @@ class CellGrid(GridInField):
             return None
         return Landscape("shape", self.shape, self, is_condition=True)
 
-    @functools.cached_property
+    @property
     def _outline(self) -> Outline:
         if self.region is None:
             return Outline(self.orbitals_in_all, [0] * len(self.grid))
-        return outline_of(self.region)
+        if "outline" not in self.surveyed:
+            self.surveyed["outline"] = outline_of(self.region)
+        return Outline(*self.surveyed["outline"])
+
+    @property
+    def is_counted(self) -> bool:
+        return not self._outline.is_estimate
 
     def exists(self, rows: range) -> Flags:
         filled = self.filled(rows)

@@ -14,7 +14,6 @@ from pydantic import (
     Field,
     ValidationInfo,
     field_validator,
-    model_validator,
 )
 
 from cpgf_mpi.chebyshev import Floats
@@ -34,6 +33,7 @@ from cpgf_mpi.schema import (
     Number,
     Refusal,
     checked,
+    checks,
     listed,
     spelt,
     suggest,
@@ -110,6 +110,8 @@ class Crystal(CellGrid):
         magnetic_field: B along z, in T. `magnetic_flux` gives it as quanta h/e through a cell.
         round_field: Whether to take the nearest field that periodic sides allow.
         zeeman: b in the term b · σ on orbitals that have a `spin`, in eV: [x, y, z], or z alone.
+        electrons: Those of a neutral cell, with both spins, if not the lattice's own.
+        neutral_energy: Instead, the Fermi energy of the neutral sample, in eV.
         g_factor: Adds g μ_B B / 2 to the z of `zeeman`.
         lattice: A preset's name, or a table of one's own.
         hopping: A preset's hopping in eV, which may stand here instead of in `parameters`.
@@ -162,7 +164,7 @@ class Crystal(CellGrid):
         except InputError as error:
             raise Refusal("wannier90", files.wannier90, f"cannot be used: {error}") from None
 
-    @model_validator(mode="after")
+    @checks
     def _check(self) -> Self:
         if isinstance(self.lattice, Lattice) and (self.parameters or self.hopping is not None):
             raise Refusal(

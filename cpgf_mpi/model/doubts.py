@@ -119,8 +119,8 @@ def _thin_side(system: System, table: str) -> Iterator[str]:
     widths = [math.hypot(*side) for side in summary.sides[summary.periodic_sides :]]
     if len(summary.sides) > 1 and min(widths, default=math.inf) < max(summary.bond_extents) / 2:
         yield (
-            f"{table}: the structure is only {min(widths):.2g} nm thick, and σ is divided by that "
-            f"thickness too; to leave it out, make it with dimensions={len(summary.sides) - 1}"
+            f"[{table}]: the structure is only {min(widths):.2g} nm thick, and σ is divided by "
+            f"that too; to leave it out, make it with dimensions={len(summary.sides) - 1}"
         )
 
 
@@ -144,7 +144,7 @@ def _vacuum(system: System, table: str) -> Iterator[str]:
         empty = " and ".join(str(axis + 1) for axis in range(len(weights)) if axis not in filled)
         shape, unit = ("wire", "e²/h nm") if len(filled) == 1 else ("sheet", "e²/h")
         yield (
-            f"{table}: next to nothing hops along lattice vector {empty}, and σ is divided by a "
+            f"[{table}]: next to nothing hops along lattice vector {empty}, and σ is divided by a "
             f"volume that includes that vacuum; for the {shape}'s own σ, in {unit}, take cells = "
             f"{[model.cells[axis] for axis in filled]} (a lattice of your own must then leave out "
             "the other vectors)"

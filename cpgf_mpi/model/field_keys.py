@@ -1,4 +1,4 @@
-"""The keys with which any model asks for a uniform magnetic field."""
+"""The keys that every model has: its electrons, and a uniform magnetic field."""
 
 import functools
 import re
@@ -8,8 +8,9 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, StrictBool
 
 from cpgf_mpi.model.grid import Grid
+from cpgf_mpi.model.lattice import Electrons, check_electrons
 from cpgf_mpi.model.magnetic import FLUX_QUANTUM, Gauge
-from cpgf_mpi.schema import MagneticField, Number, Refusal, Unit
+from cpgf_mpi.schema import Energy, MagneticField, Number, Refusal, Unit
 
 _ROUNDING_ALLOWED = 0.1
 """A field that is rounded by a larger share gets a warning, which stays with the result."""
@@ -33,18 +34,29 @@ class GridInField(Grid):
         magnetic_field: B along z, in T. Periodic sides need a whole number of flux quanta.
         magnetic_flux: The field as quanta h/e through one cell instead, such as 0.01 or "1/3".
         round_field: Whether to take the nearest field that periodic sides allow.
+        electrons: Those of a neutral cell, with both spins, if not the lattice's own. Carrier
+            densities count from there, and it sets the default Fermi energy.
+        neutral_energy: Instead, the Fermi energy of the neutral sample, in eV.
     """
 
     magnetic_field: MagneticField = 0.0
     magnetic_flux: Annotated[Rational, Unit("h/e")] | None = None
     round_field: StrictBool = False
+    electrons: Electrons | None = None
+    neutral_energy: Energy | None = None
 
     @property
     @abstractmethod
     def cell_area(self) -> float:
         """Of the face of a cell's first two vectors as seen along z, in nm²."""
 
+    @property
+    def states_a_cell(self) -> int:
+        return self.spin_degeneracy * len(self.unit_cell.orbitals)
+
     def check_field_keys(self) -> None:
+        if self.electrons is not None:
+            check_electrons(self.electrons, self.neutral_energy, self.states_a_cell)
         if self.magnetic_flux is not None and self.magnetic_field:
             why = "cannot stand beside magnetic_field; remove one of them"
             raise Refusal("magnetic_flux", self.magnetic_flux, why)
@@ -70,6 +82,12 @@ class GridInField(Grid):
             return Gauge(self, self._asked_field).rounded_field()
         return self._asked_field
 
+    @property
+    def field_as_typed(self) -> float:
+        """The field that is used, in the unit of its key."""
+        asked = self._asked_field
+        return float(f"{self.field_key[1] * self.field / asked:.12g}") if asked else 0.0
+
     def notes(self) -> list[str]:
         if 1e-12 < self._share_rounded <= _ROUNDING_ALLOWED:
             return [self._rounding_in_words]
@@ -89,5 +107,5 @@ class GridInField(Grid):
         key, asked = self.field_key
         taken = f"{self.field:.8g} T"
         if self.magnetic_flux:
-            taken = f"{asked * self.field / self._asked_field:.8g} ({taken})"
+            taken = f"{self.field_as_typed:.8g} ({taken})"
         return f"model.{key} = {asked:g} is rounded to {taken}, which the periodic sides allow"

@@ -111,6 +111,12 @@ _OTHER_NAMES = {
     "mod": "write a remainder as %",
     **dict.fromkeys(("heaviside", "step", "theta"), "write a step as (x > 0), which is 1 or 0"),
 }
+_TYPESET = str.maketrans(
+    dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{EM DASH}\N{HYPHEN}", "-")
+    | dict.fromkeys("\N{MULTIPLICATION SIGN}\N{MIDDLE DOT}\N{DOT OPERATOR}", "*")
+    | {"\N{DIVISION SIGN}": "/"}
+)
+"""The signs that a word processor puts in."""
 _OTHER_SPELLINGS = {
     r"&&|\b(AND|And)\b": 'write "and"',
     r"\|\||\b(OR|Or)\b": 'write "or"',
@@ -248,7 +254,10 @@ _COMPARISONS: dict[type, Callable[[_Tree, _Tree], _Tree]] = {
     ast.NotEq: lambda a, b: _truth(_call("-", a, b)),
     ast.Eq: lambda a, b: _not(_call("-", a, b)),
 }
-_TOO_DEEP = f"has more than {MAX_NESTING} operations inside each other; simplify it"
+_TOO_DEEP = (
+    f"has more than {MAX_NESTING} operations in a row or inside each other; put the terms of a "
+    "long sum in brackets, a few at a time"
+)
 
 
 class _Parser:
@@ -257,7 +266,7 @@ class _Parser:
     def __init__(self, text: str, variables: tuple[str, ...]) -> None:
         if len(text) > MAX_LENGTH:
             raise ValueError(f"is longer than the limit of {MAX_LENGTH} characters; shorten it")
-        self._text = " ".join(text.replace("\N{MINUS SIGN}", "-").split())
+        self._text = " ".join(text.translate(_TYPESET).split())
         self._variables = variables
 
     def tree(self) -> _Tree:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.model.bipartite import Sublattice
@@ -14,7 +14,7 @@ from cpgf_mpi.model.cell_grid import CellGrid
 from cpgf_mpi.model.grid import Bond, Boundary, Indices, Place, Slot
 from cpgf_mpi.model.lattice import Lattice
 from cpgf_mpi.model.presets import BOND, honeycomb
-from cpgf_mpi.schema import AnyCase, Energy, Refusal, Whole, listed
+from cpgf_mpi.schema import AnyCase, Energy, Refusal, Whole, checks, listed
 
 SIGMA_ZEM = 4 / math.pi
 """The conductivity of the zero-energy modes, in e²/h."""
@@ -38,7 +38,7 @@ class Graphene(CellGrid):
         sites: [Nx, Ny]. A periodic side must be even.
         hopping: In eV. Bonds are 0.142 nm long.
         boundaries: "periodic" or "open", or one of those for each side.
-        shape: As for `Crystal`, and so are `twist` and the keys of the magnetic field.
+        shape: As for `Crystal`, and so are `twist`, `electrons` and the keys of the field.
         lattice: "graphene", which chooses this model in a job file.
 
     Example:
@@ -60,7 +60,7 @@ class Graphene(CellGrid):
         "periodic",
     )
 
-    @model_validator(mode="after")
+    @checks
     def _check(self) -> Self:
         if any(
             periodic and side % 2 for side, periodic in zip(self.sites, self.periodic, strict=True)

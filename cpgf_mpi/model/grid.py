@@ -5,7 +5,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -189,16 +188,16 @@ class Grid(Table, ABC):
         """What has been worked out about landscapes on this model, since that can take a while."""
         return {}
 
+    @functools.cached_property
+    def surveyed(self) -> dict[str, Any]:
+        """What only a visit to its sites can tell, as JSON data by name. A result keeps it."""
+        return {}
+
     @property
     def scanned_ranges(self) -> dict[str, tuple[float, float]]:
         """Those of formulas that were read at every orbital. A model may store them."""
         ranges: dict[str, tuple[float, float]] = self.findings.setdefault("scanned", {})
         return ranges
-
-    @property
-    def files(self) -> list[Path]:
-        """Those that a run reads."""
-        return []
 
     @abstractmethod
     def slots(self, place: Place) -> list[Slot]:
@@ -232,6 +231,9 @@ class Grid(Table, ABC):
     @abstractmethod
     def name_of(self, slot: Slot) -> str:
         """The place of an orbital, in words."""
+
+    def names_of(self, slots: Sequence[Slot]) -> list[str]:
+        return [self.name_of(slot) for slot in slots]
 
     @abstractmethod
     def shrunk(self, orbitals: float, rows: int) -> Self:
@@ -354,6 +356,11 @@ class Grid(Table, ABC):
         """Those in its shape, before vacancies are cut."""
         return self.orbitals_in_all
 
+    @property
+    def is_counted(self) -> bool:
+        """False while `orbitals_inside` is an estimate, which a run replaces before it starts."""
+        return True
+
     def wraps(self, axis: int) -> bool:
         """Whether a side is periodic, and no gap that bonds cannot span runs right across it."""
         return self.periodic[axis]
@@ -366,6 +373,9 @@ class Grid(Table, ABC):
     def volume(self) -> float:
         """The length, area or volume, in powers of nm."""
         return math.sqrt(np.linalg.det(self.supercell @ self.supercell.T))
+
+    def doubts_about_volume(self) -> list[str]:
+        return []
 
     @property
     def site_density(self) -> float:

@@ -1,7 +1,7 @@
 """A number that varies over a sample: a formula of position, or a function or array from Python.
 
-Every value is vouched for when the job is made, on all ranks alike. So a formula cannot fail later,
-when each rank evaluates its own strip.
+Every value is vouched for when the job is made, or where that would visit too many sites, by all
+ranks before the run. So a formula cannot fail later, when each rank evaluates its own strip.
 """
 
 import contextlib
@@ -10,7 +10,7 @@ import hashlib
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, ValidationInfo
@@ -18,7 +18,15 @@ from pydantic import PlainSerializer, PlainValidator, ValidationInfo
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.errors import DeviceError, InputError
 from cpgf_mpi.model import places
-from cpgf_mpi.model.boxes import Difference, Measure, Reading, range_of
+from cpgf_mpi.model.boxes import (
+    Boxes,
+    Difference,
+    Measure,
+    Reading,
+    guessed_range,
+    range_of,
+    require_within,
+)
 from cpgf_mpi.model.formula import Formula
 from cpgf_mpi.model.grid import Bond, Flags, Grid
 from cpgf_mpi.model.intervals import Interval
@@ -28,6 +36,9 @@ from cpgf_mpi.schema import Refusal, spelt
 
 _NEARLY_WHOLE = 0.1
 """The bounds of a condition may lie so far beyond its values, 0 and 1."""
+_MOST_WORK = 1.2e7
+"""In sites. It takes a few seconds."""
+_GRID_BOXES = 40
 
 parsed = functools.lru_cache(maxsize=256)(Formula)
 
@@ -81,6 +92,30 @@ def held_within(bounds: Interval, values: Floats) -> Floats:
         return values
     with np.errstate(invalid="ignore"):
         return np.asarray(np.fmax(np.fmin(values, high), low))
+
+
+class Guess(NamedTuple):
+    """The range of a formula that only a visit to every site can vouch for."""
+
+    key: str
+    given: object
+    bounds: Interval
+    measure: Measure
+    boxes: Boxes
+    conditions: list[Reading]
+
+    def check(self, part: int, parts: int) -> None:
+        """On one of so many parts of the lattice."""
+        try:
+            require_within(
+                self.bounds, self.measure, self.boxes.share(part, parts), self.conditions
+            )
+        except ValueError as error:
+            raise InputError(f"{self.key} = {spelt(self.given)} {error}") from None
+
+
+def guesses_on(model: Grid) -> list[Guess]:
+    return list(model.findings.get("guesses", ()))
 
 
 @dataclass(frozen=True)
@@ -145,7 +180,13 @@ class Landscape:
         if not self.model.is_stencil:
             return self._scanned_bounds(components)
         boxes_of = places.site_boxes if self.points is Points.SITES else places.bond_boxes
-        return range_of(measure, boxes_of(self.model, components), self.conditions)
+        boxes, conditions = boxes_of(self.model, components), self.conditions
+        found = range_of(measure, boxes, conditions, _MOST_WORK)
+        if found is None:
+            found = guessed_range(measure, boxes, conditions)
+            guess = Guess(self.key, self.given, found, measure, boxes, conditions)
+            self.model.findings.setdefault("guesses", []).append(guess)
+        return found
 
     def _scanned_bounds(self, components: list[int]) -> Interval:
         """Where there is no lattice to cut into boxes."""
@@ -158,6 +199,10 @@ class Landscape:
         return Interval(*self.model.scanned_ranges[name])
 
     def _scan(self, components: list[int], conditions: list["Landscape"]) -> tuple[float, float]:
+        if self.model.orbitals_in_all > _MOST_WORK:
+            whole = self._over_the_sample()
+            if np.isfinite(whole).all():
+                return whole
         low, high = np.inf, -np.inf
         is_chosen = np.isin(range(self.model.row_shape[0]), components)[:, None]
         for rows in places.row_chunks(self.model):
@@ -168,6 +213,14 @@ class Landscape:
             values = self.reading.formula.finite(*points)
             low, high = values.min(initial=low), values.max(initial=high)
         return (float(low), float(high)) if low <= high else (0.0, 0.0)
+
+    def _over_the_sample(self) -> tuple[float, float]:
+        """Its range over a grid of boxes that covers the sample."""
+        ends = zip(self.model.corners.min(axis=0), self.model.corners.max(axis=0), strict=True)
+        cuts = [np.linspace(low, high, _GRID_BOXES + 1) for low, high in ends]
+        lows, highs = np.ix_(*(one[:-1] for one in cuts)), np.ix_(*(one[1:] for one in cuts))
+        low, high = self.reading.formula.over(*map(Interval, lows, highs))
+        return float(low.min()), float(high.max())
 
     def values(self, rows: range, bond: Bond | None = None) -> Floats:
         """In row format; or on a bond from each cell of rows of its kind, as (rows, columns).

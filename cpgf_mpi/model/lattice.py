@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from pydantic import BeforeValidator, Field, StrictBool, model_validator
+from pydantic import BeforeValidator, Field, StrictBool
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.errors import InputError
@@ -21,6 +21,7 @@ from cpgf_mpi.schema import (
     Refusal,
     Table,
     Whole,
+    checks,
     listed,
     spelt,
     suggest,
@@ -53,6 +54,7 @@ Coordinates = Annotated[
     tuple[Length, ...], Field(min_length=1, max_length=3), BeforeValidator(listed)
 ]
 ComplexEnergy = Annotated[tuple[Energy, Energy], BeforeValidator(real_and_imaginary)]
+Electrons = Annotated[float, Field(ge=0, le=1e18), BeforeValidator(without_numpy)]
 CellStep = Annotated[Whole, Field(ge=-MAX_RANGE, le=MAX_RANGE)]
 
 
@@ -124,6 +126,9 @@ class Lattice(Table):
         spin_degeneracy: 2, or 1 if the spins are among the orbitals.
         orbitals: Each is an `Orbital`, or a dict of its keys.
         hoppings: Each is a `Hopping`, or a dict of its keys. Give each bond one way only.
+        electrons: Those of a neutral cell, with both spins. Carrier densities count from there,
+            and it sets the default Fermi energy.
+        neutral_energy: Instead, the Fermi energy of the neutral lattice, in eV.
         dropped_weight: Set by importers: the share of Σ|t|² that their cutoff left out.
         sites_guessed: Set by importers: whether they had to guess which orbitals share a site.
 
@@ -144,12 +149,14 @@ class Lattice(Table):
     hoppings: Annotated[
         tuple[Hopping, ...], Field(max_length=MAX_HOPPINGS), BeforeValidator(listed)
     ] = ()
+    electrons: Electrons | None = None
+    neutral_energy: Energy | None = None
     dropped_weight: Fraction = 0.0
     """The share of Σ|t|² that was left out on reading another program's hoppings."""
     sites_guessed: StrictBool = False
     """Whether a converter chose the orbitals' `site` names, so that they confirm nothing."""
 
-    @model_validator(mode="after")
+    @checks
     def _check(self) -> Self:
         # Pydantic calls this again for each table that takes the lattice in.
         if "elements" in self.__dict__:
@@ -167,6 +174,9 @@ class Lattice(Table):
                 raise Refusal("hoppings", None, f"entry {hop} {why}")
             seen.add((hop.from_, hop.to, hop.cell))
         self._check_spins()
+        check_electrons(
+            self.electrons, self.neutral_energy, self.spin_degeneracy * len(self.orbitals)
+        )
         self.elements  # noqa: B018
         return self
 
@@ -359,6 +369,15 @@ class Lattice(Table):
         elif points.shape[1] != self.dimensions:
             raise InputError(f"each k needs {self.dimensions} number(s); it has {points.shape[1]}")
         return self.elements.bands(points)
+
+
+def check_electrons(electrons: float | None, neutral_energy: float | None, states: int) -> None:
+    """Refuse keys that cannot both hold, or more electrons than a cell has `states`."""
+    if electrons is not None and neutral_energy is not None:
+        raise Refusal("neutral_energy", neutral_energy, "cannot stand beside electrons; keep one")
+    if electrons is not None and electrons > states:
+        why = f"is more than the {states} states of a cell; count only the model's orbitals"
+        raise Refusal("electrons", electrons, why)
 
 
 def _in_space(coordinates: tuple[float, ...]) -> tuple[float, ...]:

@@ -101,6 +101,8 @@ def named_operator(
         return _operator({(component, component, here): 1 for component in groups[name]})
     if name in _PAULI:
         why = 'needs orbitals that declare their spin; give each spin = "up" or "down"'
+        if not system.model.is_stencil:
+            raise Refusal(key, name, "is not known to a structure; define it under operators")
         raise Refusal(key, name, f"{why}, or define the operator under operators")
     known = [*own, *(_PAULI if cell.spin_pairs else ()), *groups]
     raise Refusal(key, name, f"names no operator, site or orbital; {suggest(name, known)}")
@@ -176,4 +178,6 @@ def _check_between_sites(system: System, shift: tuple[int, ...]) -> None:
     x, _, row = model.nearest_image(shift) or (0, 0, 0)
     reach = [max((abs(one[axis]) for one in system.shifts), default=0) for axis in (0, 2)]
     if abs(x) > reach[0] or abs(row) > reach[1]:
-        raise ValueError("reaches further than any hopping; add a hopping of 0 to that cell")
+        raise ValueError(
+            "reaches further than any hopping; add a tiny hopping to that cell, such as 1e-12"
+        )

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.model import intervals, places
 from cpgf_mpi.model.boxes import Boxes, boxes_where
 from cpgf_mpi.model.grid import Flags, Grid, Indices
@@ -18,6 +19,10 @@ from cpgf_mpi.model.landscape import Landscape, refusing
 _MOST_SLICES = 1 << 20
 _WIDEST_RIM = 0.02
 """If a larger share of the sites lies in boxes on the rim, reading whole rows is faster."""
+_MOST_VISITED = 10_000_000
+"""Of sites. A shape that needs more is only estimated, until the ranks of a run count it."""
+_DRAWN_POINTS = 1 << 20
+_COARSE_BOXES = 20_000
 _FAR, _FURTHEST = 1e8, 1e12
 """In nm. A shape that holds nowhere between these distances is taken to be closed."""
 
@@ -26,6 +31,7 @@ class Outline(NamedTuple):
     orbitals: int
     gaps: list[int]
     """Along each axis, the most slices of cells in a row that hold no site, counted cyclically."""
+    is_estimate: bool = False
 
 
 def outline_of(shape: Landscape) -> Outline:
@@ -33,11 +39,12 @@ def outline_of(shape: Landscape) -> Outline:
     shape.bounds  # noqa: B018
     with refusing(shape.key, shape.given):
         if isinstance(shape.given, str):
-            outline = _from_boxes(shape) or _from_rows(shape)
+            is_small = shape.model.orbitals_in_all <= _MOST_VISITED
+            outline = _from_boxes(shape) or (_from_rows(shape) if is_small else _estimated(shape))
         else:
             record: Any = shape.given.record(shape.model, shape.points)
-            if not set(Outline._fields) <= set(record):
-                record.update(_from_rows(shape)._asdict())
+            if "orbitals" not in record:
+                record["orbitals"], record["gaps"], _ = _from_rows(shape)
             outline = Outline(record["orbitals"], record["gaps"])
         if not outline.orbitals:
             raise ValueError(f"holds no site; the lattice spans {shape.model.extent_in_words}")
@@ -84,32 +91,59 @@ def _cells_around(model: Grid) -> Iterator[Boxes]:
 
 def _from_boxes(shape: Landscape) -> Outline | None:
     model, orbitals = shape.model, 0
-    allowance = max(_WIDEST_RIM * model.orbitals_in_all, 1e5)
-    kinds, slices = len(model.bonds), [_Slices(cells) for cells in model.grid]
-    everything = places.site_boxes(model, list(range(model.row_shape[0])))
-    for boxes, opened in boxes_where(shape.reading, everything):
+    allowance = min(max(_WIDEST_RIM * model.orbitals_in_all, 1e5), _MOST_VISITED / 4)
+    slices = _Slices(model)
+    for boxes, opened in boxes_where(shape.reading, _all_sites(model)):
         allowance -= opened
         if allowance < 0:
             return None
         orbitals += int(boxes.sizes.sum())
-        first, last = boxes.start.copy(), boxes.stop - 1
-        for cells in (first, last):
-            cells[:, -1] = kinds * cells[:, -1] + boxes.kind
-        for axis, along in enumerate(slices):
-            along.fill(first[:, axis], last[:, axis])
-    return Outline(orbitals, [along.widest_gap() for along in slices])
+        slices.fill_boxes(boxes)
+    return Outline(orbitals, slices.widest_gaps())
+
+
+def _all_sites(model: Grid) -> Boxes:
+    return places.site_boxes(model, list(range(model.row_shape[0])))
+
+
+def _estimated(shape: Landscape) -> Outline:
+    """From coarse boxes, and from points that are drawn in those on the rim."""
+    boxes, slices, orbitals = _all_sites(shape.model), _Slices(shape.model), 0.0
+    while True:
+        size = intervals.absolute(shape.reading.over(boxes))
+        is_inside = (size.low > 0) & np.isfinite(size.high)
+        orbitals += boxes.sizes[is_inside].sum()
+        slices.fill_boxes(boxes[is_inside])
+        boxes = boxes[~is_inside & (size.high != 0)]
+        if not 0 < len(boxes) < _COARSE_BOXES or boxes.sizes.min() == 1:
+            break
+        boxes = boxes.halves()
+    if len(boxes):
+        slices.fill_boxes(boxes)
+        orbitals += boxes.sizes.sum() * np.mean(shape.reading.at(boxes.drawn(_DRAWN_POINTS)) != 0)
+    return Outline(round(orbitals), slices.widest_gaps(), is_estimate=True)
 
 
 def _from_rows(shape: Landscape) -> Outline:
-    model, orbitals = shape.model, 0
-    slices = [_Slices(cells) for cells in model.grid]
-    for rows in places.row_chunks(model):
-        is_inside = shape.holds(rows) & model.filled(rows)
+    return counted(shape.model, count_rows(shape, range(shape.model.rows)))
+
+
+def count_rows(shape: Landscape, rows: range) -> Floats:
+    """Some rows' share of what `counted` takes. The shares of several add up."""
+    model, orbitals, slices = shape.model, 0, _Slices(shape.model)
+    for chunk in places.row_chunks(model, rows):
+        is_inside = shape.holds(chunk) & model.filled(chunk)
         orbitals += int(is_inside.sum())
-        cells = _one_in_each_slice(model, rows, np.asarray(is_inside.any(axis=1)))
-        for axis, along in enumerate(slices):
-            along.fill(cells[:, axis], cells[:, axis])
-    return Outline(orbitals, [along.widest_gap() for along in slices])
+        cells = _one_in_each_slice(model, chunk, np.asarray(is_inside.any(axis=1)))
+        slices.fill(cells, cells)
+    return np.concatenate([[orbitals], *slices.changes], dtype=float)
+
+
+def counted(model: Grid, counts: Floats) -> Outline:
+    slices = _Slices(model)
+    ends = np.cumsum([1, *map(len, slices.changes)])
+    slices.changes = np.split(counts.astype(np.int64), ends)[1:-1]
+    return Outline(int(counts[0]), slices.widest_gaps())
 
 
 def _one_in_each_slice(model: Grid, rows: range, is_inside: Flags) -> Indices:
@@ -122,19 +156,32 @@ def _one_in_each_slice(model: Grid, rows: range, is_inside: Flags) -> Indices:
 
 
 class _Slices:
-    """Which slices across an axis hold a site. On a very long axis they are taken in groups."""
+    """Which slices across each axis hold a site. On a very long axis they are taken in groups."""
 
-    def __init__(self, cells: int) -> None:
-        self._group = math.ceil(cells / _MOST_SLICES)
-        self._changes = np.zeros(math.ceil(cells / self._group) + 1, np.int64)
+    def __init__(self, model: Grid) -> None:
+        self._kinds = len(model.bonds)
+        self._groups = [math.ceil(cells / _MOST_SLICES) for cells in model.grid]
+        self.changes = [
+            np.zeros(math.ceil(cells / group) + 1, np.int64)
+            for cells, group in zip(model.grid, self._groups, strict=True)
+        ]
 
     def fill(self, first: Indices, last: Indices) -> None:
-        np.add.at(self._changes, first // self._group, 1)
-        np.add.at(self._changes, last // self._group + 1, -1)
+        """From each of the `first` cells to its `last`."""
+        for axis, (changes, group) in enumerate(zip(self.changes, self._groups, strict=True)):
+            np.add.at(changes, first[:, axis] // group, 1)
+            np.add.at(changes, last[:, axis] // group + 1, -1)
 
-    def widest_gap(self) -> int:
-        filled = np.flatnonzero(np.cumsum(self._changes[:-1]))
-        if not len(filled):
-            return 0
-        steps = np.diff(filled, append=filled[0] + len(self._changes) - 1)
-        return int(steps.max() - 1) * self._group
+    def fill_boxes(self, boxes: Boxes) -> None:
+        first, last = boxes.start.copy(), boxes.stop - 1
+        for cells in (first, last):
+            cells[:, -1] = self._kinds * cells[:, -1] + boxes.kind
+        self.fill(first, last)
+
+    def widest_gaps(self) -> list[int]:
+        gaps = []
+        for changes, group in zip(self.changes, self._groups, strict=True):
+            filled = np.flatnonzero(np.cumsum(changes[:-1]))
+            steps = np.diff(filled, append=filled[:1] + len(changes) - 1)
+            gaps.append(int(steps.max(initial=1) - 1) * group)
+        return gaps

@@ -52,10 +52,10 @@ def lines_in(model: Grid, rows: range) -> Lines:
     return Lines(starts.reshape(-1, 3), cells_apart * float(np.linalg.norm(steps[0])), width)
 
 
-def row_chunks(model: Grid) -> Iterator[range]:
-    """All rows, a few at a time."""
-    size = chunk_rows(model)
-    return (range(model.rows)[at : at + size] for at in range(0, model.rows, size))
+def row_chunks(model: Grid, rows: range | None = None) -> Iterator[range]:
+    """Some rows, or else all, a few at a time."""
+    size, rows = chunk_rows(model), range(model.rows) if rows is None else rows
+    return (rows[at : at + size] for at in range(0, len(rows), size))
 
 
 def chunk_rows(model: Grid) -> int:

@@ -32,7 +32,14 @@ def _lattice(
     hoppings: Any = [
         dict(zip(("from", "to", "cell", "value"), term, strict=True)) for term in terms if term[3]
     ]
-    return Lattice(vectors=vectors, spin_degeneracy=spin, orbitals=tables, hoppings=hoppings)
+    half_filled = spin * len(tables) / 2
+    return Lattice(
+        vectors=vectors,
+        spin_degeneracy=spin,
+        orbitals=tables,
+        hoppings=hoppings,
+        electrons=half_filled,
+    )
 
 
 def _hypercubic(axes: int, hopping: float, spacing: float) -> Lattice:

@@ -69,6 +69,7 @@ def _dichalcogenide(fit: _ThreeBandFit, spin_orbit: float) -> Lattice:
     return Lattice(
         vectors=((fit.a, 0), (fit.a / 2, fit.a * math.sqrt(3) / 2)),
         spin_degeneracy=1,
+        electrons=2,
         orbitals=orbitals,
         hoppings=tuple(hopping for hopping in hoppings if hopping["value"]),
     )
@@ -131,6 +132,7 @@ def phosphorene(
     return Lattice(
         vectors=((armchair, 0), (0, zigzag)),
         spin_degeneracy=2,
+        electrons=4,
         orbitals=orbitals,
         hoppings=tuple(hopping for hopping in hoppings if hopping["value"]),
     )

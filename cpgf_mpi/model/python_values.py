@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from pydantic import TypeAdapter, ValidationError
 
 from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.errors import NotStoredError
 from cpgf_mpi.model import generator, places
 from cpgf_mpi.model.formula import require_finite
 from cpgf_mpi.model.grid import Bond, Grid
@@ -178,7 +179,7 @@ class PythonValues:
         self.record(model, points)
         scanned = self._scanned[places.geometry_name(model, points)]
         if scanned is None:
-            raise ValueError(
+            raise NotStoredError(
                 f"is not stored, only a digest of it; run from Python, with the same {self.kind} "
                 "in the job on every rank"
             )

@@ -77,6 +77,14 @@ class System:
         disorder = tuple(entry.for_timing(model) for entry in self.disorder)
         return System(model, disorder, self.need)
 
+    def twisted(self, twist: tuple[float, ...] | None) -> "System":
+        """With these turns across its periodic sides, if any are given."""
+        if twist is None:
+            return self
+        model = self.model.unchecked(twist=twist)
+        model.surveyed.update(self.model.surveyed)
+        return System(model, self.disorder, self.need)
+
     def notes(self) -> list[str]:
         """What a run reports of choices that were made for the user."""
         return self.model.notes()

@@ -155,8 +155,8 @@ def fastest_speed(system: System, axis: int) -> float:
     """The clean lattice's largest group velocity along an axis of `model.grid`, in steps × eV.
 
     A wave crosses at most v/η steps before a broadening η damps it by 1/e. The speed is 0 if no
-    hopping steps along the axis. For a structure, or a cell too large to diagonalise, it
-    is an upper bound.
+    hopping steps along the axis. For a cell too large to diagonalise it is an upper bound, and
+    for a structure an estimate.
     """
     model = bloch_model(system.model)
     return top_speed(model, range(len(model.periods))[axis])

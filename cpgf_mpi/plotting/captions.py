@@ -9,10 +9,18 @@ from cpgf_mpi.plotting.style import plain
 
 
 def axis_label(axis: Axis) -> str:
-    symbol = f"${axis.tex}$" if axis.tex else plain(axis.symbol or axis.name)
+    symbol = f"${axis.tex}$" if axis.tex else plain(axis.symbol or _in_words(axis))
     if axis.tex and not axis.symbol and not axis.unit:  # a bare letter would say too little
         return f"{axis.name} {symbol}"
     return f"{symbol} ({axis.unit})" if axis.unit else symbol
+
+
+def _in_words(axis: Axis) -> str:
+    """A swept key such as "model.magnetic_field" becomes "magnetic field"."""
+    if axis.role is not Role.SWEEP:
+        return axis.name
+    words = (word for word in axis.name.split(".") if word not in ("model", "parameters"))
+    return " ".join(words).replace("_", " ")
 
 
 def value_label(headings: list[Heading]) -> str:
@@ -27,7 +35,7 @@ def caption(axis: Axis, label: Any) -> str:
         return rf"$\eta$ = {1000 * label:g} meV"
     if axis.role is Role.SWEEP:
         text = f"{label:.4g}" if isinstance(label, float) else label
-        return plain(f"{axis.name.split('.')[-1]} = {text} {axis.unit}".rstrip())
+        return plain(f"{axis.name.split('.')[-1].replace('_', ' ')} = {text} {axis.unit}".rstrip())
     if axis.tex:
         return f"${axis.tex}$ = {in_text(label)} {axis.unit}".rstrip()
     return plain(axis.words.format(label) if axis.words else in_text(label))

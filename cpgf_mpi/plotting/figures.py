@@ -1,7 +1,6 @@
 """`plot`: from results to the panels of a figure."""
 
 import dataclasses
-import logging
 import math
 import os
 from collections import defaultdict
@@ -27,7 +26,7 @@ from cpgf_mpi.results.report import Section, sections, warnings_of
 from cpgf_mpi.results.result import Result
 from cpgf_mpi.results.storage import read_result
 from cpgf_mpi.schema import checked
-from cpgf_mpi.wording import condensed, option
+from cpgf_mpi.wording import option
 
 Source = Result | Curve | str | os.PathLike[str]
 """A result, the path of one, or a curve."""
@@ -122,8 +121,7 @@ class _Choice:
             return source.split()
         result = source if isinstance(source, Result) else read_result(Path(source))
         found = sections(result, self.only, **self.query)
-        for warning in condensed(warnings_of(result, found)):
-            logging.getLogger("cpgf_mpi").warning(warning)
+        result.log_once(warnings_of(result, found))
         return [self._curve(section) for section in found]
 
     def _curve(self, section: Section) -> Curve:

@@ -11,7 +11,7 @@ from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.labels import BROADENING, MOMENTS, Axis, Reference, Role
 from cpgf_mpi.plotting.captions import axis_label, captions, place, value_label
 from cpgf_mpi.plotting.sheet import Sheet
-from cpgf_mpi.plotting.style import MOST_MARKERS, draw_series, plain
+from cpgf_mpi.plotting.style import draw_series
 from cpgf_mpi.results.analysis import fit_to_lengths
 
 log = logging.getLogger("cpgf_mpi")
@@ -19,6 +19,7 @@ log = logging.getLogger("cpgf_mpi")
 LENGTH = Axis("length", "nm", "L*", "L_*", follows=BROADENING.name)
 """The paper's L*, which stands for the broadening."""
 MOST_LEGEND_ENTRIES = 12
+_FEW_LINES = 4
 
 
 def varying_axis(sheet: Sheet) -> Axis:
@@ -26,8 +27,10 @@ def varying_axis(sheet: Sheet) -> Axis:
     if sheet.best_axes:
         return sheet.best_axes[-1]
     swept = [axis for axis in sheet.sweeps if None not in sheet.labels(axis)]
-    if swept and len(np.unique(sheet.curve.energy)) <= MOST_MARKERS:
-        return max(swept, key=sheet.spread.__getitem__)
+    if swept:
+        longest = max(swept, key=sheet.spread.__getitem__)
+        if len(np.unique(sheet.curve.energy)) <= max(sheet.spread[longest], _FEW_LINES):
+            return longest
     candidates = list(filter(None, map(sheet.named, ("energy", BROADENING.name, MOMENTS.name))))
     candidates += [axis for axis in sheet.axes if axis.role is Role.CONDITION]
     candidates += [axis for axis in sheet.axes if axis.role is Role.COLUMN]
@@ -58,8 +61,8 @@ class Lines:
         lines = self.sheet.groups(in_legend)
         for labels, line in lines:
             self._draw_line(axes, line, captions(labels))
-        if in_legend and len(lines) <= MOST_LEGEND_ENTRIES:
-            axes.legend(frameon=True, edgecolor="none")
+        if in_legend:
+            _draw_legend(axes)
         conditions = {axis: self.sheet.labels(axis)[0] for axis in in_title}
         axes.set_title(captions(conditions), fontsize="medium")
         self._label_horizontal(axes)
@@ -84,7 +87,7 @@ class Lines:
             return
         axes.locator_params("x", nbins=6)  # more labels of four or five digits would touch
         if isinstance(first, tuple):
-            axes.set(xscale="log", xlabel=f"product of {plain(self.against.name)}")
+            axes.set(xscale="log", xlabel=f"product of {axis_label(self.against)}")
 
     def _label_vertical(self, axes: Axes) -> None:
         headings = self.sheet.headings
@@ -98,6 +101,23 @@ class Lines:
             if axes.dataLim.y0 >= 0:
                 bottom = 0
             axes.set_ylim(bottom, top + 0.2 * (top - bottom))  # room for the legend
+
+
+def _draw_legend(axes: Axes) -> None:
+    """A long one stands below the panel, where it covers nothing, and names only some lines."""
+    handles, names = axes.get_legend_handles_labels()
+    if len(names) <= _FEW_LINES:
+        axes.legend(frameon=True, edgecolor="none")
+        return
+    chosen = np.unique(np.linspace(0, len(names) - 1, MOST_LEGEND_ENTRIES).round().astype(int))
+    axes.legend(
+        [handles[index] for index in chosen],
+        [names[index] for index in chosen],
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.2),
+        ncols=2,
+        fontsize="x-small",
+    )
 
 
 def _draw_reference(axes: Axes, reference: Reference) -> None:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from cpgf_mpi import notebook
 from cpgf_mpi.errors import InputError
+from cpgf_mpi.files import replacing
 
 STYLE: Any = {
     "font.size": 9,
@@ -77,13 +78,16 @@ def save_figure(figure: Figure, output: str | os.PathLike[str]) -> None:
         raise InputError(
             f"the figure {output} has no known type; end its name in .png, .pdf or .svg"
         )
+    drawn = io.BytesIO()
     try:
+        figure.savefig(drawn, format=Path(output).suffix[1:].lower())
         Path(output).parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(output)
     except OSError as error:
         raise InputError(f"cannot write {output}: {error.strerror}") from None
     except RuntimeError as error:  # a type that needs another program, such as TeX
         raise InputError(f"cannot write {output}: {error}; use .png, .pdf or .svg") from None
+    with replacing(Path(output)) as temporary:
+        temporary.write_bytes(drawn.getvalue())
 
 
 def draw_series(axes: Axes, x: Any, value: Any, error: Any = None, **style: Any) -> None:

@@ -1,13 +1,15 @@
 """What every quantity provides, and the evaluation that those made of moments share."""
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
-from pydantic import model_validator
+import numpy as np
 
 from cpgf_mpi.chebyshev import Floats, Scale
+from cpgf_mpi.constants import BOLTZMANN
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.estimates import truncation
 from cpgf_mpi.estimates.curve import Curve
@@ -16,9 +18,10 @@ from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.error_bars import ErrorBars
 from cpgf_mpi.estimates.finite_size import finite_size_warnings
 from cpgf_mpi.estimates.formula import Estimates, Form, Formula
+from cpgf_mpi.estimates.labels import TEMPERATURE
 from cpgf_mpi.estimates.query import MAX_VALUES, Options, Points, Query
 from cpgf_mpi.estimates.samples import Samples
-from cpgf_mpi.estimates.series import estimates_at
+from cpgf_mpi.estimates.series import estimates_at, of_the_mean
 from cpgf_mpi.model.system import System
 from cpgf_mpi.schema import (
     MAX_MOMENTS,
@@ -28,12 +31,15 @@ from cpgf_mpi.schema import (
     Refusal,
     Table,
     Tolerance,
+    checks,
 )
 from cpgf_mpi.stages.estimator import Estimator, MomentEstimator
 
 DEFAULT_TOLERANCE = 1e-3
 ERRORS_FROM_ZERO = 3
 """A divisor must lie so many error bars from zero."""
+_LARGE_BLUR = 0.1
+_ROUNDING = 1e-6
 
 
 class Quantity(Table, ABC):
@@ -153,13 +159,21 @@ class Quantity(Table, ABC):
         points: Points,
         is_cut_as_asked: bool,
     ) -> Curve:
+        if formula.around:
+            formula = formula.around(bars.average.record)
         tolerance = None if is_cut_as_asked or formula.is_damped else self.tolerance
         found = estimates_at(points, formula, estimator, bars, tolerance)
-        relative = None if formula.is_damped else formula.form.relative_truncation(found)
+        relative = None if formula.is_damped else formula.form.noticeable_truncation(found)
         warnings = self.warnings_at(points, formula.form, bars.ensemble, estimator.scale, relative)
         if formula.divisor:
             divisor = estimates_at(points, formula.divisor, estimator, bars, None)
             warnings += divisor_warnings(formula.form, formula.divisor.form, points, divisor)
+        if formula.bias:
+            bias = of_the_mean(formula.bias, points, formula.form, bars)
+            found.truncation += truncation.MARGIN * bias
+        if formula.blur:
+            blur = of_the_mean(formula.blur, points, formula.form, bars)
+            warnings += _add_blur(found, blur, formula.form, points)
         curve = formula.form.curve(points, found, bars, warnings)
         return dataclasses.replace(curve, truncation=None) if formula.is_damped else curve
 
@@ -202,7 +216,7 @@ class OnGrid(Quantity):
     energies: Energies
     broadenings: Broadenings
 
-    @model_validator(mode="after")
+    @checks
     def _check_grid(self) -> Self:
         check_value_count(len(self.energies) * len(self.broadenings))
         return self
@@ -223,6 +237,22 @@ def divisor_warnings(
         f"the {form.heading.title} is not reliable at {is_lost.sum()} point(s), the first at "
         f"{points.energy[is_lost][0]:g} eV, where the {divisor_form.heading.title} cannot be told "
         "from zero; take more samples, or a larger broadening"
+    ]
+
+
+def _add_blur(found: Estimates, blur: Floats, form: Form, points: Points) -> list[str]:
+    """Widen the errors of values whose temperature η hides, and warn of those that it spoils."""
+    least = np.maximum(ERRORS_FROM_ZERO * found.error, _ROUNDING * form.floor)
+    is_blurred = blur > np.maximum(_LARGE_BLUR * np.abs(found.value), least)
+    found.truncation += blur
+    found.error = np.hypot(found.error, np.where(is_blurred, blur, 0))
+    if not is_blurred.any():
+        return []
+    chosen, kelvin = is_blurred.any(axis=0), form.conditions[TEMPERATURE]
+    return [
+        f"the {form.heading.title} is not resolved at {chosen.sum()} point(s), the first at "
+        f"{points.energy[chosen][0]:g} eV, where the tails of the broadening outweigh the carriers "
+        f"of {kelvin:g} K; use a broadening of at most {math.pi * BOLTZMANN * kelvin:.2g} eV"
     ]
 
 

@@ -1,5 +1,7 @@
 """The carrier density, from the moments of the density of states."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cpgf_mpi.chebyshev import Floats, Scale
@@ -12,10 +14,12 @@ from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import TEMPERATURE, Axis, Heading, Role
 from cpgf_mpi.estimates.query import Query
 from cpgf_mpi.estimates.samples import Average
+from cpgf_mpi.model.neutrality import Neutrality, neutrality_of
 from cpgf_mpi.model.system import System
 from cpgf_mpi.quantities.conductivity.base import Temperatures, per_volume
 from cpgf_mpi.schema import Energy, listed
-from cpgf_mpi.thermal import fermi, fermi_width
+from cpgf_mpi.thermal import fermi, fermi_width, hidden_heat
+from cpgf_mpi.wording import worded
 
 NM_A_CM = 1e7
 
@@ -25,8 +29,8 @@ _HALVINGS = 45
 
 
 class CarrierQuery(Query):
-    temperature: Temperatures = 0.0
-    neutral_energy: Energy = 0.0
+    temperature: Temperatures | None = None
+    neutral_energy: Energy | None = None
 
 
 def density_unit(system: System) -> str:
@@ -34,38 +38,57 @@ def density_unit(system: System) -> str:
 
 
 def carrier_density(stored: Stored, query: CarrierQuery) -> list[Curve]:
-    """n = (g_s / Ω) Tr[f(E_F) - f(E_0)], per cm² (per cm in a wire, and per cm³ in a solid).
+    """n = (g_s / Ω) (Tr f - N_0), per cm² (per cm in a wire, and per cm³ in a solid).
 
-    It is positive for electrons. f is the Fermi function, whose width is never below η/π. The
-    second term is at T = 0, so the charge of the ions does not depend on the temperature.
+    It is positive for electrons. f is the Fermi function, whose width is never below η/π, and N_0
+    counts the filled states of the neutral sample.
 
     Args:
         energies: The Fermi energies E_F, in eV. `broadenings` and `moments` are as for `dos`.
-        temperature: In K, or a list.
-        neutral_energy: E_0, up to which the neutral sample is filled; by default 0.
+        temperature: In K, or a list; by default those of the job's conductivity, or else 0.
+        neutral_energy: The energy up to which the neutral sample is filled; by default the model's.
     """
     system = stored.ensemble.system
     heading = Heading("carrier density", density_unit(system), "n")
-    formulas = []
-    for temperature in listed(query.temperature):
-        filling = _Filling(stored, temperature, query.neutral_energy)
+    neutral, formulas = neutrality(system, query.neutral_energy), []
+    temperatures = stored.temperatures if query.temperature is None else query.temperature
+    for temperature in listed(temperatures):
+        filling = _Filling(stored, temperature, neutral)
         form = Form(
             heading,
-            {TEMPERATURE: temperature, NEUTRAL_ENERGY: query.neutral_energy},
+            {TEMPERATURE: temperature, **neutral_label(neutral)},
             floor=filling.smallest(min(query.broadenings or stored.table.broadenings)),
             sensitivity=Sensitivity(),
         )
-        formulas.append(Formula(form, filling.densities, spans_band=True))
+        bias, blur = (None, filling.hidden_heat) if temperature else (filling.hidden_heat, None)
+        formulas.append(Formula(form, filling.densities, spans_band=True, bias=bias, blur=blur))
     held = stored.ensemble, stored.estimator, stored.samples
-    doubts = _doubts_about_neutral(stored.estimator.scale, query.neutral_energy)
+    doubts = _doubts_about_neutral(stored.estimator.scale, neutral)
     return [curve.warned(*doubts) for curve in stored.table.curves_of(formulas, *held, query)]
 
 
 CARRIER_DENSITY = Derived(carrier_density, CarrierQuery)
 
 
-def _doubts_about_neutral(scale: Scale, neutral_energy: float) -> list[str]:
-    if abs(neutral_energy - scale.centre) < scale.bound:
+def neutrality(system: System, energy: float | None) -> Neutrality:
+    """The model's own, unless an evaluation names the energy."""
+    if energy is not None:
+        return Neutrality(energy)
+    try:
+        return neutrality_of(system)
+    except InputError as error:
+        raise InputError(
+            f"{error}; or evaluate with {worded('--neutral-energy', 'neutral_energy=')}"
+        ) from None
+
+
+def neutral_label(neutral: Neutrality) -> dict[Axis, float]:
+    return {} if neutral.energy is None else {NEUTRAL_ENERGY: neutral.energy}
+
+
+def _doubts_about_neutral(scale: Scale, neutral: Neutrality) -> list[str]:
+    neutral_energy = neutral.energy
+    if neutral_energy is None or abs(neutral_energy - scale.centre) < scale.bound:
         return []
     state = "empty" if neutral_energy < scale.centre else "full"
     return [
@@ -79,10 +102,10 @@ class FermiLevel:
     """The reverse of `carrier_density`, for the mean of the samples."""
 
     def __init__(
-        self, stored: Stored, broadening: float, temperature: float, neutral_energy: float
+        self, stored: Stored, broadening: float, temperature: float, neutral_energy: float | None
     ) -> None:
         scale, system = stored.estimator.scale, stored.ensemble.system
-        self._filling = _Filling(stored, temperature, neutral_energy)
+        self._filling = _Filling(stored, temperature, neutrality(system, neutral_energy))
         self._mean = Average(stored.samples, system.is_random).record[None]
         self._broadening, self._unit = broadening, density_unit(system)
         self._edges = np.array([scale.centre - scale.bound, scale.centre + scale.bound])
@@ -110,14 +133,14 @@ class FermiLevel:
 class _Filling:
     """How many carriers a record of moments holds."""
 
-    def __init__(self, stored: Stored, temperature: float, neutral_energy: float) -> None:
+    def __init__(self, stored: Stored, temperature: float, neutral: Neutrality) -> None:
         system = stored.ensemble.system
         if stored.table.operator:
             raise InputError("a carrier density needs the whole DOS; run it without dos.operator")
         if not system.model.unit_cell.has_geometry:
             raise InputError("a carrier density needs the lattice's vectors and positions")
         self._scale: Scale = stored.estimator.scale
-        self._thermal, self._neutral_energy = BOLTZMANN * temperature, neutral_energy
+        self._thermal, self._neutral = BOLTZMANN * temperature, neutral
         self._factor = per_volume(system) * NM_A_CM ** len(system.model.grid)
         self._orbitals = system.orbital_count
 
@@ -126,16 +149,35 @@ class _Filling:
         return self._factor * self._orbitals * broadening / (2 * self._scale.bound)
 
     def densities(self, records: Floats, energies: Floats, eta: float, count: int) -> Floats:
-        """The cosine transform puts the moments' weight on nodes, where f can be summed."""
-        from scipy import fft  # slow to import
+        """The ions' charge does not depend on the temperature."""
+        energy, filling = self._neutral
+        width = fermi_width(self._thermal, eta)
 
-        size = fft.next_fast_len(2 * count + self._scale.moments_for(eta, 1e-6))
-        nodes = self._scale.nodes(size)
-        weights = fft.dct(records[:, :count], type=3, n=size) / size
-        neutral = fermi(nodes - self._neutral_energy, fermi_width(0, eta))
-        width, pieces = fermi_width(self._thermal, eta), 1 + len(energies) * size // _TERMS_AT_ONCE
+        def added(nodes: Floats, excess: Floats) -> Floats:
+            if filling is None:
+                return fermi(excess, width) - fermi(nodes - (energy or 0), fermi_width(0, eta))
+            return fermi(excess, width) - filling
+
+        return self._traces(added, records[:, :count], energies, eta)
+
+    def hidden_heat(self, records: Floats, energies: Floats, eta: float, count: int) -> Floats:
+        def change(nodes: Floats, excess: Floats) -> Floats:
+            return hidden_heat(excess, self._thermal, eta)
+
+        return self._traces(change, records[:, :count], energies, eta)
+
+    def _traces(
+        self,
+        function: Callable[[Floats, Floats], Floats],
+        moments: Floats,
+        energies: Floats,
+        eta: float,
+    ) -> Floats:
+        """Of a function of the energy and of its excess over each of the `energies`."""
+        nodes, weights = self._scale.on_nodes(moments, self._scale.moments_for(eta, 1e-6))
+        pieces = min(1 + len(energies) * len(nodes) // _TERMS_AT_ONCE, len(energies))
         sums = [
-            weights @ (fermi(nodes - some[:, None], width) - neutral).T
-            for some in np.array_split(energies, min(pieces, len(energies)))
+            weights @ function(nodes, nodes - some[:, None]).T
+            for some in np.array_split(energies, pieces)
         ]
         return np.asarray(self._factor * np.hstack(sums))

@@ -13,9 +13,10 @@ from cpgf_mpi.estimates.derived import Derived, Stored
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Form
 from cpgf_mpi.estimates.labels import Heading
-from cpgf_mpi.estimates.samples import Samples
-from cpgf_mpi.model.bins import Pixels, PixelSize, Region, box_of
+from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES, Samples
+from cpgf_mpi.model.bins import Pixels, PixelSize, Region, box_of, vectors_for
 from cpgf_mpi.model.doubts import doubts_about_current
+from cpgf_mpi.model.grid import Flags
 from cpgf_mpi.model.system import Need, System
 from cpgf_mpi.quantities.conductivity.base import per_volume
 from cpgf_mpi.quantities.directions import axes_named
@@ -26,9 +27,10 @@ from cpgf_mpi.stages.commutators import FilterCommutator
 from cpgf_mpi.stages.estimator import Allowance, Estimator, Point, Sums
 from cpgf_mpi.stages.local import Gather
 from cpgf_mpi.stages.recursions import Filter
-from cpgf_mpi.stages.series import Fermi
+from cpgf_mpi.stages.series import Fermi, Purifier, Series
 from cpgf_mpi.thermal import fermi_width
 
+_PIXELS_ACROSS = 100
 _MEAN = Form(Heading("Chern marker", "", "C"), floor=1.0)
 _MAP = Heading("map of the Chern marker", "", "C", drawn_over=("x", "y"))
 
@@ -42,6 +44,10 @@ class ChernMarker(Estimator):
 
     points: tuple[Point, ...]
     pixels: Pixels | None
+    finds_interior: bool = False
+    """Whether the pixels serve only to tell an open sample's interior from its edges."""
+    gauges_bias: bool = False
+    """Whether it also measures how far the width of P has moved the marker."""
 
     kind = "chern"
 
@@ -52,6 +58,18 @@ class ChernMarker(Estimator):
     @property
     def is_local(self) -> bool:
         return self.pixels is not None
+
+    @property
+    def is_map(self) -> bool:
+        return self.pooled and not self.finds_interior
+
+    def vectors_wanted(self, system: System) -> int:
+        if self.pixels is None:
+            return 1
+        if self.finds_interior:
+            return vectors_for(system.orbital_count / 10, 1)
+        fewest = ENOUGH_SAMPLES if self.is_map else 1
+        return vectors_for(self.pixels.usual_size(system.model), fewest)
 
     @property
     def pooled(self) -> bool:
@@ -65,26 +83,42 @@ class ChernMarker(Estimator):
     def sum_bytes(self) -> int:
         return self.record_bytes + 48 * sum(point.moments for point in self.points)
 
+    def places(self, system: System) -> Pixels | None:
+        return self.pixels
+
     def stages(self, allowance: Allowance) -> list[Stage]:
         r, u = Vector("r"), "u"
         stages: list[Stage] = []
         for index, point in enumerate(self.points):
             width = fermi_width(0, point.broadening)
-            into_u = ((u, Fermi(self.scale, point.moments, point.energy, width)),)
-            name = f"point {index}"
+            into_u: tuple[tuple[str, Series], ...] = (
+                (u, Fermi(self.scale, point.moments, point.energy, width)),
+            )
+            name, last = f"point {index}", into_u
+            if self.gauges_bias:
+                last += (("g", Purifier(self.scale, point.moments, point.energy, width)),)
             stages += [
                 Seed(r),
                 FilterCommutator(f"y of {name}", r, 1, into_u),
                 Combine(r.name, ((1, u),)),
                 FilterCommutator(f"x of {name}", r, 0, into_u),
                 Combine(r.name, ((-1j, u),)),  # Im <r|u> = Re <r|-i u>
-                Filter(f"filter of {name}", r, into_u),
+                Filter(f"filter of {name}", r, last),
                 Seed(r),
                 Gather(name, r.name, u, self.pixels)
                 if self.pixels
                 else Overlap(name, r, Vector(u)),
             ]
+            if self.gauges_bias:
+                stages.append(Overlap(f"bias of {name}", r, Vector("g")))
         return stages
+
+    def partial_sums(self, sums: Sums) -> Floats | None:
+        """1, which counts the samples, and then each point's trace with `Purifier` for P."""
+        if not self.gauges_bias:
+            return None
+        biases = (sums[f"bias of point {index}"] for index in range(len(self.points)))
+        return np.concatenate([[1.0], *biases])
 
     def record(self, sums: Sums) -> Floats:
         return np.array([sums[f"point {index}"] for index in range(len(self.points))])
@@ -125,8 +159,10 @@ class ChernSettings(AtFixedPoints):
     commutators are made from the bonds, so it is right on a torus.
 
     Args:
-        energies: The Fermi energies, in eV. The other keys of `DosSettings` apply too.
-        region: [x_min, x_max, y_min, y_max] in nm. An open sample needs one inside its edges.
+        energies: The Fermi energies, in eV. Each costs recursions of its own, for each broadening.
+            The other keys of `DosSettings` apply too.
+        region: [x_min, x_max, y_min, y_max] in nm; by default the whole of a torus, and the
+            interior of a sample with edges.
         pixel: The side of a map's squares, in nm. The result then also gives `chern_map`.
 
     Example:
@@ -141,13 +177,7 @@ class ChernSettings(AtFixedPoints):
     pixel: PixelSize | None = None
 
     def doubts(self, system: System) -> list[str]:
-        doubts = doubts_about_current(system, self.table, "xy")
-        if not self.region and not (system.wraps(0) and system.wraps(1)):
-            doubts.append(
-                "the edges of an open sample pull its mean Chern marker towards zero, the more so "
-                "the smaller η is; for the bulk's value give a chern.region inside them"
-            )
-        return doubts
+        return doubts_about_current(system, self.table, "xy")
 
     def estimator_for(self, ensemble: Ensemble) -> ChernMarker:
         if len(ensemble.model.grid) != 2:
@@ -158,7 +188,12 @@ class ChernSettings(AtFixedPoints):
             box = box_of(ensemble.model, self.table, self.region)
             pixels = Pixels.over(box, self.pixel, "chern.pixel") if self.pixel else Pixels.one(box)
             check_map_size(self.table, len(points), pixels.count)
-        return ChernMarker(ensemble.scale, False, points, pixels)
+        finds_interior = pixels is None and not all(ensemble.system.wrapping)
+        if finds_interior:
+            box = box_of(ensemble.model, self.table, None)
+            pixels = Pixels.about(ensemble.model, box, _PIXELS_ACROSS, cells=1.5)
+        gauges_bias = all(ensemble.system.wrapping)  # the states of an edge lie in every gap
+        return ChernMarker(ensemble.scale, False, points, pixels, finds_interior, gauges_bias)
 
     def expected_warnings(self, ensemble: Ensemble, estimator: ChernMarker) -> list[str]:
         return self.warnings_for(ensemble, estimator, _MEAN)
@@ -167,9 +202,25 @@ class ChernSettings(AtFixedPoints):
         self, ensemble: Ensemble, estimator: ChernMarker, samples: Samples, query: OwnPoints
     ) -> list[Curve]:
         system, pixels = ensemble.system, estimator.pixels
-        orbitals = pixels.sizes(system).sum() if pixels else system.orbital_count
+        sizes = pixels.sizes(system) if pixels else np.array([system.orbital_count])
+        chosen = sizes > 0
+        if pixels and not self.region and not all(system.wrapping):
+            chosen = _interior(chosen.reshape(pixels.shape)).ravel()
+        factor = _per_orbital(system) / sizes[chosen].sum()
 
         def values(records: Floats) -> Floats:
-            return np.asarray(_per_orbital(system) / orbitals * records.sum(axis=-1)[:, None])
+            return np.asarray(factor * records[..., chosen].sum(axis=-1)[:, None])
 
-        return [self.fixed_curve(_MEAN, values, ensemble, estimator, samples, query)]
+        bias = np.zeros(len(estimator.points))
+        if (sums := samples.partial_sums) is not None:
+            # The marker has three factors of P, and each is short by as much.
+            bias = 3 * _per_orbital(system) / system.orbital_count * sums[1:] / sums[0]
+        return [self.fixed_curve(_MEAN, values, ensemble, estimator, samples, query, bias)]
+
+
+def _interior(is_filled: Flags) -> Flags:
+    """The pixels that are at least two thirds as far from every edge as the innermost is."""
+    from scipy import ndimage  # slow to import
+
+    depths = ndimage.distance_transform_edt(np.pad(is_filled, 1))[1:-1, 1:-1]
+    return np.asarray(depths >= 2 / 3 * depths.max())

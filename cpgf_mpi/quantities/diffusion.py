@@ -1,17 +1,16 @@
 """The mean square displacement, and the diffusion coefficient, free path and σ(t) that follow."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from pydantic import model_validator
 
-from cpgf_mpi.chebyshev import Floats, Scale, doubled
+from cpgf_mpi.chebyshev import Floats, Kernel, Scale, doubled
 from cpgf_mpi.constants import HBAR
 from cpgf_mpi.engines.base import Vector
-from cpgf_mpi.errors import InputError
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Derived, Stored
 from cpgf_mpi.estimates.ensemble import Ensemble
@@ -20,20 +19,18 @@ from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import TIME, Heading
 from cpgf_mpi.estimates.query import Points
-from cpgf_mpi.estimates.samples import Average, Samples
+from cpgf_mpi.estimates.samples import Samples
 from cpgf_mpi.estimates.series import ratio
 from cpgf_mpi.model.doubts import doubts_about_current
-from cpgf_mpi.model.grid import Grid
 from cpgf_mpi.model.operators import velocity
 from cpgf_mpi.model.system import System
 from cpgf_mpi.quantities.base import check_value_count
 from cpgf_mpi.quantities.conductivity.base import per_volume, units_of
 from cpgf_mpi.quantities.density import Density, DensityQuery
 from cpgf_mpi.quantities.directions import DIRECTION, Direction, axes_named
-from cpgf_mpi.quantities.group_velocity import GroupShare, has_known_bands
 from cpgf_mpi.quantities.local_dos import most_local_moments
 from cpgf_mpi.quantities.times import Times, check_longest
-from cpgf_mpi.schema import Refusal
+from cpgf_mpi.schema import Refusal, checks
 from cpgf_mpi.stages.base import Apply, Combine, Seed, Stage
 from cpgf_mpi.stages.commutators import WORKING_FIELDS, FilterCommutator
 from cpgf_mpi.stages.estimator import Allowance, MomentEstimator, Sums
@@ -41,14 +38,16 @@ from cpgf_mpi.stages.recursions import MOST_ACCUMULATORS, Moments
 from cpgf_mpi.stages.series import evolution
 
 _STATES = Form(Heading("density of states", "", ""))
-_STILL_RISING = 0.2
-"""The largest d ln D / d ln t at which D counts as having reached its plateau."""
-_FLAT = 0.02
-"""A band is flat if its group velocity is no more than this share of its squared velocity."""
-_ALL_TAILS = 1.8
-"""Doubling η raises Tr A by this much if the nearest states are 5η away."""
-_DECAYS = 6
-"""A series is good enough to tell that after so many times W/η moments."""
+_NO_STATES = 1e-4
+"""Of the mean over the band. Below it, a density of states is rounding."""
+_LAST_STEP = 0.8
+"""A time of this share of the last one gives that its slope."""
+_COLLISIONS = np.geomspace(1e-3, 1e4, 4000)
+"""t/τ"""
+_LAGS = 1 + np.expm1(-_COLLISIONS) / _COLLISIONS
+"""ΔX² / 2Dt at those times, if the velocity's correlation falls as exp(-t/τ)."""
+_FEWEST_COLLISIONS = 2
+_LATEST_LAG = 0.8
 _SPREADS_A_SIDE = 4
 """A side this many times the root of ΔX² keeps a Gaussian's wrapped weight under 5%."""
 
@@ -59,12 +58,18 @@ class Displacements(MomentEstimator):
 
     times: tuple[float, ...]
     axis: int
+    further_times: tuple[float, ...] = ()
+    """Those that slopes and the time between collisions need. Their rows come last."""
 
     kind = "diffusion"
 
     @property
     def record_shape(self) -> tuple[int, ...]:
-        return 2 + len(self.times), self.moments
+        return 2 + len(self.all_times), self.moments
+
+    @property
+    def all_times(self) -> tuple[float, ...]:
+        return self.times + self.further_times
 
     def stages(self, allowance: Allowance) -> list[Stage]:
         """C = [x, cos] - i [x, sin], and the two parts do not mix in the trace.
@@ -76,8 +81,8 @@ class Displacements(MomentEstimator):
         stages += [Seed(r), Apply(velocity(self.axis), r, r.partner)]
         stages += [Moments("row 1", r.partner, self.moments)]
         size = min(max((allowance.fields - WORKING_FIELDS) // 2, 1), MOST_ACCUMULATORS)
-        for first in range(0, len(self.times), size):
-            batch = self.times[first : first + size]
+        for first in range(0, len(self.all_times), size):
+            batch = self.all_times[first : first + size]
             parts = [part for time in batch for part in evolution(self.scale, time)]
             outputs = tuple((f"c{place}", part) for place, part in enumerate(parts))
             stages += [Seed(r), FilterCommutator(f"evolution {first}", r, self.axis, outputs)]
@@ -94,45 +99,94 @@ class Displacements(MomentEstimator):
         return f"mean square displacement at {len(self.times)} time(s), {self.moments} moments"
 
 
+def _further_times(scale: Scale, times: tuple[float, ...]) -> tuple[float, ...]:
+    """With them, each time is at most twice the one before, from a few hops on."""
+    further = (
+        [_LAST_STEP * times[-1]] if len(times) < 2 or times[-2] < _LAST_STEP * times[-1] else []
+    )
+    known = sorted([*times, *further])
+    for earlier, later in itertools.pairwise(known):
+        steps = math.ceil(math.log2(later / earlier) - 1e-9)
+        further += np.geomspace(earlier, later, steps + 1)[1:-1].tolist()
+    halvings = max(math.floor(math.log2(known[0] * scale.bound / HBAR)), 0)
+    further += (known[0] / 2.0 ** np.arange(1, halvings + 1)).tolist()
+    return tuple(sorted({float(f"{time:.6g}") for time in further} - set(times)))
+
+
 @dataclass(frozen=True)
 class _Traces:
-    """Each trace has the shape (records, 1 or times, energies), and has A / π under its trace."""
+    """Each has the shape (records, 1 or times, energies), and the filter under its trace."""
 
     states: Floats
-    speeds: Floats
+    """NaN where there are none."""
     displacements: Floats
+    """At all times, in rising order."""
     times: Floats
-    energies: Floats
-    broadening: float
 
     @property
-    def diffusivity(self) -> Floats:
-        return ratio(self.displacements / (2 * self.times), self.states)
+    def slopes(self) -> Floats:
+        """Half the rate at which the `displacements` grow, by a spline that starts at rest."""
+        from scipy.interpolate import CubicSpline  # slow to import
+
+        count = len(self.times)
+        at_rest = (1, np.zeros(count)), "not-a-knot"
+        spline = CubicSpline(np.r_[0, self.times], np.eye(count + 1)[:, 1:], bc_type=at_rest)
+        return np.asarray(spline(self.times, 1) @ self.displacements / 2)
+
+    def free_path_squared(self) -> Floats:
+        """D τ along one direction, in nm². It is NaN unless the times span τ.
+
+        D is the largest slope, taken on to its limit. τ is how far ΔX² / 2t lags behind it, at the
+        time when that is about 1/e of D. Bands make a wave tremble too, which hardly shows by then.
+        """
+        slopes, times = self.slopes, self.times[:, None]
+        latest = self.times[slopes.argmax(axis=1, keepdims=True)]
+        steepest = limit = np.abs(slopes.max(axis=1, keepdims=True))
+        for _ in range(4):
+            lags = self.displacements / (2 * times * limit)
+            best = np.abs(lags - 1 / math.e).argmin(axis=1, keepdims=True)
+            lag = np.take_along_axis(lags, best, axis=1)
+            collision = self.times[best] / np.interp(lag, _LAGS, _COLLISIONS)
+            limit = steepest / -np.expm1(-np.maximum(latest / collision, _FEWEST_COLLISIONS))
+        is_spanned = (self.times[-1] >= _FEWEST_COLLISIONS * collision) & (lag <= _LATEST_LAG)
+        return np.where(is_spanned, limit / self.states * collision, np.nan)
+
+
+def _filtered(
+    scale: Scale, moments: Floats, energies: Floats, eta: float, kernel: Kernel | None
+) -> Floats:
+    if kernel:
+        return scale.density(moments, energies, eta, kernel)
+    return scale.gaussian_density(moments, energies, eta)
 
 
 def _formula(
     table: "DiffusionSettings",
-    scale: Scale,
+    estimator: Displacements,
     query: DensityQuery,
     heading: Heading,
     of_traces: Callable[[_Traces], Floats],
     is_ratio: bool = True,
 ) -> Formula:
     """Its values have a time if the heading is drawn over one."""
-    times = np.array(table.times)
+    scale, order = estimator.scale, np.argsort(estimator.all_times)
+    times = np.array(estimator.all_times)[order]
+    asked = np.searchsorted(times, table.times)
 
     def values(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
-        rows = scale.density(records[..., :count], energies, eta, query.kernel)
-        traces = np.split(rows, [1, 2], axis=1)
-        return of_traces(_Traces(traces[0], traces[1], traces[2], times[:, None], energies, eta))
+        rows = _filtered(scale, records[..., :count], energies, eta, query.kernel)
+        fewest = _NO_STATES * records[:, :1, :1] / (2 * scale.bound)
+        states = np.where(rows[:, :1] > fewest, rows[:, :1], np.nan)
+        found = of_traces(_Traces(states, rows[:, 2 + order], times))
+        return found[:, asked] if heading.drawn_over else found
 
     def states(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
-        return scale.density(records[:, 0, :count], energies, eta, query.kernel)
+        return _filtered(scale, records[:, 0, :count], energies, eta, query.kernel)
 
     form = Form(
         heading,
         {DIRECTION: table.direction, **query.conditions},
-        labels={TIME: times} if heading.drawn_over else {},
+        labels={TIME: times[asked]} if heading.drawn_over else {},
         sensitivity=Sensitivity(),
     )
     divisor = Formula(_STATES, states) if is_ratio else None
@@ -150,16 +204,21 @@ def _curves(
 ) -> list[Curve]:
     """With the warnings of the mean square displacement itself."""
     table, held = stored.table, (stored.ensemble, stored.estimator, stored.samples)
-    formula = _formula(table, stored.estimator.scale, query, heading, of_traces, is_ratio)
+    formula = _formula(table, stored.estimator, query, heading, of_traces, is_ratio)
     (curve,) = table.curves_of([formula], *held, query)
     (source,) = table.curves(*held, query)
+    if _further_times(stored.estimator.scale, table.times) and not stored.estimator.further_times:
+        curve = curve.warned(
+            "diffusion: this result lacks the further times that steady a slope, so values between "
+            "distant times may be off; run it afresh"
+        )
     return [curve.warned(*source.warnings)]
 
 
 def diffusivity(stored: Stored, query: DensityQuery) -> list[Curve]:
-    """D(E, t) = ΔX² / 2t, in nm²/fs. The options are those of `dos`."""
+    """D(E, t) = ½ dΔX²/dt, in nm²/fs. The options are those of `dos`."""
     heading = Heading("diffusion coefficient", "nm²/fs", "D", drawn_over=(TIME.name,))
-    return _curves(stored, query, heading, lambda traces: traces.diffusivity)
+    return _curves(stored, query, heading, lambda traces: traces.slopes / traces.states)
 
 
 def conductivity_in_time(stored: Stored, query: DensityQuery) -> list[Curve]:
@@ -167,66 +226,36 @@ def conductivity_in_time(stored: Stored, query: DensityQuery) -> list[Curve]:
     unit, figure_unit = units_of(stored.ensemble.system)
     heading = Heading("conductivity σ(t)", unit, r"\sigma", figure_unit, drawn_over=(TIME.name,))
     factor = 2 * np.pi * HBAR * per_volume(stored.ensemble.system)
-
-    def values(traces: _Traces) -> Floats:
-        return factor * traces.displacements / (2 * traces.times)
-
-    return _curves(stored, query, heading, values, is_ratio=False)
+    return _curves(stored, query, heading, lambda traces: factor * traces.slopes, is_ratio=False)
 
 
 def mean_free_path(stored: Stored, query: DensityQuery) -> list[Curve]:
-    """ℓ = d · D / v in nm, for d dimensions and the largest D of any time.
+    """ℓ = v τ in nm, with D = v² τ / d in d dimensions.
 
-    v is the group velocity: v² = d <v_x²>, without the part that joins different bands.
+    D and the time τ between collisions both come from ΔX². It is NaN if the last time is below 2τ.
     """
-    table, model = stored.table, stored.ensemble.model
-    if len(table.times) < 2:
-        raise InputError("a mean free path needs at least two times; add some to diffusion.times")
-    root, share = math.sqrt(len(model.grid)), GroupShare(model, stored.estimator.axis)
+    dimensions = len(stored.ensemble.model.grid)
 
     def values(traces: _Traces) -> Floats:
-        squares = share.at(traces.energies, traces.broadening) * ratio(traces.speeds, traces.states)
-        speed = np.sqrt(np.abs(squares)) / HBAR
-        return ratio(root * traces.diffusivity.max(axis=1, keepdims=True), speed)
+        return np.sqrt(dimensions * traces.free_path_squared())
 
     (curve,) = _curves(stored, query, Heading("mean free path", "nm", r"\ell"), values)
-    warnings = _velocity_warnings(model, share, curve) + _rising_warnings(stored, query)
-    return [curve.warned(*warnings)]
-
-
-def _velocity_warnings(model: Grid, share: GroupShare, curve: Curve) -> list[str]:
-    if not has_known_bands(model):
-        return [
-            "the mean free path may be too short, by √2 in graphene: this model's bands are not "
-            "known, so its v includes the velocity between different bands"
-        ]
-    is_flat = share.at(curve.energy, curve.broadening.min()) < _FLAT
-    if not is_flat.any():
-        return []
-    return [
-        f"the mean free path has no meaning at {is_flat.sum()} point(s), the first at "
-        f"{curve.energy[is_flat][0]:g} eV, where the clean bands are flat"
-    ]
-
-
-def _rising_warnings(stored: Stored, query: DensityQuery) -> list[str]:
-    (coefficient,) = diffusivity(stored, query)
-    *_, before, last = stored.table.times
-    rise = (last / before) ** _STILL_RISING
-    rising = coefficient.where(time=last).value > rise * coefficient.where(time=before).value
-    if not rising.any():
-        return []
-    return [
-        f"the mean free path is too short at {rising.sum()} point(s), where D is still rising at "
-        f"{last:g} fs; add longer diffusion.times"
-    ]
+    if not (is_undefined := np.isnan(curve.value)).any():
+        return [curve]
+    warning = (
+        f"the mean free path is undefined at {is_undefined.sum()} point(s), the first at "
+        f"{curve.energy[is_undefined][0]:g} eV, where no waves have turned diffusive by "
+        f"{stored.table.times[-1]:g} fs; add longer diffusion.times"
+    )
+    return [curve.warned(warning)]
 
 
 class DiffusionSettings(Density):
     """The mean square displacement, in nm²:
 
-        ΔX²(E, t) = Tr[A Cᴴ C] / Tr A,    C = [x, exp(-iHt/ħ)],    A = η / ((E - H)² + η²).
+        ΔX²(E, t) = Tr[F Cᴴ C] / Tr F,    C = [x, exp(-iHt/ħ)].
 
+    F is a Gaussian of E - H with the half-width η. Where it meets no state, the value is NaN.
     A result also gives `diffusivity`, `mean_free_path` and `conductivity_in_time` from it.
 
     Args:
@@ -247,7 +276,7 @@ class DiffusionSettings(Density):
     times: Times
     direction: Direction = "x"
 
-    @model_validator(mode="after")
+    @checks
     def _check_times(self) -> Self:
         if not self.times[0]:
             raise Refusal("times", 0, "has no displacement; start later")
@@ -260,9 +289,10 @@ class DiffusionSettings(Density):
     def estimator_for(self, ensemble: Ensemble) -> Displacements:
         (axis,) = axes_named(ensemble.system, self.table, "direction", self.direction)
         check_longest(self.table, ensemble.scale, self.times)
-        limit = most_local_moments(len(self.times))
+        further = _further_times(ensemble.scale, self.times)
+        limit = most_local_moments(len(self.times) + len(further))
         count = self.moments_for(ensemble.scale, self.least_broadening, limit)
-        return Displacements(ensemble.scale, False, count, self.times, axis)
+        return Displacements(ensemble.scale, False, count, self.times, axis, further)
 
     def formulas(
         self, ensemble: Ensemble, estimator: Displacements, query: DensityQuery
@@ -270,25 +300,24 @@ class DiffusionSettings(Density):
         heading = Heading("mean square displacement", "nm²", r"\Delta X^2", drawn_over=(TIME.name,))
 
         def values(traces: _Traces) -> Floats:
-            return ratio(traces.displacements, traces.states)
+            return traces.displacements / traces.states
 
-        return [_formula(self, estimator.scale, query, heading, values)]
+        return [_formula(self, estimator, query, heading, values)]
 
     def error_bars(
         self, ensemble: Ensemble, estimator: MomentEstimator, samples: Samples, points: Points
     ) -> ErrorBars:
         bars = super().error_bars(ensemble, estimator, samples, points)
         energies, eta = np.unique(points.energy), points.broadening.max()
-        states, latest = estimator.scale.density(bars.average.record[[0, -1]], energies, eta, None)
-        return bars.spreading(math.sqrt(np.abs(ratio(latest, states)).max()))
+        rows = bars.average.record[[0, 1 + len(self.times)]]
+        states, latest = estimator.scale.density(rows, energies, eta, None)
+        return bars.spreading(math.sqrt(np.nan_to_num(np.abs(ratio(latest, states))).max()))
 
     def curves(
         self, ensemble: Ensemble, estimator: MomentEstimator, samples: Samples, query: DensityQuery
     ) -> list[Curve]:
         (curve,) = super().curves(ensemble, estimator, samples, query)
-        moments = Average(samples, ensemble.system.is_random).record[0]
-        wrapping = _wrapping_warnings(ensemble.system, curve)
-        return [curve.warned(*_gap_warnings(estimator.scale, moments, curve), *wrapping)]
+        return [curve.warned(*_wrapping_warnings(ensemble.system, curve))]
 
 
 def _wrapping_warnings(system: System, curve: Curve) -> list[str]:
@@ -300,19 +329,5 @@ def _wrapping_warnings(system: System, curve: Curve) -> list[str]:
     return [
         f"diffusion: from {curve[TIME.name][is_wide].min():g} fs on, waves spread round the "
         f"periodic lattice, so values may depend on its size; make each side at least "
-        f"{_SPREADS_A_SIDE * math.sqrt(curve.value.max()):.3g} nm long"
-    ]
-
-
-def _gap_warnings(scale: Scale, moments: Floats, curve: Curve) -> list[str]:
-    """Where there are no states, Tr A is the tails of distant ones, and grows as η does."""
-    energies = np.unique(curve.energy)
-    eta = max(curve.broadening.min(), _DECAYS * scale.bound / len(moments))
-    narrow, wide = (scale.density(moments, energies, width, None) for width in (eta, 2 * eta))
-    empty = energies[wide > _ALL_TAILS * narrow]
-    if not len(empty):
-        return []
-    return [
-        f"diffusion: there are no states at {len(empty)} of the energies, the first being "
-        f"{empty[0]:g} eV, so the values there are those of distant states; take others"
+        f"{_SPREADS_A_SIDE * math.sqrt(np.nanmax(curve.value)):.3g} nm long"
     ]

@@ -16,6 +16,7 @@ from cpgf_mpi.estimates.labels import Axis
 from cpgf_mpi.estimates.query import MAX_VALUES, Options, Points
 from cpgf_mpi.estimates.samples import Samples
 from cpgf_mpi.estimates.series import estimates_of
+from cpgf_mpi.estimates.truncation import MARGIN
 from cpgf_mpi.model.bins import Pixels
 from cpgf_mpi.model.grid import Flags
 from cpgf_mpi.quantities.base import OnGrid
@@ -77,10 +78,12 @@ class AtFixedPoints(OnGrid):
         estimator: Any,
         samples: Samples,
         query: OwnPoints,
+        bias: Floats | float = 0.0,
     ) -> Curve:
         """`values` is linear, from stacked records to (records, channels, points).
 
-        With no moments at hand, the truncation error is judged from the last coefficients.
+        With no moments at hand, the truncation error is judged from the last coefficients. The
+        `bias` of each point joins it.
         """
         points = Points.of(estimator.points)
         bars = ErrorBars.of(ensemble, estimator, samples, points.broadening.min())
@@ -88,6 +91,7 @@ class AtFixedPoints(OnGrid):
         rates = np.array([estimator.scale.decay_rate(eta) for eta in points.broadening])
         relative = self.error_factor * np.exp(-rates * points.moments)
         found.truncation = relative * np.maximum(np.abs(found.value), form.floor)
+        found.truncation += MARGIN * np.abs(bias)
         curve = form.curve(points, found, bars, self.warnings_for(ensemble, estimator, form))
         return curve.at(np.resize(query.chosen(self.table, points), len(curve)))
 

@@ -2,12 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.chebyshev import Floats, doubled
 from cpgf_mpi.engines.base import Vector
@@ -15,12 +14,13 @@ from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula, Sites
 from cpgf_mpi.estimates.query import MAX_VALUES
+from cpgf_mpi.model.bins import Orbitals
 from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.grid import Grid, Place, Slot
+from cpgf_mpi.model.grid import Place, Slot
 from cpgf_mpi.model.starts import OneSlot
 from cpgf_mpi.model.system import System
 from cpgf_mpi.quantities.density import Density, DensityQuery, density_heading
-from cpgf_mpi.schema import MAX_MOMENTS, Refusal, Whole, listed
+from cpgf_mpi.schema import MAX_MOMENTS, Refusal, Whole, checks, listed
 from cpgf_mpi.stages.base import Seed, Stage
 from cpgf_mpi.stages.estimator import Algorithm, Allowance, MomentEstimator, Sums
 from cpgf_mpi.stages.recursions import Moments
@@ -57,6 +57,9 @@ class LocalDos(MomentEstimator):
     @property
     def record_shape(self) -> tuple[int, ...]:
         return len(self.slots), self.moments
+
+    def places(self, system: System) -> Orbitals:
+        return Orbitals.at(system, self.slots)
 
     def stages(self, allowance: Allowance) -> list[Stage]:
         stages: list[Stage] = []
@@ -96,20 +99,20 @@ class LocalDosSettings(Density):
     sites: _Places | None = None
     window: tuple[_Corner, _Corner] | None = None
 
-    @model_validator(mode="after")
+    @checks
     def _check_places(self) -> Self:
         if (self.sites is None) == (self.window is None):
             raise Refusal("sites", None, "or window must be given, and only one of them")
         if self.window:
             lowest, highest = self.window
             sides = [high - low + 1 for low, high in zip(lowest, highest, strict=False)]
-            is_box = len(lowest) == len(highest) and min(sides) >= 1
-            if not is_box or math.prod(sides) > MAX_LOCAL_ORBITALS:
-                why = (
-                    "must be its lowest corner and then its highest, and hold at most "
-                    f"{MAX_LOCAL_ORBITALS} orbitals"
+            if len(lowest) != len(highest) or min(sides) < 1:
+                raise Refusal(
+                    "window", self.window, "must be its lowest corner and then its highest"
                 )
-                raise Refusal("window", self.window, why)
+            if math.prod(sides) > MAX_LOCAL_ORBITALS:
+                why = f"holds more than {MAX_LOCAL_ORBITALS} orbitals; take a smaller one"
+                raise Refusal("window", self.window, f"{why}, or an [ldos_map]")
         return self
 
     def slots(self, system: System) -> tuple[Slot, ...]:
@@ -155,7 +158,7 @@ class LocalDosSettings(Density):
         form = Form(
             density_heading("local density of states", r"\rho", covers_region=bool(self.window)),
             query.conditions,
-            sites=sites_at(ensemble.model, estimator.slots),
+            sites=Sites(*estimator.places(ensemble.system).sites(ensemble.system)),
             sensitivity=Sensitivity(is_local=True),
         )
         return [Formula(form, values, is_damped=bool(query.kernel))]
@@ -164,10 +167,3 @@ class LocalDosSettings(Density):
 def most_local_moments(series: int) -> int:
     """For each of so many in one record."""
     return min(_MOST_MOMENTS_IN_ALL // series, MAX_MOMENTS)
-
-
-def sites_at(model: Grid, slots: Sequence[Slot]) -> Sites:
-    rows = {row for row, _, _ in slots}
-    in_row = {row: model.positions(range(row, row + 1))[0] for row in rows}
-    positions = [in_row[row][component, column] for row, component, column in slots]
-    return Sites([model.name_of(slot) for slot in slots], np.array(positions))

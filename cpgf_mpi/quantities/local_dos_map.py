@@ -11,13 +11,14 @@ from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.finite_size import Sensitivity
-from cpgf_mpi.estimates.formula import Form
+from cpgf_mpi.estimates.formula import Form, Sites
 from cpgf_mpi.estimates.query import MAX_VALUES
 from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES, Samples
-from cpgf_mpi.model.bins import Orbitals, Pixels, PixelSize, Region, box_of
+from cpgf_mpi.model.bins import Orbitals, Pixels, PixelSize, Region, box_of, vectors_for
+from cpgf_mpi.model.system import System
 from cpgf_mpi.quantities.density import density_heading
 from cpgf_mpi.quantities.fixed import AtFixedPoints, OwnPoints, check_map_size, pixel_labels
-from cpgf_mpi.quantities.local_dos import MAX_LOCAL_ORBITALS, sites_at
+from cpgf_mpi.quantities.local_dos import MAX_LOCAL_ORBITALS
 from cpgf_mpi.stages.base import Seed, Stage
 from cpgf_mpi.stages.estimator import Allowance, Estimator, Point, Sums
 from cpgf_mpi.stages.local import Gather
@@ -43,12 +44,22 @@ class LocalDosMap(Estimator):
         return True
 
     @property
+    def is_map(self) -> bool:
+        return True
+
+    def vectors_wanted(self, system: System) -> int:
+        return vectors_for(self.bins.usual_size(system.model), ENOUGH_SAMPLES)
+
+    @property
     def pooled(self) -> bool:
         return True
 
     @property
     def record_shape(self) -> tuple[int, ...]:
         return len(self.points), self.bins.count
+
+    def places(self, system: System) -> Orbitals | Pixels:
+        return self.bins
 
     def stages(self, allowance: Allowance) -> list[Stage]:
         r = Vector("r")
@@ -77,6 +88,7 @@ class LocalDosMapSettings(AtFixedPoints):
         ρ_i(E) = (g_s / π) · the mean of |<i|√A|r>|² over random vectors r.
 
     The cost does not depend on the region. With R vectors, each orbital is good to about √(2/R).
+    By default R is 100, and for large pixels as few as 8.
 
     Args:
         region: [x_min, x_max, y_min, y_max] in nm; by default the whole sample.
@@ -108,8 +120,7 @@ class LocalDosMapSettings(AtFixedPoints):
 
     def expected_warnings(self, ensemble: Ensemble, estimator: LocalDosMap) -> list[str]:
         warnings = self.warnings_for(ensemble, estimator, Form(_HEADING, sensitivity=_SENSITIVITY))
-        vectors = ensemble.run.realisations * ensemble.run.random_vectors
-        return warnings + _noise_warnings(ensemble, vectors)
+        return warnings + _noise_warnings(ensemble, ensemble.sampling(estimator).count)
 
     def curves(
         self, ensemble: Ensemble, estimator: LocalDosMap, samples: Samples, query: OwnPoints
@@ -118,7 +129,7 @@ class LocalDosMapSettings(AtFixedPoints):
         is_filled = sizes > 0
         if isinstance(bins, Orbitals):
             heading = dataclasses.replace(_HEADING, covers_region=True)
-            sites = sites_at(ensemble.model, bins.slots(ensemble.system))
+            sites = Sites(*bins.sites(ensemble.system))
             form = Form(heading, sites=sites, sensitivity=_SENSITIVITY)
         else:
             heading = dataclasses.replace(_HEADING, drawn_over=("x", "y"))

@@ -7,14 +7,16 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.chebyshev import Floats, doubled
 from cpgf_mpi.engines.base import Vector
+from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import Axis, Backdrop, Heading, column_of, in_text
+from cpgf_mpi.estimates.samples import Samples
 from cpgf_mpi.model import momenta
 from cpgf_mpi.model.bipartite import Sublattice
 from cpgf_mpi.model.grid import Grid
@@ -25,7 +27,7 @@ from cpgf_mpi.quantities.base import check_value_count
 from cpgf_mpi.quantities.density import Density, DensityQuery
 from cpgf_mpi.quantities.local_dos import most_local_moments
 from cpgf_mpi.ranges import listed_or_spaced
-from cpgf_mpi.schema import Count, Number, Refusal, Table, listed, spelt, suggest
+from cpgf_mpi.schema import Count, Number, Refusal, Table, checks, listed, spelt, suggest
 from cpgf_mpi.stages.base import Seed, Stage
 from cpgf_mpi.stages.estimator import Allowance, MomentEstimator, Sums
 from cpgf_mpi.stages.recursions import Moments
@@ -35,6 +37,8 @@ _MOST_RECURSIONS = 200_000
 _DEFAULT_STEPS = 100
 _BAND_POINTS = 400
 _MOST_BANDS_DRAWN = 100
+_SEAM = 0.01
+"""A wave may miss itself by so many turns, as it does with a momentum of few digits."""
 _SMALLEST_OF_A_PEAK = 0.25
 """Between the bands only tails are left, which are judged against this share of a clean peak."""
 
@@ -61,9 +65,15 @@ class Spectral(MomentEstimator):
     """Whether H is. A real one takes a wave's cosine and its sine apart, in real vectors."""
     sublattices: tuple[int, ...] | None = None
     """That of every component, for starts on one sublattice, unless it is the component itself."""
+    twist: tuple[float, ...] | None = None
+    """That with which the momenta fit the torus, if the model's own does not."""
 
     kind = "spectral"
     is_trace = False
+
+    @property
+    def seam_twist(self) -> tuple[float, ...] | None:
+        return self.twist
 
     @property
     def record_shape(self) -> tuple[int, ...]:
@@ -119,7 +129,8 @@ class SpectralSettings(Density):
         A(k, E) = (g_s / π) Σ_α <k α|A|k α>,    A = η / ((E - H)² + η²).
 
     |k α> has the amplitude exp(ik·r) / √cells on each present orbital α. Give one of `momenta`,
-    `path` and `grid`. The last two move each momentum to the nearest that the torus allows.
+    `path` and `grid`. The first twists the torus so that they fit it, and the last two move each
+    momentum to the nearest that does.
 
     Args:
         momenta: A list, each in reciprocal lattice vectors or a name such as "K".
@@ -143,7 +154,7 @@ class SpectralSettings(Density):
     grid: MomentumGrid | None = None
     orbitals: _Names | None = None
 
-    @model_validator(mode="after")
+    @checks
     def _check_momenta(self) -> Self:
         if sum(given is not None for given in (self.momenta, self.path, self.grid)) != 1:
             raise Refusal("momenta", None, "or path or grid must be given, and only one of them")
@@ -180,26 +191,40 @@ class SpectralSettings(Density):
         labels[replace(_MOMENTUM, follows=drawn_over[0], is_printed=True)] = column_of(allowed)
         return _Chosen(allowed, labels, drawn_over)
 
-    def doubts(self, system: System) -> list[str]:
-        model, doubts = system.model, []
-        if model.field:
-            doubts.append(
-                "the spectral function in a magnetic field depends on the gauge, since k is not "
-                "conserved"
-            )
+    def _fitting_twist(self, system: System) -> tuple[float, ...] | None:
+        """The turns with which the waves of the listed momenta close, unless they do already."""
+        model = system.model
+        if model.field and np.linalg.matrix_rank([one.vector[:2] for one in model.bonds[0]]) == 2:
+            why = "makes the spectral function depend on the gauge, since k is not conserved"
+            key, typed = model.field_key
+            raise Refusal(f"model.{key}", typed, f"{why}; remove it, or take the [dos]")
         if model.has_random_twist:
-            doubts.append(
-                "a random twist allows none of the spectral function's momenta, so its peaks are "
-                "broadened by the seam; remove model.twist"
-            )
-        elif self.momenta:
-            doubts += _doubts_about_torus(system, self._chosen(system).momenta)
-        return doubts
+            why = "fits none of the spectral function's momenta; remove it"
+            raise Refusal("model.twist", "random", why)
+        if not self.momenta:
+            return None
+        given = np.array(self._chosen(system).momenta)
+        turns = momenta.wave_vectors(model, given) @ model.supercell.T / (2 * np.pi)
+        turns *= system.wrapping
+        if not _misses(turns - model.twist_in(0, 0) * system.wrapping).any():
+            return None
+        can_twist = model.is_stencil and not model.twisted_axes
+        if can_twist and not _misses(turns - turns[0]).any():
+            return tuple((turns[0].round(9) % 1).tolist())
+        first = _misses(turns - model.twist_in(0, 0) * system.wrapping).argmax()
+        nearest = momenta.nearest_allowed(system, given)[first].tolist()
+        why = (
+            f"does not fit the periodic sides, where its wave would break; take {spelt(nearest)}, "
+            f"or change model.{model.size_key}"
+        )
+        alone = ", or give it a job of its own" if can_twist else ""
+        raise Refusal("spectral.momenta", given[first].tolist(), why + alone)
 
     # ---- Values
 
     def estimator_for(self, ensemble: Ensemble) -> Spectral:
-        system, index = ensemble.system, ensemble.model.unit_cell.index
+        twist, index = self._fitting_twist(ensemble.system), ensemble.model.unit_cell.index
+        system = ensemble.system.twisted(twist)
         for name in self.orbitals or ():
             if name not in index:
                 why = f"names no orbital; {suggest(name, index)}"
@@ -211,12 +236,28 @@ class SpectralSettings(Density):
             raise Refusal("spectral", None, why)
         limit = most_local_moments(len(distinct))
         count = self.moments_for(ensemble.scale, self.least_broadening, limit)
-        whole = Spectral(ensemble.scale, False, count, distinct, components, system.is_complex)
+        whole = Spectral(
+            ensemble.scale, False, count, distinct, components, system.is_complex, twist=twist
+        )
         halves = system.sublattices
         if not (halves and ensemble.one_sublattice) or any(halves.swaps):
             return whole  # on a chessboard, a wave of one orbital covers both sublattices
         sublattices = None if system.is_plain_graphene else halves.first
         return replace(whole, one_sublattice=True, sublattices=sublattices)
+
+    def curves(
+        self, ensemble: Ensemble, estimator: Any, samples: Samples, query: DensityQuery
+    ) -> list[Curve]:
+        """A structure has no cells to count. Its waves count by the usual number of one name.
+
+        That is the mean over orbitals, so a few dopants with a name of their own change nothing.
+        """
+        curves = super().curves(ensemble, estimator, samples, query)
+        if ensemble.model.is_stencil:
+            return curves
+        census = np.mean(list(samples.sites.values()), axis=0)
+        factor = census.mean() * census.sum() / (census @ census)
+        return [curve.scaled(np.full(len(curve), factor)) for curve in curves]
 
     def formulas(
         self, ensemble: Ensemble, estimator: Spectral, query: DensityQuery
@@ -249,19 +290,9 @@ class SpectralSettings(Density):
         return [Formula(form, values, is_damped=bool(query.kernel))]
 
 
-def _doubts_about_torus(system: System, given: list[Reduced]) -> list[str]:
-    model = system.model
-    allowed = momenta.nearest_allowed(system, np.array(given))
-    turns_off = momenta.wave_vectors(model, allowed - given) @ model.supercell.T / (2 * np.pi)
-    misses = np.flatnonzero(np.abs(turns_off).max(axis=1) > 0.01)
-    if not len(misses):
-        return []
-    first = misses[0]
-    return [
-        f"the periodic lattice does not allow {len(misses)} of spectral.momenta, so their waves "
-        f"break at the seam and their peaks are too broad; for {spelt(given[first])} take "
-        f"{spelt(allowed[first].tolist())}, or change model.{model.size_key}"
-    ]
+def _misses(turns: Floats) -> NDArray[np.bool_]:
+    """Which waves fail to close, given the turns of each along each side."""
+    return np.asarray(np.abs(turns - np.rint(turns)).max(axis=1) > _SEAM)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,12 +1,9 @@
 """The typical density of states: the geometric mean of exact local values."""
 
-import itertools
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field
 
 from cpgf_mpi.chebyshev import Floats
@@ -21,18 +18,17 @@ from cpgf_mpi.estimates.labels import Axis, Role
 from cpgf_mpi.estimates.query import Points, Query
 from cpgf_mpi.estimates.samples import Samples
 from cpgf_mpi.model.grid import Grid, Slot
+from cpgf_mpi.model.places import row_chunks
+from cpgf_mpi.model.system import System
 from cpgf_mpi.quantities.base import OnGrid
 from cpgf_mpi.quantities.density import density_heading
+from cpgf_mpi.quantities.drawn_orbitals import DrawnOrbitals, OrbitalMean
 from cpgf_mpi.quantities.local_dos import MAX_LOCAL_ORBITALS, LocalDos, most_local_moments
-from cpgf_mpi.quantities.orbital_means import OrbitalMean
-from cpgf_mpi.schema import Count, Refusal, spelt
+from cpgf_mpi.schema import Count
 
 _MEAN = Axis("mean", role=Role.CONDITION, words="{} mean")
 _MEANS = "geometric", "arithmetic"
 _HEADING = density_heading("typical density of states", r"\nu")
-_STRIDES = np.array([0.8191725134, 0.6710436067, 0.5497004779])
-"""Powers of one algebraic number. Their multiples modulo 1 fill a cube evenly."""
-_TRIES_AN_ORBITAL = 1000
 
 
 class TypicalDosSettings(OnGrid):
@@ -44,7 +40,7 @@ class TypicalDosSettings(OnGrid):
     localised it falls to zero with η, and the arithmetic mean, which is given beside it, does not.
 
     Args:
-        orbitals: How many are taken in each realisation. Each costs one recursion.
+        orbitals: How many are drawn in each realisation. Each costs one recursion.
         energies: E in eV. `broadenings`, `tolerance` and `moments` are as for `DosSettings`.
 
     Example:
@@ -55,42 +51,54 @@ class TypicalDosSettings(OnGrid):
 
     orbitals: Annotated[Count, Field(le=MAX_LOCAL_ORBITALS)] = 32
 
-    def estimator_for(self, ensemble: Ensemble) -> LocalDos:
-        scale, eta = ensemble.scale, self.least_broadening
-        slots = _spread_over(ensemble.model, min(self.orbitals, ensemble.system.orbital_count))
+    def estimator_for(self, ensemble: Ensemble) -> LocalDos | DrawnOrbitals:
+        """All orbitals are taken, if there are no more than are asked for."""
+        scale, eta, model = ensemble.scale, self.least_broadening, ensemble.model
         # Between localised levels ρ is down by η/W, and the tolerance must hold there too.
-        tolerance = self.tolerance * min(eta / scale.bound, 1)
-        strict = self.unchecked(tolerance=tolerance)
-        count = strict.moments_for(scale, eta, most_local_moments(len(slots)))
-        return LocalDos.of(ensemble, count, slots)
+        strict = self.unchecked(tolerance=self.tolerance * min(eta / scale.bound, 1))
+        orbitals = min(self.orbitals, ensemble.system.orbital_count)
+        count = strict.moments_for(scale, eta, most_local_moments(orbitals))
+        if orbitals == ensemble.system.orbital_count:
+            return LocalDos.of(ensemble, count, _all_slots(model))
+        kinds = model.row_shape[0]
+        takes_turns = model.is_stencil and not model.region and 2 * kinds <= orbitals
+        return DrawnOrbitals(scale, False, count, orbitals, kinds if takes_turns else 1)
 
-    def formulas(self, ensemble: Ensemble, estimator: LocalDos, query: Query) -> list[Formula]:
+    def formulas(
+        self, ensemble: Ensemble, estimator: LocalDos | DrawnOrbitals, query: Query
+    ) -> list[Formula]:
         """None, since a logarithm must be taken before the mean of the records is."""
         return []
 
-    def expected_warnings(self, ensemble: Ensemble, estimator: LocalDos) -> list[str]:
+    def expected_warnings(
+        self, ensemble: Ensemble, estimator: LocalDos | DrawnOrbitals
+    ) -> list[str]:
         points = Query().points(self.pairs, estimator.moments)
         return self.warnings_at(points, _form(_MEANS[0]), ensemble, estimator.scale, None)
 
     def curves(
-        self, ensemble: Ensemble, estimator: LocalDos, samples: Samples, query: Query
+        self,
+        ensemble: Ensemble,
+        estimator: LocalDos | DrawnOrbitals,
+        samples: Samples,
+        query: Query,
     ) -> list[Curve]:
         points = query.points(self.pairs, estimator.moments)
         local = _LocalValues(ensemble, estimator, samples)
         curves = []
         for mean in _MEANS:
             form, found = _form(mean), local.estimates(points, is_geometric=mean == _MEANS[0])
-            relative = form.relative_truncation(found)
+            relative = form.noticeable_truncation(found)
             warnings = self.warnings_at(points, form, ensemble, estimator.scale, relative)
             if local.has_impossible_values:
                 warnings.append(
                     "typical_dos: some local values came out below their lower bound, and were "
                     'raised to it; raise typical_dos.moments, or use run.precision = "double"'
                 )
-            if local.missed:
+            if local.has_fixed_places:
                 warnings.append(
-                    f"typical_dos: the mean leaves out {spelt(local.missed[0])}, since none of the "
-                    "chosen orbitals is of that kind; raise typical_dos.orbitals"
+                    "typical_dos: this result took the same few places in every realisation, which "
+                    "need not stand for a sample that varies from place to place; run it afresh"
                 )
             curves.append(form.curve(points, found, local.bars, warnings))
         return curves
@@ -103,25 +111,39 @@ def _form(mean: str) -> Form:
 class _LocalValues:
     """The moments of every present orbital of every sample."""
 
-    def __init__(self, ensemble: Ensemble, estimator: LocalDos, samples: Samples) -> None:
+    def __init__(
+        self, ensemble: Ensemble, estimator: LocalDos | DrawnOrbitals, samples: Samples
+    ) -> None:
         self._scale, self._degeneracy = estimator.scale, ensemble.model.spin_degeneracy
-        records = np.array([batch.total for _, batch in sorted(samples.batches.items())])
-        is_present = records[..., 0] > 0.5
-        if not is_present.any():
+        system, labels = ensemble.system, sorted(samples.batches)
+        records = np.array([samples.batches[label].total for label in labels])
+        records = records.reshape(len(labels), -1, estimator.moments)
+        sample, place = np.nonzero(records[..., 0] > 0.5)
+        if not len(sample):
             raise InputError("all the orbitals of typical_dos are vacant; raise its orbitals")
-        self._moments = records[is_present]
+        self._moments = records[sample, place]
         self.has_impossible_values = False
 
-        census = np.sum(list(samples.sites.values()), axis=0)
-        self._average = OrbitalMean(ensemble.system, estimator.slots, is_present, census)
-        self.missed = self._average.missed
+        census = np.sum(list(samples.sites.values()), axis=0)[: system.model.row_shape[0]]
+        if isinstance(estimator, LocalDos):
+            kind = np.array([component for _, component, _ in estimator.slots])[place]
+        else:
+            kind = np.array([label.vector % estimator.kinds for label in labels])[sample]
+            census = census if estimator.kinds > 1 else np.ones(1, np.int64)
+        are_all = records.shape[1] == system.orbital_count
+        is_fixed = isinstance(estimator, LocalDos) and not are_all
+        self.has_fixed_places = is_fixed and not _is_uniform(system)
+        _, realisation = np.unique([label[:2] for label in labels], axis=0, return_inverse=True)
+        self._average = OrbitalMean(kind, realisation.ravel()[sample], census, are_all)
+
         self.bars = ErrorBars.of(ensemble, estimator, samples, np.inf)
-        if self._average.group_count > 1:
-            self.bars = replace(self.bars, source=self._average.source, note=self._average.note)
+        if (count := self._average.group_count) > 1:
+            source = self._average.source
+            self.bars = replace(self.bars, source=source, note=f"error bars from {count} {source}")
 
     def estimates(self, points: Points, is_geometric: bool) -> Estimates:
         found = Estimates.empty(1, len(points))
-        for chosen, eta, count in _alike(points):
+        for chosen, eta, count in points.alike():
             energies = points.energy[chosen]
             left_out = truncation.shortfalls(self._scale, eta, count)
             value, error = self._mean(energies, eta, count, is_geometric)
@@ -148,29 +170,16 @@ class _LocalValues:
         return (np.exp(mean), np.exp(mean) * error) if is_geometric else (mean, error)
 
 
-def _alike(points: Points) -> Iterator[tuple[NDArray[np.bool_], float, int]]:
-    """The points of each broadening and number of moments."""
-    for eta, count in itertools.product(np.unique(points.broadening), np.unique(points.moments)):
-        yield (points.broadening == eta) & (points.moments == count), float(eta), int(count)
+def _all_slots(model: Grid) -> tuple[Slot, ...]:
+    return tuple(
+        (rows.start + row, component, column)
+        for rows in row_chunks(model)
+        for row, component, column in np.argwhere(model.exists(rows)).tolist()
+    )
 
 
-def _spread_over(model: Grid, count: int) -> tuple[Slot, ...]:
-    """So many orbitals, far from each other. They depend on the model alone, so results merge."""
-    key = "spread orbitals", count
-    if key not in model.findings:  # in a small shape they take a while to find
-        model.findings[key] = _search(model, count)
-    slots: tuple[Slot, ...] = model.findings[key]
-    return slots
-
-
-def _search(model: Grid, count: int) -> tuple[Slot, ...]:
-    shape = np.array([model.rows, *model.row_shape])
-    slots: dict[Slot, None] = {}
-    for number in range(_TRIES_AN_ORBITAL * count):
-        row, component, column = ((0.5 + number * _STRIDES) % 1 * shape).astype(int).tolist()
-        if model.exists(range(row, row + 1))[0, component, column]:
-            slots[row, component, column] = None
-        if len(slots) == count:
-            return tuple(slots)
-    why = "cannot be found, since the shape fills so little of the lattice; take fewer"
-    raise Refusal("typical_dos.orbitals", count, why)
+def _is_uniform(system: System) -> bool:
+    """Whether all cells are alike in the mean over realisations."""
+    has_landscape = any(entry.obstacle_to_slabs() for entry in system.disorder)
+    is_lattice = system.model.is_stencil and not system.model.region
+    return is_lattice and all(system.wrapping) and not has_landscape

@@ -3,7 +3,7 @@
 import functools
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from cpgf_mpi.chebyshev import Kernel
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.job.job import derived_quantities, known_quantities
+from cpgf_mpi.wording import condensed
 
 log = logging.getLogger("cpgf_mpi")
 
@@ -38,11 +39,17 @@ class Curves(ABC):
     ) -> Curve:
         """The curve, after logging what is newly doubtful about it."""
         curve = self.curve(name, energies=energies, broadenings=broadenings, **query)
-        logged = set(self._stored_warnings())
-        for warning in curve.warnings:
-            if warning not in logged:
-                log.warning(warning)
+        stored = set(self._stored_warnings())
+        self.log_once(warning for warning in curve.warnings if warning not in stored)
         return curve
+
+    def log_once(self, warnings: Iterable[str]) -> None:
+        """Log those warnings that this object has not logged before."""
+        logged = vars(self).setdefault("_logged", set())
+        fresh = [warning for warning in warnings if warning not in logged]
+        logged.update(fresh)
+        for warning in condensed(fresh):
+            log.warning(warning)
 
     def __getattr__(self, name: str) -> Callable[..., Curve]:
         described = _described()

@@ -1,10 +1,8 @@
 """HDF5 files that are whole or absent, and that notice damage."""
 
 import contextlib
-import errno
 import json
 import os
-import secrets
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,7 +11,8 @@ import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpgf_mpi.errors import InputError, StorageError
+from cpgf_mpi.errors import InputError
+from cpgf_mpi.files import replacing
 
 _CHUNK_BYTES = 4 << 20
 
@@ -21,57 +20,13 @@ _CHUNK_BYTES = 4 << 20
 @contextlib.contextmanager
 def writing(path: Path, kind: str, version: int) -> Iterator[h5py.File]:
     """A new file that replaces `path` only once it is complete and on the disk."""
-    path = path.resolve()  # so that a link is written through, not replaced
-    temporary = path.with_name(f".{path.name[:200]}.{secrets.token_hex(4)}.tmp")
-    try:
-        # From format 1.10 on, metadata has checksums too. With no chunk cache, a full disk shows
-        # at the write that meets it. Locking fails on some cluster file systems and is not needed.
-        with h5py.File(
-            temporary, "x", libver=("v110", "v110"), locking=False, rdcc_nbytes=0
-        ) as file:
-            file.attrs["format"] = np.bytes_(kind)
-            file.attrs["format_version"] = version
-            yield file
-        _sync(temporary)
-        os.replace(temporary, path)
-        with contextlib.suppress(OSError):  # not every file system can sync a folder
-            _sync(path.parent)
-    except (OSError, RuntimeError) as error:
-        raise StorageError(
-            f"cannot write {path}: {_reason(error)}; earlier files are intact"
-        ) from None
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
-
-
-def remove_leftovers(path: Path) -> None:
-    """Delete the temporary files that killed writers of `path` left.
-
-    Only for the holder of its lock.
-    """
-    path = path.resolve()
-    prefix = f".{path.name[:200]}."
-    for leftover in path.parent.glob(".*.????????.tmp"):
-        if leftover.name[:-12] == prefix:
-            leftover.unlink(missing_ok=True)
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-def _reason(error: BaseException) -> str:
-    """HDF5 buries the system's reason in a long message, or in the error before closing."""
-    text = f"{error} {error.__context__}"
-    for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        if os.strerror(code) in text:
-            return f"the disk is full or a quota is reached ({os.strerror(code)}); free some space"
-    return os.strerror(number) if (number := getattr(error, "errno", None)) else str(error)
+    # From format 1.10 on, metadata has checksums too. With no chunk cache, a full disk shows
+    # at the write that meets it. Locking fails on some cluster file systems and is not needed.
+    options = {"libver": ("v110", "v110"), "locking": False, "rdcc_nbytes": 0}
+    with replacing(path) as temporary, h5py.File(temporary, "x", **options) as file:
+        file.attrs["format"] = np.bytes_(kind)
+        file.attrs["format_version"] = version
+        yield file
 
 
 @contextlib.contextmanager

@@ -57,7 +57,7 @@ def merge(results: Iterable[Result | str | os.PathLike[str]], names: Iterable[st
 
 
 def _check_same_physics(result: Result, name: str, first: Result, first_name: str) -> None:
-    free_keys = ("run.seed", "run.sublattices", *SAMPLING_KEYS)
+    free_keys = ("run.seed", "run.sublattices", "run.distribution", *SAMPLING_KEYS)
     if found := result.job.difference(first.job, ignoring=free_keys):
         key, here, there = found
         values = f"{key} = {spelt(here)}, but {spelt(there)} in {first_name}"
@@ -88,7 +88,11 @@ def _check_same_records(ours: Estimator, theirs: Estimator, name: str) -> None:
 
 
 def _whatever_the_start(fields: dict[str, Any]) -> dict[str, Any]:
-    kept = {key: value for key, value in fields.items() if "sublattice" not in key}
+    kept = {
+        key: value
+        for key, value in fields.items()
+        if "sublattice" not in key and key != "gauges_bias"
+    }
     return kept | {"members": [_whatever_the_start(one) for one in fields.get("members", ())]}
 
 

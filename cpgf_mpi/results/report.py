@@ -1,9 +1,10 @@
 """The curves of a whole result, as `show` and `plot` ask for them."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.errors import InputError, NotStoredError
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.labels import Axis, Role
 from cpgf_mpi.estimates.samples import Samples
@@ -11,6 +12,8 @@ from cpgf_mpi.job.job import derived_quantities, known_quantities, table_behind
 from cpgf_mpi.results.result import Case, Result
 from cpgf_mpi.schema import spelt, suggest
 from cpgf_mpi.wording import option
+
+log = logging.getLogger("cpgf_mpi")
 
 _MOST_NAMED = 4
 
@@ -49,6 +52,10 @@ def sections(result: Result, only: str | None = None, **query: Any) -> list[Sect
         options = {key: value for key, value in query.items() if key in taken}
         try:
             found += _sections_of(result, table, options)
+        except NotStoredError as error:
+            if table == tables[-1] and not found:
+                raise
+            log.warning(f"the {table} is left out: {error}")
         except InputError as error:
             if not found:
                 raise

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import cpgf_mpi
 from cpgf_mpi._version import __version__
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.errors import InputError, NotStoredError
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Stored
 from cpgf_mpi.estimates.samples import Samples
@@ -55,7 +55,7 @@ class Case(Curves):
         for name, estimator in job.estimators().items():
             measurements[name] = Measurement(estimator)
             warnings += job.quantities[name].expected_warnings(job.ensemble, estimator)
-        return cls(job, measurements, job.run.realisations, list(dict.fromkeys(warnings)))
+        return cls(job, measurements, job.run.realisations or 1, list(dict.fromkeys(warnings)))
 
     @property
     def sample_count(self) -> int:
@@ -70,13 +70,7 @@ class Case(Curves):
 
     def lasting_warnings(self) -> list[str]:
         """Those about the job itself. The rest give way to those of a curve as it is evaluated."""
-        tables = self.job.quantities.values()
-        doubts = {doubt for table in tables for doubt in table.doubts(self.job.system)}
-        return [
-            warning
-            for warning in self.warnings
-            if warning in doubts or warning.partition(":")[0] not in self.measurements
-        ]
+        return [one for one in self.warnings if one.partition(":")[0] not in self.measurements]
 
     def present_warnings(self) -> list[str]:
         """Those that hold for the samples at hand, in the order in which they were found."""
@@ -84,8 +78,13 @@ class Case(Curves):
         return [warning for warning in self.warnings if warning in holding] + holding
 
     def _curve_warnings(self) -> list[str]:
-        sampled = (name for name, measurement in self.measurements.items() if measurement.samples)
-        return [warning for name in sampled for warning in self.curve(name).warnings]
+        warnings: list[str] = []
+        for name in (name for name, one in self.measurements.items() if one.samples):
+            try:
+                warnings += self.curve(name).warnings
+            except NotStoredError as error:
+                warnings.append(f"[{name}] cannot be evaluated: {error}")
+        return warnings
 
     def curve(self, name: str, **query: Any) -> Curve:
         return Curve.joined(self.curves(name, **query))
@@ -96,10 +95,11 @@ class Case(Curves):
         given = {key: value for key, value in query.items() if value is not None}
         if name in derived_quantities():
             _, derived = derived_quantities()[name]
-            return derived.curves(stored, derived.query(**given))
-        quantity = self.job.quantities[name]
-        asked = quantity.query(**given)
-        return quantity.curves(stored.ensemble, stored.estimator, stored.samples, asked)
+            curves = derived.curves(stored, derived.query(**given))
+        else:
+            held = stored.ensemble, stored.estimator, stored.samples
+            curves = stored.table.curves(*held, stored.table.query(**given))
+        return [curve.warned(*self.job.model.doubts_about_volume()) for curve in curves]
 
     def _stored(self, name: str) -> Stored:
         if name not in self.measurements:
@@ -108,7 +108,9 @@ class Case(Curves):
         found, quantity = self.measurements[name], self.job.quantities[name]
         if not found.samples:
             raise InputError(f"no sample of the {name} has finished yet")
-        return Stored(quantity, self.job.ensemble, found.estimator, found.samples, self._stored)
+        held = self.job.ensemble, found.estimator, found.samples
+        kelvin = self.job.conductivity.temperature if self.job.conductivity else 0.0
+        return Stored(quantity, *held, self._stored, kelvin)
 
     def __repr__(self) -> str:
         return f"<Case of {', '.join(self.measurements)}: {self.sample_count} sample(s)>"

@@ -9,29 +9,33 @@ import numpy as np
 
 from cpgf_mpi._version import __version__
 from cpgf_mpi.estimates.samples import Batch, Label, Samples
+from cpgf_mpi.files import require_same_kind
 from cpgf_mpi.job.job import Job
+from cpgf_mpi.model.structures import Structure
 from cpgf_mpi.results import hdf5
 from cpgf_mpi.results.result import Case, Measurement, Result
 from cpgf_mpi.results.run_info import RunInfo
+from cpgf_mpi.schema import opening_stored
 from cpgf_mpi.stages.estimator import Estimator
 
 FORMAT = "cpgf_mpi result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def save_result(result: Result, path: str | os.PathLike[str]) -> None:
-    """Write a result atomically, replacing any file at `path`.
+    """Write a result atomically, replacing any result at `path`, but no file of another kind.
 
     Example:
         save_result(run(job), "result.h5")
     """
+    require_same_kind(Path(path), FORMAT)
     with hdf5.writing(Path(path), FORMAT, FORMAT_VERSION) as file:
         write(result, file)
 
 
 def read_result(path: Path) -> Result:
     with hdf5.reading(path, FORMAT, FORMAT_VERSION) as file:
-        return read(file)
+        return read(file, path.parent)
 
 
 def write(result: Result, file: h5py.File) -> None:
@@ -42,6 +46,7 @@ def write(result: Result, file: h5py.File) -> None:
         "run": dataclasses.asdict(result.run),
     }
     hdf5.put_json(file, "about", about)
+    models = set()
     for index, case in enumerate(result.cases):
         group = file.create_group(f"cases/{index}")
         about = {
@@ -50,15 +55,28 @@ def write(result: Result, file: h5py.File) -> None:
             "warnings": case.warnings,
         }
         hdf5.put_json(group, "about", about)
+        if id(case.job.model) not in models:  # cases share a model unless its own keys are swept
+            models.add(id(case.job.model))
+            hdf5.put_json(group, "surveyed", case.job.model.surveyed)
         for name, measurement in case.measurements.items():
             _write_measurement(measurement, group.create_group(name))
 
 
-def read(file: h5py.File) -> Result:
-    job, about = Job.model_validate(hdf5.get_json(file, "job")), hdf5.get_json(file, "about")
+def read(file: h5py.File, folder: Path) -> Result:
+    """It applies no limit, chooses no method and reads no other file.
+
+    `folder` is where the result is, and so perhaps its structure too.
+    """
+    with opening_stored():
+        job, about = Job.model_validate(hdf5.get_json(file, "job")), hdf5.get_json(file, "about")
+        case_jobs = job.cases
+    if isinstance(job.model, Structure):
+        job.model.look_for_arrays_near(folder)
     cases = []
-    for index, case_job in enumerate(job.cases):
+    for index, case_job in enumerate(case_jobs):
         group = file[f"cases/{index}"]
+        if "surveyed" in group:
+            case_job.model.surveyed.update(hdf5.get_json(group, "surveyed"))
         facts = hdf5.get_json(group, "about")
         measurements = {name: _read_measurement(group[name]) for name in facts["tables"]}
         cases.append(Case(case_job, measurements, facts["realisations"], facts["warnings"]))

@@ -11,8 +11,10 @@ from pydantic import TypeAdapter
 
 from cpgf_mpi.chebyshev import Floats, Scale
 from cpgf_mpi.model import generator
+from cpgf_mpi.model.bins import Orbitals, Pixels
 from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.system import Need
+from cpgf_mpi.model.starts import Start
+from cpgf_mpi.model.system import Need, System
 from cpgf_mpi.stages.base import Stage
 
 Sums = Mapping[str, Floats]
@@ -77,7 +79,7 @@ class Estimator(ABC):
     kind: ClassVar[str]
     """Its name in stored files."""
     is_trace: ClassVar[bool] = True
-    """Whether its stages start from the probe. If not, a realisation has one sample."""
+    """Whether its stages start from a vector that stands for a trace."""
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -120,6 +122,29 @@ class Estimator(ABC):
         return not self.is_trace
 
     @property
+    def prefers_signs(self) -> bool:
+        """Whether a probe of ±1 saves it memory."""
+        return False
+
+    @property
+    def is_map(self) -> bool:
+        """Whether it draws a picture, which shows one realisation unless the job asks for more."""
+        return False
+
+    @property
+    def seam_twist(self) -> tuple[float, ...] | None:
+        """The turns across the periodic sides that it needs, if not the model's own."""
+        return None
+
+    def vectors_wanted(self, system: System) -> int:
+        """The samples of a realisation; for a trace, unless the job says otherwise."""
+        return 1
+
+    def own_probe(self, system: System, seed: int, realisation: int, vector: int) -> Start | None:
+        """A sample's probe, if it is no random vector."""
+        return None
+
+    @property
     def support(self) -> Sublattice | None:
         """The sites that an exact trace must visit; None for all."""
         return Sublattice.A if self.one_sublattice else None
@@ -147,6 +172,10 @@ class Estimator(ABC):
     def table_bytes(self) -> int:
         """Of the coefficients that every rank holds, if they are many."""
         return 0
+
+    def places(self, system: System) -> Orbitals | Pixels | None:
+        """Those that its values are labelled with, which a result must be able to name."""
+        return None
 
     def partial_sums(self, sums: Sums) -> Floats | None:
         """What tells the truncation error, if the record itself does not hold the moments."""

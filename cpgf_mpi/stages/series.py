@@ -69,8 +69,21 @@ class Fermi(Series):
     def expand(self) -> Floats:
         nodes = self.count + self.scale.moments_for(np.pi * self.width, 1e-12)
         return self.scale.expand(
-            lambda energies: fermi(energies - self.energy, self.width), self.count, nodes
+            lambda energies: self.of_occupation(fermi(energies - self.energy, self.width)),
+            self.count,
+            nodes,
         )
+
+    def of_occupation(self, filled: Floats) -> Floats:
+        return filled
+
+
+@dataclass(frozen=True)
+class Purifier(Fermi):
+    """f (1 - f) (2f - 1), which is what f lacks of a sharp step to first order (McWeeny)."""
+
+    def of_occupation(self, filled: Floats) -> Floats:
+        return filled * (1 - filled) * (2 * filled - 1)
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ def test_the_general_engine_and_all_observables_agree_with_one_rank(cells, is_co
         "dos": table,
         "conductivity": table
         | ({"component": "xy"} if is_complex and axes > 1 else METHODS["symmetric"]),
-        "optical": table,
+        "optical": table | {"fermi_energy": 0},
         "ldos": table | {"window": [[1] * axes, [2] * axes]},
     }
     model = {"boundaries": "open", "magnetic_field": 300 * (axes > 1)} if is_complex else {}

@@ -45,7 +45,7 @@ def test_every_quantity_agrees_with_one_rank_across_a_checkpoint(keys, mpi_tmp_p
     tables = {
         "dos": table,
         "conductivity": table | {"component": "xy"},
-        "optical": table,
+        "optical": table | {"fermi_energy": 0},
         "ldos": table | {"sites": [5, 700]},
     }
     job = structure_job(SAMPLE.structure(**keys), SITE_DISORDER, SAMPLING, **tables)

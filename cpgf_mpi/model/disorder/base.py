@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.model import generator
@@ -21,7 +21,7 @@ from cpgf_mpi.model.landscape import Landscape, Varying
 from cpgf_mpi.model.lattice import Name
 from cpgf_mpi.model.places import Points, first_of_site
 from cpgf_mpi.model.python_values import PythonValues
-from cpgf_mpi.schema import Fraction, Refusal, Table, listed, spelt, suggest
+from cpgf_mpi.schema import Fraction, Refusal, Table, checks, listed, spelt, suggest
 from cpgf_mpi.units import in_percent
 
 LARGER_LATTICE = "take a larger lattice or a higher concentration"
@@ -63,7 +63,7 @@ class Scattered(Table):
     )
     where: Varying | None = None
 
-    @model_validator(mode="after")
+    @checks
     def _check_places(self) -> Self:
         if self.concentration is None and self.positions is None and not self.everywhere_by_default:
             raise Refusal("concentration", None, "is missing; add it, or positions")
@@ -115,6 +115,11 @@ class Scattered(Table):
     def is_uniform(self) -> bool:
         """Whether no formula of position makes one part of the sample differ from another."""
         return self.where is None
+
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether in the mean it keeps the lattice's rotations and mirrors."""
+        return self.is_uniform and not self.positions
 
     @property
     def is_plain(self) -> bool:
@@ -314,6 +319,10 @@ class Scattered(Table):
                 f"disorder.concentration: {in_percent(self.concentration)} is {expected:.2g} sites "
                 f"of this lattice on average, so many samples have none; {LARGER_LATTICE}"
             )
+
+    def further_seconds(self, model: Grid) -> float:
+        """Of building, for each orbital on one core, that `for_timing` leaves out."""
+        return 0.0
 
     def for_timing(self, model: Grid) -> Self:
         """An entry that costs as much, and that fits this shrunken model. Not validated."""

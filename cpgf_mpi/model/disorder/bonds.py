@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.model import generator
@@ -14,7 +13,7 @@ from cpgf_mpi.model.grid import Bond, Grid
 from cpgf_mpi.model.intervals import Interval
 from cpgf_mpi.model.landscape import Landscape, Varying
 from cpgf_mpi.model.places import Points
-from cpgf_mpi.schema import AnyCase, Ratio, Refusal
+from cpgf_mpi.schema import AnyCase, Ratio, Refusal, checks
 
 MAX_FACTOR = 1e4
 
@@ -43,7 +42,7 @@ class BondDisorder(Scattered):
     kind: Annotated[Literal["bonds"], AnyCase] = "bonds"
     profile: Varying | None = None
 
-    @model_validator(mode="after")
+    @checks
     def _check(self) -> Self:
         require_one_of(self, "width", "deviation", "profile")
         if self.positions is not None:

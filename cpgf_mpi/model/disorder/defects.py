@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.model import generator
@@ -15,7 +15,7 @@ from cpgf_mpi.model.disorder.patterns import NAMED, Defect, Shift
 from cpgf_mpi.model.grid import Flags, Grid, Indices, Place, Slot
 from cpgf_mpi.model.intervals import Interval
 from cpgf_mpi.model.landscape import refusing
-from cpgf_mpi.schema import AnyCase, Count, Refusal, listed
+from cpgf_mpi.schema import AnyCase, Count, Refusal, checks, listed
 from cpgf_mpi.units import in_percent
 
 MAX_PARTS = 100
@@ -70,7 +70,7 @@ class Defects(Scattered):
     hoppings: Annotated[tuple[NewHopping, ...], *_PARTS] = ()
     onsite: Annotated[tuple[EnergyChange, ...], *_PARTS] = ()
 
-    @model_validator(mode="after")
+    @checks
     def _check(self) -> Self:
         for key in ("sublattice", "orbitals"):
             if getattr(self, key) is not None:
@@ -155,6 +155,10 @@ class Defects(Scattered):
         return Interval(min(values), max(values))
 
     # ---- Where they stand
+
+    @property
+    def is_isotropic(self) -> bool:
+        return False
 
     @property
     def is_plain(self) -> bool:

@@ -5,16 +5,16 @@ from abc import abstractmethod
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, StrictBool, model_validator
+from pydantic import Field, StrictBool
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.model import generator, places
 from cpgf_mpi.model.disorder.base import EntrySample, Scattered, by_site
 from cpgf_mpi.model.disorder.distributions import Extent
-from cpgf_mpi.model.disorder.wells import Well, summed_wells
+from cpgf_mpi.model.disorder.wells import Well, seconds_a_term, summed_wells
 from cpgf_mpi.model.grid import Grid
 from cpgf_mpi.model.intervals import Interval
-from cpgf_mpi.schema import AnyCase, Energy, Number, PositiveEnergy, Refusal
+from cpgf_mpi.schema import AnyCase, Energy, Number, PositiveEnergy, Refusal, checks
 
 COULOMB = 1.43996454
 """e² / 4πε₀, in eV nm."""
@@ -128,8 +128,12 @@ class _Impurities(Scattered):
         return self.well.greatest_depth(model, np.reshape(centres, (-1, 3)))
 
     def for_timing(self, model: Grid) -> Self:
-        cutoff = min([self.well.cutoff, *model.periodic_widths.values()])
-        return super().for_timing(model).unchecked(cutoff=cutoff)
+        """With wells that reach no neighbour, since `further_seconds` counts those."""
+        return super().for_timing(model).unchecked(cutoff=1e-3)
+
+    def further_seconds(self, model: Grid) -> float:
+        centres = len(self.positions or ()) / model.orbitals_in_all or self.share
+        return centres * self.well.sites_reached(model) * seconds_a_term(self.well)
 
 
 class GaussianImpurities(_Impurities):
@@ -152,7 +156,7 @@ class GaussianImpurities(_Impurities):
     value: Energy | None = None
     width: PositiveEnergy | None = None
 
-    @model_validator(mode="after")
+    @checks
     def _check(self) -> Self:
         if (self.value is None) == (self.width is None):
             why = "must be given, and only one of them: value is fixed, width uniform"

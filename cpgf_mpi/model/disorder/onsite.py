@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.model.disorder.base import EntrySample, Scattered, by_site
@@ -14,7 +13,7 @@ from cpgf_mpi.model.grid import Grid
 from cpgf_mpi.model.intervals import Interval
 from cpgf_mpi.model.landscape import Landscape, Varying, refusing
 from cpgf_mpi.model.places import Points
-from cpgf_mpi.schema import MAX_ENERGY, AnyCase, Energy, PositiveEnergy, Refusal
+from cpgf_mpi.schema import MAX_ENERGY, AnyCase, Energy, PositiveEnergy, Refusal, checks
 
 
 class Onsite(Scattered):
@@ -46,7 +45,7 @@ class Onsite(Scattered):
     profile: Varying | None = None
     correlation_length: Extent | None = None
 
-    @model_validator(mode="after")
+    @checks
     def _check(self) -> Self:
         require_one_of(self, "width", "deviation", "value", "profile")
         if self.correlation_length and self.deviation is None:

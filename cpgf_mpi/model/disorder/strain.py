@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.model import intervals
@@ -15,7 +15,7 @@ from cpgf_mpi.model.grid import Bond, Grid
 from cpgf_mpi.model.intervals import Interval
 from cpgf_mpi.model.landscape import Landscape, Varying, held_within, parsed, refusing
 from cpgf_mpi.model.places import Points
-from cpgf_mpi.schema import AnyCase, Number, Refusal, spelt
+from cpgf_mpi.schema import AnyCase, Number, Refusal, checks, spelt
 
 GRAPHENE_DECAY = 3.37
 _LARGE_STRETCH = 0.5
@@ -54,7 +54,7 @@ class Strain(Scattered):
     ]
     decay: Annotated[Number, Field(ge=0, le=20)] = GRAPHENE_DECAY
 
-    @model_validator(mode="after")
+    @checks
     def _check(self) -> Self:
         for key in ("concentration", "positions"):
             if getattr(self, key) is not None:

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import StrictBool, model_validator
+from pydantic import StrictBool
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.model import generator
 from cpgf_mpi.model.disorder.base import LARGER_LATTICE, EntrySample, Scattered
 from cpgf_mpi.model.grid import Grid, Indices
-from cpgf_mpi.schema import AnyCase, Refusal
+from cpgf_mpi.schema import AnyCase, Refusal, checks
 from cpgf_mpi.units import in_percent
 
 _ROUNDING_ALLOWED = 0.1
@@ -42,7 +42,7 @@ class Vacancies(Scattered):
     kind: Annotated[Literal["vacancies"], AnyCase] = "vacancies"
     balanced: StrictBool = False
 
-    @model_validator(mode="after")
+    @checks
     def _check(self) -> Self:
         if self.balanced:
             self._refuse_beside_positions("balanced")

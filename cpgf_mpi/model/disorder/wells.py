@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ _RARITY = math.log(1e9)
 _NEGLIGIBLE = 1e-100
 """A smaller chance or depth counts as none, since its square could underflow."""
 _SHELLS = 2000
+_FEWEST_LINES = 64
 _UNIT_BALLS = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
 
 
@@ -70,6 +73,12 @@ class Well(NamedTuple):
         depths = self.at(radii) ** power
         return float(density * (balls[0] * depths[0] + np.diff(balls) @ depths[:-1]))
 
+    def sites_reached(self, model: Grid) -> float:
+        """About how many one well adds to."""
+        axes = len(model.grid)
+        reached = model.site_density * _UNIT_BALLS[axes] * self.cutoff**axes
+        return reached if any(model.periodic) else min(reached, model.orbitals_in_all)
+
     def greatest_depth(self, model: Grid, centres: Floats) -> float:
         """Of the sum for these centres.
 
@@ -97,10 +106,41 @@ def summed_wells(
     images, sources = _images_near(model, centres, np.vstack([lines.starts, ends]), well.cutoff)
     along = (images * direction).sum(axis=1)
     order = np.lexsort((*images.T, along))  # so that no sum's order depends on the rows
-    sorted_centres = images[order], along[order], strengths[sources[order]]
+    images, along, strengths = images[order], along[order], strengths[sources[order]]
     values = np.zeros((len(lines.starts), lines.length))
-    _add_wells(well, *sorted_centres, lines.starts, direction, lines.step, values)
+    for chosen, near in _bundles(lines.starts, images, direction, well.cutoff):
+        part, own = values[chosen], (images[near], along[near], strengths[near])
+        _add_wells(well, *own, lines.starts[chosen], direction, lines.step, part)
+        values[chosen] = part
     return values.reshape(len(rows), *model.row_shape)
+
+
+def _bundles(
+    starts: Floats, centres: Floats, direction: Floats, cutoff: float
+) -> Iterator[tuple[Indices, Indices]]:
+    """Lines that lie side by side, each time with the centres that may reach them, in order."""
+    aside = starts - np.outer(starts @ direction, direction)
+    widest = np.eye(3)[np.ptp(aside, axis=0).argmax()]
+    across = widest - (widest @ direction) * direction
+    of_lines, of_centres = starts @ across, centres @ across
+    lines, by_place = np.argsort(of_lines, kind="stable"), np.argsort(of_centres)
+    places, reach = of_centres[by_place], cutoff * (1 + 1e-5)
+    count = min(np.ptp(of_lines) / (2 * cutoff), len(lines) / _FEWEST_LINES)
+    for chosen in np.array_split(lines, max(int(count), 1)):
+        ends = np.searchsorted(places, of_lines[chosen[[0, -1]]] + [-reach, reach])
+        yield chosen, np.sort(by_place[slice(*ends)])
+
+
+def seconds_a_term(well: Well) -> float:
+    """What it takes to add one well at one site, timed on this core."""
+    centres, values = np.zeros((1000, 3)), np.zeros((1, 1000))
+    arguments = centres, np.zeros(1000), np.ones(1000), centres[:1], np.eye(3)[0]
+    seconds = []
+    for _ in range(3):  # the first may compile
+        started = time.perf_counter()
+        _add_wells(well, *arguments, well.cutoff / 1000, values)
+        seconds.append(time.perf_counter() - started)
+    return min(seconds) / 1e6
 
 
 def _images_near(

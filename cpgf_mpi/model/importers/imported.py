@@ -42,6 +42,7 @@ class Imported:
     has_spin: bool = False
     """Whether the orbitals are up and down in turn."""
     dropped_weight: float = 0.0
+    neutral_energy: float | None = None
 
     def model(self, as_lattice: bool, dimensions: int | None) -> Structure | Lattice:
         if not checked(StrictBool, "as_lattice", as_lattice):
@@ -63,6 +64,7 @@ class Imported:
             vectors=self.vectors,
             spin_degeneracy=self.spin_degeneracy,
             dimensions=dimensions,
+            neutral_energy=self.neutral_energy,
             orbitals=np.array([name for site in sites for name in names_on(*site)]),
         )
 
@@ -90,6 +92,7 @@ class Imported:
             vectors=self.vectors.tolist(),
             spin_degeneracy=self.spin_degeneracy,
             dropped_weight=self.dropped_weight,
+            neutral_energy=self.neutral_energy,
         )
 
     def _names_on(self, stem: str, count: int) -> list[str]:

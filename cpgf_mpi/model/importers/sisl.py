@@ -1,5 +1,6 @@
 """Conversion of a sisl Hamiltonian, such as one that SIESTA wrote."""
 
+import dataclasses
 import logging
 from typing import Any
 
@@ -41,7 +42,7 @@ def from_sisl(
 
     An unpolarised Hamiltonian has a spin degeneracy of 2. A polarised, non-collinear or spin-orbit
     one has both spins among its orbitals. The model is periodic along each vector that a bond
-    crosses.
+    crosses. One that is stored at Γ alone gets its bonds back by the nearest images.
 
     Args:
         hamiltonian: In eV and Å, as always in sisl.
@@ -66,6 +67,7 @@ def from_sisl(
     least = checked(Cutoff, "cutoff", cutoff)
 
     exact, overlap = _matrices(hamiltonian)
+    exact, overlap = _unfolded(hamiltonian.geometry, exact, overlap)
     is_periodic = exact.reach > 0
     if overlap is not None:
         is_periodic |= overlap.reach > 0
@@ -84,6 +86,8 @@ def from_sisl(
         spin_degeneracy=2 // spins,
         has_spin=has_spin,
         dropped_weight=dropped,
+        # Only a first-principles file gives the orbitals their charges.
+        neutral_energy=0.0 if geometry.q0 else None,
     )
     if as_lattice is None:
         as_lattice = terms.axes > 0 and terms.size <= MAX_ORBITALS
@@ -107,6 +111,33 @@ def _matrices(hamiltonian: Any) -> tuple[Terms, Terms | None]:
     if is_polarised:
         overlap = _both_spins(overlap, overlap)
     return terms, _terms(overlap, cells).hermitian("the overlap matrix")
+
+
+def _unfolded(geometry: Any, exact: Terms, overlap: Terms | None) -> tuple[Terms, Terms | None]:
+    """Along a vector that has no images, a bond that is shorter round the box goes that way.
+
+    It does so only if it is then within its orbitals' range, or no longer than the other bonds.
+    """
+    is_folded = np.asarray(geometry.lattice.nsc) == 1
+    counts = geometry.orbitals * (exact.size // geometry.no)
+    positions = np.repeat(geometry.xyz, counts, axis=0)
+
+    def steps_round(terms: Terms) -> tuple[Any, Any]:
+        vectors = positions[terms.end] - positions[terms.start] + terms.cell @ geometry.cell
+        fractions = vectors @ np.linalg.inv(geometry.cell)
+        steps = -np.trunc(fractions + np.sign(fractions) * (0.5 - 1e-9)) * is_folded
+        return steps.astype(np.int64), np.linalg.norm(vectors + steps @ geometry.cell, axis=1)
+
+    steps, lengths = steps_round(overlap or exact)
+    goes_round = steps.any(axis=1)
+    reach = max(2 * geometry.maxR(), lengths[~goes_round].max(initial=0))
+    if not goes_round.any() or lengths[goes_round].max() > 1.2 * reach:
+        return exact, overlap
+
+    def moved(terms: Terms) -> Terms:
+        return dataclasses.replace(terms, cell=terms.cell + steps_round(terms)[0])
+
+    return moved(exact), overlap and moved(overlap)
 
 
 def _both_spins(up: Any, down: Any) -> Any:

@@ -61,7 +61,12 @@ def from_tbmodels(
         for orbital, fractions in zip(orbitals, model.pos, strict=True):
             orbital["position"] = fractions @ vectors
     return lattice_of(
-        terms, orbitals, vectors=vectors, spin_degeneracy=spin_degeneracy, dropped_weight=dropped
+        terms,
+        orbitals,
+        vectors=vectors,
+        spin_degeneracy=spin_degeneracy,
+        dropped_weight=dropped,
+        electrons=None if model.occ is None else spin_degeneracy * model.occ,
     )
 
 

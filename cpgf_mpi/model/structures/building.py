@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.model.grid import Indices
 from cpgf_mpi.model.structures.cell import SLICE, Cell, InMemory, Summary
+from cpgf_mpi.model.structures.filled import filled_volume, hull_volume
 from cpgf_mpi.model.structures.given import (
     Bonds,
     checked_geometry,
@@ -24,6 +25,8 @@ from cpgf_mpi.schema import Refusal
 
 _FLAT = 1e-6
 """In nm. Orbitals that spread less than this along a direction do not extend along it."""
+_THIN, _THICKEST_SHEET = 0.25, 0.9
+"""A flake is a sheet if it is thinner than this share of its width, and these nm or a bond."""
 _MOST_OF_A_SIDE = 0.75
 _LONGEST_USUAL = 4
 """A bond so many times the mean length is an exception, and does not set the rows' thickness."""
@@ -37,6 +40,7 @@ class _Lengths(NamedTuple):
 
     usual: Floats
     speeds: Floats
+    usual_speeds: Floats
     extents: Floats
     drift: float
     """How far the bands' edges can lie beyond the levels at k = 0, in eV."""
@@ -58,7 +62,10 @@ def build_cell(
     onsite, bonds = checked_hamiltonian(hamiltonian, points, box)
     found = find_sites(points, orbitals, sites)
     _fold_into_box(points, box, bonds, found)
-    sides, measure = _sides(points, box, dimensions)
+    sides = _sides(points, box, dimensions, bonds)
+    measure, filled = hull_volume(points, sides, len(box)), None
+    if len(sides) > len(box) and volume is None:
+        filled = filled_volume(points[found.first_orbital], sides, len(box))
 
     fractions = points[found.first_orbital] @ np.linalg.pinv(sides)
     lengths = _measure(bonds, points, box, sides)
@@ -90,6 +97,8 @@ def build_cell(
         has_onsite=bool(onsite.any()),
         corners=(points.min(axis=0).tolist(), points.max(axis=0).tolist()),
         site_density=site_density,
+        filled_volume=filled or volume or measure,
+        usual_speeds=lengths.usual_speeds.tolist(),
         row_side=side,
         rows=rows.count,
         columns=rows.columns,
@@ -119,27 +128,27 @@ def _fold_into_box(points: Floats, box: Floats, bonds: Bonds, sites: Sites) -> N
         bonds.shift[:] = narrow_shifts(bonds.shift + moved[bonds.end] - moved[bonds.start])
 
 
-def _sides(points: Floats, box: Floats, dimensions: int | None) -> tuple[Floats, float]:
-    """The box and the open sides that count, and the length, area or volume that they hold."""
-    from scipy.spatial import ConvexHull  # slow to import
-
+def _sides(points: Floats, box: Floats, dimensions: int | None, bonds: Bonds) -> Floats:
+    """The box, and the open sides that count."""
     if dimensions is not None and dimensions < len(box):
         why = f"is fewer than the {len(box)} periodic directions of vectors; remove it"
         raise Refusal("dimensions", dimensions, why)
-    measure = math.sqrt(np.linalg.det(box @ box.T))
     if len(box) and dimensions in (None, len(box)):
-        return box, measure
+        return box
     directions = _open_directions(points, box)
     if dimensions is not None and dimensions > len(box) + max(len(directions), 1 - len(box)):
         why = f"is more than the orbitals extend in; take at most {len(box) + len(directions)}"
         raise Refusal("dimensions", dimensions, why)
     if not len(directions):  # all orbitals are at one place
-        return np.eye(3)[:1], 1.0
+        return np.eye(3)[:1]
     directions = directions[: (dimensions or 3) - len(box)]
-    across = points @ directions.T
-    spans = np.ptp(across, axis=0)
-    measure *= ConvexHull(across).volume if len(spans) > 1 else spans[0]
-    return np.vstack([box, spans[:, None] * directions]), float(measure)
+    spans = np.ptp(points @ directions.T, axis=0)
+    sides = np.vstack([box, spans[:, None] * directions])
+    if dimensions is None and len(spans) == 3 and spans[2] < _THIN * spans[1]:
+        across = (np.abs(part @ directions[2]).max() for _, part in bonds.with_vectors(points, box))
+        if spans[2] <= max(_THICKEST_SHEET, 1.01 * max(across, default=0)):
+            return sides[:2]
+    return sides
 
 
 def _open_directions(points: Floats, box: Floats) -> Floats:
@@ -167,6 +176,7 @@ def _measure(bonds: Bonds, points: Floats, box: Floats, sides: Floats) -> _Lengt
     to_fractions = np.linalg.pinv(sides).T
     longest, total, extents = np.zeros(len(sides)), np.zeros(len(sides)), np.zeros(3)
     speeds, drifts = np.zeros((len(sides), len(points))), np.zeros(len(points))
+    squares = np.zeros(len(sides))
     for some, vector in bonds.with_vectors(points, box):
         steps = np.abs(to_fractions @ vector.T)
         longest = np.maximum(longest, steps.max(axis=1))
@@ -174,11 +184,14 @@ def _measure(bonds: Bonds, points: Floats, box: Floats, sides: Floats) -> _Lengt
         extents = np.maximum(extents, [np.abs(part).max() for part in vector.T])
         for speed, weights in zip(speeds, steps * np.abs(bonds.value[some]), strict=True):
             np.add.at(speed, bonds.start[some], weights)
+        squares += steps**2 @ np.abs(bonds.value[some]) ** 2
         # A band is level at its edge, so from there to k = 0 it moves only by its curvature.
         turns = np.pi * steps[: len(box)].sum(axis=0)
         np.add.at(drifts, bonds.start[some], np.abs(bonds.value[some]) * turns**2 / 2)
     usual = np.minimum(longest, _LONGEST_USUAL * total / max(len(bonds), 1))
-    return _Lengths(_rounded(np.clip(usual, 1e-9, 1)), speeds.max(axis=1), extents, drifts.max())
+    limits = speeds.max(axis=1)
+    usual_speeds = np.minimum(np.sqrt(2 * squares / len(points)), limits)
+    return _Lengths(_rounded(np.clip(usual, 1e-9, 1)), limits, usual_speeds, extents, drifts.max())
 
 
 def _peak_density(fractions: Floats, sides: Floats) -> float:
@@ -233,6 +246,8 @@ def _stray_bond(
     """One that spans most of an open side, along which the `usual` bonds are far shorter."""
     to_fractions = np.linalg.pinv(sides)
     for side in range(len(box), len(sides)):
+        if np.linalg.norm(sides[side]) <= _THICKEST_SHEET and side == 2:  # as across a bilayer
+            continue
         fractions = points @ to_fractions[:, side]
         steps = fractions[bonds.end] - fractions[bonds.start]
         if steps.max(initial=0) > max(_MOST_OF_A_SIDE, 1.01 * usual[side]):

@@ -5,16 +5,17 @@ that a plan or an evaluation needs is in the summary.
 """
 
 import functools
-from collections.abc import Mapping
+import itertools
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.model.structures.filled import filled_volume, hull_volume
 from cpgf_mpi.schema import Count, Table
 
 OF_SLOTS = ("index", "position", "onsite")
@@ -45,6 +46,9 @@ class Summary(Table):
     sides: Annotated[tuple[Point, ...], Field(min_length=1, max_length=3)]
     periodic_sides: int
     volume: Annotated[float, Field(gt=0)]
+    """The one that was given, or else that of the box and the convex hull. It is in the digest."""
+    filled_volume: float | None = None
+    """The one that was given, or else that which the sites fill. Format 1 lacks it."""
     corners: tuple[Point, Point]
     """The least and the largest x, y and z of an orbital."""
     site_density: float | None = None
@@ -71,6 +75,8 @@ class Summary(Table):
 
     speeds: tuple[float, ...]
     """No wave is faster along each side, in sides × eV."""
+    usual_speeds: tuple[float, ...] | None = None
+    """√2 times their root mean square, which is the top speed of a cosine band."""
     hopping_norm: float
     edges: tuple[float, float]
     edges_for_any_phases: tuple[float, float]
@@ -88,11 +94,15 @@ class Spot(NamedTuple):
 class Source(Protocol):
     """Where a cell's arrays are."""
 
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether they can be read."""
+
     def rows(self, name: str, rows: range) -> NDArray[Any]:
         """The part of an array of `OF_SLOTS` or `OF_BONDS` that belongs to some rows."""
 
-    def slot_of(self, orbital: int) -> int:
-        """Counted through the whole cell."""
+    def slots_of(self, orbitals: Sequence[int]) -> list[int]:
+        """The slot of each of some orbitals, counted through the whole cell."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,35 +110,16 @@ class InMemory:
     arrays: Mapping[str, NDArray[Any]]
     """Those of `OF_SLOTS` and `OF_BONDS`, each orbital's "slot" and each row's "first_bond"."""
 
+    is_at_hand = True
+
     def rows(self, name: str, rows: range) -> NDArray[Any]:
         first, stop = rows.start, rows.stop
         if name in OF_BONDS:
             first, stop = self.arrays["first_bond"][[first, stop]]
         return self.arrays[name][first:stop]
 
-    def slot_of(self, orbital: int) -> int:
-        return int(self.arrays["slot"][orbital])
-
-
-@dataclass(frozen=True)
-class Absent:
-    """Stands for the arrays of a structure that is known from its summary alone."""
-
-    path: Path | None = None
-    """The file that once held them."""
-
-    def rows(self, name: str, rows: range) -> NDArray[Any]:
-        raise self._error()
-
-    def slot_of(self, orbital: int) -> int:
-        raise self._error()
-
-    def _error(self) -> InputError:
-        gone = f", and {self.path} is gone or has changed" if self.path else ""
-        return InputError(
-            f"model.structure is only the summary that a result keeps{gone}; give the job the "
-            "Structure itself, or the path of its file"
-        )
+    def slots_of(self, orbitals: Sequence[int]) -> list[int]:
+        return [int(self.arrays["slot"][orbital]) for orbital in orbitals]
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +151,15 @@ class Cell:
         summary = self.summary
         return f"<{summary.orbitals} orbitals, {summary.bonds // 2} bonds, {summary.digest[:8]}>"
 
+    def volume_from_arrays(self) -> float:
+        """The `filled_volume` of a summary that lacks it. A volume that was given stays."""
+        summary, rows = self.summary, range(self.summary.rows)
+        points = self.source.rows("position", rows)[self.source.rows("index", rows) >= 0]
+        geometry = points, np.array(summary.sides), summary.periodic_sides
+        if not math.isclose(hull_volume(*geometry), summary.volume, rel_tol=1e-6):
+            return summary.volume
+        return filled_volume(*geometry) or summary.volume
+
     def site_of(self, orbital: int) -> list[Spot]:
         """The orbitals that share a site with this one, itself included."""
         row, own, column, _ = self.spot_of(orbital)
@@ -168,22 +168,36 @@ class Cell:
         return [self.spots[self._orbitals[slot]] for slot in slots if slot in self._orbitals]
 
     def spot_of(self, orbital: int) -> Spot:
-        if orbital not in self.spots:
-            self._look_up(orbital)
+        self.look_up([orbital])
         return self.spots[orbital]
 
-    def orbital_at(self, slot: tuple[int, int, int]) -> int:
-        if slot in self._orbitals:
-            return self._orbitals[slot]
-        row, component, column = slot
-        return int(self.source.rows("index", range(row, row + 1))[0, component, column])
+    def orbitals_at(self, slots: Sequence[tuple[int, int, int]]) -> list[int]:
+        """The orbital in each slot. A row is read once, however many of them it has."""
+        index_of = functools.cache(lambda row: self.source.rows("index", range(row, row + 1))[0])
+        return [
+            self._orbitals[slot] if slot in self._orbitals else int(index_of(slot[0])[slot[1:]])
+            for slot in slots
+        ]
 
-    def _look_up(self, orbital: int) -> None:
+    def look_up(self, orbitals: Sequence[int]) -> None:
+        """Put these orbitals and the others of their sites into `spots`, a row at a time."""
+        if not (unknown := [orbital for orbital in orbitals if orbital not in self.spots]):
+            return
+        components, columns = self.summary.components, self.summary.columns
+        slots = sorted(zip(self.source.slots_of(unknown), unknown, strict=True))
+        for row, in_row in itertools.groupby(
+            slots, lambda one: one[0] // columns // len(components)
+        ):
+            index = self.source.rows("index", range(row, row + 1))[0]
+            position = self.source.rows("position", range(row, row + 1))[0]
+            for slot, _ in in_row:
+                own, column = slot // columns % len(components), slot % columns
+                self._note_site(row, own, column, index[:, column], position[:, column])
+
+    def _note_site(
+        self, row: int, own: int, column: int, index: NDArray[Any], position: NDArray[Any]
+    ) -> None:
         components = self.summary.components
-        line, column = divmod(self.source.slot_of(orbital), self.summary.columns)
-        row, own = divmod(line, len(components))
-        index = self.source.rows("index", range(row, row + 1))[0, :, column]
-        position = self.source.rows("position", range(row, row + 1))[0, :, column]
         for component in np.flatnonzero(index >= 0).tolist():
             if components[component][1] == components[own][1]:
                 x, y, z = position[component].tolist()

@@ -1,23 +1,25 @@
 """A structure's HDF5 file. It is in row format, so a rank reads its own rows and no others."""
 
 import contextlib
+import functools
 import itertools
 import json
+import math
 import os
-import secrets
 import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.errors import InputError, StorageError
-from cpgf_mpi.model.structures.cell import OF_BONDS, OF_SLOTS, Cell, Summary
+from cpgf_mpi.errors import InputError, NotStoredError
+from cpgf_mpi.files import replacing, require_same_kind
+from cpgf_mpi.model.structures.cell import OF_BONDS, OF_SLOTS, Cell, Source, Summary
 
-FORMAT, FORMAT_VERSION = "cpgf_mpi structure", 1
+FORMAT, FORMAT_VERSION = "cpgf_mpi structure", 2
 _SAVE_AGAIN = "write it with Structure.save"
 
 
@@ -28,6 +30,8 @@ class InFile:
     path: Path
     digest: str
 
+    is_at_hand = True
+
     def rows(self, name: str, rows: range) -> NDArray[Any]:
         with self._opened() as file:
             bounds = _bounds(file["first_bond"], name, rows)
@@ -37,13 +41,16 @@ class InFile:
             raise _damage(self.path, f"its array {name}")
         return values
 
-    def slot_of(self, orbital: int) -> int:
+    def slots_of(self, orbitals: Sequence[int]) -> list[int]:
+        wanted, order = np.unique(orbitals, return_inverse=True)
         with self._opened() as file:
-            slot = int(file["slot"][orbital])
-            place = np.unravel_index(slot, file["index"].shape)
-            if file["index"][place] != orbital:
-                raise _damage(self.path, "its array slot")
-        return slot
+            slots = file["slot"][wanted]
+            rows, rest = np.divmod(slots, math.prod(file["index"].shape[1:]))
+            index_of = functools.cache(lambda row: file["index"][row].ravel())
+            found = [index_of(row)[place] for row, place in zip(rows.tolist(), rest, strict=True)]
+        if found != wanted.tolist():
+            raise _damage(self.path, "its array slot")
+        return [int(slot) for slot in slots[order]]
 
     @contextlib.contextmanager
     def _opened(self) -> Iterator[Any]:
@@ -54,6 +61,44 @@ class InFile:
                     "the job again, or put the file back"
                 )
             yield file
+
+
+@dataclass(eq=False)
+class Elsewhere:
+    """The arrays of a structure that a result knows from its summary alone.
+
+    They are only looked for when something needs them.
+    """
+
+    digest: str
+    path: Path | None
+    """The file that once held them."""
+    other_paths: list[Path] = field(default_factory=list)
+    found: Source | None = None
+
+    @property
+    def is_at_hand(self) -> bool:
+        for path in () if self.found else filter(None, [self.path, *self.other_paths]):
+            with contextlib.suppress(InputError):
+                if (cell := open_cell(path)[0]).summary.digest == self.digest:
+                    self.found = cell.source
+                    break
+        return self.found is not None
+
+    def rows(self, name: str, rows: range) -> NDArray[Any]:
+        return self._source().rows(name, rows)
+
+    def slots_of(self, orbitals: Sequence[int]) -> list[int]:
+        return self._source().slots_of(orbitals)
+
+    def _source(self) -> Source:
+        if self.is_at_hand and self.found:
+            return self.found
+        gone = f", and {self.path} is gone or has changed" if self.path else ""
+        raise NotStoredError(
+            f"model.structure is only the summary that a result keeps{gone}; give the job the "
+            "Structure itself, or the path of its file"
+        )
 
 
 def open_cell(path: Path) -> tuple[Cell, dict[str, Any]]:
@@ -70,24 +115,14 @@ def save_cell(cell: Cell, keys: dict[str, Any], path: Path) -> None:
     """The file appears whole or not at all."""
     import h5py  # slow to import
 
-    partial = path.parent / f".{path.name}.{secrets.token_hex(4)}"
-    try:
-        with h5py.File(partial, "w") as file:
-            file.attrs["format"], file.attrs["format_version"] = FORMAT, FORMAT_VERSION
-            file.attrs["digest"] = cell.summary.digest
-            file.attrs["summary"] = cell.summary.model_dump_json()
-            file.attrs["keys"] = json.dumps(keys)
-            file.attrs["checksum"] = _header_checksum(file)
-            _write_arrays(cell, file)
-        with partial.open("rb") as written:
-            os.fsync(written.fileno())
-        os.replace(partial, path)
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else error
-        raise StorageError(f"cannot write the structure to {path}: {reason}") from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
+    require_same_kind(path, FORMAT)
+    with replacing(path) as temporary, h5py.File(temporary, "x", locking=False) as file:
+        file.attrs["format"], file.attrs["format_version"] = FORMAT, FORMAT_VERSION
+        file.attrs["digest"] = cell.summary.digest
+        file.attrs["summary"] = cell.summary.model_dump_json()
+        file.attrs["keys"] = json.dumps(keys)
+        file.attrs["checksum"] = _header_checksum(file)
+        _write_arrays(cell, file)
 
 
 def _write_arrays(cell: Cell, file: Any) -> None:

@@ -227,9 +227,10 @@ class SparseGrid(Tiling):
 
     @property
     def speed_limits(self) -> list[float]:
-        """No wave is faster along each axis, in steps of `grid` × eV."""
+        """Those of the fast waves along each axis, in steps of `grid` × eV."""
+        speeds = self.summary.usual_speeds or self.summary.speeds
         return [
-            self.summary.speeds[side] * steps / self._copies[side]
+            speeds[side] * steps / self._copies[side]
             for side, steps in zip(self.sides, self.grid, strict=True)
         ]
 

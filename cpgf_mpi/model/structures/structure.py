@@ -1,6 +1,5 @@
 """A model that is given as a sparse matrix, or as the file of one."""
 
-import contextlib
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,8 +18,8 @@ from pydantic import (
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.model.landscape import is_swept
 from cpgf_mpi.model.structures.building import build_cell
-from cpgf_mpi.model.structures.cell import Absent, Cell, Source, Spot, Summary
-from cpgf_mpi.model.structures.file import InFile, open_cell
+from cpgf_mpi.model.structures.cell import Cell, Spot, Summary
+from cpgf_mpi.model.structures.file import Elsewhere, InFile, open_cell
 from cpgf_mpi.model.structures.sparse_grid import SparseGrid
 from cpgf_mpi.schema import Count, Refusal, Table, checked, spelt, suggest, without_numpy
 
@@ -44,24 +43,20 @@ class _Stored(Table):
 
 
 def _restored(given: Any) -> Cell:
-    """It has its arrays again if its file is still there, and unchanged."""
     if isinstance(given, Cell):
         return given
     if not isinstance(given, Mapping):
         raise ValueError("must be the path of a file that Structure.save wrote")
     stored = _Stored.model_validate(given)
     path = Path(stored.file) if stored.file else None
-    source: Source = Absent(path)
-    with contextlib.suppress(InputError):
-        if path and (found := open_cell(path)[0]).summary.digest == stored.summary.digest:
-            source = found.source
+    source = Elsewhere(stored.summary.digest, path)
     return Cell(stored.summary, source, dict(stored.spots), dict(stored.ranges))
 
 
 def _stored(cell: Cell, info: SerializationInfo) -> Any:
     if (info.context or {}).get("comparing"):
         return f"{cell.summary.orbitals} orbitals with the digest {cell.summary.digest}"
-    path = cell.source.path if isinstance(cell.source, InFile | Absent) else None
+    path = cell.source.path if isinstance(cell.source, InFile | Elsewhere) else None
     stored = _Stored.model_construct(
         summary=cell.summary,
         file=path and str(path),
@@ -89,10 +84,13 @@ class Structure(SparseGrid):
         boundaries: "periodic" or "open", for all of `vectors` or for each.
         magnetic_field: Along z, in T. `magnetic_flux` gives it as quanta h/e through the box.
         round_field: Whether to take the nearest field that periodic sides allow.
+        electrons: Those of the neutral box, with both spins. Carrier densities count from there.
+        neutral_energy: Instead, the Fermi energy of the neutral sample, in eV.
         dimensions: 1 for a wire, 2 for a sheet or 3 for a solid, which sets the unit of σ. By
-            default the number of `vectors`, or without any, that of the directions that it fills.
+            default the number of `vectors`, or without any, that of the directions that it fills;
+            a flake of a few layers is a sheet.
         volume: The length, area or volume of one cell, in powers of nm, which divides σ. By
-            default that of the box, and along open directions that of the convex hull.
+            default that of the box, or with open sides that which the sites fill.
         structure: Instead of the arrays, the path of a file that `save` wrote.
 
     Example:
@@ -164,6 +162,22 @@ class Structure(SparseGrid):
     @property
     def cell(self) -> Cell:
         return self.structure
+
+    def look_for_arrays_near(self, folder: Path) -> None:
+        """Where a result is. Its structure's file may have moved along with it."""
+        source = self.cell.source
+        if isinstance(source, Elsewhere) and source.path:
+            tails = [Path(*source.path.parts[-count:]) for count in (1, 2)]
+            folders = folder.absolute(), folder.absolute().parent
+            source.other_paths += [near / tail for near in folders for tail in tails]
+
+    def find_arrays_in(self, other: "Structure | str | os.PathLike[str]") -> None:
+        """Take them from the same structure, or from its file."""
+        cell = other.cell if isinstance(other, Structure) else open_cell(Path(other))[0]
+        if cell != self.cell:
+            raise InputError(f"the result is of the structure {self.cell}, and not of {cell}")
+        if isinstance(self.cell.source, Elsewhere):
+            self.cell.source.found = cell.source
 
 
 def _built(arrays: dict[str, Any]) -> Cell:

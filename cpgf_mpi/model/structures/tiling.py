@@ -4,24 +4,24 @@ The cells along one side follow each other in rows. Those along the other sides 
 with the copies of an orbital in adjacent columns, so that one load serves a bond in all of them.
 """
 
+import contextlib
 import functools
 import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.model.field_keys import GridInField
 from cpgf_mpi.model.grid import Boundary, Flags, Indices, Place, Slot
-from cpgf_mpi.model.structures.cell import Absent, Cell, Spot, Summary
-from cpgf_mpi.model.structures.file import InFile
-from cpgf_mpi.schema import Advice, Count, Refusal, listed
+from cpgf_mpi.model.structures.cell import Cell, Spot, Summary
+from cpgf_mpi.schema import Advice, Count, Refusal, checks, listed
+from cpgf_mpi.wording import option
 
 _CELLS_FOR_SLABS = 64
 """With so many along the rows, every slab is made of whole cells."""
@@ -66,10 +66,10 @@ class Tiling(GridInField):
         return self.summary.digest
 
     @property
-    def files(self) -> list[Path]:
-        return [self.cell.source.path] if isinstance(self.cell.source, InFile) else []
+    def states_a_cell(self) -> int:
+        return self.summary.spin_degeneracy * self.summary.orbitals
 
-    @model_validator(mode="after")
+    @checks
     def _check_cells(self) -> Self:
         sides = self.summary.periodic_sides
         if self.cells and not sides:
@@ -162,7 +162,26 @@ class Tiling(GridInField):
 
     @property
     def volume(self) -> float:
-        return self.summary.volume * math.prod(self._copies)
+        return (self._filled_volume or self.summary.volume) * math.prod(self._copies)
+
+    @property
+    def _filled_volume(self) -> float | None:
+        """Of one cell. None for a summary of format 1 whose arrays are not at hand."""
+        summary = self.summary
+        if summary.filled_volume or summary.periodic_sides == len(summary.sides):
+            return summary.filled_volume or summary.volume
+        if "filled volume" not in self.surveyed and self.cell.source.is_at_hand:
+            self.surveyed["filled volume"] = self.cell.volume_from_arrays()
+        return self.surveyed.get("filled volume")
+
+    def doubts_about_volume(self) -> list[str]:
+        if self._filled_volume:
+            return []
+        return [
+            "this result knows only the convex hull of its structure, so whatever is divided by "
+            "the area may be too small; name the file of the structure, with "
+            + option("structure", "FILE")
+        ]
 
     @property
     def cell_area(self) -> float:
@@ -263,7 +282,7 @@ class Tiling(GridInField):
 
     def positions(self, rows: range) -> Floats:
         corners = self._cells_of(rows) @ np.array(self.summary.sides)
-        if isinstance(self.cell.source, Absent):
+        if not self.cell.source.is_at_hand:
             within = self._remembered_positions(rows)
         else:
             within = self._spread("position", rows)
@@ -317,6 +336,17 @@ class Tiling(GridInField):
         cell = np.unravel_index(number, self._copies)
         return [self._slot_at(spot, cell) for spot in spots]
 
+    def slots_at(self, key: str, places: tuple[Place, ...]) -> list[Slot]:
+        """A file is read once for all of them."""
+        orbitals = []
+        for place in places:
+            with contextlib.suppress(ValueError):  # it is refused below
+                numbers = place[:-1] if place and isinstance(place[-1], str) else place
+                orbitals.append(self._cell_and_orbital(numbers)[1])
+        with contextlib.suppress(ValueError):
+            self.cell.look_up(orbitals)
+        return super().slots_at(key, places)
+
     def _cell_and_orbital(self, place: Place) -> tuple[int, int]:
         numbers = [number for number in place if isinstance(number, int)]
         if len(numbers) != len(place) or len(place) not in (1, len(self.cells) + 1):
@@ -340,14 +370,20 @@ class Tiling(GridInField):
         return [coordinates]
 
     def name_of(self, slot: Slot) -> str:
-        """Its index, and its name if there are several."""
-        row, component, column = slot
-        place, abreast = divmod(column, len(self._abreast))
-        layer, cell_column = divmod(place, self.summary.columns)
+        return self.names_of([slot])[0]
+
+    def names_of(self, slots: Sequence[Slot]) -> list[str]:
+        """Each orbital's index, and its name if there are several."""
+        row, component, column = np.reshape(slots, (-1, 3)).T
+        place, abreast = np.divmod(column, len(self._abreast))
+        layer, cell_column = np.divmod(place, self.summary.columns)
         cell_row = row % self._rows_a_copy * self._stacked + layer
-        cell = self._cells_of(range(row, row + 1))[0, abreast]
-        index = self.cell.orbital_at((cell_row, component, cell_column))
-        index += int(np.ravel_multi_index(tuple(cell), self._copies)) * self.summary.orbitals
+        in_cell = zip(cell_row.tolist(), component.tolist(), cell_column.tolist(), strict=True)
+        cells = self._abreast[abreast]
+        cells[:, self._row_side] = row // self._rows_a_copy
+        first = np.ravel_multi_index(tuple(cells.T), self._copies) * self.summary.orbitals
+        indices = (first + self.cell.orbitals_at(list(in_cell))).tolist()
         if len(self.summary.components) == 1:
-            return str(index)
-        return f"{index} {self.summary.components[component][0]}"
+            return list(map(str, indices))
+        names = (self.summary.components[number][0] for number in component)
+        return [f"{index} {name}" for index, name in zip(indices, names, strict=True)]

@@ -9,7 +9,7 @@ import re
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.model.crystal import preset_name
@@ -18,7 +18,7 @@ from cpgf_mpi.model.structures.building import build_cell
 from cpgf_mpi.model.structures.cell import Cell
 from cpgf_mpi.model.structures.neighbours import hoppings_within
 from cpgf_mpi.model.structures.sparse_grid import SparseGrid
-from cpgf_mpi.schema import Count, Energy, Length, Number, Refusal, Table
+from cpgf_mpi.schema import Count, Energy, Length, Number, Refusal, Table, checks
 
 NAME = "twisted-bilayer-graphene"
 MAX_INDEX = 200
@@ -27,6 +27,10 @@ _GRAPHITE = 0.335
 """The distance in nm at which the hopping between the layers is `interlayer`."""
 _ANGLE_TOLERANCE = 0.02
 """An angle may differ from a commensurate one by this share."""
+_CORNER = np.array([2 / 3, 1 / 3])
+"""K, in reciprocal lattice vectors."""
+_MOST_SOLVED = 14_000
+"""Orbitals of a cell, up to just below the magic angle. Beyond it other levels come as near."""
 
 _Distance = Annotated[Length, Field(ge=0.2, le=1)]
 
@@ -54,7 +58,7 @@ class TwistParameters(Table):
     separation: _Distance = _GRAPHITE
     corrugation: Annotated[Length, Field(ge=0, le=0.1)] = 0.0
 
-    @model_validator(mode="after")
+    @checks
     def _check(self) -> Self:
         if (self.index is None) == (self.angle is None):
             why = "or angle must be given, and only one of them; the magic angle has index = 31"
@@ -117,6 +121,13 @@ class TwistedBilayer(SparseGrid):
         """In degrees."""
         return angle_of(self.parameters.chosen_index)
 
+    @property
+    def dirac_energy(self) -> float | None:
+        """Where its cones touch, in eV; None if the cell is too large to find that quickly."""
+        if "dirac energy" not in self.surveyed and self.summary.orbitals <= _MOST_SOLVED:
+            self.surveyed["dirac energy"] = _dirac_energy(self.parameters)
+        return self.surveyed.get("dirac energy")
+
 
 def twisted_bilayer_graphene(
     index: int | None = None, *, cells: Any = (1, 1), **keys: Any
@@ -152,6 +163,38 @@ def twisted_bilayer_graphene(
 
 @functools.lru_cache(maxsize=4)
 def _moire_cell(parameters: TwistParameters) -> Cell:
+    points, box, names = _atoms(parameters)
+    blocks = hoppings_within(points, box, parameters.cutoff, parameters.hopping_along)
+    return build_cell(blocks, points, box, 2, orbitals=names)
+
+
+@functools.lru_cache(maxsize=4)
+def _dirac_energy(parameters: TwistParameters) -> float:
+    """The level at the moiré K that lies nearest one layer's Dirac point."""
+    from scipy import sparse
+    from scipy.sparse import linalg  # slow to import
+
+    cells = np.indices((15, 15)).reshape(2, -1).T - 7
+    steps = cells @ (_SPACING * np.array([[1, 0, 0], [0.5, math.sqrt(3) / 2, 0]]))
+    is_bond = cells.any(axis=1) & (np.linalg.norm(steps, axis=1) <= parameters.cutoff)
+    phases = np.cos(2 * np.pi * cells[is_bond] @ _CORNER)
+    of_layer = parameters.hopping_along(steps[is_bond]) @ phases
+
+    points, box, _ = _atoms(parameters)
+    blocks = hoppings_within(points, box, parameters.cutoff, parameters.hopping_along)
+    at_corner = sum(np.exp(2j * np.pi * _CORNER @ shift) * one for shift, one in blocks.items())
+    start = np.cos(np.arange(len(points)) ** 2.0) + 0j
+    # Without pivoting, a symmetric order keeps the factors many times smaller.
+    shift, options = of_layer + 1e-6, {"SymmetricMode": True}
+    shifted = sparse.csc_array(at_corner - shift * sparse.eye_array(len(points)))
+    factors = linalg.splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    inverse = linalg.LinearOperator(shifted.shape, factors.solve, dtype=complex)
+    levels = shift + 1 / linalg.eigsh(inverse, 1, v0=start, tol=1e-8, return_eigenvectors=False)
+    return round(float(levels.mean()), 6)
+
+
+def _atoms(parameters: TwistParameters) -> tuple[Floats, Floats, list[str]]:
+    """Their positions, their box and their names."""
     index = parameters.chosen_index
     side = _SPACING * math.sqrt(3 * index**2 + 3 * index + 1)
     box = side * np.array([[1, 0, 0], [0.5, math.sqrt(3) / 2, 0]])
@@ -164,9 +207,7 @@ def _moire_cell(parameters: TwistParameters) -> Cell:
             points[:, 2] = sign * _separation(parameters, fractions) / 2
             positions.append(points)
             names += [sublattice + layer] * len(points)
-    points = np.vstack(positions)
-    blocks = hoppings_within(points, box, parameters.cutoff, parameters.hopping_along)
-    return build_cell(blocks, points, box, 2, orbitals=names)
+    return np.vstack(positions), box, names
 
 
 def _sublattice(first: int, second: int, offset: int) -> Floats:

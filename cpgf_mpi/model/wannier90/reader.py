@@ -58,7 +58,8 @@ def read_wannier90(
 
     Its orbitals are named "1", "2" and so on.
 
-    `seedname.win`, `seedname_centres.xyz` and `seedname_wsvec.dat` are used if they are there.
+    `seedname.win`, `seedname_centres.xyz` and `seedname_wsvec.dat` are used if they are there. The
+    `fermi_energy` of the first is the lattice's `neutral_energy`.
 
     Args:
         seedname: The path of the files without their endings, or the path of the Hamiltonian's
@@ -115,6 +116,7 @@ def read_wannier90(
         orbitals=_orbitals(terms, centres, table.sites),
         hoppings=hoppings,
         dropped_weight=dropped,
+        neutral_energy=win.number("fermi_energy") if win else None,
     )
 
 

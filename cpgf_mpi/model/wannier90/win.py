@@ -32,6 +32,13 @@ class Win:
             raise self._lines.unexpected(row, f"true or false for {keyword}")
         return "t" in value
 
+    def number(self, keyword: str) -> float | None:
+        found = self._keyword(keyword)
+        if found is None:
+            return None
+        row, value = found
+        return self._lines.numbers(row, f"a number for {keyword}", 1, value)[0]
+
     def text(self, keyword: str, default: str) -> str:
         found = self._keyword(keyword)
         return default if found is None else found[1]

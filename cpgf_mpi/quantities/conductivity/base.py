@@ -1,8 +1,11 @@
 """What the static and the optical conductivity share: components, temperatures and units."""
 
+import functools
 from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.errors import InputError
@@ -22,6 +25,7 @@ from cpgf_mpi.quantities.conductivity.components import (
     members_of,
 )
 from cpgf_mpi.quantities.conductivity.full_spectrum import MAX_MATRIX_MOMENTS, FullSpectrum
+from cpgf_mpi.quantities.conductivity.static_sums import StaticSums
 from cpgf_mpi.quantities.conductivity.window import Window
 from cpgf_mpi.quantities.directions import axes_named
 from cpgf_mpi.ranges import one_or_several
@@ -30,6 +34,8 @@ from cpgf_mpi.schema import AnyCase, Temperature, listed, spelt, suggest
 MAX_CONDITIONS = 1000
 SMALLEST_HALL = 0.05
 """In e²/h. A Hall conductivity passes through zero, where no relative error can be small."""
+
+_UNKNOWN = np.empty(0)
 
 COMPONENT = Axis("component", role=Role.NAME)
 CURRENT = Axis("current", role=Role.CONDITION, words="the current of {}")
@@ -115,8 +121,8 @@ class Conductivity(Quantity):
         return super().curves(ensemble, member, samples, query)
 
     def expected_warnings(self, ensemble: Ensemble, estimator: Any) -> list[str]:
-        """They are the same for all components."""
-        return super().expected_warnings(ensemble, members_of(estimator)[0])
+        of_one = super().expected_warnings
+        return [warning for one in members_of(estimator) for warning in of_one(ensemble, one)]
 
     def evaluation_bytes(self, estimator: Any) -> int:
         return max(map(self._component_bytes, members_of(estimator)))
@@ -152,15 +158,32 @@ def units_of(system: System) -> tuple[str, str]:
 
 
 def static_formula(
-    form: Form, spectrum: FullSpectrum, temperature: float, factor: float
+    form: Form, spectrum: FullSpectrum, temperature: float, factor: float, mean: Floats = _UNKNOWN
 ) -> Formula:
-    """`factor` times the Kubo-Bastin sum."""
+    """`factor` times the static response of `StaticSums`, once the `mean` record is known."""
+    sums_at = functools.partial(StaticSums, spectrum, temperature=temperature, mean=mean)
 
     def values(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
-        even, odd = spectrum.kubo_bastin(records, energies, eta, count, temperature)
-        return factor * (even + odd)
+        sums = sums_at(energies, eta, count)
+        return np.asarray(factor * (sums.even(records) + sums.odd(records))[0])
 
-    return Formula(form, values, spans_band=spectrum.imaginary or temperature > 0)
+    def bias(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
+        return factor * sums_at(energies, eta, count).odd_bias(records)
+
+    def blur(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
+        sums = sums_at(energies, eta, count)
+        if not (shares := sums.unresolved_shares()).any():
+            return shares
+        return np.asarray(factor * sums.even(records)[0] * shares)
+
+    return Formula(
+        form,
+        values,
+        spans_band=spectrum.imaginary or temperature > 0,
+        bias=bias if spectrum.imaginary else None,
+        blur=None if spectrum.is_hall or spectrum.measured else blur,
+        around=functools.partial(static_formula, form, spectrum, temperature, factor),
+    )
 
 
 def per_volume(system: System) -> float:

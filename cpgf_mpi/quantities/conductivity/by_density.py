@@ -16,12 +16,13 @@ from cpgf_mpi.estimates.derived import Stored
 from cpgf_mpi.estimates.labels import ENERGY, TEMPERATURE, Axis, Heading
 from cpgf_mpi.quantities.base import ERRORS_FROM_ZERO
 from cpgf_mpi.quantities.carriers import (
-    NEUTRAL_ENERGY,
     NM_A_CM,
     CarrierQuery,
     FermiLevel,
     carrier_density,
     density_unit,
+    neutral_label,
+    neutrality,
 )
 from cpgf_mpi.quantities.conductivity.base import COMPONENT, ConductivityQuery
 from cpgf_mpi.ranges import listed_or_spaced
@@ -37,7 +38,7 @@ _Densities = Annotated[
 class TransportQuery(ConductivityQuery):
     densities: _Densities | None = None
     """Instead of `energies`, in the unit of `carrier_density`."""
-    neutral_energy: Energy = 0.0
+    neutral_energy: Energy | None = None
 
 
 _Evaluation = Callable[[Stored, TransportQuery], list[Curve]]
@@ -55,7 +56,8 @@ def by_density(evaluate: _Evaluation, stored: Stored, query: TransportQuery) -> 
         curves = [_with_density(curve, stored, query) for curve in evaluate(stored, query)]
     else:
         curves = _at_given_densities(evaluate, stored, query)
-    return [curve.labelled({NEUTRAL_ENERGY: query.neutral_energy}) for curve in curves]
+    label = neutral_label(neutrality(stored.ensemble.system, query.neutral_energy))
+    return [curve.labelled(label) for curve in curves]
 
 
 def _at_given_densities(
@@ -156,13 +158,16 @@ def conductivity_by_density(stored: Stored, query: TransportQuery) -> list[Curve
     Args:
         densities: A list or a range, in the unit of `carrier_density`; by default those at the
             job's energies. The options of `conductivity` apply too.
-        neutral_energy: The Fermi energy at which the density is zero.
+        neutral_energy: The Fermi energy at which the density is zero; by default the model's.
     """
     return by_density(conductivities, stored, query)
 
 
 def mobility(stored: Stored, query: TransportQuery) -> list[Curve]:
-    """μ = σ_aa / (e |n|), in cm²/(V s). The options are those of `conductivity_by_density`."""
+    """μ = σ_aa / (e |n|), in cm²/(V s); or NaN where n cannot be told from zero.
+
+    The options are those of `conductivity_by_density`.
+    """
     require_charge(stored)
     names = [name for name in components_of(stored, query) if name[0] == name[1]]
     if not names:
@@ -177,20 +182,14 @@ def _mobility_from(conductivity: Curve, stored: Stored, query: TransportQuery) -
     if query.densities is None:
         _, errors, _ = _densities_of(conductivity, stored, query)
     is_neutral = size <= np.maximum(ERRORS_FROM_ZERO * errors, _fewest_carriers(stored))
-    size[is_neutral] = np.inf
+    size[is_neutral] = np.nan
     in_siemens = CONDUCTANCE * NM_A_CM ** (len(stored.ensemble.model.grid) - 2)
     name = conductivity[COMPONENT.name][0]
     heading = Heading(
         f"mobility μ_{name}", "cm²/(V s)", rf"\mu_{{{name}}}", drawn_over=("density",)
     )
     curve = conductivity.scaled(in_siemens / (CHARGE * size)).renamed(heading)
-    curve = curve.widened(curve.value * errors / size)
-    if not is_neutral.any():
-        return curve
-    return curve.warned(
-        f"the mobility has no meaning at {is_neutral.sum()} point(s), whose carrier density "
-        "cannot be told from zero; it is given as 0 there"
-    )
+    return curve.widened(curve.value * errors / size)
 
 
 def _fewest_carriers(stored: Stored) -> float:

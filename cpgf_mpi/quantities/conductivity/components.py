@@ -53,6 +53,10 @@ class Components(Estimator):
         return self.members[0]
 
     @property
+    def prefers_signs(self) -> bool:
+        return self.members[0].prefers_signs
+
+    @property
     def pooled(self) -> bool:
         return self.members[0].pooled
 

@@ -1,14 +1,14 @@
 """The matrix V_nm = Tr[Kᴴ T_n K T_m], and so σ = (2 g_s / Ω) Σ a_n a_m V_nm at all energies."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.constants import BOLTZMANN
 from cpgf_mpi.engines.base import Vector
+from cpgf_mpi.model.grid import Indices
 from cpgf_mpi.model.operators import CellOperator, velocity
 from cpgf_mpi.model.system import Need
 from cpgf_mpi.quantities.conductivity import kubo
@@ -16,7 +16,6 @@ from cpgf_mpi.quantities.conductivity.tags import tagged
 from cpgf_mpi.stages.base import Apply, Combine, Seed, Stage
 from cpgf_mpi.stages.estimator import Algorithm, Allowance, MomentEstimator, Sums
 from cpgf_mpi.stages.matrices import FillLeft, MultiplyRight, Product, block_sizes, parities
-from cpgf_mpi.thermal import ThermalAverage
 
 MAX_MATRIX_MOMENTS = 50_000
 
@@ -156,35 +155,19 @@ class FullSpectrum(MomentEstimator):
 
     # ---- Values
 
-    def kubo_bastin(
-        self, records: Floats, energies: Floats, broadening: float, moments: int, temperature: float
-    ) -> tuple[Floats, Floats]:
-        """Ω σ_ab / g_s in its parts that are even and odd in a ↔ b; each (records, energies)."""
-        even = 2 * self.traces(records, energies, broadening, moments, temperature)
-        odd = np.zeros_like(even)
-        thermal = BOLTZMANN * temperature
-        for index, record in enumerate(records if self.imaginary else ()):
-            odd[index] = self._sea_sum(record, energies, broadening, moments, thermal)
-        return even, odd
-
-    def _sea_sum(
-        self, record: Floats, energies: Floats, broadening: float, moments: int, thermal: float
+    def curvature(
+        self, record: Floats, kernel: kubo.Kernel, broadening: float, moments: int
     ) -> Floats:
-        return kubo.hall(self.matrix(record, moments), self.scale, energies, broadening, thermal)
+        """`kubo.curvature`, at each of `scale.nodes(moments)`."""
+        return kubo.curvature(self.matrix(record, moments), self.scale, kernel, broadening)
 
-    def traces(
-        self, records: Floats, energies: Floats, broadening: float, moments: int, temperature: float
-    ) -> Floats:
-        """Tr[A Kᴴ A K] in nm², with shape (records, energies), averaged over -∂f/∂E if T > 0."""
-        thermal = BOLTZMANN * temperature
-        if thermal < 1e-6 * broadening:
-            return self._cold_traces(records, energies, broadening, moments)
-        average = ThermalAverage(self.scale, energies, broadening, thermal)
-        return average.of(self._cold_traces(records, average.nodes, broadening, moments))
+    def even_weights(self, record: Floats, moments: int) -> Callable[[Indices], Floats]:
+        """What gives some rows of the symmetric part of `kubo.node_weights`."""
+        _, weights = kubo.node_weights(self.matrix(record, moments), self.scale)
+        return lambda rows: (weights[rows] + weights[:, rows].T) / 2
 
-    def _cold_traces(
-        self, records: Floats, energies: Floats, broadening: float, moments: int
-    ) -> Floats:
+    def traces(self, records: Floats, energies: Floats, broadening: float, moments: int) -> Floats:
+        """Tr[A Kᴴ A K] in nm², with shape (records, energies)."""
         count = self.record_shape[0]
         traces = np.zeros((len(records), len(energies)))
         at_once = max(min(_TERMS_AT_ONCE // moments, _ENERGIES_AT_ONCE), 1)

@@ -5,7 +5,7 @@ sides turns the sum over states into one over the N Chebyshev nodes, which is ex
 smooth on the scale of their spacing.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,12 @@ from numpy.typing import NDArray
 from cpgf_mpi.chebyshev import Floats, Scale
 from cpgf_mpi.thermal import fermi, fermi_width
 
+Kernel = Callable[[Floats, float], Floats]
+"""The weight of transitions, from their energies and the broadening."""
+
 _TERMS_AT_ONCE = 1 << 20
+_RESOLVED_GAP = 3
+"""In units of η. Below it, transitions are those of a metal with the lifetime ħ/2η."""
 
 
 def node_weights(matrix: Floats, scale: Scale) -> tuple[Floats, Floats]:
@@ -35,33 +40,33 @@ def occupation(
     return fermi(energies - fermi_energy, fermi_width(thermal, broadening))
 
 
-def hall(
-    matrix: Floats, scale: Scale, fermi_energies: Floats, broadening: float, thermal: float
-) -> Floats:
-    """The antisymmetric part of Bastin's formula.
+def hall_kernel(gaps: Floats, broadening: float) -> Floats:
+    """1 / (Δ² + 4η²), the limit at ω → 0 of a transition between two levels of half-width η."""
+    return 1 / (gaps**2 + 4 * broadening**2)
 
-    It is 2π Σ (f_n - f_m) Im[v^a_nm v^b_mn] Re (E_n - E_m + iη)⁻².
-    """
+
+def plateau_kernel(gaps: Floats, broadening: float) -> Floats:
+    """What `hall_kernel` lacks of 1/Δ², for transitions across a gap that η resolves."""
+    ratios = (gaps / (_RESOLVED_GAP * broadening)) ** 2
+    cut_off = -np.expm1(-(ratios**3)) / np.maximum(ratios, 1e-100)
+    return np.asarray((2 / _RESOLVED_GAP) ** 2 * cut_off * hall_kernel(gaps, broadening))
+
+
+def kernel_rows(
+    kernel: Kernel, energies: Floats, broadening: float
+) -> Iterator[tuple[NDArray[np.int64], Floats]]:
+    """A kernel of E_k - E_l, some rows at a time, each with their numbers."""
+    for rows in in_pieces(np.arange(len(energies)), len(energies)):
+        yield rows, kernel(energies[rows, None] - energies, broadening)
+
+
+def curvature(matrix: Floats, scale: Scale, kernel: Kernel, broadening: float) -> Floats:
+    """c_k at each node, with Σ c_k f_k = Σ (f_n - f_m) Im[v^a_nm v^b_mn] kernel(E_n - E_m)."""
     energies, weights = node_weights(matrix, scale)
-    curvature = np.empty(len(energies))
-    for rows, kernel in hall_kernel(energies, broadening):
-        curvature[rows] = ((weights[rows] - weights[:, rows].T) * kernel).sum(axis=1)
-    return filled_sum(energies, curvature, fermi_energies, broadening, thermal)
-
-
-def hall_kernel(energies: Floats, broadening: float) -> Iterator[tuple[NDArray[np.int64], Floats]]:
-    """Re (E_k - E_l + iη)⁻², some rows at a time, each with their numbers."""
-    for rows in _in_pieces(len(energies)):
-        squares = (energies[rows, None] - energies) ** 2
-        yield rows, (squares - broadening**2) / (squares + broadening**2) ** 2
-
-
-def filled_sum(
-    energies: Floats, curvature: Floats, fermi_energies: Floats, broadening: float, thermal: float
-) -> Floats:
-    """2π times the curvature of the nodes that are filled, at each Fermi energy."""
-    sums = [occupation(energies, mu, thermal, broadening) @ curvature for mu in fermi_energies]
-    return 2 * np.pi * np.array(sums)
+    found = np.empty(len(energies))
+    for rows, factors in kernel_rows(kernel, energies, broadening):
+        found[rows] = ((weights[rows] - weights[:, rows].T) * factors).sum(axis=1)
+    return found
 
 
 def optical(
@@ -82,7 +87,7 @@ def optical(
     energies, width = nodes[0][0], fermi_width(thermal, broadening)
     filled = occupation(energies, fermi_energy, thermal, broadening)
     values = np.zeros((len(nodes), len(photons)), complex)
-    for rows in _in_pieces(len(energies)):
+    for rows in in_pieces(np.arange(len(energies)), len(energies)):
         # Each pair once, with E_k ≥ E_l, and only where the occupations differ or change.
         k, l = np.nonzero(np.triu(filled * (1 - filled[rows, None]) > 1e-15, rows[0]))  # noqa: E741
         k += rows[0]
@@ -100,6 +105,6 @@ def optical(
     return -2j * np.pi * values
 
 
-def _in_pieces(count: int) -> list[NDArray[np.int64]]:
-    """The rows of a square matrix, few enough at a time to keep temporary arrays small."""
-    return np.array_split(np.arange(count), min(1 + count**2 // _TERMS_AT_ONCE, count))
+def in_pieces(rows: NDArray[np.int64], columns: int) -> list[NDArray[np.int64]]:
+    """Rows of a matrix, few enough at a time to keep temporary arrays small."""
+    return np.array_split(rows, max(min(1 + len(rows) * columns // _TERMS_AT_ONCE, len(rows)), 1))

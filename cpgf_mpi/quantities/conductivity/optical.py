@@ -5,7 +5,6 @@ import itertools
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import model_validator
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.constants import BOLTZMANN
@@ -13,6 +12,8 @@ from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import ENERGY, TEMPERATURE, Axis, Heading, Role
+from cpgf_mpi.model.neutrality import default_fermi_energy
+from cpgf_mpi.model.system import System
 from cpgf_mpi.quantities.base import OnGrid, check_value_count
 from cpgf_mpi.quantities.conductivity import kubo
 from cpgf_mpi.quantities.conductivity.base import (
@@ -26,7 +27,7 @@ from cpgf_mpi.quantities.conductivity.base import (
 from cpgf_mpi.quantities.conductivity.components import together
 from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
 from cpgf_mpi.ranges import one_or_several
-from cpgf_mpi.schema import Energy, Refusal, listed
+from cpgf_mpi.schema import Energy, Refusal, checks, listed
 from cpgf_mpi.stages.estimator import Estimator
 
 PHOTON = dataclasses.replace(ENERGY, tex=r"\hbar\omega")
@@ -45,6 +46,14 @@ def count_fillings(fermi_energy: Any, temperature: Any) -> int:
     return count
 
 
+def fermi_energies(system: System, table: Any, query: Any) -> list[float]:
+    """Those of an evaluation, or else of the job's table, or else of the neutral sample."""
+    given = table.fermi_energy if query.fermi_energy is None else query.fermi_energy
+    if given is None:
+        return [default_fermi_energy(system, f"{table.table}.fermi_energy")]
+    return list(listed(given))
+
+
 class OpticalQuery(ConductivityQuery):
     fermi_energy: FermiEnergies | None = None
 
@@ -58,7 +67,8 @@ class OpticalSettings(Conductivity, OnGrid):
     Args:
         energies: The photons' ħω, in eV.
         component: Such as "xx" or "xy", or a list, whose members share their recursions.
-        fermi_energy: In eV, or a list. Further values need no further recursion.
+        fermi_energy: In eV, or a list; by default that of the neutral sample. Further values need
+            no further recursion.
         temperature: In K, or a list, likewise.
         current: An operator, as for `ConductivitySettings`.
         broadenings: η in eV. `tolerance` and `moments` are as for `DosSettings`.
@@ -71,9 +81,9 @@ class OpticalSettings(Conductivity, OnGrid):
     query = OpticalQuery
     misplaced: ClassVar = {"window": "transitions need the whole spectrum, so remove it"}
 
-    fermi_energy: FermiEnergies = 0.0
+    fermi_energy: FermiEnergies | None = None
 
-    @model_validator(mode="after")
+    @checks
     def _check_conditions(self) -> Self:
         conditions = len(self.components) * count_fillings(self.fermi_energy, self.temperature)
         count = len(self.energies) * len(self.broadenings) * conditions
@@ -81,6 +91,7 @@ class OpticalSettings(Conductivity, OnGrid):
         return self
 
     def estimator_for(self, ensemble: Ensemble) -> Estimator:
+        fermi_energies(ensemble.system, self, OpticalQuery())  # refuses if there is none
         return together(self.spectra(ensemble))
 
     def transforms(self, spectrum: FullSpectrum) -> bool:
@@ -90,15 +101,11 @@ class OpticalSettings(Conductivity, OnGrid):
         self, ensemble: Ensemble, estimator: FullSpectrum, query: OpticalQuery
     ) -> list[Formula]:
         largest_photon = max(map(abs, query.energies or self.energies))
+        fillings = fermi_energies(ensemble.system, self, query), self.temperatures(query)
         return [
             _formula(self, ensemble, estimator, fermi_energy, temperature, largest_photon)
-            for fermi_energy, temperature in self._conditions(query)
+            for fermi_energy, temperature in itertools.product(*fillings)
         ]
-
-    def _conditions(self, query: OpticalQuery) -> list[tuple[float, float]]:
-        """Each Fermi energy with each temperature."""
-        fermi_energy = self.fermi_energy if query.fermi_energy is None else query.fermi_energy
-        return list(itertools.product(listed(fermi_energy), self.temperatures(query)))
 
 
 def _formula(

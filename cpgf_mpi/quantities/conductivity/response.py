@@ -4,8 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Self
 
-from pydantic import model_validator
-
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula
@@ -25,7 +23,7 @@ from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
 from cpgf_mpi.quantities.conductivity.window import Window
 from cpgf_mpi.quantities.conductivity.windowed import Windowed
 from cpgf_mpi.quantities.directions import Direction, axes_named
-from cpgf_mpi.schema import listed
+from cpgf_mpi.schema import checks, listed
 
 _FIELD = Axis("direction", role=Role.CONDITION, words="a field along {}")
 _UNITS = "1/V", "1/(V nm)", "1/(V nm²)"
@@ -60,7 +58,7 @@ class ResponseSettings(OnGrid, Windowed):
     direction: Direction = "x"
     temperature: Temperatures = 0.0
 
-    @model_validator(mode="after")
+    @checks
     def _check_temperatures(self) -> Self:
         count = len(self.pairs) * len(listed(self.temperature))
         check_value_count(count, "broadenings and temperatures")
@@ -102,7 +100,10 @@ class ResponseSettings(OnGrid, Windowed):
         for kelvin in self.temperatures(query):
             conditions = {OPERATOR: self.operator, _FIELD: self.direction, TEMPERATURE: kelvin}
             form = Form(
-                heading, conditions, floor=floor, sensitivity=Sensitivity(is_transport=True)
+                heading,
+                conditions,
+                floor=floor,
+                sensitivity=Sensitivity(is_transport=True, directions=self.direction),
             )
             formulas.append(static_formula(form, estimator, kelvin, factor))
         return formulas

@@ -5,7 +5,7 @@ import math
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, model_validator
+from pydantic import AfterValidator
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.constants import BOLTZMANN
@@ -23,11 +23,12 @@ from cpgf_mpi.quantities.conductivity.optical import (
     PHOTON,
     FermiEnergies,
     count_fillings,
+    fermi_energies,
 )
 from cpgf_mpi.quantities.conductivity.three_vertex import ThreeVertices
 from cpgf_mpi.quantities.directions import axes_named
 from cpgf_mpi.ranges import one_or_several
-from cpgf_mpi.schema import AnyCase, Tolerance, listed
+from cpgf_mpi.schema import AnyCase, Tolerance, checks, listed
 from cpgf_mpi.thermal import fermi_width
 
 MAX_CUBE_MOMENTS = 600
@@ -61,7 +62,7 @@ class SecondOrderSettings(OnGrid):
         component: The directions a, b and c, such as "yyy".
         process: "shift" for (ω, -ω), "second-harmonic" for (ω, ω), or by default both. They come
             from the same moments. The real part of the first is the shift current.
-        fermi_energy: In eV, or a list.
+        fermi_energy: In eV, or a list; by default that of the neutral sample.
         temperature: In K, or a list.
         broadenings: η in eV. `moments` is as for `DosSettings`, and `tolerance` is 1% by default.
 
@@ -76,10 +77,10 @@ class SecondOrderSettings(OnGrid):
     tolerance: Tolerance = 1e-2
     component: Annotated[str, AfterValidator(_three_directions), AnyCase]
     process: Annotated[str | tuple[str, ...], one_or_several(_Process, 2)] = tuple(_SECOND_PHOTON)
-    fermi_energy: FermiEnergies = 0.0
+    fermi_energy: FermiEnergies | None = None
     temperature: Temperatures = 0.0
 
-    @model_validator(mode="after")
+    @checks
     def _check_conditions(self) -> Self:
         conditions = len(listed(self.process)) * count_fillings(self.fermi_energy, self.temperature)
         factors = "broadenings, processes, Fermi energies and temperatures"
@@ -91,6 +92,7 @@ class SecondOrderSettings(OnGrid):
         return list(dict.fromkeys(doubt for doubts in found for doubt in doubts))
 
     def estimator_for(self, ensemble: Ensemble) -> ThreeVertices:
+        fermi_energies(ensemble.system, self, SecondOrderQuery())  # refuses if there is none
         a, b, c = axes_named(ensemble.system, self.table, "component", self.component)
         count = self.moments_for(ensemble.scale, self.least_broadening, MAX_CUBE_MOMENTS)
         return ThreeVertices(ensemble.scale, False, count, (a, b, c), ensemble.system.is_complex)
@@ -101,7 +103,7 @@ class SecondOrderSettings(OnGrid):
     def formulas(
         self, ensemble: Ensemble, estimator: ThreeVertices, query: SecondOrderQuery
     ) -> list[Formula]:
-        fermi_energy = self.fermi_energy if query.fermi_energy is None else query.fermi_energy
+        fermi_energy = fermi_energies(ensemble.system, self, query)
         temperature = self.temperature if query.temperature is None else query.temperature
         choices = itertools.product(*map(listed, (self.process, fermi_energy, temperature)))
         largest_photon = max(map(abs, query.energies or self.energies))

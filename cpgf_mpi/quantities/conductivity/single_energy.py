@@ -37,6 +37,10 @@ class SingleEnergy(Estimator):
     kind = "single-energy"
 
     @property
+    def prefers_signs(self) -> bool:
+        return True
+
+    @property
     def component(self) -> str:
         return 2 * "xyz"[self.axis]
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.errors import InputError
 from cpgf_mpi.estimates.curve import Curve
@@ -39,6 +39,7 @@ from cpgf_mpi.schema import (
     MomentCount,
     PositiveEnergy,
     Refusal,
+    checks,
     listed,
 )
 from cpgf_mpi.stages.estimator import Estimator, Point
@@ -88,7 +89,7 @@ class ConductivitySettings(Conductivity, Windowed):
     estimator: Annotated[Literal["symmetric", "product"], AnyCase] | None = None
     convergence: _Counts = ()
 
-    @model_validator(mode="after")
+    @checks
     def _check_grid(self) -> Self:
         for key in ("energies", "broadenings"):
             if self.points is None and getattr(self, key) is None:
@@ -102,7 +103,7 @@ class ConductivitySettings(Conductivity, Windowed):
         self._check_window()
         return self
 
-    @model_validator(mode="after")
+    @checks
     def _check_method(self) -> Self:
         key = self._full_spectrum_key
         if self._single_energy_key and (key or self.method == "full-spectrum"):
@@ -208,7 +209,7 @@ class ConductivitySettings(Conductivity, Windowed):
             Heading(title, unit, tex, figure_unit, reference, localises=True),
             {TEMPERATURE: temperature, **labels},
             floor=SMALLEST_HALL if is_signed else 0.0,
-            sensitivity=Sensitivity(is_transport=True),
+            sensitivity=Sensitivity(is_transport=True, directions=component),
         )
 
     def transforms(self, spectrum: FullSpectrum) -> bool:
@@ -223,7 +224,7 @@ class ConductivitySettings(Conductivity, Windowed):
         points, form = member.points_at(chosen), self._form(ensemble.system, member.component, 0.0)
         bars = ErrorBars.of(ensemble, member, samples, points.broadening.min())
         found = member.estimates(bars, 2 * per_volume(ensemble.system)).at(np.array(chosen))
-        relative = form.relative_truncation(found)
+        relative = form.noticeable_truncation(found)
         warnings = self.warnings_at(points, form, ensemble, member.scale, relative)
         return [form.curve(points, found, bars, warnings)]
 

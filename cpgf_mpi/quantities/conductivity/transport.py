@@ -1,6 +1,7 @@
 """What inverting the conductivity gives: the resistivity, and the thermoelectric coefficients."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -15,9 +16,10 @@ from cpgf_mpi.estimates.derived import Derived, Stored
 from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import TEMPERATURE, Heading
+from cpgf_mpi.estimates.samples import Average
 from cpgf_mpi.estimates.series import ratio
 from cpgf_mpi.quantities.base import ERRORS_FROM_ZERO
-from cpgf_mpi.quantities.conductivity.base import COMPONENT, SMALLEST_HALL
+from cpgf_mpi.quantities.conductivity.base import COMPONENT, SMALLEST_HALL, per_volume
 from cpgf_mpi.quantities.conductivity.by_density import (
     TransportQuery,
     by_density,
@@ -29,8 +31,8 @@ from cpgf_mpi.quantities.conductivity.by_density import (
 )
 from cpgf_mpi.quantities.conductivity.components import members_of
 from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
-from cpgf_mpi.quantities.conductivity.tensor import Tensor, doubts_about_missing
-from cpgf_mpi.thermal import ThermalAverage
+from cpgf_mpi.quantities.conductivity.static_sums import StaticSums
+from cpgf_mpi.quantities.conductivity.tensor import Parts, Tensor, require_whole
 
 _NM_A_METRE = 1e9
 _CONDUCTIVITY = Form(Heading("conductivity", "", ""))
@@ -62,35 +64,52 @@ class _Coefficient:
         temperatures = stored.table.temperatures(query)
         if self.powers > 1 and min(temperatures) < 1e-3:
             raise InputError(f"the {self.title} needs a temperature above 0 K; give one")
-        tensor = Tensor(stored.ensemble.system, members)
+        require_whole(stored.ensemble.system, stored.table.components, self.title)
+        system = stored.ensemble.system
+        tensor = Tensor(system, members, Average(stored.samples, system.is_random).record)
         formulas = [
             self._formula(tensor, name, kelvin)
             for name, kelvin in itertools.product(components_of(stored, query), temperatures)
         ]
         held = stored.ensemble, stored.estimator, stored.samples
-        curves = stored.table.curves_of(formulas, *held, query)
-        doubts = doubts_about_missing(tensor.system, stored.table.components)
-        return [curve.warned(*doubts) for curve in curves]
+        return list(stored.table.curves_of(formulas, *held, query))
 
     def _formula(self, tensor: Tensor, component: str, temperature: float) -> Formula:
         a, b = tensor.place_of(component)
 
-        def moments(records: Floats, energies: Floats, eta: float, count: int) -> list[Floats]:
-            if self.powers == 1:
-                return [tensor.values(records, energies, eta, count, temperature)]
-            scale = tensor.members[0].scale
-            average = ThermalAverage(scale, energies, eta, BOLTZMANN * temperature)
-            cold = np.moveaxis(tensor.values(records, average.nodes, eta, count, 0.0), 1, -1)
-            return [np.moveaxis(average.of(cold, power), -1, 1) for power in range(self.powers)]
+        def parts(sums: StaticSums, records: Floats) -> tuple[Floats, Floats]:
+            return sums.even(records, self.powers), sums.odd(records, self.powers)
 
-        def values(*arguments: Any) -> Floats:
-            return self.factor * self.of_moments(moments(*arguments), temperature)[..., a, b]
+        def unbiased_parts(sums: StaticSums, records: Floats) -> tuple[Floats, Floats]:
+            even, odd = parts(sums, records)
+            odd[0] += sums.odd_bias(records)
+            return even, odd
+
+        def of_parts(parts: Parts, *arguments: Any) -> Floats:
+            moments = list(tensor.of(parts, *arguments, temperature))  # type: ignore[call-arg]
+            return self.factor * self.of_moments(moments, temperature)[..., a, b]
+
+        values = functools.partial(of_parts, parts)
+
+        def bias(*arguments: Any) -> Floats:
+            return of_parts(unbiased_parts, *arguments) - values(*arguments)
+
+        def blur(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
+            arguments = records, energies, eta, count
+            shares = tensor.of(_unresolved, *arguments, temperature).max(axis=(-2, -1))
+            shares /= per_volume(tensor.system)
+            if not shares.any():
+                return np.asarray(shares)
+            if a != b:  # on a plateau, a Hall component hardly depends on the others
+                sizes = np.abs(tensor.of(parts, *arguments, temperature)[0])
+                shares *= sizes[..., a, a] / sizes.max(axis=(-2, -1))
+            return np.asarray(shares * values(*arguments))
 
         def size(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
             """What inverting the tensor divides by."""
-            found = tensor.values(records, energies, eta, count, temperature)
+            found = tensor.of(parts, records, energies, eta, count, temperature)[0]
             if len(tensor.letters) == 1:
-                return found[..., 0, 0]
+                return np.asarray(found[..., 0, 0])
             return np.asarray(np.abs(np.linalg.det(found)) ** (1 / len(tensor.letters)))
 
         unit = self.units[len(tensor.system.model.grid) - 1]
@@ -99,10 +118,23 @@ class _Coefficient:
             Heading(title, unit, tex),
             {TEMPERATURE: temperature, COMPONENT: component},
             floor=self.floor,
-            sensitivity=Sensitivity(is_transport=True),
+            sensitivity=Sensitivity(is_transport=True, directions="".join(tensor.letters)),
         )
-        divisor = Formula(_CONDUCTIVITY, size, is_linear=False)
-        return Formula(form, values, spans_band=True, is_linear=False, divisor=divisor)
+        return Formula(
+            form,
+            values,
+            spans_band=True,
+            is_linear=False,
+            divisor=Formula(_CONDUCTIVITY, size, is_linear=False),
+            bias=bias if any(member.imaginary for member in tensor.members) else None,
+            blur=blur if temperature else None,
+        )
+
+
+def _unresolved(sums: StaticSums, records: Floats) -> tuple[Floats, Floats]:
+    """Of the longitudinal components."""
+    none = np.zeros((len(records), len(sums.energies)))
+    return none if sums.spectrum.is_hall else none + sums.unresolved_shares(), none
 
 
 def resistivity(stored: Stored, query: TransportQuery) -> list[Curve]:
@@ -118,8 +150,8 @@ def resistivity(stored: Stored, query: TransportQuery) -> list[Curve]:
         raise InputError('densities need conductivity.method = "full-spectrum"')
     require_charge(stored)
     unit = units[len(stored.ensemble.model.grid) - 1]
-    warnings = doubts_about_missing(stored.ensemble.system, stored.table.components)
-    return [_reciprocal(curve, unit).warned(*warnings) for curve in conductivities(stored, query)]
+    require_whole(stored.ensemble.system, stored.table.components, "resistivity")
+    return [_reciprocal(curve, unit) for curve in conductivities(stored, query)]
 
 
 def _reciprocal(conductivity: Curve, unit: str) -> Curve:

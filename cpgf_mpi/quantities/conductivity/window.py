@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cpgf_mpi.chebyshev import Floats, Scale
 from cpgf_mpi.engines.base import Vector
+from cpgf_mpi.model.grid import Indices
 from cpgf_mpi.quantities.conductivity import kubo
 from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum, products_by_left_axis
 from cpgf_mpi.stages.base import Seed, Stage
@@ -49,9 +50,9 @@ class Window(FullSpectrum):
 
     @property
     def evaluation_bytes(self) -> int:
-        """A Hall conductivity takes the basis on the nodes, in four arrays."""
+        """A Hall conductivity takes the basis on the nodes, in five arrays."""
         series = 8 * self.moments * self.basis.rank
-        on_nodes = 4 * self.basis.parities * series if self.imaginary else 0
+        on_nodes = 5 * self.basis.parities * series if self.imaginary else 0
         return 5 * self.record_bytes + self.basis.bytes + series + on_nodes
 
     def describe(self) -> str:
@@ -92,29 +93,38 @@ class Window(FullSpectrum):
     def _in_basis(self, series: Floats, parity: int) -> Floats:
         return np.asarray(series @ self.basis.series[parity])
 
-    def _sea_sum(
-        self, record: Floats, energies: Floats, broadening: float, moments: int, thermal: float
+    def curvature(
+        self, record: Floats, kernel: kubo.Kernel, broadening: float, moments: int
     ) -> Floats:
-        on_nodes, convolved = _hall_factors(self.basis, self.scale, moments, broadening)
-        curvature = np.einsum("pkj,pkj->k", on_nodes @ (record.mT - record), convolved)
-        return kubo.filled_sum(self.scale.nodes(moments), curvature, energies, broadening, thermal)
+        convolved = _convolved(self.basis, self.scale, kernel, broadening)
+        turned = _on_nodes(self.basis) @ (record.mT - record)
+        return np.asarray(np.einsum("pkj,pkj->k", turned, convolved))
+
+    def even_weights(self, record: Floats, moments: int) -> Callable[[Indices], Floats]:
+        on_nodes, even = _on_nodes(self.basis), (record + record.mT) / 2
+        return lambda rows: (on_nodes[:, rows] @ even @ on_nodes.mT).sum(axis=0)
 
 
 @functools.lru_cache(maxsize=1)
-def _hall_factors(
-    basis: Basis, scale: Scale, count: int, broadening: float
-) -> tuple[Floats, Floats]:
-    """U, with U Rᵀ Uᵀ the weights of `kubo.node_weights` for a record R; and Bastin's kernel on U.
+def _on_nodes(basis: Basis) -> Floats:
+    """U, with U Rᵀ Uᵀ the weights of `kubo.node_weights` for a record R.
 
-    Both have the shape (parities, nodes, rank).
+    Its shape is (parities, nodes, rank).
     """
     from scipy import fft  # slow to import
 
+    count = basis.parities * basis.side
     spread = np.zeros((basis.parities, count, basis.rank))
     for parity, series in enumerate(basis.series):
         spread[parity, parity :: basis.parities] = series / count
-    on_nodes = fft.dct(spread, type=3, axis=1, overwrite_x=True)
+    return np.asarray(fft.dct(spread, type=3, axis=1, overwrite_x=True))
+
+
+@functools.lru_cache(maxsize=2)
+def _convolved(basis: Basis, scale: Scale, kernel: kubo.Kernel, broadening: float) -> Floats:
+    """A kernel applied to U."""
+    on_nodes = _on_nodes(basis)
     convolved = np.empty_like(on_nodes)
-    for rows, kernel in kubo.hall_kernel(scale.nodes(count), broadening):
-        convolved[:, rows] = kernel @ on_nodes
-    return on_nodes, convolved
+    for rows, factors in kubo.kernel_rows(kernel, scale.nodes(on_nodes.shape[1]), broadening):
+        convolved[:, rows] = factors @ on_nodes
+    return convolved

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,14 +13,16 @@ from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.model.bins import Pixels
 from cpgf_mpi.model.operators import CellOperator
 from cpgf_mpi.model.packets import Packet, Spread
-from cpgf_mpi.model.system import Need
+from cpgf_mpi.model.system import Need, System
 from cpgf_mpi.stages.base import Apply, Combine, Overlap, Seed, Stage
+from cpgf_mpi.stages.commutators import FilterCommutator
 from cpgf_mpi.stages.estimator import Allowance, Estimator, Sums
 from cpgf_mpi.stages.local import Gather
 from cpgf_mpi.stages.recursions import Filter
 from cpgf_mpi.stages.series import evolution
 
 _PSI, _COSINE, _SINE = Vector("psi"), Vector("cosine"), Vector("sine")
+_BEFORE, _WORK = "before", Vector("work")
 
 
 class Seen(NamedTuple):
@@ -48,6 +51,12 @@ class Propagation(Estimator):
     """In fs. No wave crosses the rim sooner, so the rim is looked at this often."""
     operators: tuple[CellOperator, ...]
     pixels: Pixels
+    safe_steps: int | None = None
+    """After so many steps it may have wrapped, and positions no longer tell how far it has gone.
+
+    From then on each step U adds <Uᴴ [x, U]>, the integral of the velocity, along the `axes`.
+    """
+    axes: tuple[int, ...] = ()
 
     kind = "wave packet"
     is_trace = False
@@ -65,8 +74,16 @@ class Propagation(Estimator):
         operators = len(self.operators)
         return len(self.times), 6 + operators + (1 + operators) * self.pixels.count
 
+    def places(self, system: System) -> Pixels:
+        return self.pixels
+
     def describe(self) -> str:
         return f"wave packet at {len(self.times)} time(s), up to {self.times[-1]:g} fs"
+
+    def steps_within(self, time: float) -> int:
+        """How many end no later than this."""
+        lengths = [length / steps for length, steps in self._intervals for _ in range(steps)]
+        return int(np.searchsorted(np.cumsum(lengths), time, side="right"))
 
     @property
     def _intervals(self) -> list[tuple[float, int]]:
@@ -74,19 +91,43 @@ class Propagation(Estimator):
         lengths = (stop - start for start, stop in itertools.pairwise((0.0, *self.times)))
         return [(length, max(math.ceil(length / self.longest_step), 1)) for length in lengths]
 
+    def _integrated_axes(self, step: int) -> tuple[int, ...]:
+        return () if self.safe_steps is None or step < self.safe_steps else self.axes
+
+    def _centres(self, sums: Sums) -> Iterator[Floats]:
+        """<r> times the norm at each time, followed round the periodic sides."""
+        centre, taken = sums["start"][1:4], 0
+        for index, (_, steps) in enumerate(self._intervals):
+            for step in range(steps):
+                before, centre = centre, sums[f"spread {index}, {step}"][1:4].copy()
+                for axis in self._integrated_axes(taken + step):
+                    centre[axis] = before[axis] + sums[f"move {index}, {step}, {axis}"][0]
+            taken += steps
+            yield centre
+
     def stages(self, allowance: Allowance) -> list[Stage]:
         psi, spread = _PSI.name, Spread(self.packet.centre)
         stages: list[Stage] = [Seed(_PSI, self.packet), Gather("start", psi, psi, spread)]
+        taken = 0
         for index, (length, steps) in enumerate(self._intervals):
             cosine, sine = evolution(self.scale, length / steps)
+            parts = (_COSINE.name, cosine), (_SINE.name, sine)
             for step in range(steps):
+                axes = self._integrated_axes(taken + step)
+                stages += [Combine(_BEFORE, ((1, psi),))] if axes else []
                 stages += [
-                    Filter(
-                        f"evolution {index}", _PSI, ((_COSINE.name, cosine), (_SINE.name, sine))
-                    ),
+                    Filter(f"evolution {index}", _PSI, parts),
                     Combine(psi, ((1, _COSINE.name), (-1j, _SINE.name))),
                     Gather(f"spread {index}, {step}", psi, psi, spread),
                 ]
+                for axis in axes:
+                    stages += [
+                        Combine(_WORK.name, ((1, _BEFORE),)),
+                        FilterCommutator(f"commutator {index}", _WORK, axis, parts),
+                        Combine(_COSINE.name, ((-1j, _SINE.name),), adds=True),
+                        Overlap(f"move {index}, {step}, {axis}", _PSI, _COSINE),
+                    ]
+            taken += steps
             stages.append(Gather(f"map {index}, 0", psi, psi, self.pixels))
             for number, operator in enumerate(self.operators, start=1):
                 stages += [
@@ -102,6 +143,7 @@ class Propagation(Estimator):
         if not norm:
             return np.zeros(self.record_shape)
         start, numbers, rows = sums["start"][1:4] / norm, range(len(self.operators) + 1), []
+        moved = [centre / norm - start for centre in self._centres(sums)]
         for index, (_, steps) in enumerate(self._intervals):
             spreads = np.array([sums[f"spread {index}, {step}"] for step in range(steps)])
             wrapped = max(wrapped, spreads[:, 5].max())
@@ -109,7 +151,7 @@ class Propagation(Estimator):
             width = math.sqrt(max(square - centre @ centre, 0))
             means = [sums[f"mean {index}, {number}"] / norm for number in numbers[1:]]
             maps = [sums[f"map {index}, {number}"] / norm for number in numbers]
-            rows.append(np.hstack([1, centre - start, width, wrapped / norm, *means, *maps]))
+            rows.append(np.hstack([1, moved[index], width, wrapped / norm, *means, *maps]))
         return np.array(rows)
 
     def seen(self, records: Floats) -> Seen:

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field
 
 from cpgf_mpi.constants import HBAR
 from cpgf_mpi.estimates.curve import Curve
@@ -27,9 +28,10 @@ from cpgf_mpi.quantities.fixed import check_map_size
 from cpgf_mpi.quantities.times import Times, check_longest
 from cpgf_mpi.quantities.wave_packet.evolution import Propagation
 from cpgf_mpi.quantities.wave_packet.values import DERIVED, Journey
-from cpgf_mpi.schema import Count, FrozenDict, Length, Refusal, listed, suggest
+from cpgf_mpi.schema import Count, FrozenDict, Length, Refusal, checks, listed, suggest
 
 _PIXELS_ACROSS = 100
+_WIDTHS_OF_A_PACKET = 5
 _MOST_LOOKS = 1000
 """At the rim. A packet that could cross it more often than this is looked at less often."""
 _DEGENERATE = 1e-6
@@ -78,7 +80,7 @@ class WavePacketSettings(Quantity):
     region: Region | None = None
     pixel: PixelSize | None = None
 
-    @model_validator(mode="after")
+    @checks
     def _check_keys(self) -> Self:
         if self.band and self.amplitudes:
             raise Refusal("band", self.band, "cannot stand beside amplitudes; remove one of them")
@@ -116,7 +118,20 @@ class WavePacketSettings(Quantity):
         operators = tuple(ensemble.operator("wave_packet.operator", name) for name in names)
         pixels = self._pixels(model, box)
         step = self._longest_step(ensemble.system)
-        return Propagation(ensemble.scale, False, packet, self.times, step, operators, pixels)
+        plain = Propagation(ensemble.scale, False, packet, self.times, step, operators, pixels)
+        system = ensemble.system
+        extends = np.abs(model.supercell[system.wrapping]).max(axis=0, initial=0) > 1e-9
+        safe_steps = plain.steps_within(self._safe_time(system))
+        return replace(plain, safe_steps=safe_steps, axes=tuple(np.flatnonzero(extends).tolist()))
+
+    def _safe_time(self, system: System) -> float:
+        """Until then, not even the fastest part of the packet is half way round."""
+        model, times = system.model, [math.inf]
+        for axis, width in model.periodic_widths.items():
+            if system.wraps(axis) and (speed := fastest_speed(system, axis)):
+                room = (1 - RIM) / 2 - _WIDTHS_OF_A_PACKET * self.width / width
+                times.append(room * model.grid[axis] * HBAR / speed if model.is_stencil else 0)
+        return min(times)
 
     def _pixels(self, model: Grid, box: Box) -> Pixels:
         """Maps that were not asked for are made coarser, so that they never limit the times."""

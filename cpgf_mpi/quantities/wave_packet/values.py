@@ -14,7 +14,7 @@ from cpgf_mpi.estimates.error_bars import ErrorBars
 from cpgf_mpi.estimates.formula import Form
 from cpgf_mpi.estimates.labels import OPERATOR, TIME, Axis, Heading
 from cpgf_mpi.estimates.query import Options, Points
-from cpgf_mpi.estimates.samples import Samples
+from cpgf_mpi.estimates.samples import Average, Samples
 from cpgf_mpi.estimates.series import estimates_of
 from cpgf_mpi.quantities.directions import DIRECTION
 from cpgf_mpi.quantities.fixed import pixel_labels
@@ -56,7 +56,20 @@ class Journey:
         """One of the numbers that are `Seen`."""
         heading = dataclasses.replace(heading, drawn_over=(TIME.name,))
         form = Form(heading, conditions, None, labels={TIME: np.array(self.estimator.times)})
-        return self._curve(form, lambda seen: getattr(seen, part)[:, :, *at])
+        curve = self._curve(form, lambda seen: getattr(seen, part)[:, :, *at])
+        is_followed = self.estimator.safe_steps is not None
+        if part == "means" or (part == "displacement" and is_followed):
+            return curve
+        record = Average(self.samples, self.ensemble.system.is_random).record
+        has_wrapped = self.estimator.seen(record).wrapped > _MOST_WRAPPED
+        if not has_wrapped.any():
+            return curve
+        remedy = "take a larger lattice" if part == "width" else "run it afresh"
+        return curve.scaled(np.where(has_wrapped, np.nan, 1)).warned(
+            f"wave_packet: by {self.estimator.times[has_wrapped.argmax()]:g} fs the packet has "
+            f"begun to wrap round the periodic lattice, so its {part} is undefined from then on; "
+            f"{remedy}"
+        )
 
     def map(
         self, heading: Heading, conditions: dict[Axis, str], number: int, query: MapQuery
@@ -87,24 +100,13 @@ class Journey:
             return part(self.estimator.seen(records)).reshape(len(records), -1, 1)
 
         found = estimates_of(values, bars, np.inf)
-        warnings = self._warnings(self.estimator.seen(bars.average.record))
-        return dataclasses.replace(form.curve(_NO_ENERGY, found, bars, warnings), truncation=None)
-
-    def _warnings(self, mean: Seen) -> list[str]:
-        warnings = []
-        if mean.exists[0] < 1 - 1e-9:
-            warnings.append(
-                "wave_packet: the packet meets no site in some realisations, whose values count "
-                "as zero; move its centre, or raise its width"
-            )
-        wraps = np.flatnonzero(mean.wrapped > _MOST_WRAPPED)
-        if len(wraps):
-            warnings.append(
-                f"wave_packet: by {self.estimator.times[wraps[0]]:g} fs the packet has begun to "
-                "wrap round the periodic lattice, so from then on its displacement and width are "
-                "wrong, and it may meet itself; take a larger lattice, or shorter times"
-            )
-        return warnings
+        curve = dataclasses.replace(form.curve(_NO_ENERGY, found, bars, []), truncation=None)
+        # The mean is over the realisations in which the packet meets a site.
+        share = self.estimator.seen(bars.average.record).exists[0]
+        if share:
+            return curve.scaled(np.full(len(curve), 1 / share))
+        warning = "wave_packet: the packet meets no site; move its centre, or raise its width"
+        return curve.scaled(np.full(len(curve), np.nan)).warned(warning)
 
 
 def packet_width(stored: Stored, query: Options) -> list[Curve]:

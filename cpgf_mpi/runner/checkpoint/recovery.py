@@ -6,7 +6,7 @@ from cpgf_mpi.errors import InputError
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.results.result import Case, Result
 from cpgf_mpi.results.storage import read_result
-from cpgf_mpi.run_settings import SAMPLING_KEYS
+from cpgf_mpi.run_settings import PLAIN_SAMPLING, SAMPLING_KEYS
 from cpgf_mpi.runner.checkpoint.store import Running, Store
 from cpgf_mpi.schema import spelt
 from cpgf_mpi.wording import option, worded
@@ -78,13 +78,14 @@ def _can_go_on(entry: Running, saved: Result, store: Store, overwrite: bool) -> 
 
 def _adopt(job: Job, stored: Result, name: str) -> Result:
     """A stored result as the start of `job`, which may ask for more samples but not for fewer."""
-    if found := job.difference(stored.job, ignoring=SAMPLING_KEYS):
+    job = _as_it_began(job, stored.job)
+    if found := job.difference(stored.job, ignoring=SAMPLING_KEYS + _left_to_the_model(job)):
         key, here, there = found
         raise InputError(
             f"{name} belongs to another job: it has {key} = {spelt(there)}, not {spelt(here)}"
             + _without_a_run(job, stored.job, key)
         )
-    if job.difference(stored.job, ignoring=_PLACEMENT_KEYS):
+    if job.difference(stored.job, ignoring=_PLACEMENT_KEYS) or job.model != stored.job.model:
         stored.finished = False  # so that the file comes to describe this job
         for case in stored.cases:
             case.forget_missed_target()
@@ -94,16 +95,37 @@ def _adopt(job: Job, stored: Result, name: str) -> Result:
     return stored
 
 
+def _as_it_began(job: Job, stored: Job) -> Job:
+    """A key of the sampling that the job leaves out keeps the plain value that its run has had."""
+    kept = {
+        key: plain
+        for key, plain in PLAIN_SAMPLING.items()
+        if getattr(job.run, key) is None and getattr(stored.run, key) == plain
+    }
+    return job.replaced(run=kept) if kept else job
+
+
+def _left_to_the_model(job: Job) -> tuple[str, ...]:
+    """The Fermi energies that are those of the neutral sample. They change no moment."""
+    tables = job.quantities.items()
+    return tuple(
+        f"{name}.fermi_energy" for name, one in tables if getattr(one, "fermi_energy", 0) is None
+    )
+
+
 def _adopt_case(job: Job, case: Case, name: str) -> None:
     run = job.run
     reached = min(case.realisations, run.max_realisations or 0)  # by a target error
-    case.job, case.realisations = job, max(run.realisations, reached)
+    job.model.surveyed.update(case.job.model.surveyed)
+    case.job, case.realisations = job, max(run.realisations or 1, reached)
     for measurement in case.measurements.values():
+        sampling = job.ensemble.sampling(measurement.estimator, case.realisations)
         for label in measurement.samples.sites:
             if label.seed != run.seed:
                 why = "was merged from several seeds and cannot be extended"
                 raise InputError(f"{name} {why}; merge a new seed into it")
-            if label.realisation >= case.realisations or label.vector >= run.random_vectors:
+            is_extra = bool(run.random_vectors) and label.vector >= sampling.vectors
+            if label.realisation >= sampling.realisations or is_extra:
                 why = "holds more realisations or random_vectors than the job asks for"
                 raise InputError(f"{name} {why}")
 

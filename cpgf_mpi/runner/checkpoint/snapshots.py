@@ -22,7 +22,7 @@ from cpgf_mpi.runner.layout.work import Cursor
 from cpgf_mpi.stages.estimator import Algorithm, Allowance
 
 FORMAT = "cpgf_mpi checkpoint part"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)

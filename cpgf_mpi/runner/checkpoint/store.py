@@ -13,13 +13,16 @@ from pathlib import Path
 from typing import Any
 
 from cpgf_mpi.errors import InputError, StorageError
+from cpgf_mpi.files import remove_leftovers, require_same_kind
+from cpgf_mpi.model.structures import Structure
 from cpgf_mpi.results import hdf5, storage
 from cpgf_mpi.results.result import Result
 from cpgf_mpi.runner.checkpoint.lock import lock
 from cpgf_mpi.runner.checkpoint.snapshots import Snapshot
+from cpgf_mpi.wording import worded
 
 FORMAT = "cpgf_mpi checkpoint"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 log = logging.getLogger("cpgf_mpi")
 
@@ -75,6 +78,7 @@ class Store:
             raise InputError(
                 f"the output {self.output} is a folder; name a file, such as result.h5"
             )
+        require_same_kind(self.output, storage.FORMAT)
         held = contextlib.ExitStack()
         try:
             for folder in (self.output.parent, self.folder.parent):
@@ -93,7 +97,7 @@ class Store:
             ) from None
         with held:
             try:
-                hdf5.remove_leftovers(self.output)
+                remove_leftovers(self.output)
                 yield
             finally:
                 with contextlib.suppress(OSError):
@@ -111,7 +115,7 @@ class Store:
     def load(self) -> tuple[Result, list[Running]]:
         """The checkpoint's finished samples, and those under way."""
         with hdf5.reading(self.state, FORMAT, FORMAT_VERSION) as file:
-            result, version = storage.read(file), hdf5.version_of(file)
+            result, version = storage.read(file, self.output.parent), hdf5.version_of(file)
             entries = hdf5.get_json(file, "running")
             return result, [_read_running(entry, result, version) for entry in entries]
 
@@ -171,18 +175,32 @@ def _read_running(entry: dict[str, Any], result: Result, version: int) -> Runnin
 
 
 def load_result(
-    path: str | os.PathLike[str], checkpoint_dir: str | os.PathLike[str] | None = None
+    path: str | os.PathLike[str],
+    checkpoint_dir: str | os.PathLike[str] | None = None,
+    *,
+    structure: Structure | str | os.PathLike[str] | None = None,
 ) -> Result:
     """Read a result. If its run is under way, or was stopped, give the samples finished so far.
 
     Args:
         path: The result file.
         checkpoint_dir: As it was given to `run`.
+        structure: The job's `Structure`, or its file. Only maps that version 0.2.0 wrote need it,
+            and only if the file is neither where it was nor beside the result.
 
     Example:
         load_result("result.h5").dos()
     """
-    store = Store.at(path, checkpoint_dir)
+    result = _latest(Store.at(path, checkpoint_dir))
+    if structure is not None:
+        if not isinstance(result.job.model, Structure):
+            given = worded("--structure", "structure=")
+            raise InputError(f"{path} is no result of a structure; remove {given}")
+        result.job.model.find_arrays_in(structure)
+    return result
+
+
+def _latest(store: Store) -> Result:
     if os.path.exists(store.state) and not os.path.exists(store.output):
         return store.load()[0]
     result = storage.read_result(store.output)

@@ -28,11 +28,11 @@ from cpgf_mpi.runner.execute.progress import NotebookBar, Progress, ProgressMete
 from cpgf_mpi.runner.execute.rounds import Rounds
 from cpgf_mpi.runner.execute.sample_queue import SampleQueue
 from cpgf_mpi.runner.execute.signals import SignalCatcher, catching_signals
+from cpgf_mpi.runner.execute.survey import survey
 from cpgf_mpi.runner.layout.cores import cores_a_rank, thread_count, thread_warnings
 from cpgf_mpi.runner.layout.machine import Machine
 from cpgf_mpi.runner.layout.memory import evaluation_bytes, evaluation_warnings
 from cpgf_mpi.units import parse_bytes, parse_duration
-from cpgf_mpi.wording import condensed
 
 log = logging.getLogger("cpgf_mpi")
 
@@ -97,8 +97,9 @@ def run(
         machine = _machine(world, memory, checked)
         held.enter_context(threadpool_limits(machine.threads))
         if store:
-            world.on_root(lambda: _claim(store, job, checked, held))
+            world.on_root(lambda: held.enter_context(store.locked()))
         coordinator = OnRoot(world, lambda: _coordinator(checked, machine, options))
+        survey(world, checked, coordinator)
         result = coordinator.held.result if coordinator.held else None
         try:
             Rounds(world, coordinator, signals, store, overwrite).run()
@@ -149,18 +150,6 @@ def _machine(world: Team, memory: float | None, job: Job) -> Machine:
     return Machine.of(world, memory, job.run.device).with_threads(threads)
 
 
-def _claim(store: Store, job: Job | PathLike, checked: Job, held: contextlib.ExitStack) -> None:
-    """Lock the output for as long as `held` lasts."""
-    inputs: dict[PathLike, str] = dict.fromkeys(checked.model.files, "the model's file")
-    if not isinstance(job, Job):
-        inputs[job] = "the job file"
-    for path, role in inputs.items():
-        if os.path.exists(store.output) and os.path.exists(path) and store.output.samefile(path):
-            remedy = "name another, such as result.h5"
-            raise InputError(f"the output {store.output} is {role}; {remedy}")
-    held.enter_context(store.locked())
-
-
 def _coordinator(job: Job, machine: Machine, options: _Options) -> Coordinator:
     """Ready to hand out the first assignment. Whatever could not run is refused here."""
     store, clock = options.store, options.clock()
@@ -178,6 +167,5 @@ def _coordinator(job: Job, machine: Machine, options: _Options) -> Coordinator:
     for note in job.notes():
         log.info(note)
     warnings = result.warnings + evaluation_warnings(evaluation_bytes(job, budgets), machine)
-    for warning in condensed(warnings):
-        log.warning(warning)
+    result.log_once(warnings)
     return Coordinator(queue, store, clock, ProgressMeter(options.listener))

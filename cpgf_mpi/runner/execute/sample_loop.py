@@ -68,6 +68,7 @@ class SampleLoop:
         self._halos = Halos(team, self._system.model.rows_wrap)
         halo_rows = functools.partial(layout.machine.backend.halo_rows, self._system)
         self._halo_rows = functools.cache(halo_rows)
+        self._norms = {stage.norms for stage in self.work.stages if stage.norms}
         self._is_thick = layout.partition.thinnest >= _HALOS_IN_A_THICK_STRIP * self.engine.halo
 
     def start(self, labels: Sequence[Label], cursor: Cursor | None = None) -> None:
@@ -176,8 +177,7 @@ class SampleLoop:
 
     def divergence(self) -> DivergenceError | None:
         """Seen on the group's root only. Inside the bound, |T_n(h) r| never exceeds |r|."""
-        watched = {stage.norms for stage in self.work.stages} & self.tally.sums.keys()
-        for name in filter(None, watched):
+        for name in self.tally.take_changed() & self._norms:
             norms = self._by_sample(self.tally.sums[name][..., 0]).sum(axis=(1, 2))
             first = norms[:, :1]
             if not (np.isfinite(first).all() and (norms <= _GROWTH_ALLOWED * first).all()):

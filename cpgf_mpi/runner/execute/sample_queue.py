@@ -15,6 +15,7 @@ from cpgf_mpi.runner.layout.layout import Layout
 from cpgf_mpi.runner.layout.machine import Machine
 from cpgf_mpi.runner.layout.memory import MemoryBudget
 from cpgf_mpi.runner.layout.work import Task, tasks_of
+from cpgf_mpi.stages.estimator import Estimator
 from cpgf_mpi.units import in_bytes
 
 _BYTES_A_SAMPLE = 600
@@ -118,14 +119,15 @@ def _tasks(case: Case) -> list[Task]:
 
 def _missing_labels(case: Case, task: Task) -> list[Label]:
     held = [case.measurements[table].samples.sites for table in task.tables]
-    numbers = itertools.product(range(case.realisations), range(task.vectors))
+    sampling = task.sampling(case.realisations)
+    numbers = itertools.product(range(sampling.realisations), range(sampling.vectors))
     wanted = (Label(case.job.run.seed, realisation, vector) for realisation, vector in numbers)
     return [label for label in wanted if not all(label in labels for labels in held)]
 
 
 def _add(finished: FinishedSample, measurement: Measurement, case: Case) -> None:
     label, samples = finished.label, measurement.samples
-    batch = _pool_of(label, case) if measurement.estimator.pooled else label
+    batch = _pool_of(label, case, measurement.estimator) if measurement.estimator.pooled else label
     samples.sites[label] = finished.sites
     samples.add_to(batch, Batch(1, finished.record))
     samples.add_partial_sums(finished.partial_sums)
@@ -133,12 +135,14 @@ def _add(finished: FinishedSample, measurement: Measurement, case: Case) -> None
     samples.add_slabs(slabs, case.job.system.is_random)
 
 
-def _pool_of(label: Label, case: Case) -> Label:
-    """Without disorder all vectors are independent, so they are dealt round the pools."""
+def _pool_of(label: Label, case: Case, estimator: Estimator) -> Label:
+    """Without disorder all vectors are independent, so they are dealt round the pools.
+
+    That does not depend on how many there are, so an extended run has an unbroken one's pools.
+    """
     if case.job.system.is_random:
-        return label.pooled(case.realisations)
-    number = label.realisation * case.job.run.random_vectors + label.vector
-    return Label(label.seed, 0, number % POOLS)
+        return label.pooled(case.job.ensemble.sampling(estimator, case.realisations).realisations)
+    return Label(label.seed, 0, (3 * label.realisation + label.vector) % POOLS)
 
 
 def _check_sample_count(result: Result, machine: Machine) -> None:
@@ -147,7 +151,7 @@ def _check_sample_count(result: Result, machine: Machine) -> None:
     for case in result.cases:
         for measurement in case.measurements.values():
             estimator = measurement.estimator
-            wanted = case.realisations * case.job.run.vectors_for(estimator)
+            wanted = case.job.ensemble.sampling(estimator, case.realisations).count
             to_come = wanted - len(measurement.samples)
             record_bytes = 0 if estimator.pooled else estimator.record_bytes
             count += to_come

@@ -32,6 +32,7 @@ class SharedTally:
         )
         self._pending: dict[_Place, list[NDArray[Any] | Deferred]] = defaultdict(list)
         self._pending_size = 0
+        self._changed: set[str] = set()
 
     def add(self, name: str, start: tuple[int, ...], values: NDArray[Any] | Deferred) -> None:
         self._pending[name, start, values.shape].append(values)
@@ -53,7 +54,13 @@ class SharedTally:
         self._pending.clear()
         self._pending_size = 0
 
+    def take_changed(self) -> set[str]:
+        """The names of the root's sums that have changed since the last call."""
+        changed, self._changed = self._changed, set()
+        return changed
+
     def _add_to_sums(self, flat: Floats) -> None:
+        self._changed.update(name for name, _, _ in self._pending)
         at = 0
         for name, start, (slabs, *shape) in self._pending:
             sizes = shape + [1] * (len(start) - len(shape))

@@ -73,8 +73,8 @@ def _relative_error(case: Case, table: str) -> tuple[float, int]:
         return math.inf, 1
     least = curve.broadening.min()
     bars = ErrorBars.of(case.job.ensemble, measurement.estimator, measurement.samples, least)
-    relative = np.abs(curve.error) / np.maximum(np.abs(curve.value), 1e-100)
-    return float(relative.max()), bars.freedom(least)
+    relative = np.abs(curve.error) / np.maximum(np.abs(curve.value), max(curve.floor, 1e-100))
+    return float(np.nan_to_num(relative).max()), bars.freedom(least)
 
 
 def _margin(freedom: int) -> float:

@@ -38,7 +38,7 @@ def lay_out(
 def check_ranks(task: Task, machine: Machine) -> None:
     """Refuse ranks that could never have work."""
     run = task.ensemble.run
-    samples = task.vectors * (run.max_realisations or run.realisations)
+    samples = task.sampling(run.max_realisations).count
     most = _most_strips(task, machine) * samples
     if machine.ranks > most:
         threads = math.ceil(machine.ranks * machine.threads / most)
@@ -77,7 +77,7 @@ def _roomiest(task: Task, machine: Machine, samples: int, groups: int) -> Layout
     def budget(allowance: Allowance) -> MemoryBudget:
         return MemoryBudget(Layout(SampleWork(task, allowance), machine, samples, groups))
 
-    signs = not task.ensemble.is_exact and task.ensemble.run.distribution == "signs"
+    signs = not task.ensemble.is_exact and task.ensemble.distribution(task.estimator) == "signs"
     least = budget(Allowance(0, signs, task.slabs))
     if not least.fits:  # a value without an error bar is better than none
         least = budget(Allowance(0, signs))

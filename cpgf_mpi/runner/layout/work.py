@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.engines.base import BlockShape, Storage
-from cpgf_mpi.estimates.ensemble import Ensemble
+from cpgf_mpi.estimates.ensemble import Ensemble, Sampling
 from cpgf_mpi.estimates.samples import Label
 from cpgf_mpi.estimates.slab_rules import slabs_to_keep
 from cpgf_mpi.job.job import Job
@@ -31,10 +31,8 @@ class Task:
     slabs: int
     """How many slabs are worth keeping apart."""
 
-    @property
-    def vectors(self) -> int:
-        """The samples of each realisation."""
-        return self.ensemble.run.vectors_for(self.estimator)
+    def sampling(self, realisations: int | None = None) -> Sampling:
+        return self.ensemble.sampling(self.estimator, realisations)
 
 
 def tasks_of(job: Job, estimators: Mapping[str, Estimator]) -> list[Task]:
@@ -46,7 +44,7 @@ def tasks_of(job: Job, estimators: Mapping[str, Estimator]) -> list[Task]:
     for estimator, tables in tables_of.items():
         widest = max(job.quantities[table].widest_broadening for table in tables)
         slabs = slabs_to_keep(job.ensemble, estimator, widest)
-        tasks.append(Task(job.ensemble.meeting(estimator.need), estimator, tuple(tables), slabs))
+        tasks.append(Task(job.ensemble.serving(estimator), estimator, tuple(tables), slabs))
     return tasks
 
 
@@ -131,8 +129,10 @@ class SampleWork:
         return len(self._traced_slots)
 
     def probe(self, label: Label, number: int) -> Start:
+        if own := self.estimator.own_probe(self.ensemble.system, *label):
+            return own
         if not self.ensemble.is_exact:
-            kind = RANDOM_PROBES[self.ensemble.run.distribution]
+            kind = RANDOM_PROBES[self.ensemble.distribution(self.estimator)]
             return kind(generator.stream("vector", *label))
         row, component, column = self._traced_slots[number].tolist()
         return OneSlot((row, component, column))

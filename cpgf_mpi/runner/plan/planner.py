@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-from dataclasses import dataclass
 
 import psutil
 from threadpoolctl import threadpool_limits
@@ -21,6 +20,7 @@ from cpgf_mpi.runner.layout.layout import Layout
 from cpgf_mpi.runner.layout.machine import START_UP_BYTES, Machine
 from cpgf_mpi.runner.layout.memory import MemoryBudget, evaluation_bytes, evaluation_warnings
 from cpgf_mpi.runner.layout.work import tasks_of
+from cpgf_mpi.runner.plan.plan import Plan, Step
 from cpgf_mpi.runner.plan.timing import sample_seconds
 from cpgf_mpi.units import parse_bytes
 
@@ -29,61 +29,6 @@ EFFICIENT_ROWS = 256
 _EFFICIENT_ON_A_CARD = 2e8
 """A card is taken to need this many orbitals before a pass outlasts its launch and its halos."""
 _CARDS_A_NODE = 4
-
-
-@dataclass(frozen=True)
-class Step:
-    """One estimator of one case of the job."""
-
-    description: str
-    samples: int
-    groups: int
-    halo_steps: int
-    rank_bytes: float
-    """The peak of the first rank, which holds the most, interpreter included."""
-    checkpoint_bytes: float
-    seconds: float | None
-    """None for a GPU, if there is none here to time."""
-    card_bytes: float = 0.0
-    """Of a rank's arrays on its graphics card."""
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What `plan` finds. Sizes are in bytes, and each of the `steps` is run after another."""
-
-    ranks: int
-    steps: tuple[Step, ...]
-    fewest_ranks: int
-    """That hold the job, with the memory that each rank has in this plan."""
-    most_ranks: int
-    """That keep strips thick enough to be efficient, or each group busy with a sample."""
-    warnings: tuple[str, ...]
-    evaluation_bytes: float
-    """The peak of the one process that turns the whole result into curves, as `show` does."""
-    device: Device = "cpu"
-    device_name: str | None = None
-    """The model of the graphics card that was timed."""
-    threads: int = 1
-    """Of each rank."""
-
-    @property
-    def rank_bytes(self) -> float:
-        return max(step.rank_bytes for step in self.steps)
-
-    @property
-    def checkpoint_bytes(self) -> float:
-        return max(step.checkpoint_bytes for step in self.steps)
-
-    @property
-    def card_bytes(self) -> float:
-        return max(step.card_bytes for step in self.steps)
-
-    @property
-    def seconds(self) -> float | None:
-        """None for a GPU, if there is none here to time."""
-        timed = [step.seconds for step in self.steps if step.seconds is not None]
-        return sum(timed) if timed else None
 
 
 def plan(
@@ -118,7 +63,7 @@ def plan(
     budgets = []
     for case in job.cases:
         for task in tasks_of(case, case.estimators()):
-            layout = lay_out(task, machine, case.run.realisations * task.vectors)
+            layout = lay_out(task, machine, task.sampling().count)
             check_ranks(task, machine)
             budgets.append(MemoryBudget(layout))
     layouts = [budget.layout for budget in budgets]
@@ -141,6 +86,8 @@ def plan(
         device=job.run.device,
         device_name=card.name if card else None,
         threads=machine.threads,
+        orbitals=max(case.model.orbitals_in_all for case in job.cases),
+        notes=tuple(job.notes()),
     )
 
 

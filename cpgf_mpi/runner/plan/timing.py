@@ -30,12 +30,15 @@ def sample_seconds(layout: Layout) -> float:
     work = layout.work
     orbitals = work.ensemble.model.orbitals_in_all * layout.partition.largest_share
     size, seconds = _trial(layout, _trial_orbitals(layout, orbitals))
+    system = work.ensemble.system
+    further = orbitals * sum(entry.further_seconds(system.model) for entry in system.disorder)
+    further /= layout.machine.threads
     if orbitals < 1.5 * size:
-        return work.probes * seconds * orbitals / size
+        return further + work.probes * seconds * orbitals / size
     # Some of the time goes to starting passes, and does not grow with the lattice.
     _, fixed = _trial(layout, 1)
     growing = max(seconds - fixed, 0.1 * seconds)
-    return work.probes * (fixed + growing * orbitals / size)
+    return further + work.probes * (fixed + growing * orbitals / size)
 
 
 def _trial_orbitals(layout: Layout, orbitals: float) -> float:

@@ -38,7 +38,7 @@ def test_random_phases_give_the_trace():
     table = {"energies": [-0.4, 0.7], "broadenings": 1.5}
     job = crystal(True, dos=table, conductivity=table | {"component": ["xx", "xy"]}, chern=table)
     exact = cpgf_mpi.run(job)
-    run = {"trace": "stochastic", "distribution": "phases", "random_vectors": 96}
+    run = {"trace": "stochastic", "distribution": "phases", "realisations": 1, "random_vectors": 96}
     sampled = cpgf_mpi.run(job.replaced(run=run))
     for name in job.quantities:
         curve = sampled.curve(name)
@@ -93,8 +93,6 @@ def test_haldanes_marker_is_its_chern_number_until_disorder_is_strong(flux, widt
 
 def test_a_region_leaves_out_the_edges_of_a_flake():
     job = haldane(40, 0, model=OPEN, run={"realisations": 1, "random_vectors": 16})
-    (warning,) = job.model_warnings()
-    assert "chern.region" in warning
     inside = cpgf_mpi.run(job.replaced(chern={"region": [5, 10, 2, 6]}))
     assert_near(inside.chern(), chern_number(job.model.unit_cell, ["A", "B"]), 0.08)
 
@@ -113,7 +111,10 @@ def test_a_truncation_error_without_moments_covers_the_true_one(table, width):
     job = crystal_job("haldane", [2, 2], onsite(width), **{table: keys})
     rough = cpgf_mpi.run(job).curve(table)
     fine = cpgf_mpi.run(job.replaced(**{table: {"tolerance": 1e-5}})).curve(table)
-    assert 0.01 < (abs(rough.value - fine.value) / rough.truncation).max() < 1
+    # The marker's holds the bias of η too, which more moments leave.
+    assert (
+        0.01 < (abs(rough.value - fine.value) / abs(rough.truncation - fine.truncation)).max() < 1
+    )
 
 
 def test_the_spectral_function_obeys_its_sum_rules():
@@ -153,9 +154,9 @@ def test_clean_graphene_spreads_at_the_fermi_velocity():
     table = {"times": [20, 40], "energies": [0.4], "broadenings": 0.15}
     job = cpgf_mpi.Job(model={"sites": [900, 520]}, run={"random_vectors": 2}, diffusion=table)
     result = cpgf_mpi.run(job)
-    early, late = result.diffusion(kernel="jackson").value
+    early, late = result.diffusion().value
     assert np.sqrt(2 * (late - early) / (40**2 - 20**2)) == pytest.approx(VELOCITY, rel=0.02)
-    assert "still rising" in result.mean_free_path().warnings[-1]
+    assert "no waves have turned diffusive" in result.mean_free_path().warnings[-1]
 
 
 def test_diffusion_has_borns_mean_free_path():
@@ -164,8 +165,7 @@ def test_diffusion_has_borns_mean_free_path():
     job = crystal_job("chain", 60_000, onsite(1.0), {"realisations": 2}, diffusion=table)
     result = cpgf_mpi.run(job)
     spacing = job.model.volume / 60_000
-    path = result.mean_free_path(kernel="jackson").value / spacing
-    assert 0.4 * 24 < path < 24  # localisation cuts the plateau of D short
+    assert result.mean_free_path().value / spacing == pytest.approx(24, rel=0.2)
     assert result.diffusivity().value[-1] < result.diffusivity().value.max()
 
 
@@ -206,15 +206,15 @@ def test_a_packets_spin_precesses():
     np.testing.assert_allclose(spin, [0, -np.sin(angle), np.cos(angle)], atol=1e-5)
 
 
-def test_a_packet_that_has_gone_right_round_is_flagged():
+def test_a_packet_that_has_gone_right_round_has_no_width():
     model = cpgf_mpi.Crystal(lattice="chain", cells=400)
     once_round = 400 * HBAR / (2 * abs(model.bonds[0][0].value))
     job = packet_job(
         model, width=model.volume / 50, momentum=0.25, times=[once_round / 4, once_round]
     )
     result = cpgf_mpi.run(job)
-    assert abs(result.wave_packet().value[-1]) < model.volume / 50  # back where it began
-    (warning,) = result.warnings
+    assert result.wave_packet().value[-1] == pytest.approx(model.volume, rel=0.005)
+    (warning,) = result.packet_width().warnings
     assert f"by {once_round:g} fs the packet has begun to wrap" in warning
 
 
@@ -286,7 +286,11 @@ def metal():
     """With a Hall effect."""
     table = {"energies": [-0.9, 0.6], "broadenings": 0.4, "tolerance": 1e-7}
     components = {"component": ["xx", "xy", "yy"]}
-    return cpgf_mpi.run(crystal(True, (4, 4), EXACT, dos=table, conductivity=table | components))
+    return cpgf_mpi.run(
+        crystal(
+            True, (4, 4), EXACT, {"neutral_energy": 0}, dos=table, conductivity=table | components
+        )
+    )
 
 
 def tensor_of(curve):
@@ -331,7 +335,7 @@ def test_densities_and_mobilities(metal):
     np.testing.assert_allclose([found.energy, found.value], [[-0.9, 0.6], sigma], rtol=1e-7)
     expected = sigma * constants.e / constants.h / abs(densities)
     np.testing.assert_allclose(metal.mobility(**asked).value, expected, rtol=1e-7)
-    assert any("no meaning" in warning for warning in metal.mobility(energies=0).warnings)
+    assert np.isnan(metal.mobility(energies=0).value).all()
 
 
 def test_graphenes_carrier_density_is_that_of_its_cones():

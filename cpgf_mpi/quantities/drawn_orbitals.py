@@ -1,0 +1,103 @@
+"""Orbitals that are drawn at random, and the mean over a whole lattice that they give."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpgf_mpi.chebyshev import Floats, doubled
+from cpgf_mpi.engines.base import Vector
+from cpgf_mpi.errors import InputError
+from cpgf_mpi.estimates.error_bars import student_factor
+from cpgf_mpi.estimates.labels import ErrorSource
+from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES
+from cpgf_mpi.model import generator
+from cpgf_mpi.model.grid import Indices
+from cpgf_mpi.model.starts import OneSlot
+from cpgf_mpi.model.system import System
+from cpgf_mpi.stages.base import Seed, Stage
+from cpgf_mpi.stages.estimator import Allowance, MomentEstimator, Sums
+from cpgf_mpi.stages.recursions import Moments
+
+_MOST_TRIES = 100_000
+
+
+@dataclass(frozen=True)
+class DrawnOrbitals(MomentEstimator):
+    """A record is <i|T_n(h)|i> for one orbital i, which its sample's label draws."""
+
+    orbitals: int
+    """In each realisation."""
+    kinds: int
+    """With more than one, the samples take the cell's orbitals in turn, and draw only the cell."""
+
+    kind = "drawn orbitals"
+    is_trace = False
+
+    def vectors_wanted(self, system: System) -> int:
+        return self.orbitals
+
+    def own_probe(self, system: System, seed: int, realisation: int, vector: int) -> OneSlot:
+        model, key = system.model, generator.stream("orbital", seed, realisation, vector)
+        shape = np.array([model.rows, *model.row_shape])
+        for number in range(_MOST_TRIES):
+            draws = generator.uniform(key, 3 * number, 3 * number + 3)
+            row, component, column = (draws * shape).astype(np.int64).tolist()
+            if self.kinds > 1:
+                component = vector % self.kinds
+            if model.exists(range(row, row + 1))[0, component, column]:
+                return OneSlot((row, component, column))
+        raise InputError(
+            "typical_dos finds no orbital, since the shape fills so little of the lattice; take "
+            "a smaller lattice round it"
+        )
+
+    def stages(self, allowance: Allowance) -> list[Stage]:
+        r = Vector("r")
+        return [Seed(r), Moments("moments", r, self.moments)]
+
+    def record(self, sums: Sums) -> Floats:
+        return doubled(sums["moments"], self.moments)
+
+    def describe(self) -> str:
+        return f"local DOS of drawn orbitals from {self.moments} moments"
+
+
+class OrbitalMean:
+    """Each kind of orbital counts by its share of the lattice, and not of the values.
+
+    Args:
+        kind: Of each value.
+        realisation: The number of each value's realisation.
+        census: The present orbitals of each kind.
+        are_all: Whether the values are those of every orbital.
+    """
+
+    def __init__(self, kind: Indices, realisation: Indices, census: Indices, are_all: bool) -> None:
+        taken = np.bincount(kind, minlength=len(census))
+        if ((census > 0) & (taken == 0)).any():  # the values must stand for those kinds too
+            kind, census, taken = np.zeros_like(kind), np.ones(1, np.int64), np.array([len(kind)])
+        self._kind, weights = kind, census[kind] / taken[kind]
+        self._weights = weights / weights.sum()
+
+        # Few realisations tell less than their orbitals do, which lie far apart.
+        self.source: ErrorSource = "orbitals"
+        self._group = np.arange(len(kind))
+        if are_all or len(np.unique(realisation)) >= ENOUGH_SAMPLES:
+            self.source, self._group = "realisations", realisation
+        self.group_count = len(np.unique(self._group))
+
+    def of(self, values: Floats) -> tuple[Floats, Floats]:
+        """The mean and its error, of `values` with shape (present orbitals, energies)."""
+        mean = self._weights @ values
+        deviations = np.zeros((self._group.max() + 1, values.shape[1]))
+        for kind in np.unique(self._kind):
+            is_own = self._kind == kind
+            own, groups = values[is_own], self._group[is_own]
+            # A group pulls the mean toward itself by its share.
+            rest = 1 - np.bincount(groups)[groups] / len(groups)
+            if rest.all():
+                residuals = (own - own.mean(axis=0)) / np.sqrt(rest)[:, None]
+            else:  # one group has no scatter, so it is compared with the other kinds
+                residuals = own - mean
+            np.add.at(deviations, groups, self._weights[is_own, None] * residuals)
+        return mean, student_factor(self.group_count - 1) * np.linalg.norm(deviations, axis=0)

@@ -1,0 +1,86 @@
+"""What a run finds out about the sample before it starts, so that its result needs no sample."""
+
+from cpgf_mpi.errors import InputError
+from cpgf_mpi.job.job import Job
+from cpgf_mpi.model.bins import Orbitals, Pixels
+from cpgf_mpi.model.grid import Grid
+from cpgf_mpi.model.landscape import Guess, guesses_on
+from cpgf_mpi.model.outline import count_rows, counted
+from cpgf_mpi.parallel.strips import share
+from cpgf_mpi.parallel.team import OnRoot, Team
+from cpgf_mpi.results.result import Result
+from cpgf_mpi.runner.execute.coordinator import Coordinator
+
+
+def survey(world: Team, job: Job, coordinator: OnRoot[Coordinator]) -> None:
+    """The ranks share whatever visits every site, and the result keeps the outcome. Collective."""
+    _check_guesses(world, coordinator.ask(lambda root: _unchecked_guesses(root.result)))
+    for case in coordinator.ask(lambda root: _uncounted_shapes(root.result)):
+        model = job.cases[case].model
+        assert model.region
+        counts = count_rows(model.region, share(model.rows, world.size, world.rank))
+        world.sum_on_root(counts)
+        if coordinator.held:
+            result = coordinator.held.result
+            result.cases[case].job.model.surveyed["outline"] = counted(model, counts)
+            result.finished = False
+    _survey_places(world, job, coordinator)
+
+
+def _first_of_each_model(result: Result) -> dict[int, Grid]:
+    """By the number of the case."""
+    firsts = {id(case.job.model): index for index, case in reversed(list(enumerate(result.cases)))}
+    return {index: result.cases[index].job.model for index in sorted(firsts.values())}
+
+
+def _unchecked_guesses(result: Result) -> list[Guess]:
+    """A run that has finished a sample has checked them before."""
+    models = () if result.sample_count else _first_of_each_model(result).values()
+    return [guess for model in models for guess in guesses_on(model)]
+
+
+def _check_guesses(world: Team, guesses: list[Guess]) -> None:
+    failure = None
+    try:
+        for guess in guesses:
+            guess.check(world.rank, world.size)
+    except InputError as error:
+        failure = error
+    if shared := world.first_failure(failure):
+        raise shared
+
+
+def _uncounted_shapes(result: Result) -> list[int]:
+    return [index for index, one in _first_of_each_model(result).items() if not one.is_counted]
+
+
+def _survey_places(world: Team, job: Job, coordinator: OnRoot[Coordinator]) -> None:
+    """Those of all maps and local values."""
+    for case, pixels in coordinator.ask(lambda root: _uncounted_pixels(root.result)):
+        model = job.cases[case].model
+        counts = pixels.count_in(model, share(model.rows, world.size, world.rank))
+        world.sum_on_root(counts)
+        if coordinator.held:
+            pixels.keep_sizes(coordinator.held.result.cases[case].job.model, counts)
+            coordinator.held.result.finished = False  # an earlier format's file gains them
+    coordinator.ask(lambda root: _name_orbitals(root.result))
+
+
+def _uncounted_pixels(result: Result) -> list[tuple[int, Pixels]]:
+    """Each with the first case that has them. Cases may share a model."""
+    first_case: dict[tuple[int, Pixels], int] = {}
+    for index, case in enumerate(result.cases):
+        for measurement in case.measurements.values():
+            places = measurement.estimator.places(case.job.system)
+            if isinstance(places, Pixels) and not places.is_surveyed(case.job.system):
+                first_case.setdefault((id(case.job.model), places), index)
+    return [(index, pixels) for (_, pixels), index in first_case.items()]
+
+
+def _name_orbitals(result: Result) -> None:
+    for case in result.cases:
+        for measurement in case.measurements.values():
+            places = measurement.estimator.places(case.job.system)
+            if isinstance(places, Orbitals) and not places.is_surveyed(case.job.system):
+                places.sites(case.job.system)
+                result.finished = False
