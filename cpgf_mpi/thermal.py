@@ -67,7 +67,7 @@ class ThermalAverage:
         beyond_band = 4 * scale.bound + np.ptp(np.r_[energies, scale.centre])
         self._reach = math.ceil(min(_REACH * thermal, beyond_band) / self._step)
         centres = np.rint(energies / self._step).astype(np.int64)
-        numbers = _covering(centres, self._reach)
+        numbers = covering(centres, self._reach)
         self._firsts = np.searchsorted(numbers, centres - self._reach)
         self.nodes = np.multiply(numbers, self._step)
 
@@ -82,7 +82,7 @@ class ThermalAverage:
         return averages
 
 
-def _covering(centres: NDArray[np.int64], reach: int) -> NDArray[np.int64]:
+def covering(centres: NDArray[np.int64], reach: int) -> NDArray[np.int64]:
     """The sorted integers within `reach` of any centre."""
     centres = np.unique(centres)
     after_previous = np.r_[centres[0] - reach, centres[:-1] + reach + 1]

@@ -7,7 +7,9 @@ import numpy as np
 
 from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.errors import InputError
+from cpgf_mpi.model.disorder import Scattered
 from cpgf_mpi.model.grid import Grid
+from cpgf_mpi.model.scattering import mean_shifts
 from cpgf_mpi.model.structures import SparseGrid
 from cpgf_mpi.model.structures.twisted import TwistedBilayer
 from cpgf_mpi.model.system import System
@@ -21,7 +23,7 @@ _TOUCHING = 1e-6
 
 class Neutrality(NamedTuple):
     energy: float | None
-    """The Fermi energy of the neutral sample without its disorder, if that is known."""
+    """The Fermi energy of the neutral sample, with the mean of its disorder, if that is known."""
     filling: float | None = None
     """The share of all states that is filled. None if that is just those below `energy`."""
 
@@ -44,7 +46,7 @@ def neutrality_of(system: System) -> Neutrality:
     is_bare = not system.disorder and not model.region and all(model.periodic)
     if isinstance(model, TwistedBilayer) and filling == 0.5:
         energy = model.dirac_energy
-        return Neutrality(energy, None if is_bare and energy is not None else filling)
+        return Neutrality(energy) if is_bare and energy else _disordered(system, energy, filling)
     level = _level_in_bands(model, filling) if model.is_stencil else None
     if holder.electrons is None and not _is_half_filled_at_zero(model, level):
         raise InputError(
@@ -54,7 +56,22 @@ def neutrality_of(system: System) -> Neutrality:
     if level is None:
         return Neutrality(None, filling) if holder.electrons is not None else Neutrality(0.0)
     is_exact = level.gap >= 0 if is_bare else _gap_survives(system, level.gap)
-    return Neutrality(level.energy, None if is_exact else filling)
+    return Neutrality(level.energy) if is_exact else _disordered(system, level.energy, filling)
+
+
+def _disordered(system: System, clean: float | None, filling: float) -> Neutrality:
+    """A potential moves the neutral point by its mean, which is known only if it is uniform."""
+    uneven = [entry for entry in system.disorder if not _is_even(entry, system.model)]
+    if clean is None or not all(entry.is_plain for entry in uneven):
+        return Neutrality(None, filling)
+    return Neutrality(round(clean + float(mean_shifts(system).mean()), 6), filling)
+
+
+def _is_even(entry: Scattered, model: Grid) -> bool:
+    """Whether it lowers energies as often as it raises them, at every site."""
+    if not entry.changes_energies:
+        return True
+    return entry.is_uniform and entry.is_random and abs(sum(entry.energy_range(model))) < 1e-12
 
 
 def default_fermi_energy(system: System, key: str) -> float:
@@ -64,8 +81,8 @@ def default_fermi_energy(system: System, key: str) -> float:
     except InputError as error:
         raise Refusal(key, None, f"is missing, and {error}; or add that key") from None
     if energy is None:
-        why = "is missing, and a structure's electrons do not tell it before its DOS is known"
-        raise Refusal(key, None, f"{why}; add it, or give model.neutral_energy instead")
+        why = "is missing, and the electrons of a structure or a landscape do not tell it"
+        raise Refusal(key, None, f"{why}; add it, or give model.neutral_energy")
     return energy
 
 
@@ -73,11 +90,7 @@ def _is_symmetric(system: System) -> bool:
     """Whether the mean spectrum is even about zero: bipartite, but for noise of either sign."""
     if system.is_bipartite:
         return True
-    entries = (entry for entry in system.disorder if entry.changes_energies)
-    is_even = all(
-        entry.is_uniform and entry.is_random and abs(sum(entry.energy_range(system.model))) < 1e-12
-        for entry in entries
-    )
+    is_even = all(_is_even(entry, system.model) for entry in system.disorder)
     return is_even and not any(system.energies) and system.bond_sublattices is not None
 
 

@@ -38,6 +38,8 @@ from cpgf_mpi.stages.estimator import Estimator, MomentEstimator
 DEFAULT_TOLERANCE = 1e-3
 ERRORS_FROM_ZERO = 3
 """A divisor must lie so many error bars from zero."""
+_SPOILT = 0.01 * truncation.MARGIN
+"""With the default tolerance, which nobody asked for, only a miss of 1% is worth a warning."""
 _LARGE_BLUR = 0.1
 _ROUNDING = 1e-6
 
@@ -196,7 +198,8 @@ class Quantity(Table, ABC):
         """For values at these points, with their `relative` truncation errors if known."""
         table, tolerance = self.table, self.tolerance
         warnings = truncation.too_few_warnings(table, scale, points, tolerance, self.error_factor)
-        if not warnings and relative is not None:
+        is_default = tolerance == type(self).model_fields["tolerance"].default
+        if not warnings and relative is not None and (not is_default or relative.max() > _SPOILT):
             warnings = truncation.missed_warnings(table, scale, points, tolerance, relative)
         if form.sensitivity is None or ensemble.stands_for_infinite_lattice:
             return warnings

@@ -67,7 +67,7 @@ class ChernMarker(Estimator):
         if self.pixels is None:
             return 1
         if self.finds_interior:
-            return vectors_for(system.orbital_count / 10, 1)
+            return vectors_for(system.orbital_count / 50, 1)
         fewest = ENOUGH_SAMPLES if self.is_map else 1
         return vectors_for(self.pixels.usual_size(system.model), fewest)
 

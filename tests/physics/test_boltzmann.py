@@ -14,7 +14,7 @@ from textbook import (
     square_band,
 )
 
-MASS, ENERGIES = 0.5, [-0.3, 0.3, 0.4, 0.8]
+MASS, ENERGIES = 0.5, [-0.3, 0.3, 0.4, 0.5, 0.6, 0.8]
 GAPPED = {"lattice": "honeycomb", "cells": [144, 144], "parameters": {"hopping": 1, "mass": MASS}}
 
 
@@ -27,7 +27,7 @@ def semiconductor(request):
 
 def test_a_semiconductor_conducts_by_its_thermal_carriers(semiconductor):
     levels, velocity, area = gapped_honeycomb(MASS)
-    sigma, seebeck, _ = np.transpose(
+    sigma, seebeck, heat = np.transpose(
         [boltzmann(levels, velocity, area, energy, 0.05, 300) for energy in ENERGIES]
     )
     excess = (levels[..., None] - ENERGIES) / (BOLTZMANN * 300)
@@ -36,8 +36,13 @@ def test_a_semiconductor_conducts_by_its_thermal_carriers(semiconductor):
     assert_agrees(semiconductor.conductivity(), sigma)
     assert_agrees(semiconductor.resistivity(), 1 / sigma)
     assert_agrees(semiconductor.seebeck(), seebeck)
+    assert_agrees(semiconductor.thermal_conductivity(), heat)
     assert_agrees(semiconductor.carrier_density(), density)
     assert_agrees(semiconductor.mobility(), sigma * CONDUCTANCE / constants.e / abs(density))
+
+
+def test_a_mobility_is_undefined_where_the_density_is_lost_in_its_errors(semiconductor):
+    assert np.isnan(semiconductor.mobility(densities=[1e3, 1e12]).value).tolist() == [True, False]
 
 
 def test_a_temperature_that_the_broadening_hides_is_not_resolved(semiconductor):

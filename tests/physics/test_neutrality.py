@@ -52,8 +52,12 @@ def test_an_undoped_semiconductor_has_no_drude_peak():
 
 def test_a_gate_moves_the_neutral_point_with_it():
     gate = {"kind": "onsite", "value": 0.5}
-    curve = run({"lattice": "square", "cells": [200, 200]}, 8, gate, dos=at(0.5, 0.2))
-    assert_agrees(curve.carrier_density(), 0, floor=3e11)
+    result = run({"lattice": "square", "cells": [200, 200]}, 8, gate, dos=at(0.5, 0.2))
+    assert_agrees(result.carrier_density(), 0, floor=3e11)
+    small = result.job.replaced(model={"cells": [8, 8]}, optical=at(1, 1))
+    assert cpgf_mpi.run(small).optical().fermi_energy[0] == 0.5
+    with pytest.raises(InputError, match=r"optical\.fermi_energy is missing"):
+        small.replaced(disorder=[{"kind": "onsite", "profile": "0.1 * x"}])
 
 
 @pytest.mark.parametrize("on_model", [False, True])

@@ -225,3 +225,21 @@ def test_a_structure_with_long_hoppings_is_not_told_to_grow_without_need():
     """Its hoppings times their lengths add up to several times its fastest wave."""
     model = cpgf_mpi.twisted_bilayer_graphene(1, cells=[60, 60])
     assert not Result.empty(cpgf_mpi.Job(model=model, conductivity=at(0.8, 0.25))).warnings
+
+
+def flake_at(positions):
+    bonds = cpgf_mpi.hoppings_within(positions, None, 0.22, lambda steps: -np.ones(len(steps)))
+    return cpgf_mpi.Structure(hamiltonian=bonds, positions=positions, spin_degeneracy=2)
+
+
+@pytest.mark.parametrize("height", [0.1, 0.5, 1.0])
+def test_a_rippled_flake_is_a_sheet(height):
+    x, y = 0.2 * np.indices((50, 50)).reshape(2, -1)
+    assert flake_at(np.c_[x, y, height * np.sin(x / 1.5)]).volume == pytest.approx(100)
+
+
+@pytest.mark.parametrize(("count", "dimensions"), [(4000, 2), (20000, 2), (4000, 3)])
+def test_an_amorphous_sample_fills_its_box(count, dimensions):
+    draws = (np.random.default_rng(seed).random((count, dimensions)) for seed in range(3))
+    volumes = [flake_at(10 * points).volume for points in draws]
+    assert np.mean(volumes) == pytest.approx(10**dimensions, rel=0.025)

@@ -146,7 +146,8 @@ def _sides(points: Floats, box: Floats, dimensions: int | None, bonds: Bonds) ->
     sides = np.vstack([box, spans[:, None] * directions])
     if dimensions is None and len(spans) == 3 and spans[2] < _THIN * spans[1]:
         across = (np.abs(part @ directions[2]).max() for _, part in bonds.with_vectors(points, box))
-        if spans[2] <= max(_THICKEST_SHEET, 1.01 * max(across, default=0)):
+        is_thin = spans[2] <= max(_THICKEST_SHEET, 1.01 * max(across, default=0))
+        if is_thin or filled_volume(points, sides, 0) is None:
             return sides[:2]
     return sides
 

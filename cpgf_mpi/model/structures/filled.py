@@ -14,7 +14,9 @@ from cpgf_mpi.model.grid import Indices
 
 _PATCHES, _PATCH_SITES = 8, 800
 """A large structure is measured in so many places, on so many sites round each."""
-_MOST_CELLS = 1000
+_MOST_CELLS = 4000
+_NEEDLE = 2.0
+"""Cells that reach so many times their size are those of a curved sheet, which fills no volume."""
 _LARGEST_INNER = 2.5
 """A cell lies at an edge if it reaches so many times further than the usual one does."""
 _ROUGHEST = 0.1
@@ -53,8 +55,8 @@ def _patches(points: Floats, box: Floats) -> Floats:
 
 
 def _inner_cell(points: Floats) -> float | None:
-    """The mean size of those that have no neighbour at an edge; or failing that, are at none."""
-    from scipy.spatial import ConvexHull, QhullError, Voronoi  # slow to import
+    """The mean size of those well inside the edges; or failing that, of those not on one."""
+    from scipy.spatial import ConvexHull, KDTree, QhullError, Voronoi  # slow to import
 
     try:
         diagram = Voronoi(points - points.mean(axis=0))
@@ -71,11 +73,14 @@ def _inner_cell(points: Floats) -> float | None:
         return None
     finite = radii[np.isfinite(radii)]
     is_closed = radii <= _LARGEST_INNER * np.median(finite)
-    is_inner = is_closed.copy()
-    is_inner[diagram.ridge_points[~is_closed[diagram.ridge_points].all(axis=1)]] = False
+    # Inner sites are chosen by their place, since large cells have more neighbours at an edge.
+    depths = KDTree(diagram.points[~is_closed]).query(diagram.points)[0]
+    is_inner = depths > _LARGEST_INNER * np.median(finite)
     chosen = np.flatnonzero(is_inner if is_inner.any() else is_closed)
     chosen = np.random.default_rng(0).permutation(chosen)[:_MOST_CELLS]
     sizes = np.array([ConvexHull(diagram.vertices[corners[one]]).volume for one in chosen])
+    if np.median(radii[chosen]) > _NEEDLE * np.median(sizes) ** (1 / points.shape[1]):
+        return None
     are_alike = np.ptp(finite) < _ROUGHEST * finite.min()
     is_sure = len(sizes) > 3 and sizes.std() < _ROUGHEST * sizes.mean() * math.sqrt(len(sizes))
     return float(sizes.mean()) if are_alike or is_sure else None

@@ -103,16 +103,16 @@ def _following(curve: Curve, stored: Stored, densities: Floats) -> Curve:
 
 
 def _with_density(curve: Curve, stored: Stored, query: TransportQuery) -> Curve:
-    densities, _, warnings = _densities_of(curve, stored, query)
+    densities, _, _, warnings = _densities_of(curve, stored, query)
     axis = dataclasses.replace(_density_axis(stored), follows="energy", is_printed=True)
     return _along(curve.warned(*warnings), axis, densities)
 
 
 def _densities_of(
     curve: Curve, stored: Stored, query: TransportQuery
-) -> tuple[Floats, Floats, list[str]]:
-    """At each value of a curve, with their errors and warnings."""
-    densities, errors = np.zeros((2, len(curve)))
+) -> tuple[Floats, Floats, Floats, list[str]]:
+    """At each value of a curve: with their errors, the least that is not zero, and warnings."""
+    densities, errors, least = np.zeros((3, len(curve)))
     warnings: list[str] = []
     for eta in np.unique(curve.broadening).tolist():
         chosen = curve.broadening == eta
@@ -120,8 +120,9 @@ def _densities_of(
         found = _carriers(stored, query, curve.energy[chosen], eta, kelvin)
         densities[chosen] = found.value
         errors[chosen] = 0 if found.error is None else found.error
+        least[chosen] = ERRORS_FROM_ZERO * errors[chosen] + np.asarray(found.truncation)
         warnings += found.warnings
-    return densities, errors, warnings
+    return densities, errors, least, warnings
 
 
 def _carriers(
@@ -178,10 +179,10 @@ def mobility(stored: Stored, query: TransportQuery) -> list[Curve]:
 
 def _mobility_from(conductivity: Curve, stored: Stored, query: TransportQuery) -> Curve:
     size = np.abs(conductivity["density"])
-    errors = np.zeros(len(size))  # a density that is asked for is exact, and σ bears its error
-    if query.densities is None:
-        _, errors, _ = _densities_of(conductivity, stored, query)
-    is_neutral = size <= np.maximum(ERRORS_FROM_ZERO * errors, _fewest_carriers(stored))
+    _, errors, least, _ = _densities_of(conductivity, stored, query)
+    if query.densities is not None:  # a density that is asked for is exact, and σ bears its error
+        errors = np.zeros(len(size))
+    is_neutral = size <= np.maximum(least, _fewest_carriers(stored))
     size[is_neutral] = np.nan
     in_siemens = CONDUCTANCE * NM_A_CM ** (len(stored.ensemble.model.grid) - 2)
     name = conductivity[COMPONENT.name][0]

@@ -3,6 +3,7 @@
 All values are Ω / g_s times L_j = ∫ (-∂f/∂E) (E - μ)^j σ_ab(E) dE, in e²/h and powers of eV.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -12,18 +13,13 @@ from cpgf_mpi.chebyshev import Floats
 from cpgf_mpi.constants import BOLTZMANN
 from cpgf_mpi.quantities.conductivity import kubo
 from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
+from cpgf_mpi.quantities.conductivity.gaps import Gaps, smooth_step
 from cpgf_mpi.thermal import ThermalAverage, fermi, filling_moment, hidden_heat
 
 _COLD = 1e-6
 """A kT below this share of η changes nothing."""
-_TAIL_GROWTH = 2.05, 2.6
-"""σ(2η) / σ(η) from where σ begins to be tails alone. It is 1/2 in a metal, and 4 deep in a gap."""
-_TAIL_SHARE = 0.001, 0.004
-"""Of a thermal average, from where the tails begin to matter."""
 _RESOLVED = 0.5, 1.0
 """πkT / η from where the moments begin to hold the Fermi function itself."""
-_PAIR_ENERGY = 9
-"""In kT. A transition beyond it, from a full level to an empty one, carries no direct current."""
 _REACH = 40
 """In kT. Levels so far from μ carry nothing."""
 
@@ -91,7 +87,7 @@ class StaticSums:
         sums = np.array([average.of(cold, power) for power in range(powers)])
         if not self._resolved:
             return sums
-        shares = self._resolved * _step(self._tail_shares(), *_TAIL_SHARE)
+        shares = self._resolved * self._gaps.nearness
         chosen = shares > 0
         for index, record in enumerate(records if chosen.any() else ()):
             short = self._short_tailed(record, self.energies[chosen], powers)
@@ -103,21 +99,19 @@ class StaticSums:
         if self._thermal < _COLD * self.broadening or self._resolved == 1:
             return np.zeros(len(self.energies))
         # Beside the tails that are plain to see, those next to the band's edge add more.
-        shares = np.minimum(3 * np.sqrt(self._tail_shares()), 1)
+        shares = np.minimum(3 * np.sqrt(self._gaps.tail_shares), 1)
         return np.asarray(min(4 * (1 - self._resolved), 1) * shares)
 
-    def _tail_shares(self) -> Floats:
-        """How much of the thermal average comes from energies that have no states."""
-        average = self._average()
-        narrow, wide = (
-            np.abs(self._cold(self.mean[None], average.nodes, eta)[0]) + 1e-100
-            for eta in (self.broadening, 2 * self.broadening)
-        )
-        return average.of(narrow * _step(wide / narrow, *_TAIL_GROWTH)) / average.of(narrow)
+    @functools.cached_property
+    def _gaps(self) -> Gaps:
+        def conductivity(energies: Floats, broadening: float) -> Floats:
+            return np.asarray(self._cold(self.mean[None], energies, broadening)[0])
+
+        return Gaps(conductivity, self.energies, self.broadening, self._thermal)
 
     @property
     def _resolved(self) -> float:
-        return float(_step(np.array(math.pi * self._thermal / self.broadening), *_RESOLVED))
+        return float(smooth_step(np.array(math.pi * self._thermal / self.broadening), *_RESOLVED))
 
     def _average(self) -> ThermalAverage:
         return ThermalAverage(self.spectrum.scale, self.energies, self.broadening, self._thermal)
@@ -129,40 +123,27 @@ class StaticSums:
         """2π Σ W (-δ/Δ) c (Ē - μ)^j 2η / (Δ² + 4η²), with shape (powers, energies).
 
         Δ, Ē and δ are the difference and the mean of two nodes' energies, and the difference of
-        their occupations. The cut c goes over from 1 to (1 - δ²)² at `_PAIR_ENERGY`. Multiplied
-        out, each term is a function of one node times one of the other, so all μ share them.
+        their occupations. The cut c is 0 for two nodes that have a gap between them.
         """
         nodes, eta, thermal = self._nodes, self.broadening, self._thermal
         filled = fermi(nodes[:, None] - energies, thermal)
         is_near = np.abs(nodes[:, None] - energies).min(axis=1) < _REACH * thermal
         weights_of = self.spectrum.even_weights(record, self.moments)
         origin, sums = energies.mean(), np.zeros((powers, len(energies)))
-        of_columns = filled ** np.arange(6)[:, None, None]
         for rows in kubo.in_pieces(np.flatnonzero(is_near), len(nodes)):
-            own, gaps = filled[rows], nodes[rows, None] - nodes
+            own, steps = filled[rows], nodes[rows, None] - nodes
             middles = (nodes[rows, None] + nodes) / 2 - origin
             # A pair with a far node is met from one side alone.
-            lines = weights_of(rows) * 2 * eta * kubo.hall_kernel(gaps, eta) * (2 - is_near)
+            lines = weights_of(rows) * 2 * eta * kubo.hall_kernel(steps, eta) * (2 - is_near)
+            lines *= self._gaps.cut(nodes[rows], nodes)
             on_diagonal = lines[np.arange(len(rows)), rows]
-            uncut = -lines / np.where(gaps == 0, np.inf, gaps)
-            beyond = -uncut * np.expm1(-((gaps / (_PAIR_ENERGY * thermal)) ** 4))
+            lines /= np.where(steps == 0, np.inf, steps)
             for power in range(powers):
-                of_all = (uncut * middles**power) @ of_columns[:2]
-                of_far = (beyond * middles**power) @ of_columns
-                terms = _differences(own, of_all, 1)
-                terms += _differences(own, of_far, 5) - 2 * _differences(own, of_far, 3)
+                pairs = lines * middles**power
                 levels = on_diagonal * (nodes[rows] - origin) ** power
-                sums[power] += terms.sum(axis=0) + levels @ (own * (1 - own)) / thermal
+                sums[power] += pairs.sum(axis=0) @ filled - pairs.sum(axis=1) @ own
+                sums[power] += levels @ (own * (1 - own)) / thermal
         return 2 * np.pi * _about(sums, energies - origin)
-
-
-def _differences(own: Floats, moments: Floats, power: int) -> Floats:
-    """Σ_l M_kl (f_k - f_l)^power, from the f_k and the `moments` Σ_l M_kl f_l^j."""
-    terms = (
-        math.comb(power, order) * (-1) ** order * own ** (power - order) * moments[order]
-        for order in range(power + 1)
-    )
-    return np.asarray(sum(terms))
 
 
 def _about(moments: Floats, centres: Floats) -> Floats:
@@ -174,9 +155,3 @@ def _about(moments: Floats, centres: Floats) -> Floats:
                 math.comb(power, order) * (-centres) ** (power - order) * moments[order]
             )
     return shifted
-
-
-def _step(values: Floats, low: float, high: float) -> Floats:
-    """0 below `low` and 1 above `high`, joined smoothly."""
-    x = np.clip((values - low) / (high - low), 0, 1)
-    return np.asarray(x * x * (3 - 2 * x))
