@@ -12,6 +12,7 @@ from textbook import (
     gapped_honeycomb,
     run,
     square_band,
+    zone,
 )
 
 MASS, ENERGIES = 0.5, [-0.3, 0.3, 0.4, 0.5, 0.6, 0.8]
@@ -39,6 +40,21 @@ def test_a_semiconductor_conducts_by_its_thermal_carriers(semiconductor):
     assert_agrees(semiconductor.thermal_conductivity(), heat)
     assert_agrees(semiconductor.carrier_density(), density)
     assert_agrees(semiconductor.mobility(), sigma * CONDUCTANCE / constants.e / abs(density))
+
+
+def test_higher_bands_carry_no_heat():
+    """MoS₂ has a second conduction band, to which the Lorentzian's tails reach."""
+    energies = [1.5, 1.6]
+    model = {"lattice": "mos2", "cells": [120, 120]}
+    result = run(model, 16, conductivity=at(energies, 0.07, temperature=300))
+    cell, k = result.job.model.unit_cell, np.stack(zone(150), axis=-1).reshape(-1, 2) / (2 * np.pi)
+    vectors = np.array(cell.vectors)[:, :2]
+    step = vectors @ [1e-4, 0] / (2 * np.pi)
+    levels, velocity = cell.bands(k), (cell.bands(k + step) - cell.bands(k - step)) / 2e-4
+    bands = [one.T.reshape(-1, 150, 150) for one in (levels, velocity)]
+    area = abs(np.linalg.det(vectors))
+    heat = np.array([boltzmann(*bands, area, energy, 0.07, 300)[2] for energy in energies])
+    assert_agrees(result.thermal_conductivity(), heat / 2)  # the spins are among these bands
 
 
 def test_a_mobility_is_undefined_where_the_density_is_lost_in_its_errors(semiconductor):

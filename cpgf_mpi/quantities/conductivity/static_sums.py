@@ -120,38 +120,29 @@ class StaticSums:
         return 2 * self.spectrum.traces(records, energies, broadening, self.moments)
 
     def _short_tailed(self, record: Floats, energies: Floats, powers: int) -> Floats:
-        """2π Σ W (-δ/Δ) c (Ē - μ)^j 2η / (Δ² + 4η²), with shape (powers, energies).
+        """2π Σ W (-δ/Δ) c 2η / (Δ² + 4η²), with shape (powers, energies).
 
-        Δ, Ē and δ are the difference and the mean of two nodes' energies, and the difference of
-        their occupations. The cut c is 0 for two nodes that have a gap between them.
+        Δ is the difference of two nodes' energies, and δ that of their `filling_moment`s. The cut
+        c is 0 for two nodes that have a gap between them.
         """
         nodes, eta, thermal = self._nodes, self.broadening, self._thermal
-        filled = fermi(nodes[:, None] - energies, thermal)
-        is_near = np.abs(nodes[:, None] - energies).min(axis=1) < _REACH * thermal
+        excess = nodes[:, None] - energies
+        is_near = np.abs(excess).min(axis=1) < _REACH * thermal
         weights_of = self.spectrum.even_weights(record, self.moments)
-        origin, sums = energies.mean(), np.zeros((powers, len(energies)))
+        on_diagonal, of_pairs = np.zeros((2, len(nodes)))
         for rows in kubo.in_pieces(np.flatnonzero(is_near), len(nodes)):
-            own, steps = filled[rows], nodes[rows, None] - nodes
-            middles = (nodes[rows, None] + nodes) / 2 - origin
+            steps = nodes[rows, None] - nodes
             # A pair with a far node is met from one side alone.
             lines = weights_of(rows) * 2 * eta * kubo.hall_kernel(steps, eta) * (2 - is_near)
             lines *= self._gaps.cut(nodes[rows], nodes)
-            on_diagonal = lines[np.arange(len(rows)), rows]
+            on_diagonal[rows] = lines[np.arange(len(rows)), rows]
             lines /= np.where(steps == 0, np.inf, steps)
-            for power in range(powers):
-                pairs = lines * middles**power
-                levels = on_diagonal * (nodes[rows] - origin) ** power
-                sums[power] += pairs.sum(axis=0) @ filled - pairs.sum(axis=1) @ own
-                sums[power] += levels @ (own * (1 - own)) / thermal
-        return 2 * np.pi * _about(sums, energies - origin)
-
-
-def _about(moments: Floats, centres: Floats) -> Floats:
-    """Moments about zero, as moments about these centres."""
-    shifted = np.zeros_like(moments)
-    for power in range(len(moments)):
-        for order in range(power + 1):
-            shifted[power] += (
-                math.comb(power, order) * (-centres) ** (power - order) * moments[order]
-            )
-    return shifted
+            of_pairs += lines.sum(axis=0)
+            of_pairs[rows] -= lines.sum(axis=1)
+        slopes = fermi(excess, thermal) * fermi(-excess, thermal) / thermal
+        sums = [
+            of_pairs @ filling_moment(excess, thermal, 0.0, power)
+            + on_diagonal @ (slopes * excess**power)
+            for power in range(powers)
+        ]
+        return 2 * np.pi * np.array(sums)
