@@ -22,8 +22,8 @@ from cpgf_mpi.engines.cuda.backend import CudaBackend
 from cpgf_mpi.engines.cuda.card import Card, open_card
 from cpgf_mpi.engines.cuda.programs import Program
 from cpgf_mpi.engines.cuda.tiling import best_tiling, step_bytes
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import RandomSigns
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import RandomSigns
 
 _PAPER = Path(__file__).parents[1] / "jobs" / "paper"
 _LIMITS = Program(

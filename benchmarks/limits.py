@@ -14,8 +14,8 @@ from cpgf_mpi.engines.cpu import stencil_loops as loops
 from cpgf_mpi.engines.cpu.cores import Cores
 from cpgf_mpi.engines.cpu.simd import address
 from cpgf_mpi.engines.cpu.stencil import StencilEngine, _summing_mode
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import RandomSigns
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import RandomSigns
 
 _COLUMNS = (126, 254, 510, 1022, 2046)
 """Of the lines that are tried. Longer ones start less often, until they outgrow L1."""

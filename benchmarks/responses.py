@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 import cpgf_mpi
 from benchmarks import common
 from benchmarks.peers.kite2 import Kite2
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.quantities.conductivity import kubo
 
 WIDTH = 1.0

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 import cpgf_mpi
 from benchmarks import common
 from benchmarks.lattices import in_kite, job_of
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.quantities.conductivity import kubo
 
 CURVE = {

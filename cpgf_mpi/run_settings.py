@@ -4,7 +4,16 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, StrictBool
 
-from cpgf_mpi.schema import AnyCase, Count, PositiveEnergy, Refusal, Table, Tolerance, Whole, checks
+from cpgf_mpi.base.schema import (
+    AnyCase,
+    Count,
+    PositiveEnergy,
+    Refusal,
+    Table,
+    Tolerance,
+    Whole,
+    checks,
+)
 
 MAX_SAMPLES = 1_000_000
 

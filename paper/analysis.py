@@ -7,7 +7,7 @@ import numpy as np
 
 import cpgf_mpi
 from cpgf_mpi import SIGMA_ZEM, Case, Curve
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.estimates.error_bars import student_factor
 from paper.results import NotRunError, Results
 

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from cpgf_mpi.constants import HBAR
+from cpgf_mpi.base.constants import HBAR
 from paper import analysis
 from paper.drawing import (
     BROADENING,

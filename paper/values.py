@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 import cpgf_mpi
-from cpgf_mpi.units import in_seconds
+from cpgf_mpi.base.units import in_seconds
 from paper import analysis
 from paper.analysis import Measured, ratio_at
 from paper.jobs import RECIPES

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpgf_mpi.model.realisation import Realisation
+from cpgf_mpi.hamiltonian.realisation import Realisation
 
 BOND = 0.142
 

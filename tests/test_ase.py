@@ -114,7 +114,7 @@ def test_no_importer_loads_its_package():
     packages = ["ase", "kwant", "pybinding", "sisl", "tbmodels"]
     modules = ", ".join([*packages, "pybinding_model"])
     code = (
-        f"import sys; from cpgf_mpi.model.importers import {modules}; "
+        f"import sys; from cpgf_mpi.importers import {modules}; "
         f"sys.exit(any(name in sys.modules for name in {packages}))"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

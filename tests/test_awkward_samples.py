@@ -6,7 +6,7 @@ from samples import FLUX_QUANTUM
 from support import EXACT
 
 import cpgf_mpi
-from cpgf_mpi.model.realisation import Realisation
+from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.plotting.model_bands import band_panels
 
 TABLE = {"energies": [0.3], "broadenings": [2.0], "tolerance": 1e-11}

@@ -13,8 +13,8 @@ from test_conformance import CASES, storage_for
 
 import cpgf_mpi
 from cpgf_mpi.engines.cuda.backend import CudaBackend
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import RandomSigns
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import RandomSigns
 
 RUN = "run", "job.toml", "-o", "r.h5", "--device", "gpu"
 

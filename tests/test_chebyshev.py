@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.polynomial.chebyshev import chebval
 
-from cpgf_mpi.chebyshev import Scale
+from cpgf_mpi.base.chebyshev import Scale
 
 SCALE = Scale(centre=1.5, bound=4.0)
 X = np.linspace(-1, 1, 41)

@@ -10,7 +10,7 @@ import pytest
 from support import SMALL_JOB, contents, shown
 
 import cpgf_mpi
-from cpgf_mpi.units import parse_bytes, parse_duration
+from cpgf_mpi.base.units import parse_bytes, parse_duration
 
 
 @pytest.fixture

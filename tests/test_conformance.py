@@ -17,12 +17,12 @@ from cpgf_mpi.engines.base import BlockShape, Pass, Setup, Storage, Vector
 from cpgf_mpi.engines.cpu.backend import CpuBackend
 from cpgf_mpi.engines.cuda.backend import CudaBackend
 from cpgf_mpi.engines.reference import ReferenceBackend
-from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.magnetic import FLUX_QUANTUM
-from cpgf_mpi.model.momenta import PlaneWave
-from cpgf_mpi.model.operators import CellOperator, Commutator, Element, velocity
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import OneSlot, RandomPhases, RandomSigns, RandomUniform
+from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.hamiltonian.operators import CellOperator, Commutator, Element, velocity
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import OneSlot, RandomPhases, RandomSigns, RandomUniform
+from cpgf_mpi.hamiltonian.terms.magnetic_field import FLUX_QUANTUM
+from cpgf_mpi.stages.momenta import PlaneWave
 
 BACKENDS = [
     pytest.param(CpuBackend(), id="cpu"),

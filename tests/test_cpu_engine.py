@@ -25,6 +25,7 @@ from test_conformance import (
     recursion,
 )
 
+from cpgf_mpi.base.jit import Processor, local_processor
 from cpgf_mpi.engines.base import Pass, Portion, Storage, Vector
 from cpgf_mpi.engines.cpu import line_program, threads
 from cpgf_mpi.engines.cpu.backend import CpuBackend
@@ -32,10 +33,9 @@ from cpgf_mpi.engines.cpu.caches import Caches
 from cpgf_mpi.engines.cpu.cores import Cores
 from cpgf_mpi.engines.cpu.line_code import line_code
 from cpgf_mpi.engines.cpu.subnormals import CAN_FLUSH
-from cpgf_mpi.jit import Processor, local_processor
-from cpgf_mpi.model.operators import velocity
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import RandomSigns
+from cpgf_mpi.hamiltonian.operators import velocity
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import RandomSigns
 
 TWISTED = {"twist": [0.1, 0.25, 0.4]}
 MORE_CASES = {

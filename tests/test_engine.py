@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from support import METHODS, assert_same, make_job
 
 import cpgf_mpi
+from cpgf_mpi.base import generator
 from cpgf_mpi.engines.cpu.tiles import Tiling
-from cpgf_mpi.model import generator
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import RandomSigns
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import RandomSigns
 from cpgf_mpi.parallel.strips import owner, share
 from cpgf_mpi.stages.estimator import Allowance
 

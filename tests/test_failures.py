@@ -23,7 +23,7 @@ from support import (
 )
 
 import cpgf_mpi
-from cpgf_mpi import jit
+from cpgf_mpi.base import jit
 from cpgf_mpi.runner.execute import clock
 from cpgf_mpi.runner.layout import cores, machine
 

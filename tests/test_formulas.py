@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cpgf_mpi
-from cpgf_mpi.model.formula import Formula
-from cpgf_mpi.model.intervals import Interval
-from cpgf_mpi.model.slopes import largest_change
+from cpgf_mpi.profiles.formula import Formula
+from cpgf_mpi.profiles.intervals import Interval
+from cpgf_mpi.profiles.slopes import largest_change
 
 ONE = "sin cos tan exp log log10 sqrt tanh sinh cosh asin acos atan abs sign floor ceil round -"
 TWO = ["hypot({}, {})", "min({}, {})", "max({}, {})", "atan2({}, {})"]
@@ -169,7 +169,7 @@ def test_a_formula_needs_to_be_finite_only_where_it_counts():
 
 def test_ripples_all_over_a_huge_lattice_get_a_bound(monkeypatch):
     """No box is settled until it is smaller than a ripple, so the search must give way."""
-    monkeypatch.setattr("cpgf_mpi.model.boxes._PATIENCE", 50_000)
+    monkeypatch.setattr("cpgf_mpi.profiles.boxes._PATIENCE", 50_000)
     ripples = cpgf_mpi.Strain(displacement=[0, 0, "0.5 * sin(x / 3) * sin(y / 3)"])
     weakest, strongest = ripples.factor_range(cpgf_mpi.Graphene(sites=(10**6, 10**6)))
     exact = np.exp(-3.37 * (np.hypot(1, 0.5 / 3) - 1))

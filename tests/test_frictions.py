@@ -8,7 +8,7 @@ from support import make_job
 
 import cpgf_mpi
 from cpgf_mpi import InputError, Job
-from cpgf_mpi.model.formula import Formula
+from cpgf_mpi.profiles.formula import Formula
 
 POINT = {"energies": [0.3], "broadenings": [1.0]}
 

@@ -16,10 +16,10 @@ import cpgf_mpi
 from cpgf_mpi.engines.base import Pass, Setup, Storage, Vector
 from cpgf_mpi.engines.cuda.backend import CudaBackend
 from cpgf_mpi.engines.reference import ReferenceBackend
-from cpgf_mpi.model.momenta import PlaneWave
-from cpgf_mpi.model.operators import velocity
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import RandomSigns
+from cpgf_mpi.hamiltonian.operators import velocity
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import RandomSigns
+from cpgf_mpi.stages.momenta import PlaneWave
 
 # Most are cases of other tests, whose kernels are compiled in any case.
 CASES = {

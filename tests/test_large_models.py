@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from lattices import crystal_job, random_lattice
 
 import cpgf_mpi
-from cpgf_mpi.model.elements import Elements
-from cpgf_mpi.model.grid import Grid
+from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.lattices.elements import Elements
 
 DOS = {"energies": [0.0], "broadenings": [0.5]}
 

@@ -12,8 +12,8 @@ from dense import DenseGraphene
 from support import ENVIRONMENT, MPIEXEC, ROOT
 
 import cpgf_mpi
+from cpgf_mpi.hamiltonian.terms.disorder import Scattered
 from cpgf_mpi.job.job import known_quantities
-from cpgf_mpi.model.disorder import Scattered
 
 JOB = """
 [model]

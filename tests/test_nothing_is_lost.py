@@ -13,8 +13,8 @@ from support import ENVIRONMENT, contents, make_job, numbers
 
 import cpgf_mpi
 from cpgf_mpi import InputError, Structure
-from cpgf_mpi.errors import NotStoredError
-from cpgf_mpi.model.structures import file as structure_file
+from cpgf_mpi.base.errors import NotStoredError
+from cpgf_mpi.geometry.sparse import file as structure_file
 from cpgf_mpi.quantities import base
 from cpgf_mpi.quantities.conductivity.static import ConductivitySettings
 

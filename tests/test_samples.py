@@ -21,9 +21,9 @@ from structures import Amorphous
 from support import assert_same, stop_early
 
 import cpgf_mpi
-from cpgf_mpi.model.disorder.correlated import CorrelatedNoise
-from cpgf_mpi.model.generator import stream
-from cpgf_mpi.model.realisation import Realisation
+from cpgf_mpi.base.generator import stream
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.terms.correlated import CorrelatedNoise
 
 FEW = {"energies": [0.3], "broadenings": [2.0], "moments": 16}
 

@@ -12,10 +12,10 @@ from scipy import stats
 from support import METHODS, make_job
 
 import cpgf_mpi
+from cpgf_mpi.base import generator
 from cpgf_mpi.estimates.samples import Batch, Label, Samples
-from cpgf_mpi.model import generator
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import RandomSigns, RandomUniform
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import RandomSigns, RandomUniform
 
 
 def reference_uniform(key, position):

@@ -6,10 +6,10 @@ from lattices import CELLS, DISORDER, Diagonalised, crystal_job, random_lattice
 from support import EXACT, METHODS, assert_same, make_job, numbers, stop_early
 
 import cpgf_mpi
-from cpgf_mpi.model import generator
-from cpgf_mpi.model.magnetic import FLUX_QUANTUM
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import RandomSigns
+from cpgf_mpi.base import generator
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import RandomSigns
+from cpgf_mpi.hamiltonian.terms.magnetic_field import FLUX_QUANTUM
 from cpgf_mpi.stages.estimator import Allowance
 from cpgf_mpi.stages.recursions import FilterRandom
 

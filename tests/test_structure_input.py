@@ -14,9 +14,9 @@ import cpgf_mpi
 from cpgf_mpi import InputError, Structure
 from cpgf_mpi.engines.base import Setup, Storage
 from cpgf_mpi.engines.cpu.backend import CpuBackend
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import RandomSigns
-from cpgf_mpi.model.structures.file import InFile
+from cpgf_mpi.geometry.sparse.file import InFile
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import RandomSigns
 
 SAMPLE = Amorphous.of([4, 30], 2, is_complex=True)
 OTHER = Amorphous.of([4, 30], 2, is_complex=True, seed=1)

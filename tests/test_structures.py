@@ -17,8 +17,8 @@ from structures import (
 from support import METHODS, assert_same
 
 import cpgf_mpi
-from cpgf_mpi.model.magnetic import FLUX_QUANTUM
-from cpgf_mpi.model.realisation import Realisation
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.terms.magnetic_field import FLUX_QUANTUM
 
 SAMPLES = {
     "a ring": Amorphous.of([30], 1),
@@ -192,7 +192,7 @@ def test_a_landscape_is_where_it_should_be_and_its_result_opens(name, tmp_path):
 
 @pytest.mark.parametrize("keys", [{}, {"cells": [2, 3]}, {"cells": [200, 1]}], ids=str)
 def test_random_landscapes_are_the_same_in_any_strips(keys, monkeypatch):
-    monkeypatch.setattr("cpgf_mpi.model.places._SLOTS_AT_ONCE", 1)
+    monkeypatch.setattr("cpgf_mpi.geometry.places._SLOTS_AT_ONCE", 1)
     disorder = [
         {"kind": "gaussian", "width": 1.0, "radius": 0.3, "concentration": 0.2},
         {"kind": "onsite", "deviation": 0.1, "correlation_length": 0.5},

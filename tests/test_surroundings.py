@@ -13,7 +13,7 @@ import pytest
 from support import ENVIRONMENT, MPIEXEC, SMALL_JOB, command, make_job, spawn
 
 import cpgf_mpi
-from cpgf_mpi import jit
+from cpgf_mpi.base import jit
 from cpgf_mpi.parallel import launcher
 from cpgf_mpi.runner.execute.clock import slurm_seconds_left
 
@@ -34,7 +34,7 @@ def test_each_kind_of_processor_has_its_own_cache(monkeypatch):
 
 def test_of_processes_that_start_together_one_compiles(tmp_path):
     (tmp_path / "slow.py").write_text(
-        "from cpgf_mpi import jit\n@jit.compiled\ndef double(x):\n    return 2 * x\n"
+        "from cpgf_mpi.base import jit\n@jit.compiled\ndef double(x):\n    return 2 * x\n"
     )
     script = (
         "import slow; from mpi4py import MPI; MPI.COMM_WORLD.Barrier(); slow.double(1)\n"

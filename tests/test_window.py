@@ -10,7 +10,7 @@ from support import EXACT, assert_same, shown, stop_early
 from windows import DOUBLE, ONSITE, graphene, graphene_in_a_field, haldane, table, whole
 
 import cpgf_mpi
-from cpgf_mpi.chebyshev import Scale
+from cpgf_mpi.base.chebyshev import Scale
 from cpgf_mpi.quantities.conductivity.components import members_of
 from cpgf_mpi.quantities.conductivity.window import Window
 from cpgf_mpi.stages import basis, segments

@@ -8,8 +8,9 @@ from support import spawn, stopping_after
 
 import cpgf_mpi
 from cpgf_mpi import InputError, Job
-from cpgf_mpi.model import landscape, outline
-from cpgf_mpi.model.disorder import wells
+from cpgf_mpi.geometry import outline
+from cpgf_mpi.hamiltonian.terms import wells
+from cpgf_mpi.plotting.model_rows import landscape
 from cpgf_mpi.results.result import Result
 from cpgf_mpi.runner.execute.sample_loop import SampleLoop
 
@@ -100,7 +101,7 @@ def test_a_line_of_a_solid_meets_only_the_impurities_beside_it(monkeypatch):
 
 def test_a_plan_counts_every_term_of_the_impurities(monkeypatch):
     """Here each takes a second, which drowns all else."""
-    monkeypatch.setattr("cpgf_mpi.model.disorder.impurities.seconds_a_term", lambda well: 1.0)
+    monkeypatch.setattr("cpgf_mpi.hamiltonian.terms.impurities.seconds_a_term", lambda well: 1.0)
     charges = {"kind": "coulomb", "screening_length": 10, "height": 0.5, "concentration": 1e-3}
     job = Job(model={"lattice": "square", "cells": [400, 400]}, disorder=charges, dos=POINT)
     terms = 400**2 * 1e-3 * np.pi * 100**2

@@ -22,7 +22,8 @@ import psutil
 
 from benchmarks.common import CONCENTRATION, ONE_THREAD
 from benchmarks.peers.pybinding import graphene_lattice
-from cpgf_mpi.chebyshev import Floats, Scale
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import Scale
 
 
 @dataclass(frozen=True)

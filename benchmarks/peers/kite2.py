@@ -22,7 +22,7 @@ import numpy as np
 
 import cpgf_mpi
 from benchmarks.common import ONE_THREAD
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 
 Request = Callable[[Any, int], None]
 """Asks one of KITE's `Calculation`s for a quantity, from a number of samples."""

@@ -7,8 +7,9 @@ import numpy as np
 import pybinding as pb
 
 from benchmarks.common import CONCENTRATION
-from cpgf_mpi.chebyshev import Floats, Scale
-from cpgf_mpi.model.presets import BOND
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import Scale
+from cpgf_mpi.lattices.presets import BOND
 
 BATCH = 8
 """pybinding is fastest with as many random vectors as its registers have lanes."""

@@ -10,7 +10,8 @@ from scipy.spatial import cKDTree
 
 import cpgf_mpi
 from benchmarks.peers.pybinding import graphene_model
-from cpgf_mpi.chebyshev import Floats, Scale
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import Scale
 
 
 def graphene_with_vacancies(sites: int) -> Any:

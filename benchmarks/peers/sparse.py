@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks.common import CONCENTRATION
-from cpgf_mpi.chebyshev import Floats, Scale, doubled
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import Scale, doubled
 
 
 def dos(

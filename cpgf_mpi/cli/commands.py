@@ -11,11 +11,11 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 import cpgf_mpi
-from cpgf_mpi.chebyshev import Kernel
+from cpgf_mpi.base.chebyshev import Kernel
+from cpgf_mpi.base.errors import CpgfError, InputError
+from cpgf_mpi.base.wording import condensed
 from cpgf_mpi.cli import examples, terminal
-from cpgf_mpi.errors import CpgfError, InputError
 from cpgf_mpi.parallel.launcher import launched_world
-from cpgf_mpi.wording import condensed
 
 log = logging.getLogger("cpgf_mpi")
 

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from cpgf_mpi.errors import InputError
-from cpgf_mpi.schema import spelt, suggest
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import spelt, suggest
 
 
 def _examples() -> dict[str, Path]:

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from cpgf_mpi._version import __version__
+from cpgf_mpi.base.errors import CpgfError, InputError, StoppedEarly
+from cpgf_mpi.base.wording import for_terminal
 from cpgf_mpi.cli import commands
 from cpgf_mpi.cli.terminal import logging_to_terminal, say
-from cpgf_mpi.errors import CpgfError, InputError, StoppedEarly
 from cpgf_mpi.parallel.launcher import launched_rank
-from cpgf_mpi.wording import for_terminal
 
 app = App(
     name="cpgf",

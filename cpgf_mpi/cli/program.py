@@ -4,7 +4,7 @@ import contextlib
 import gc
 import sys
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.parallel import imports
 from cpgf_mpi.parallel.launcher import launched_size, launched_world
 from cpgf_mpi.runner.execute.signals import catching_signals

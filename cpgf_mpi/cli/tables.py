@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from cpgf_mpi.base.units import in_seconds
+from cpgf_mpi.base.wording import condensed
 from cpgf_mpi.cli.terminal import printable
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.labels import Role, in_text
 from cpgf_mpi.estimates.summaries import with_error
 from cpgf_mpi.results.report import Section, sections, warnings_of
 from cpgf_mpi.results.result import Result
-from cpgf_mpi.units import in_seconds
-from cpgf_mpi.wording import condensed
 
 _SUMMARY_ROWS = 12
 _SUMMARY_TABLES = 24

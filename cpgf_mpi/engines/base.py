@@ -17,14 +17,15 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats, Scale
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import Scale
 from cpgf_mpi.engines.sums import Totals
-from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.operators import Operator, Rescaled
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.slabs import Slabs
-from cpgf_mpi.model.starts import Start
-from cpgf_mpi.model.system import System
+from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.geometry.slabs import Slabs
+from cpgf_mpi.hamiltonian.operators import Operator, Rescaled
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import Start
+from cpgf_mpi.hamiltonian.system import System
 
 CHUNK_SLOTS = 1 << 19
 """Rows pass through row format about this many slots at a time, which keeps the copies in cache."""

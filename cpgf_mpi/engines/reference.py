@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.engines.base import Engine, Footprint, Pass, Portion, Setup, Storage, Vector
-from cpgf_mpi.engines.terms import reach_of
-from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.export import entries_of, matrix_of_elements
-from cpgf_mpi.model.operators import Operator
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import Start
-from cpgf_mpi.model.system import System
+from cpgf_mpi.engines.stencil_terms import reach_of
+from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.hamiltonian.matrices import entries_of, matrix_of_elements
+from cpgf_mpi.hamiltonian.operators import Operator
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import Start
+from cpgf_mpi.hamiltonian.system import System
 
 
 class ReferenceEngine(Engine):

@@ -19,14 +19,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cpgf_mpi.base.arrays import Indices
+from cpgf_mpi.base.jit import compiled, inlined
 from cpgf_mpi.engines.base import Setup
-from cpgf_mpi.jit import compiled, inlined
-from cpgf_mpi.model.grid import Indices
-from cpgf_mpi.model.operators import HERE, Operator
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.structures import SparseGrid
-from cpgf_mpi.model.structures.cell import SLICE
-from cpgf_mpi.model.structures.sample import weighted_links
+from cpgf_mpi.geometry.sparse.cell import SLICE
+from cpgf_mpi.geometry.sparse.geometry import SparseGrid
+from cpgf_mpi.geometry.sparse.sample import weighted_links
+from cpgf_mpi.hamiltonian.operators import HERE, Operator
+from cpgf_mpi.hamiltonian.realisation import Realisation
 
 EVEN, RUN, GATHER = 0, 1, 2
 _RUNS_A_GATHER = 10

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import cpgf_mpi
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import listed, spelt, suggest, without_numpy
 from cpgf_mpi.estimates import frames, summaries
 from cpgf_mpi.estimates.labels import (
     BROADENING,
@@ -24,7 +25,6 @@ from cpgf_mpi.estimates.labels import (
     numbered,
     repeated,
 )
-from cpgf_mpi.schema import listed, spelt, suggest, without_numpy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

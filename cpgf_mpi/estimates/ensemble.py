@@ -5,14 +5,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from cpgf_mpi.chebyshev import Scale
+from cpgf_mpi.base.chebyshev import Scale
+from cpgf_mpi.base.schema import FrozenDict
 from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES
-from cpgf_mpi.model.models import Model
-from cpgf_mpi.model.named_operators import OperatorSettings, named_operator
-from cpgf_mpi.model.operators import CellOperator
-from cpgf_mpi.model.system import Need, System
+from cpgf_mpi.hamiltonian.named_operators import OperatorSettings, named_operator
+from cpgf_mpi.hamiltonian.operators import CellOperator
+from cpgf_mpi.hamiltonian.system import Need, System
+from cpgf_mpi.models.choice import Model
 from cpgf_mpi.run_settings import RunSettings
-from cpgf_mpi.schema import FrozenDict
 from cpgf_mpi.stages.estimator import Estimator
 
 

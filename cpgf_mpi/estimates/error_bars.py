@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.labels import ErrorSource
 from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES, Average, Samples
 from cpgf_mpi.estimates.slab_rules import correlated_rows, obstacle_to_slabs, pairs_rows
-from cpgf_mpi.model.slabs import Slabs
+from cpgf_mpi.geometry.slabs import Slabs
 from cpgf_mpi.stages.estimator import Estimator
 
 _SHORTEST_WAVE = 6

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.error_bars import ErrorBars
-from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.labels import (
     BROADENING,
     ENERGY,

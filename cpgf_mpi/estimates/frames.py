@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.estimates.labels import MOMENTS, Axis, hashable, numbered
 
 if TYPE_CHECKING:

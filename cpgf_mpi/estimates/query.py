@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.errors import InputError
-from cpgf_mpi.schema import Broadenings, Energies, MomentCount, Table, listed
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import Broadenings, Energies, MomentCount, Table, listed
 from cpgf_mpi.stages.estimator import Point
 
 MAX_VALUES = 1_000_000

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.estimates import truncation
 from cpgf_mpi.estimates.error_bars import ErrorBars
 from cpgf_mpi.estimates.formula import Estimates, Form, Formula, Values

@@ -4,8 +4,8 @@ import math
 
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES
-from cpgf_mpi.model.system import System
-from cpgf_mpi.model.velocities import fastest_speed
+from cpgf_mpi.hamiltonian.system import System
+from cpgf_mpi.lattices.band_survey import fastest_speed
 from cpgf_mpi.stages.estimator import Estimator
 
 _FEWEST_ROWS = 128

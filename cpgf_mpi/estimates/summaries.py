@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cpgf_mpi.base.notebook import html_table
 from cpgf_mpi.estimates.labels import Axis, in_text, numbered
-from cpgf_mpi.notebook import html_table
 
 if TYPE_CHECKING:
     from cpgf_mpi.estimates.curve import Curve

@@ -10,7 +10,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats, Scale
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import Scale
 from cpgf_mpi.estimates.query import Points
 
 _EARLIER = np.array([0.7, 1.0, 1.25, 1.6, 2.0])

@@ -8,10 +8,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import explain, spelt
+from cpgf_mpi.base.text import read_text
 from cpgf_mpi.job.job import Job
-from cpgf_mpi.schema import explain, spelt
-from cpgf_mpi.text import read_text
 
 MAX_FILE_BYTES = 4 << 20
 MAX_NESTING = 12

@@ -16,19 +16,31 @@ from pydantic import (
 from pydantic.fields import FieldInfo
 from pydantic_core import to_jsonable_python
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.notebook import html_table
+from cpgf_mpi.base.schema import (
+    Advice,
+    FrozenDict,
+    Refusal,
+    Table,
+    Whole,
+    checked,
+    checks,
+    explain,
+    listed,
+    typed_keys,
+)
+from cpgf_mpi.diagnostics.model_warnings import doubts_about
 from cpgf_mpi.estimates.derived import Derived
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.labels import Axis, Role
+from cpgf_mpi.hamiltonian.named_operators import OperatorSettings
+from cpgf_mpi.hamiltonian.system import System
+from cpgf_mpi.hamiltonian.terms.kinds import Disorder
 from cpgf_mpi.job.comparison import first_difference
 from cpgf_mpi.job.sweep import Sweep, Sweeps, check_together
-from cpgf_mpi.model.disorder import Disorder
-from cpgf_mpi.model.doubts import doubts_about
-from cpgf_mpi.model.lattice import Name
-from cpgf_mpi.model.models import Model
-from cpgf_mpi.model.named_operators import OperatorSettings
-from cpgf_mpi.model.system import System
-from cpgf_mpi.notebook import html_table
+from cpgf_mpi.lattices.lattice import Name
+from cpgf_mpi.models.choice import Model
 from cpgf_mpi.quantities.base import Quantity
 from cpgf_mpi.quantities.chern import ChernSettings
 from cpgf_mpi.quantities.conductivity.optical import OpticalSettings
@@ -43,22 +55,10 @@ from cpgf_mpi.quantities.spectral import SpectralSettings
 from cpgf_mpi.quantities.typical_dos import TypicalDosSettings
 from cpgf_mpi.quantities.wave_packet import WavePacketSettings
 from cpgf_mpi.run_settings import SAMPLING_KEYS, RunSettings
-from cpgf_mpi.schema import (
-    Advice,
-    FrozenDict,
-    Refusal,
-    Table,
-    Whole,
-    checked,
-    checks,
-    explain,
-    listed,
-    typed_keys,
-)
 from cpgf_mpi.stages.estimator import Estimator
 
 if TYPE_CHECKING:
-    from cpgf_mpi.model.export import Matrices
+    from cpgf_mpi.hamiltonian.matrices import Matrices
 
 MAX_EXACT_ORBITALS = 100_000
 MAX_DISORDER_TABLES = 100
@@ -209,8 +209,8 @@ class Job(Table):
         Example:
             levels = numpy.linalg.eigvalsh(job.matrices().hamiltonian.toarray())
         """
-        from cpgf_mpi.model.export import matrices_of  # scipy is slow to import
-        from cpgf_mpi.model.realisation import Realisation
+        from cpgf_mpi.hamiltonian.matrices import matrices_of  # scipy is slow to import
+        from cpgf_mpi.hamiltonian.realisation import Realisation
 
         if self.sweeps:
             remedy = "take the matrices of one of its .cases"

@@ -7,8 +7,8 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator, Field, TypeAdapter
 
-from cpgf_mpi.ranges import listed_or_spaced, read_by
-from cpgf_mpi.schema import AnyCase, Refusal, Table, spelt, without_numpy
+from cpgf_mpi.base.ranges import listed_or_spaced, read_by
+from cpgf_mpi.base.schema import AnyCase, Refusal, Table, spelt, without_numpy
 
 MAX_CASES = 1000
 

@@ -5,7 +5,7 @@ import sys
 import time
 from typing import TYPE_CHECKING
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.errors import CpgfError
+from cpgf_mpi.base.errors import CpgfError
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

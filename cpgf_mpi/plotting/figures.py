@@ -14,7 +14,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import checked
+from cpgf_mpi.base.wording import option
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.labels import Role
 from cpgf_mpi.plotting import maps, profiles
@@ -25,8 +27,6 @@ from cpgf_mpi.results import analysis
 from cpgf_mpi.results.report import Section, sections, warnings_of
 from cpgf_mpi.results.result import Result
 from cpgf_mpi.results.storage import read_result
-from cpgf_mpi.schema import checked
-from cpgf_mpi.wording import option
 
 Source = Result | Curve | str | os.PathLike[str]
 """A result, the path of one, or a curve."""

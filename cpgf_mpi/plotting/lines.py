@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.axes import Axes
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.labels import BROADENING, MOMENTS, Axis, Reference, Role
 from cpgf_mpi.plotting.captions import axis_label, captions, place, value_label

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.estimates.labels import SITE, Axis, Backdrop, Role, numbered
 from cpgf_mpi.plotting.captions import axis_label, captions, place, value_label
 from cpgf_mpi.plotting.sheet import Sheet

@@ -7,9 +7,9 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.job.job import Job
-from cpgf_mpi.model.realisation import Realisation
 from cpgf_mpi.plotting.model_bands import band_panels, draw_bands
 from cpgf_mpi.plotting.model_close_up import close_up_of, draw_close_up
 from cpgf_mpi.plotting.model_maps import draw_map, maps_of

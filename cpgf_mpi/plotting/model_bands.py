@@ -11,18 +11,18 @@ from matplotlib.axes import Axes
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.errors import InputError
-from cpgf_mpi.model.export import Entries, entries_of
-from cpgf_mpi.model.graphene import Graphene
-from cpgf_mpi.model.grid import Grid
-from cpgf_mpi.model.magnetic import FLUX_QUANTUM
-from cpgf_mpi.model.models import Model
-from cpgf_mpi.model.momenta import cell_vectors, named_points
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.structures import SparseGrid
-from cpgf_mpi.model.system import System
-from cpgf_mpi.schema import Refusal
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import Refusal
+from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.graphene import Graphene
+from cpgf_mpi.geometry.sparse.geometry import SparseGrid
+from cpgf_mpi.hamiltonian.matrices import Entries, entries_of
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.system import System
+from cpgf_mpi.hamiltonian.terms.magnetic_field import FLUX_QUANTUM
+from cpgf_mpi.models.choice import Model
+from cpgf_mpi.stages.momenta import cell_vectors, named_points
 
 _POINTS_A_LEG = 80
 _RIBBON_POINTS = 121

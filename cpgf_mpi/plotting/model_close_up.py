@@ -12,13 +12,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from scipy.spatial import cKDTree
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.errors import InputError
-from cpgf_mpi.model.grid import Flags, Grid
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.structures import SparseGrid
+from cpgf_mpi.base.arrays import Flags, Floats
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import Length, checked, listed, spelt
+from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.sparse.geometry import SparseGrid
+from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.plotting.model_rows import bonds_from, energies, fullest_row, pieces_of, spacing
-from cpgf_mpi.schema import Length, checked, listed, spelt
 
 _CELLS_SHOWN = 12
 _WEAKEST_SHOWN = 0.03

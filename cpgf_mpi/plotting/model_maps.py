@@ -13,10 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, Normalize
 from scipy.spatial import ConvexHull
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.model.grid import Flags, Grid, Indices
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.structures import SparseGrid
+from cpgf_mpi.base.arrays import Flags, Floats, Indices
+from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.sparse.geometry import SparseGrid
+from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.plotting.model_rows import fullest_row, landscape, pieces_of, spacing
 
 _PIXELS = 300

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.model.grid import Flags, Grid, Indices
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.structures import SparseGrid
+from cpgf_mpi.base.arrays import Flags, Floats, Indices
+from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.sparse.geometry import SparseGrid
+from cpgf_mpi.hamiltonian.realisation import Realisation
 
 _SLOTS_AT_ONCE = 1 << 20
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import spelt, suggest
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.frames import independent_axes
 from cpgf_mpi.estimates.labels import Axis, Heading, Role, numbered
-from cpgf_mpi.schema import spelt, suggest
 
 SOURCE = Axis("source")
 """Which of several results a value is from."""

@@ -10,9 +10,9 @@ from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cpgf_mpi import notebook
-from cpgf_mpi.errors import InputError
-from cpgf_mpi.files import replacing
+from cpgf_mpi.base import notebook
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.files import replacing
 
 STYLE: Any = {
     "font.size": 9,

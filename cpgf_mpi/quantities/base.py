@@ -8,22 +8,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats, Scale
-from cpgf_mpi.constants import BOLTZMANN
-from cpgf_mpi.errors import InputError
-from cpgf_mpi.estimates import truncation
-from cpgf_mpi.estimates.curve import Curve
-from cpgf_mpi.estimates.derived import Derived
-from cpgf_mpi.estimates.ensemble import Ensemble
-from cpgf_mpi.estimates.error_bars import ErrorBars
-from cpgf_mpi.estimates.finite_size import finite_size_warnings
-from cpgf_mpi.estimates.formula import Estimates, Form, Formula
-from cpgf_mpi.estimates.labels import TEMPERATURE
-from cpgf_mpi.estimates.query import MAX_VALUES, Options, Points, Query
-from cpgf_mpi.estimates.samples import Samples
-from cpgf_mpi.estimates.series import estimates_at, of_the_mean
-from cpgf_mpi.model.system import System
-from cpgf_mpi.schema import (
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import Scale
+from cpgf_mpi.base.constants import BOLTZMANN
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import (
     MAX_MOMENTS,
     Broadenings,
     Energies,
@@ -33,6 +22,18 @@ from cpgf_mpi.schema import (
     Tolerance,
     checks,
 )
+from cpgf_mpi.diagnostics.finite_size import finite_size_warnings
+from cpgf_mpi.estimates import truncation
+from cpgf_mpi.estimates.curve import Curve
+from cpgf_mpi.estimates.derived import Derived
+from cpgf_mpi.estimates.ensemble import Ensemble
+from cpgf_mpi.estimates.error_bars import ErrorBars
+from cpgf_mpi.estimates.formula import Estimates, Form, Formula
+from cpgf_mpi.estimates.labels import TEMPERATURE
+from cpgf_mpi.estimates.query import MAX_VALUES, Options, Points, Query
+from cpgf_mpi.estimates.samples import Samples
+from cpgf_mpi.estimates.series import estimates_at, of_the_mean
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.stages.estimator import Estimator, MomentEstimator
 
 DEFAULT_TOLERANCE = 1e-3

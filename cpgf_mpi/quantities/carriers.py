@@ -4,22 +4,23 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats, Scale
-from cpgf_mpi.constants import BOLTZMANN
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import Scale
+from cpgf_mpi.base.constants import BOLTZMANN
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import Energy, listed
+from cpgf_mpi.base.thermal import fermi, fermi_width, hidden_heat
+from cpgf_mpi.base.wording import worded
+from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Derived, Stored
-from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import TEMPERATURE, Axis, Heading, Role
 from cpgf_mpi.estimates.query import Query
 from cpgf_mpi.estimates.samples import Average
-from cpgf_mpi.model.neutrality import Neutrality, neutrality_of
-from cpgf_mpi.model.system import System
+from cpgf_mpi.hamiltonian.neutrality import Neutrality, neutrality_of
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.conductivity.base import Temperatures, per_volume
-from cpgf_mpi.schema import Energy, listed
-from cpgf_mpi.thermal import fermi, fermi_width, hidden_heat
-from cpgf_mpi.wording import worded
 
 NM_A_CM = 1e7
 

@@ -5,30 +5,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Flags, Floats
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import Refusal
+from cpgf_mpi.base.thermal import fermi_width
+from cpgf_mpi.diagnostics.model_warnings import doubts_about_current
 from cpgf_mpi.engines.base import Vector
-from cpgf_mpi.errors import InputError
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Derived, Stored
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Form
 from cpgf_mpi.estimates.labels import Heading
 from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES, Samples
-from cpgf_mpi.model.bins import Pixels, PixelSize, Region, box_of, vectors_for
-from cpgf_mpi.model.doubts import doubts_about_current
-from cpgf_mpi.model.grid import Flags
-from cpgf_mpi.model.system import Need, System
+from cpgf_mpi.hamiltonian.system import Need, System
 from cpgf_mpi.quantities.conductivity.base import per_volume
 from cpgf_mpi.quantities.directions import axes_named
 from cpgf_mpi.quantities.fixed import AtFixedPoints, OwnPoints, check_map_size, pixel_labels
-from cpgf_mpi.schema import Refusal
 from cpgf_mpi.stages.base import Combine, Overlap, Seed, Stage
+from cpgf_mpi.stages.bins import Pixels, PixelSize, Region, box_of, vectors_for
 from cpgf_mpi.stages.commutators import FilterCommutator
 from cpgf_mpi.stages.estimator import Allowance, Estimator, Point, Sums
 from cpgf_mpi.stages.local import Gather
 from cpgf_mpi.stages.recursions import Filter
 from cpgf_mpi.stages.series import Fermi, Purifier, Series
-from cpgf_mpi.thermal import fermi_width
 
 _PIXELS_ACROSS = 100
 _MEAN = Form(Heading("Chern marker", "", "C"), floor=1.0)

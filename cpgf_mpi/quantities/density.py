@@ -5,14 +5,14 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Kernel
+from cpgf_mpi.base.chebyshev import Kernel
+from cpgf_mpi.base.schema import AnyCase
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.labels import Axis, Heading, Role
 from cpgf_mpi.estimates.query import Query
 from cpgf_mpi.estimates.samples import Samples
 from cpgf_mpi.quantities.base import OnGrid
-from cpgf_mpi.schema import AnyCase
 from cpgf_mpi.stages.estimator import MomentEstimator
 
 _KERNEL = Axis("kernel", role=Role.CONDITION, words="{} kernel")

@@ -8,29 +8,30 @@ from typing import Self
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats, Kernel, Scale, doubled
-from cpgf_mpi.constants import HBAR
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import Kernel, Scale, doubled
+from cpgf_mpi.base.constants import HBAR
+from cpgf_mpi.base.schema import Refusal, checks
+from cpgf_mpi.diagnostics.finite_size import Sensitivity
+from cpgf_mpi.diagnostics.model_warnings import doubts_about_current
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Derived, Stored
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.error_bars import ErrorBars
-from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import TIME, Heading
 from cpgf_mpi.estimates.query import Points
 from cpgf_mpi.estimates.samples import Samples
 from cpgf_mpi.estimates.series import ratio
-from cpgf_mpi.model.doubts import doubts_about_current
-from cpgf_mpi.model.operators import velocity
-from cpgf_mpi.model.system import System
+from cpgf_mpi.hamiltonian.operators import velocity
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.base import check_value_count
 from cpgf_mpi.quantities.conductivity.base import per_volume, units_of
 from cpgf_mpi.quantities.density import Density, DensityQuery
 from cpgf_mpi.quantities.directions import DIRECTION, Direction, axes_named
 from cpgf_mpi.quantities.local_dos import most_local_moments
 from cpgf_mpi.quantities.times import Times, check_longest
-from cpgf_mpi.schema import Refusal, checks
 from cpgf_mpi.stages.base import Apply, Combine, Seed, Stage
 from cpgf_mpi.stages.commutators import WORKING_FIELDS, FilterCommutator
 from cpgf_mpi.stages.estimator import Allowance, MomentEstimator, Sums

@@ -2,9 +2,9 @@
 
 from typing import Annotated, Literal
 
+from cpgf_mpi.base.schema import AnyCase, Refusal
 from cpgf_mpi.estimates.labels import Axis, Role
-from cpgf_mpi.model.system import System
-from cpgf_mpi.schema import AnyCase, Refusal
+from cpgf_mpi.hamiltonian.system import System
 
 Direction = Annotated[Literal["x", "y", "z"], AnyCase]
 DIRECTION = Axis("direction", role=Role.CONDITION, words="along {}")

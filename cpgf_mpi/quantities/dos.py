@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats, doubled
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import doubled
+from cpgf_mpi.base.schema import listed
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import OPERATOR
-from cpgf_mpi.model.named_operators import OperatorNames
-from cpgf_mpi.model.operators import CellOperator
-from cpgf_mpi.model.system import Need
+from cpgf_mpi.hamiltonian.named_operators import OperatorNames
+from cpgf_mpi.hamiltonian.operators import CellOperator
+from cpgf_mpi.hamiltonian.system import Need
 from cpgf_mpi.quantities.base import check_value_count
 from cpgf_mpi.quantities.carriers import CARRIER_DENSITY
 from cpgf_mpi.quantities.density import Density, DensityQuery, density_heading
-from cpgf_mpi.schema import listed
 from cpgf_mpi.stages.base import Apply, Combine, Seed, Stage
 from cpgf_mpi.stages.estimator import Allowance, MomentEstimator, Sums
 from cpgf_mpi.stages.recursions import Moments

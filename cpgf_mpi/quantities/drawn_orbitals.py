@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats, doubled
+from cpgf_mpi.base import generator
+from cpgf_mpi.base.arrays import Floats, Indices
+from cpgf_mpi.base.chebyshev import doubled
+from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.engines.base import Vector
-from cpgf_mpi.errors import InputError
 from cpgf_mpi.estimates.error_bars import student_factor
 from cpgf_mpi.estimates.labels import ErrorSource
 from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES
-from cpgf_mpi.model import generator
-from cpgf_mpi.model.grid import Indices
-from cpgf_mpi.model.starts import OneSlot
-from cpgf_mpi.model.system import System
+from cpgf_mpi.hamiltonian.starts import OneSlot
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.stages.base import Seed, Stage
 from cpgf_mpi.stages.estimator import Allowance, MomentEstimator, Sums
 from cpgf_mpi.stages.recursions import Moments

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.arrays import Flags, Floats
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import Broadenings, Energies, Refusal
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.error_bars import ErrorBars
@@ -17,10 +18,8 @@ from cpgf_mpi.estimates.query import MAX_VALUES, Options, Points
 from cpgf_mpi.estimates.samples import Samples
 from cpgf_mpi.estimates.series import estimates_of
 from cpgf_mpi.estimates.truncation import MARGIN
-from cpgf_mpi.model.bins import Pixels
-from cpgf_mpi.model.grid import Flags
 from cpgf_mpi.quantities.base import OnGrid
-from cpgf_mpi.schema import Broadenings, Energies, Refusal
+from cpgf_mpi.stages.bins import Pixels
 from cpgf_mpi.stages.estimator import Point
 
 MAX_FIXED_POINTS = 1000

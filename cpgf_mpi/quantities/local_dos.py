@@ -8,20 +8,21 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from cpgf_mpi.chebyshev import Floats, doubled
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import doubled
+from cpgf_mpi.base.schema import MAX_MOMENTS, Refusal, Whole, checks, listed
+from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates.ensemble import Ensemble
-from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula, Sites
 from cpgf_mpi.estimates.query import MAX_VALUES
-from cpgf_mpi.model.bins import Orbitals
-from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.grid import Place, Slot
-from cpgf_mpi.model.starts import OneSlot
-from cpgf_mpi.model.system import System
+from cpgf_mpi.geometry.base import Place, Slot
+from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.hamiltonian.starts import OneSlot
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.density import Density, DensityQuery, density_heading
-from cpgf_mpi.schema import MAX_MOMENTS, Refusal, Whole, checks, listed
 from cpgf_mpi.stages.base import Seed, Stage
+from cpgf_mpi.stages.bins import Orbitals
 from cpgf_mpi.stages.estimator import Algorithm, Allowance, MomentEstimator, Sums
 from cpgf_mpi.stages.recursions import Moments
 

@@ -6,20 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
-from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Sites
 from cpgf_mpi.estimates.query import MAX_VALUES
 from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES, Samples
-from cpgf_mpi.model.bins import Orbitals, Pixels, PixelSize, Region, box_of, vectors_for
-from cpgf_mpi.model.system import System
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.density import density_heading
 from cpgf_mpi.quantities.fixed import AtFixedPoints, OwnPoints, check_map_size, pixel_labels
 from cpgf_mpi.quantities.local_dos import MAX_LOCAL_ORBITALS
 from cpgf_mpi.stages.base import Seed, Stage
+from cpgf_mpi.stages.bins import Orbitals, Pixels, PixelSize, Region, box_of, vectors_for
 from cpgf_mpi.stages.estimator import Allowance, Estimator, Point, Sums
 from cpgf_mpi.stages.local import Gather
 from cpgf_mpi.stages.recursions import MOST_ACCUMULATORS, Filter

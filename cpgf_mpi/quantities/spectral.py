@@ -9,27 +9,28 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field
 
-from cpgf_mpi.chebyshev import Floats, doubled
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import doubled
+from cpgf_mpi.base.ranges import listed_or_spaced
+from cpgf_mpi.base.schema import Count, Number, Refusal, Table, checks, listed, spelt, suggest
+from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
-from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import Axis, Backdrop, Heading, column_of, in_text
 from cpgf_mpi.estimates.samples import Samples
-from cpgf_mpi.model import momenta
-from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.grid import Grid
-from cpgf_mpi.model.lattice import Name
-from cpgf_mpi.model.momenta import Momentum, PlaneWave, Reduced
-from cpgf_mpi.model.system import System
+from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.hamiltonian.system import System
+from cpgf_mpi.lattices.lattice import Name
 from cpgf_mpi.quantities.base import check_value_count
 from cpgf_mpi.quantities.density import Density, DensityQuery
 from cpgf_mpi.quantities.local_dos import most_local_moments
-from cpgf_mpi.ranges import listed_or_spaced
-from cpgf_mpi.schema import Count, Number, Refusal, Table, checks, listed, spelt, suggest
+from cpgf_mpi.stages import momenta
 from cpgf_mpi.stages.base import Seed, Stage
 from cpgf_mpi.stages.estimator import Allowance, MomentEstimator, Sums
+from cpgf_mpi.stages.momenta import Momentum, PlaneWave, Reduced
 from cpgf_mpi.stages.recursions import Moments
 
 MAX_MOMENTA = 10_000

@@ -4,10 +4,10 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from cpgf_mpi.chebyshev import Scale
-from cpgf_mpi.constants import HBAR
-from cpgf_mpi.ranges import listed_or_spaced
-from cpgf_mpi.schema import MAX_MOMENTS, Refusal, Time
+from cpgf_mpi.base.chebyshev import Scale
+from cpgf_mpi.base.constants import HBAR
+from cpgf_mpi.base.ranges import listed_or_spaced
+from cpgf_mpi.base.schema import MAX_MOMENTS, Refusal, Time
 
 MAX_TIMES = 1000
 

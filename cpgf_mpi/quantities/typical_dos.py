@@ -6,25 +6,25 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import Count
+from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.estimates import truncation
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.error_bars import ErrorBars
-from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Estimates, Form, Formula
 from cpgf_mpi.estimates.labels import Axis, Role
 from cpgf_mpi.estimates.query import Points, Query
 from cpgf_mpi.estimates.samples import Samples
-from cpgf_mpi.model.grid import Grid, Slot
-from cpgf_mpi.model.places import row_chunks
-from cpgf_mpi.model.system import System
+from cpgf_mpi.geometry.base import Grid, Slot
+from cpgf_mpi.geometry.places import row_chunks
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.base import OnGrid
 from cpgf_mpi.quantities.density import density_heading
 from cpgf_mpi.quantities.drawn_orbitals import DrawnOrbitals, OrbitalMean
 from cpgf_mpi.quantities.local_dos import MAX_LOCAL_ORBITALS, LocalDos, most_local_moments
-from cpgf_mpi.schema import Count
 
 _MEAN = Axis("mean", role=Role.CONDITION, words="{} mean")
 _MEANS = "geometric", "arithmetic"

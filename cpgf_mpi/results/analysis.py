@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.labels import Origin, numbered, repeated
-from cpgf_mpi.model.graphene import Graphene
-from cpgf_mpi.model.models import Model
+from cpgf_mpi.geometry.graphene import Graphene
+from cpgf_mpi.models.choice import Model
 from cpgf_mpi.results.result import Case, Result
 
 log = logging.getLogger("cpgf_mpi")

@@ -8,10 +8,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from cpgf_mpi.chebyshev import Kernel
+from cpgf_mpi.base.chebyshev import Kernel
+from cpgf_mpi.base.wording import condensed
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.job.job import derived_quantities, known_quantities
-from cpgf_mpi.wording import condensed
 
 log = logging.getLogger("cpgf_mpi")
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import spelt
 from cpgf_mpi.estimates.samples import MIXED, POOLS, Batch, Label, Samples
 from cpgf_mpi.estimates.slab_rules import pairs_rows
-from cpgf_mpi.model.slabs import Slabs
-from cpgf_mpi.model.system import System
+from cpgf_mpi.geometry.slabs import Slabs
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.results.result import Case, Measurement, Result
 from cpgf_mpi.results.storage import read_result
 from cpgf_mpi.run_settings import SAMPLING_KEYS
-from cpgf_mpi.schema import spelt
 from cpgf_mpi.stages.estimator import Estimator
 
 

@@ -4,14 +4,14 @@ import logging
 from dataclasses import dataclass
 from typing import Any
 
-from cpgf_mpi.errors import InputError, NotStoredError
+from cpgf_mpi.base.errors import InputError, NotStoredError
+from cpgf_mpi.base.schema import spelt, suggest
+from cpgf_mpi.base.wording import option
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.labels import Axis, Role
 from cpgf_mpi.estimates.samples import Samples
 from cpgf_mpi.job.job import derived_quantities, known_quantities, table_behind
 from cpgf_mpi.results.result import Case, Result
-from cpgf_mpi.schema import spelt, suggest
-from cpgf_mpi.wording import option
 
 log = logging.getLogger("cpgf_mpi")
 

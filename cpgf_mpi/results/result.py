@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import cpgf_mpi
 from cpgf_mpi._version import __version__
-from cpgf_mpi.errors import InputError, NotStoredError
+from cpgf_mpi.base.errors import InputError, NotStoredError
+from cpgf_mpi.base.notebook import html_table
+from cpgf_mpi.base.units import in_seconds
+from cpgf_mpi.base.wording import worded
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Stored
 from cpgf_mpi.estimates.samples import Samples
 from cpgf_mpi.job.job import Job, derived_quantities, table_behind
-from cpgf_mpi.notebook import html_table
 from cpgf_mpi.results.curves import Curves
 from cpgf_mpi.results.run_info import RunInfo
 from cpgf_mpi.stages.estimator import Estimator
-from cpgf_mpi.units import in_seconds
-from cpgf_mpi.wording import worded
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,14 +8,14 @@ import h5py
 import numpy as np
 
 from cpgf_mpi._version import __version__
+from cpgf_mpi.base import hdf5
+from cpgf_mpi.base.files import require_same_kind
+from cpgf_mpi.base.schema import opening_stored
 from cpgf_mpi.estimates.samples import Batch, Label, Samples
-from cpgf_mpi.files import require_same_kind
 from cpgf_mpi.job.job import Job
-from cpgf_mpi.model.structures import Structure
-from cpgf_mpi.results import hdf5
+from cpgf_mpi.models.structure import Structure
 from cpgf_mpi.results.result import Case, Measurement, Result
 from cpgf_mpi.results.run_info import RunInfo
-from cpgf_mpi.schema import opening_stored
 from cpgf_mpi.stages.estimator import Estimator
 
 FORMAT = "cpgf_mpi result"

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from cpgf_mpi.engines.base import Engine, Portion, Vector
 from cpgf_mpi.engines.sums import Totals
-from cpgf_mpi.model.operators import Operator
-from cpgf_mpi.model.starts import Start
+from cpgf_mpi.hamiltonian.operators import Operator
+from cpgf_mpi.hamiltonian.starts import Start
 
 
 class Tally(Protocol):

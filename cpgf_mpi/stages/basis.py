@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats, Scale
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import Scale
 from cpgf_mpi.stages.segments import OUTPUTS, Segment, orthonormal, segments_for
 
 MARGIN = 2.0

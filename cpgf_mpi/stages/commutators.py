@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from cpgf_mpi.engines.base import Engine, Pass, Portion, Vector
-from cpgf_mpi.model.operators import Operator, velocity
+from cpgf_mpi.hamiltonian.operators import Operator, velocity
 from cpgf_mpi.stages.base import Stage, Tally
 from cpgf_mpi.stages.matrices import COPY_COST
 from cpgf_mpi.stages.recursions import ACCUMULATION_COST, Recursion, forward_gains

@@ -9,13 +9,14 @@ from typing import Any, ClassVar
 
 from pydantic import TypeAdapter
 
-from cpgf_mpi.chebyshev import Floats, Scale
-from cpgf_mpi.model import generator
-from cpgf_mpi.model.bins import Orbitals, Pixels
-from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.starts import Start
-from cpgf_mpi.model.system import Need, System
+from cpgf_mpi.base import generator
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import Scale
+from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.hamiltonian.starts import Start
+from cpgf_mpi.hamiltonian.system import Need, System
 from cpgf_mpi.stages.base import Stage
+from cpgf_mpi.stages.bins import Orbitals, Pixels
 
 Sums = Mapping[str, Floats]
 """The stages' sums by name, over the lattice or a slab. "sites" counts each component.

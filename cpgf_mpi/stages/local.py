@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.engines.base import Engine
-from cpgf_mpi.model.system import System
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.stages.base import Stage, Tally
 
 

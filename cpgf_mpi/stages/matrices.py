@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 
 from cpgf_mpi.engines.base import Engine, Pass, Portion, Vector
-from cpgf_mpi.model.operators import Operator
+from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.stages.base import BlockUse, Stage, Tally, size
 from cpgf_mpi.stages.recursions import Recursion, forward_gains
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.engines.base import Engine, Portion, Vector
-from cpgf_mpi.model.operators import Operator
+from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.stages.base import BlockUse, Stage, Tally, size
 from cpgf_mpi.stages.basis import Basis
 from cpgf_mpi.stages.matrices import COPY_COST, PRODUCT_COST, Product, even_split, parities

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.engines.base import Engine, Pass, Portion, Vector
 from cpgf_mpi.stages.base import Stage, Tally, size
 from cpgf_mpi.stages.series import Series

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 
 OUTPUTS = 8
 """The sums that are kept of each segment."""

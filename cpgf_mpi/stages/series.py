@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats, Scale
-from cpgf_mpi.constants import HBAR
-from cpgf_mpi.thermal import fermi
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import Scale
+from cpgf_mpi.base.constants import HBAR
+from cpgf_mpi.base.thermal import fermi
 
 
 @dataclass(frozen=True)

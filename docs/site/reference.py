@@ -9,17 +9,17 @@ from collections.abc import Iterator
 from typing import Any, Literal, get_args, get_origin
 
 import cpgf_mpi
+from cpgf_mpi.base.ranges import Range
+from cpgf_mpi.base.schema import Table
 from cpgf_mpi.cli.main import app, main
+from cpgf_mpi.geometry.sparse.twisted_bilayer import TwistedBilayer, TwistParameters
+from cpgf_mpi.hamiltonian.named_operators import OperatorElement
+from cpgf_mpi.hamiltonian.terms.defects.pattern_tables import Added, EnergyChange, NewHopping
+from cpgf_mpi.hamiltonian.terms.disorder import Scattered
 from cpgf_mpi.job.job import derived_quantities, known_quantities
-from cpgf_mpi.model.disorder import Scattered
-from cpgf_mpi.model.disorder.pattern_tables import Added, EnergyChange, NewHopping
-from cpgf_mpi.model.named_operators import OperatorElement
-from cpgf_mpi.model.presets import PRESETS
-from cpgf_mpi.model.structures.twisted import TwistedBilayer, TwistParameters
-from cpgf_mpi.model.wannier90.reader import Wannier90
+from cpgf_mpi.lattices.presets import PRESETS
 from cpgf_mpi.quantities.spectral import MomentumGrid
-from cpgf_mpi.ranges import Range
-from cpgf_mpi.schema import Table
+from cpgf_mpi.wannier90.reader import Wannier90
 
 PUBLIC = {name: getattr(cpgf_mpi, name) for name in cpgf_mpi.__all__}
 DESCRIBED_BY = {

@@ -7,7 +7,7 @@ from cpgf_mpi.engines.cpu.cores import Cores
 from cpgf_mpi.engines.cpu.sparse import SparseEngine
 from cpgf_mpi.engines.cpu.stencil import StencilEngine
 from cpgf_mpi.engines.cpu.threads import Threads
-from cpgf_mpi.model.system import System
+from cpgf_mpi.hamiltonian.system import System
 
 
 def _engine_class(system: System) -> type[StencilEngine] | type[SparseEngine]:

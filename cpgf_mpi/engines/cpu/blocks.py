@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.engines.base import BlockShape, Engine, Setup
-from cpgf_mpi.model.slabs import Slabs
+from cpgf_mpi.geometry.slabs import Slabs
 
 _PIECE_BYTES = 1 << 18
 _FEWEST_SLOTS = 1024

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats, Indices
+from cpgf_mpi.base.jit import compiled
 from cpgf_mpi.engines.cpu.simd import LANES, load, splat, store, where
-from cpgf_mpi.jit import compiled
-from cpgf_mpi.model.grid import Indices
 
 
 @compiled

@@ -19,9 +19,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from cpgf_mpi.base.jit import Processor
 from cpgf_mpi.engines.cpu.machine_code import INDEX, Value, Writer
 from cpgf_mpi.engines.cpu.simd import LANES
-from cpgf_mpi.jit import Processor
 
 
 class Mode(enum.Enum):

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.model.grid import Bond, Grid, Indices
-from cpgf_mpi.model.magnetic import Gauge
+from cpgf_mpi.base.arrays import Floats, Indices
+from cpgf_mpi.geometry.base import Bond, Grid
+from cpgf_mpi.hamiltonian.terms.magnetic_field import Gauge
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats, Indices
+from cpgf_mpi.base.jit import local_processor
 from cpgf_mpi.engines.cpu.line_code import (
     Factor,
     Mode,
@@ -23,8 +24,6 @@ from cpgf_mpi.engines.cpu.line_terms import LineTerms, Stencil, TermMaker
 from cpgf_mpi.engines.cpu.lines import Lines
 from cpgf_mpi.engines.cpu.stencil_loops import LineData
 from cpgf_mpi.engines.sparse import aligned
-from cpgf_mpi.jit import local_processor
-from cpgf_mpi.model.grid import Indices
 
 MOST_WRITTEN_TERMS = 400
 """Of a line. More would no longer fit the cache of instructions, and are read from a listing."""

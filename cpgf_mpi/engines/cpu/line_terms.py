@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.engines.cpu.line_code import Factor
 from cpgf_mpi.engines.cpu.line_phases import LinePhases
 from cpgf_mpi.engines.cpu.lines import Lines
-from cpgf_mpi.engines.terms import CONSTANT, Term, hops_of
-from cpgf_mpi.model.grid import Bond, Indices
-from cpgf_mpi.model.operators import Operator
+from cpgf_mpi.engines.stencil_terms import CONSTANT, Term, hops_of
+from cpgf_mpi.geometry.base import Bond
+from cpgf_mpi.hamiltonian.operators import Operator
 
 _FLAT = 1e-11
 """A profile that stays this close to 1 is 1, but for rounding."""

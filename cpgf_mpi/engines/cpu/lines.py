@@ -16,14 +16,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cpgf_mpi.base.arrays import Indices
 from cpgf_mpi.engines.base import Setup
 from cpgf_mpi.engines.cpu.caches import Caches
 from cpgf_mpi.engines.cpu.reach import StencilReach, parts_of, stencil_reach
 from cpgf_mpi.engines.cpu.simd import LANES
 from cpgf_mpi.engines.cpu.tiles import Tiling
-from cpgf_mpi.engines.terms import CellTable, tables_of
-from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.grid import Indices
+from cpgf_mpi.engines.stencil_terms import CellTable, tables_of
+from cpgf_mpi.geometry.bipartite import Sublattice
 
 _WIDEST_TILE_BYTES = 8192
 """Wider tiles leave room for fewer steps in the L2 cache."""

@@ -14,8 +14,8 @@ from llvmlite import binding, ir
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 
+from cpgf_mpi.base.jit import Processor
 from cpgf_mpi.engines.cpu.simd import lane_mask
-from cpgf_mpi.jit import Processor
 
 Value = Any
 """One of LLVM's: a number, an address or some lanes."""

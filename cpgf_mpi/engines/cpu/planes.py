@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from cpgf_mpi.jit import compiled
+from cpgf_mpi.base.jit import compiled
 
 
 def add_scaled(target: NDArray[Any], factor: complex, source: NDArray[Any]) -> None:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from cpgf_mpi.engines.cpu.schedule import RowReach
-from cpgf_mpi.engines.terms import live_bonds, reach_of
-from cpgf_mpi.model.bipartite import Sublattices
-from cpgf_mpi.model.system import System
+from cpgf_mpi.engines.stencil_terms import live_bonds, reach_of
+from cpgf_mpi.geometry.bipartite import Sublattices
+from cpgf_mpi.hamiltonian.system import System
 
 
 class StencilReach(NamedTuple):

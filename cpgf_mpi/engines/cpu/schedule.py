@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpgf_mpi.base.arrays import Indices
+from cpgf_mpi.base.jit import inlined
 from cpgf_mpi.engines.base import Portion
 from cpgf_mpi.engines.cpu.threads import shares
-from cpgf_mpi.jit import inlined
-from cpgf_mpi.model.grid import Indices
 
 STEP, PART, LAG, START, STOP = range(5)
 """The columns of a wavefront. It has a row for each part of each step, in the order of use."""

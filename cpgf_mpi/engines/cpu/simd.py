@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from cpgf_mpi.jit import Processor, local_processor
+from cpgf_mpi.base.jit import Processor, local_processor
 
 LANES = 32
 """One `uint32` of a bit mask. In single precision it is two AVX-512 or four AVX2 registers, which

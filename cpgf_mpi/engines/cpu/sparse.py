@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.engines.base import Pass, Portion, Setup, Storage, Vector
 from cpgf_mpi.engines.cpu import sparse_loops as loops
 from cpgf_mpi.engines.cpu.blocks import HostEngine, block_products, new_block
@@ -15,14 +15,13 @@ from cpgf_mpi.engines.cpu.planes import add_scaled
 from cpgf_mpi.engines.cpu.schedule import RowReach, Schedule
 from cpgf_mpi.engines.cpu.simd import LANES
 from cpgf_mpi.engines.sparse import PackedStrip, Packing, aligned
-from cpgf_mpi.engines.terms import reach_of
-from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.grid import Indices
-from cpgf_mpi.model.operators import Operator
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import RandomSigns, Start
-from cpgf_mpi.model.structures.sample import bonds_of
-from cpgf_mpi.model.system import System
+from cpgf_mpi.engines.stencil_terms import reach_of
+from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.geometry.sparse.sample import bonds_of
+from cpgf_mpi.hamiltonian.operators import Operator
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import RandomSigns, Start
+from cpgf_mpi.hamiltonian.system import System
 
 _DEEPEST = 16
 _FRONT_IN_LEVEL3 = 12e6

@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats, Indices
+from cpgf_mpi.base.jit import compiled, inlined
 from cpgf_mpi.engines.cpu.schedule import LAG, START, STEP, STOP, fronts
 from cpgf_mpi.engines.cpu.simd import LANES, gather, keep_rolled, load, splat, store, total, where
 from cpgf_mpi.engines.cpu.subnormals import flush_subnormals, restore_mode
 from cpgf_mpi.engines.sparse import EVEN, GATHER, RUN, Packed, PackedStrip
-from cpgf_mpi.jit import compiled, inlined
-from cpgf_mpi.model.grid import Indices
 
 _SLICES_A_SUM = 64
 """So many slices are summed in the vectors' precision, and those sums in double."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.engines.base import Pass, Portion, Setup, Storage, Vector
 from cpgf_mpi.engines.cpu import stencil_loops as loops
 from cpgf_mpi.engines.cpu import tuning
@@ -18,12 +18,11 @@ from cpgf_mpi.engines.cpu.lines import Lines
 from cpgf_mpi.engines.cpu.reach import stencil_reach
 from cpgf_mpi.engines.cpu.schedule import Schedule
 from cpgf_mpi.engines.cpu.tiled import TiledEngine
-from cpgf_mpi.engines.terms import table_values
-from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.grid import Indices
-from cpgf_mpi.model.operators import Operator
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.system import System
+from cpgf_mpi.engines.stencil_terms import table_values
+from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.hamiltonian.operators import Operator
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.system import System
 
 
 class StencilEngine(TiledEngine):

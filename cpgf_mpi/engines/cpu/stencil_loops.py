@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats, Indices
+from cpgf_mpi.base.jit import compiled, inlined
 from cpgf_mpi.engines.cpu.schedule import LAG, PART, START, STEP, STOP, fronts
 from cpgf_mpi.engines.cpu.simd import LANES, address, call, load, prefetch, splat, store
 from cpgf_mpi.engines.cpu.subnormals import flush_subnormals, restore_mode
-from cpgf_mpi.jit import compiled, inlined
-from cpgf_mpi.model.grid import Indices
 
 _CACHE_LINE = 64
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.engines.base import Setup, Storage, Vector
 from cpgf_mpi.engines.cpu.blocks import HostEngine, block_products, new_block
 from cpgf_mpi.engines.cpu.cores import Cores
@@ -16,9 +16,9 @@ from cpgf_mpi.engines.cpu.field_loops import add_products, keep_present
 from cpgf_mpi.engines.cpu.lines import Lines, Piece
 from cpgf_mpi.engines.cpu.planes import add_scaled
 from cpgf_mpi.engines.cpu.simd import LANES
-from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import RandomSigns, Start
+from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import RandomSigns, Start
 
 Draw = Callable[[range], NDArray[Any]]
 """Gives some rows of the lattice in row format."""

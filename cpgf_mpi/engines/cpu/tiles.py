@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cpgf_mpi.base.arrays import Indices
+from cpgf_mpi.base.jit import compiled
 from cpgf_mpi.engines.cpu.simd import LANES
-from cpgf_mpi.jit import compiled
-from cpgf_mpi.model.grid import Indices
 
 _LINE_START = 128
 """Starting a line takes at least as long as updating so many columns."""

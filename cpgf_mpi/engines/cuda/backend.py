@@ -15,8 +15,8 @@ from cpgf_mpi.engines.cuda.sparse import CudaSparseEngine, SparseGeometry
 from cpgf_mpi.engines.cuda.stencil import CudaStencilEngine
 from cpgf_mpi.engines.cuda.tiles import CudaTiledEngine, TiledGeometry
 from cpgf_mpi.engines.cuda.tiling import MOST_STEPS, best_tiling
-from cpgf_mpi.engines.terms import reach_of
-from cpgf_mpi.model.system import System
+from cpgf_mpi.engines.stencil_terms import reach_of
+from cpgf_mpi.hamiltonian.system import System
 
 _DEEPEST_STENCIL_PASS = 16
 _ROWS_A_HALO_ROW = 64

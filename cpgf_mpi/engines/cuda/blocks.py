@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.engines.cuda.card import address
 from cpgf_mpi.engines.cuda.programs import THREADS, packed
 from cpgf_mpi.engines.cuda.strip import StripOnCard

@@ -18,9 +18,9 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from cpgf_mpi.base.errors import DeviceError, InputError
+from cpgf_mpi.base.wording import option, repeat
 from cpgf_mpi.engines.cuda.programs import Program, by_value
-from cpgf_mpi.errors import DeviceError, InputError
-from cpgf_mpi.wording import option, repeat
 
 DeviceArray = Any
 """A flat `cupy.ndarray`. It is only sliced here, and never computed with."""

@@ -15,13 +15,13 @@ from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.engines.cuda.card import DeviceArray, address
 from cpgf_mpi.engines.cuda.programs import packed, program
 from cpgf_mpi.engines.cuda.strip import StripOnCard
-from cpgf_mpi.engines.terms import CellTable, table_values, tables_of
-from cpgf_mpi.model.disorder.base import EntrySample
-from cpgf_mpi.model.disorder.distributions import GAUSSIAN_REACH, Distribution
-from cpgf_mpi.model.grid import Bond
-from cpgf_mpi.model.magnetic import Gauge
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import Drawn, OneSlot, RandomPhases, RandomSigns, RandomUniform
+from cpgf_mpi.engines.stencil_terms import CellTable, table_values, tables_of
+from cpgf_mpi.geometry.base import Bond
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import Drawn, OneSlot, RandomPhases, RandomSigns, RandomUniform
+from cpgf_mpi.hamiltonian.terms.disorder import EntrySample
+from cpgf_mpi.hamiltonian.terms.distributions import GAUSSIAN_REACH, Distribution
+from cpgf_mpi.hamiltonian.terms.magnetic_field import Gauge
 
 _LISTED_CELLS = 1 << 22
 """A list of sites is made for about this many cells at a time."""

@@ -13,8 +13,8 @@ import numpy as np
 
 from cpgf_mpi.engines.base import BlockShape, Footprint, Setup, Storage
 from cpgf_mpi.engines.cuda.programs import THREADS, WARP
-from cpgf_mpi.engines.terms import reach_of, tables_of
-from cpgf_mpi.model.system import System
+from cpgf_mpi.engines.stencil_terms import reach_of, tables_of
+from cpgf_mpi.hamiltonian.system import System
 
 _BLOCKS_A_MULTIPROCESSOR = 32
 """Several times what one holds at once, so that few stand idle at the end of a launch."""

@@ -16,8 +16,8 @@ from cpgf_mpi.engines.cuda.geometry import Array, Geometry, SumGroup
 from cpgf_mpi.engines.cuda.programs import THREADS, WARP, Program, packed, padded, program
 from cpgf_mpi.engines.cuda.stencil import CudaStencilEngine
 from cpgf_mpi.engines.cuda.windows import windows
-from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.system import System
+from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.hamiltonian.system import System
 
 _LANE_BYTES = 32
 _OWN_LANES = WARP - 2

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.engines.cuda.card import Card, DeviceArray
 
 

@@ -11,9 +11,9 @@ from cpgf_mpi.engines.cuda.geometry import Array, Geometry
 from cpgf_mpi.engines.cuda.programs import packed, program
 from cpgf_mpi.engines.cuda.stencil import CudaStencilEngine
 from cpgf_mpi.engines.sparse import Packing
-from cpgf_mpi.model.operators import Operator
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.structures.sample import bonds_of
+from cpgf_mpi.geometry.sparse.sample import bonds_of
+from cpgf_mpi.hamiltonian.operators import Operator
+from cpgf_mpi.hamiltonian.realisation import Realisation
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.engines.base import Engine, Pass, Portion, Vector
 from cpgf_mpi.engines.cuda import blocks
 from cpgf_mpi.engines.cuda.card import address
@@ -16,12 +16,12 @@ from cpgf_mpi.engines.cuda.programs import Program, packed, program
 from cpgf_mpi.engines.cuda.stencil_code import Stencil
 from cpgf_mpi.engines.cuda.strip import StripOnCard
 from cpgf_mpi.engines.cuda.windows import windows
+from cpgf_mpi.engines.stencil_terms import reach_of, tables_of
 from cpgf_mpi.engines.sums import Totals
-from cpgf_mpi.engines.terms import reach_of, tables_of
-from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.operators import Operator
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import Drawn, RandomSigns, Start
+from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.hamiltonian.operators import Operator
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import Drawn, RandomSigns, Start
 
 _BYTES_AT_ONCE = 16
 """A thread takes rows enough to write this much at once, which keeps enough loads under way."""

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.engines.base import Setup
-from cpgf_mpi.engines.terms import Term, hops_of, tables_of
-from cpgf_mpi.model.operators import Operator
-from cpgf_mpi.model.system import System
+from cpgf_mpi.engines.stencil_terms import Term, hops_of, tables_of
+from cpgf_mpi.hamiltonian.operators import Operator
+from cpgf_mpi.hamiltonian.system import System
 
 MOST_WRITTEN_TERMS = 192
 """Their weights must fit among a kernel's arguments, which are limited to 4 kB."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.engines.cuda.card import Card, DeviceArray, Launch, address
 from cpgf_mpi.engines.cuda.geometry import (
@@ -20,8 +20,8 @@ from cpgf_mpi.engines.cuda.geometry import (
 from cpgf_mpi.engines.cuda.ledger import Ledger
 from cpgf_mpi.engines.cuda.programs import THREADS, WARP, Program, packed, program
 from cpgf_mpi.engines.sums import Deferred
-from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.slabs import Slabs
+from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.geometry.slabs import Slabs
 
 _ONE_CHUNK = 62
 """The `chunk_bits` of a view that is not cut into chunks."""

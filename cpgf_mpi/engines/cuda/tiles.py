@@ -17,7 +17,7 @@ from cpgf_mpi.engines.cuda.stencil import CudaStencilEngine
 from cpgf_mpi.engines.cuda.stencil_code import Stencil
 from cpgf_mpi.engines.cuda.tiling import Tiling
 from cpgf_mpi.engines.cuda.windows import Window, windows
-from cpgf_mpi.engines.terms import tables_of
+from cpgf_mpi.engines.stencil_terms import tables_of
 
 
 @dataclass(frozen=True)

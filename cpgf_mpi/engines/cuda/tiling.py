@@ -10,7 +10,7 @@ import numpy as np
 
 from cpgf_mpi.engines.base import Setup, Storage
 from cpgf_mpi.engines.cuda.stencil_code import MOST_WRITTEN_COMPONENTS, Stencil
-from cpgf_mpi.engines.terms import reach_of, tables_of
+from cpgf_mpi.engines.stencil_terms import reach_of, tables_of
 
 MOST_STEPS = 8
 """In a trip. By then shared memory is slower than the traffic that is left."""

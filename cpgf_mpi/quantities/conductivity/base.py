@@ -7,17 +7,19 @@ from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.ranges import one_or_several
+from cpgf_mpi.base.schema import AnyCase, Temperature, listed, spelt, suggest
+from cpgf_mpi.diagnostics.model_warnings import doubts_about_current
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import Axis, Role
 from cpgf_mpi.estimates.query import Query
 from cpgf_mpi.estimates.samples import Samples
-from cpgf_mpi.model.doubts import doubts_about_current
-from cpgf_mpi.model.lattice import Name
-from cpgf_mpi.model.system import System
+from cpgf_mpi.hamiltonian.system import System
+from cpgf_mpi.lattices.lattice import Name
 from cpgf_mpi.quantities.base import Quantity
 from cpgf_mpi.quantities.conductivity.components import (
     Components,
@@ -28,8 +30,6 @@ from cpgf_mpi.quantities.conductivity.full_spectrum import MAX_MATRIX_MOMENTS, F
 from cpgf_mpi.quantities.conductivity.static_sums import StaticSums
 from cpgf_mpi.quantities.conductivity.window import Window
 from cpgf_mpi.quantities.directions import axes_named
-from cpgf_mpi.ranges import one_or_several
-from cpgf_mpi.schema import AnyCase, Temperature, listed, spelt, suggest
 
 MAX_CONDITIONS = 1000
 SMALLEST_HALL = 0.05

@@ -8,9 +8,11 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.constants import CHARGE, CONDUCTANCE
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.constants import CHARGE, CONDUCTANCE
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.ranges import listed_or_spaced
+from cpgf_mpi.base.schema import Energy, listed, spelt, suggest
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Stored
 from cpgf_mpi.estimates.labels import ENERGY, TEMPERATURE, Axis, Heading
@@ -25,8 +27,6 @@ from cpgf_mpi.quantities.carriers import (
     neutrality,
 )
 from cpgf_mpi.quantities.conductivity.base import COMPONENT, ConductivityQuery
-from cpgf_mpi.ranges import listed_or_spaced
-from cpgf_mpi.schema import Energy, listed, spelt, suggest
 
 _Densities = Annotated[
     tuple[Annotated[float, Field(ge=-1e30, le=1e30)], ...],

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.engines.base import Vector
-from cpgf_mpi.model.grid import Indices
-from cpgf_mpi.model.operators import CellOperator, velocity
-from cpgf_mpi.model.system import Need
+from cpgf_mpi.hamiltonian.operators import CellOperator, velocity
+from cpgf_mpi.hamiltonian.system import Need
 from cpgf_mpi.quantities.conductivity import kubo
 from cpgf_mpi.quantities.conductivity.tags import tagged
 from cpgf_mpi.stages.base import Apply, Combine, Seed, Stage

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.thermal import covering, fermi
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.thermal import covering, fermi
 
 _TAIL_GROWTH = 2.05, 2.6
 """σ(2η) / σ(η) from where σ begins to be tails. It is 1/2 in a metal, and 2 if states localise."""

@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats, Scale
-from cpgf_mpi.thermal import fermi, fermi_width
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import Scale
+from cpgf_mpi.base.thermal import fermi, fermi_width
 
 Kernel = Callable[[Floats, float], Floats]
 """The weight of transitions, from their energies and the broadening."""

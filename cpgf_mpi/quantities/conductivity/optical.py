@@ -6,14 +6,16 @@ from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.constants import BOLTZMANN
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.constants import BOLTZMANN
+from cpgf_mpi.base.ranges import one_or_several
+from cpgf_mpi.base.schema import Energy, Refusal, checks, listed
+from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.estimates.ensemble import Ensemble
-from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import ENERGY, TEMPERATURE, Axis, Heading, Role
-from cpgf_mpi.model.neutrality import default_fermi_energy
-from cpgf_mpi.model.system import System
+from cpgf_mpi.hamiltonian.neutrality import default_fermi_energy
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.base import OnGrid, check_value_count
 from cpgf_mpi.quantities.conductivity import kubo
 from cpgf_mpi.quantities.conductivity.base import (
@@ -26,8 +28,6 @@ from cpgf_mpi.quantities.conductivity.base import (
 )
 from cpgf_mpi.quantities.conductivity.components import together
 from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
-from cpgf_mpi.ranges import one_or_several
-from cpgf_mpi.schema import Energy, Refusal, checks, listed
 from cpgf_mpi.stages.estimator import Estimator
 
 PHOTON = dataclasses.replace(ENERGY, tex=r"\hbar\omega")

@@ -4,14 +4,15 @@ import math
 from collections.abc import Sequence
 from typing import Self
 
+from cpgf_mpi.base.schema import checks, listed
+from cpgf_mpi.diagnostics.finite_size import Sensitivity
+from cpgf_mpi.diagnostics.model_warnings import doubts_about_current
 from cpgf_mpi.estimates.ensemble import Ensemble
-from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import OPERATOR, TEMPERATURE, Axis, Heading, Role
 from cpgf_mpi.estimates.query import Query
-from cpgf_mpi.model.doubts import doubts_about_current
-from cpgf_mpi.model.lattice import Name
-from cpgf_mpi.model.system import System
+from cpgf_mpi.hamiltonian.system import System
+from cpgf_mpi.lattices.lattice import Name
 from cpgf_mpi.quantities.base import OnGrid, check_value_count
 from cpgf_mpi.quantities.conductivity.base import (
     SMALLEST_HALL,
@@ -23,7 +24,6 @@ from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
 from cpgf_mpi.quantities.conductivity.window import Window
 from cpgf_mpi.quantities.conductivity.windowed import Windowed
 from cpgf_mpi.quantities.directions import Direction, axes_named
-from cpgf_mpi.schema import checks, listed
 
 _FIELD = Axis("direction", role=Role.CONDITION, words="a field along {}")
 _UNITS = "1/V", "1/(V nm)", "1/(V nm²)"

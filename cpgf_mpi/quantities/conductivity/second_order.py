@@ -7,15 +7,18 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import AfterValidator
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.constants import BOLTZMANN
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.constants import BOLTZMANN
+from cpgf_mpi.base.ranges import one_or_several
+from cpgf_mpi.base.schema import AnyCase, Tolerance, checks, listed
+from cpgf_mpi.base.thermal import fermi_width
+from cpgf_mpi.diagnostics.finite_size import Sensitivity
+from cpgf_mpi.diagnostics.model_warnings import doubts_about_current
 from cpgf_mpi.estimates.ensemble import Ensemble
-from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import TEMPERATURE, Axis, Heading, Role
 from cpgf_mpi.estimates.query import Query
-from cpgf_mpi.model.doubts import doubts_about_current
-from cpgf_mpi.model.system import System
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.base import OnGrid, check_value_count
 from cpgf_mpi.quantities.conductivity.base import COMPONENT, Temperatures, per_volume
 from cpgf_mpi.quantities.conductivity.optical import (
@@ -27,9 +30,6 @@ from cpgf_mpi.quantities.conductivity.optical import (
 )
 from cpgf_mpi.quantities.conductivity.three_vertex import ThreeVertices
 from cpgf_mpi.quantities.directions import axes_named
-from cpgf_mpi.ranges import one_or_several
-from cpgf_mpi.schema import AnyCase, Tolerance, checks, listed
-from cpgf_mpi.thermal import fermi_width
 
 MAX_CUBE_MOMENTS = 600
 

@@ -6,14 +6,15 @@ from typing import Literal
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats, doubled
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import doubled
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates import truncation
 from cpgf_mpi.estimates.error_bars import ErrorBars
 from cpgf_mpi.estimates.formula import Estimates
 from cpgf_mpi.estimates.query import Points
-from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.operators import Operator, velocity
+from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.hamiltonian.operators import Operator, velocity
 from cpgf_mpi.quantities.conductivity.tags import tagged
 from cpgf_mpi.stages.base import Apply, Overlap, Seed, Stage, total_cost
 from cpgf_mpi.stages.estimator import Algorithm, Allowance, Estimator, Point, Sums

@@ -6,16 +6,27 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import (
+    AnyCase,
+    Broadenings,
+    Energies,
+    Energy,
+    MomentCount,
+    PositiveEnergy,
+    Refusal,
+    checks,
+    listed,
+)
+from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.error_bars import ErrorBars
-from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import TEMPERATURE, Heading, Reference
 from cpgf_mpi.estimates.samples import Samples
-from cpgf_mpi.model.graphene import SIGMA_ZEM, Graphene
-from cpgf_mpi.model.system import System
+from cpgf_mpi.geometry.graphene import SIGMA_ZEM, Graphene
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.base import check_value_count
 from cpgf_mpi.quantities.conductivity.base import (
     SMALLEST_HALL,
@@ -31,17 +42,6 @@ from cpgf_mpi.quantities.conductivity.method import cheaper_method
 from cpgf_mpi.quantities.conductivity.single_energy import MAX_POINTS, SingleEnergy
 from cpgf_mpi.quantities.conductivity.transport import MEASURED
 from cpgf_mpi.quantities.conductivity.windowed import Windowed
-from cpgf_mpi.schema import (
-    AnyCase,
-    Broadenings,
-    Energies,
-    Energy,
-    MomentCount,
-    PositiveEnergy,
-    Refusal,
-    checks,
-    listed,
-)
 from cpgf_mpi.stages.estimator import Estimator, Point
 
 _ZEM = Reference(SIGMA_ZEM, "value_over_zem", "σ/σ_ZEM", r"\sigma\,/\,\sigma_\mathrm{ZEM}")

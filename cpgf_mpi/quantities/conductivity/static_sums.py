@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.constants import BOLTZMANN
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.constants import BOLTZMANN
+from cpgf_mpi.base.thermal import ThermalAverage, fermi, filling_moment, hidden_heat
 from cpgf_mpi.quantities.conductivity import kubo
 from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
 from cpgf_mpi.quantities.conductivity.gaps import Gaps, smooth_step
-from cpgf_mpi.thermal import ThermalAverage, fermi, filling_moment, hidden_heat
 
 _COLD = 1e-6
 """A kT below this share of η changes nothing."""

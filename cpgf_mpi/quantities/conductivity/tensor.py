@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.errors import InputError
-from cpgf_mpi.model import symmetry
-from cpgf_mpi.model.system import System
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import spelt
+from cpgf_mpi.hamiltonian import symmetry
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.conductivity.base import per_volume
 from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
 from cpgf_mpi.quantities.conductivity.static_sums import StaticSums
-from cpgf_mpi.schema import spelt
 
 Parts = Callable[[StaticSums, Floats], tuple[Floats, Floats]]
 """From one component's records, what is even and what is odd in its two directions."""

@@ -16,14 +16,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.thermal import fermi
 from cpgf_mpi.engines.base import Vector
-from cpgf_mpi.model.operators import Commutator, Operator, velocity
+from cpgf_mpi.hamiltonian.operators import Commutator, Operator, velocity
 from cpgf_mpi.stages.base import Apply, Seed, Stage
 from cpgf_mpi.stages.estimator import Allowance, MomentEstimator, Sums
 from cpgf_mpi.stages.matrices import FillLeft, MultiplyRight, Product, block_sizes
 from cpgf_mpi.stages.recursions import OneStep
-from cpgf_mpi.thermal import fermi
 
 Complexes = NDArray[np.complex128]
 

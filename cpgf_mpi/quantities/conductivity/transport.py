@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.constants import BOLTZMANN, CONDUCTANCE
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.constants import BOLTZMANN, CONDUCTANCE
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Derived, Stored
-from cpgf_mpi.estimates.finite_size import Sensitivity
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import TEMPERATURE, Heading
 from cpgf_mpi.estimates.samples import Average

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats, Scale
+from cpgf_mpi.base.arrays import Floats, Indices
+from cpgf_mpi.base.chebyshev import Scale
 from cpgf_mpi.engines.base import Vector
-from cpgf_mpi.model.grid import Indices
 from cpgf_mpi.quantities.conductivity import kubo
 from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum, products_by_left_axis
 from cpgf_mpi.stages.base import Seed, Stage

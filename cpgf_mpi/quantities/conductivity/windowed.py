@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-from cpgf_mpi.constants import BOLTZMANN
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.constants import BOLTZMANN
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import Energy, Refusal, without_numpy
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Formula
@@ -17,7 +18,6 @@ from cpgf_mpi.quantities.base import Quantity
 from cpgf_mpi.quantities.conductivity.components import members_of
 from cpgf_mpi.quantities.conductivity.full_spectrum import MAX_MATRIX_MOMENTS, FullSpectrum
 from cpgf_mpi.quantities.conductivity.window import Window
-from cpgf_mpi.schema import Energy, Refusal, without_numpy
 from cpgf_mpi.stages.basis import MARGIN, Accuracy, Basis, Region, spanning_basis
 
 MAX_WINDOW_MOMENTS = 200_000

@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.engines.base import Vector
-from cpgf_mpi.model.bins import Pixels
-from cpgf_mpi.model.operators import CellOperator
-from cpgf_mpi.model.packets import Packet, Spread
-from cpgf_mpi.model.system import Need, System
+from cpgf_mpi.hamiltonian.operators import CellOperator
+from cpgf_mpi.hamiltonian.system import Need, System
 from cpgf_mpi.stages.base import Apply, Combine, Overlap, Seed, Stage
+from cpgf_mpi.stages.bins import Pixels
 from cpgf_mpi.stages.commutators import FilterCommutator
 from cpgf_mpi.stages.estimator import Allowance, Estimator, Sums
 from cpgf_mpi.stages.local import Gather
+from cpgf_mpi.stages.packets import Packet, Spread
 from cpgf_mpi.stages.recursions import Filter
 from cpgf_mpi.stages.series import evolution
 

@@ -8,27 +8,27 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from cpgf_mpi.constants import HBAR
+from cpgf_mpi.base.constants import HBAR
+from cpgf_mpi.base.schema import Count, FrozenDict, Length, Refusal, checks, listed, suggest
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Formula
 from cpgf_mpi.estimates.query import MAX_VALUES, Options
 from cpgf_mpi.estimates.samples import Samples
-from cpgf_mpi.model import momenta
-from cpgf_mpi.model.bins import Box, Pixels, PixelSize, Region, box_of
-from cpgf_mpi.model.grid import Grid
-from cpgf_mpi.model.lattice import Coordinates, Name
-from cpgf_mpi.model.momenta import Momentum, Reduced
-from cpgf_mpi.model.named_operators import Complex, OperatorNames
-from cpgf_mpi.model.packets import RIM, Packet, Position, band_states
-from cpgf_mpi.model.system import System
-from cpgf_mpi.model.velocities import fastest_speed
+from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.hamiltonian.named_operators import Complex, OperatorNames
+from cpgf_mpi.hamiltonian.system import System
+from cpgf_mpi.lattices.band_survey import fastest_speed
+from cpgf_mpi.lattices.lattice import Coordinates, Name
 from cpgf_mpi.quantities.base import Quantity
 from cpgf_mpi.quantities.fixed import check_map_size
 from cpgf_mpi.quantities.times import Times, check_longest
 from cpgf_mpi.quantities.wave_packet.evolution import Propagation
 from cpgf_mpi.quantities.wave_packet.values import DERIVED, Journey
-from cpgf_mpi.schema import Count, FrozenDict, Length, Refusal, checks, listed, suggest
+from cpgf_mpi.stages import momenta
+from cpgf_mpi.stages.bins import Box, Pixels, PixelSize, Region, box_of
+from cpgf_mpi.stages.momenta import Momentum, Reduced
+from cpgf_mpi.stages.packets import RIM, Packet, Position, band_states
 
 _PIXELS_ACROSS = 100
 _WIDTHS_OF_A_PACKET = 5

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Derived, Stored
 from cpgf_mpi.estimates.ensemble import Ensemble

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from cpgf_mpi.chebyshev import Floats
-from cpgf_mpi.errors import CpgfError
+from cpgf_mpi.base import generator
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.errors import CpgfError
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.starts import RandomSigns
 from cpgf_mpi.job.job import Job
-from cpgf_mpi.model import generator
-from cpgf_mpi.model.realisation import Realisation
-from cpgf_mpi.model.starts import RandomSigns
 from cpgf_mpi.parallel.team import Communicator, Team
 from cpgf_mpi.run_settings import Device
 from cpgf_mpi.runner.check.finding import Finding

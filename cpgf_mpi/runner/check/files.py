@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from cpgf_mpi.errors import CpgfError, InputError
+from cpgf_mpi.base import hdf5
+from cpgf_mpi.base.errors import CpgfError, InputError
+from cpgf_mpi.base.units import in_bytes
 from cpgf_mpi.parallel.team import Team
-from cpgf_mpi.results import hdf5
 from cpgf_mpi.runner.check.finding import Finding
 from cpgf_mpi.runner.check.ranks import some_of
 from cpgf_mpi.runner.checkpoint.lock import lock
 from cpgf_mpi.runner.checkpoint.store import Store
-from cpgf_mpi.units import in_bytes
 
 _FORMAT = "cpgf_mpi trial"
 _TRIAL_NUMBERS = 1 << 22

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cpgf_mpi.base.units import in_bytes
 from cpgf_mpi.parallel.halos import Halos
 from cpgf_mpi.parallel.team import Team
 from cpgf_mpi.runner.check.finding import Finding
-from cpgf_mpi.units import in_bytes
 
 _LARGE_HALO = 1 << 18
 """In numbers of 4 bytes: about the halo of the paper's lattice."""

@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from cpgf_mpi import jit
 from cpgf_mpi._version import __version__
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base import jit
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.units import in_bytes
 from cpgf_mpi.parallel.launcher import library_name
 from cpgf_mpi.parallel.team import Team
 from cpgf_mpi.runner.check.finding import Finding
 from cpgf_mpi.runner.layout.cards import claim_card
 from cpgf_mpi.runner.layout.cores import cores_a_rank, thread_count
 from cpgf_mpi.runner.layout.machine import free_memory
-from cpgf_mpi.units import in_bytes
 
 _MOST_NAMED = 4
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.units import in_bytes
+from cpgf_mpi.base.wording import worded
 from cpgf_mpi.runner.checkpoint.store import Store
 from cpgf_mpi.runner.layout.memory import MemoryBudget
-from cpgf_mpi.units import in_bytes
-from cpgf_mpi.wording import worded
 
 
 def check_disk(store: Store, budgets: Sequence[MemoryBudget], has_checkpoints: bool) -> None:

@@ -2,14 +2,14 @@
 
 import logging
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import spelt
+from cpgf_mpi.base.wording import option, worded
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.results.result import Case, Result
 from cpgf_mpi.results.storage import read_result
 from cpgf_mpi.run_settings import PLAIN_SAMPLING, SAMPLING_KEYS
 from cpgf_mpi.runner.checkpoint.store import Running, Store
-from cpgf_mpi.schema import spelt
-from cpgf_mpi.wording import option, worded
 
 log = logging.getLogger("cpgf_mpi")
 

@@ -12,12 +12,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base import hdf5
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.engines.base import Engine
-from cpgf_mpi.errors import InputError
 from cpgf_mpi.estimates.samples import Label
 from cpgf_mpi.parallel.strips import overlap, shares_holding, within
-from cpgf_mpi.results import hdf5
 from cpgf_mpi.runner.layout.work import Cursor
 from cpgf_mpi.stages.estimator import Algorithm, Allowance
 

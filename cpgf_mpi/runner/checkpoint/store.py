@@ -12,14 +12,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cpgf_mpi.errors import InputError, StorageError
-from cpgf_mpi.files import remove_leftovers, require_same_kind
-from cpgf_mpi.model.structures import Structure
-from cpgf_mpi.results import hdf5, storage
+from cpgf_mpi.base import hdf5
+from cpgf_mpi.base.errors import InputError, StorageError
+from cpgf_mpi.base.files import remove_leftovers, require_same_kind
+from cpgf_mpi.base.wording import worded
+from cpgf_mpi.models.structure import Structure
+from cpgf_mpi.results import storage
 from cpgf_mpi.results.result import Result
 from cpgf_mpi.runner.checkpoint.lock import lock
 from cpgf_mpi.runner.checkpoint.snapshots import Snapshot
-from cpgf_mpi.wording import worded
 
 FORMAT = "cpgf_mpi checkpoint"
 FORMAT_VERSION = 3

@@ -7,8 +7,8 @@ import subprocess
 import time
 from dataclasses import dataclass
 
-from cpgf_mpi.errors import InputError
-from cpgf_mpi.units import parse_duration
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.units import parse_duration
 
 DEFAULT_INTERVAL = 600.0
 ROUND_SECONDS = 0.5

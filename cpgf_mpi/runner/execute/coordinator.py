@@ -4,7 +4,9 @@ import logging
 import time
 from dataclasses import dataclass
 
-from cpgf_mpi.errors import StorageError
+from cpgf_mpi.base.errors import StorageError
+from cpgf_mpi.base.units import in_bytes
+from cpgf_mpi.base.wording import repeat
 from cpgf_mpi.results.run_info import RoundSeconds
 from cpgf_mpi.runner.checkpoint.snapshots import Snapshot
 from cpgf_mpi.runner.checkpoint.store import Running, Store
@@ -13,8 +15,6 @@ from cpgf_mpi.runner.execute.group_worker import Report
 from cpgf_mpi.runner.execute.progress import ProgressMeter
 from cpgf_mpi.runner.execute.sample_queue import Assignment, SampleQueue
 from cpgf_mpi.runner.execute.signals import uninterrupted
-from cpgf_mpi.units import in_bytes
-from cpgf_mpi.wording import repeat
 
 log = logging.getLogger("cpgf_mpi")
 

@@ -6,7 +6,8 @@ import secrets
 from collections import deque
 from dataclasses import dataclass, field
 
-from cpgf_mpi.errors import CpgfError, InputError
+from cpgf_mpi.base.errors import CpgfError, InputError
+from cpgf_mpi.base.wording import option
 from cpgf_mpi.estimates.samples import Label
 from cpgf_mpi.parallel.team import Team
 from cpgf_mpi.runner.checkpoint import snapshots
@@ -16,7 +17,6 @@ from cpgf_mpi.runner.execute.finished import FinishedSample
 from cpgf_mpi.runner.execute.sample_loop import SampleLoop
 from cpgf_mpi.runner.execute.sample_queue import Assignment
 from cpgf_mpi.runner.layout.work import Cursor
-from cpgf_mpi.wording import option
 
 log = logging.getLogger("cpgf_mpi")
 

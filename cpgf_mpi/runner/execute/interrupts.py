@@ -2,7 +2,7 @@
 
 import logging
 
-from cpgf_mpi.errors import Interrupted
+from cpgf_mpi.base.errors import Interrupted
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.results.result import Result
 

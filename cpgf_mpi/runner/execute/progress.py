@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from cpgf_mpi import notebook
-from cpgf_mpi.units import in_seconds
+from cpgf_mpi.base import notebook
+from cpgf_mpi.base.units import in_seconds
 
 _REDRAW_SECONDS = 0.2
 

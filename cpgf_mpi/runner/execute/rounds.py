@@ -8,7 +8,8 @@ import contextlib
 import time
 from dataclasses import dataclass
 
-from cpgf_mpi.errors import StoppedEarly, StorageError
+from cpgf_mpi.base.errors import StoppedEarly, StorageError
+from cpgf_mpi.base.wording import repeat
 from cpgf_mpi.parallel.team import OnRoot, Team
 from cpgf_mpi.results.run_info import RoundSeconds
 from cpgf_mpi.runner.checkpoint.store import Store
@@ -18,7 +19,6 @@ from cpgf_mpi.runner.execute.group_worker import GroupWorker
 from cpgf_mpi.runner.execute.sample_queue import Assignment
 from cpgf_mpi.runner.execute.signals import SignalCatcher
 from cpgf_mpi.runner.layout.machine import peak_bytes
-from cpgf_mpi.wording import repeat
 
 
 @dataclass(frozen=True)

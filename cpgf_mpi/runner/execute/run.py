@@ -11,8 +11,9 @@ from typing import Literal
 
 from threadpoolctl import threadpool_limits
 
-from cpgf_mpi import notebook
-from cpgf_mpi.errors import InputError, StoppedEarly
+from cpgf_mpi.base import notebook
+from cpgf_mpi.base.errors import InputError, StoppedEarly
+from cpgf_mpi.base.units import parse_bytes, parse_duration
 from cpgf_mpi.job.file import checked_job
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.parallel.team import Communicator, OnRoot, Team
@@ -32,7 +33,6 @@ from cpgf_mpi.runner.execute.survey import survey
 from cpgf_mpi.runner.layout.cores import cores_a_rank, thread_count, thread_warnings
 from cpgf_mpi.runner.layout.machine import Machine
 from cpgf_mpi.runner.layout.memory import evaluation_bytes, evaluation_warnings
-from cpgf_mpi.units import parse_bytes, parse_duration
 
 log = logging.getLogger("cpgf_mpi")
 

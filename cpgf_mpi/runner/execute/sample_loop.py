@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpgf_mpi.chebyshev import Floats
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.errors import DivergenceError
 from cpgf_mpi.engines.base import Portion
-from cpgf_mpi.errors import DivergenceError
 from cpgf_mpi.estimates.samples import Label
-from cpgf_mpi.model.bipartite import Sublattice
-from cpgf_mpi.model.realisation import Realisation
+from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.parallel.halos import Halos
 from cpgf_mpi.parallel.team import Team
 from cpgf_mpi.results.run_info import RoundSeconds

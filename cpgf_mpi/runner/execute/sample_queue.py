@@ -3,7 +3,8 @@
 import itertools
 from dataclasses import dataclass
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.units import in_bytes
 from cpgf_mpi.estimates.samples import POOLS, Batch, Label
 from cpgf_mpi.results.result import Case, Measurement, Result
 from cpgf_mpi.runner.checkpoint.snapshots import Snapshot
@@ -16,7 +17,6 @@ from cpgf_mpi.runner.layout.machine import Machine
 from cpgf_mpi.runner.layout.memory import MemoryBudget
 from cpgf_mpi.runner.layout.work import Task, tasks_of
 from cpgf_mpi.stages.estimator import Estimator
-from cpgf_mpi.units import in_bytes
 
 _BYTES_A_SAMPLE = 600
 """Its label, its entries in the result, and the headers of its arrays."""

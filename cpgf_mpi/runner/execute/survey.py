@@ -1,15 +1,15 @@
 """What a run finds out about the sample before it starts, so that its result needs no sample."""
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.landscape import Guess, guesses_on
+from cpgf_mpi.geometry.outline import count_rows, counted
 from cpgf_mpi.job.job import Job
-from cpgf_mpi.model.bins import Orbitals, Pixels
-from cpgf_mpi.model.grid import Grid
-from cpgf_mpi.model.landscape import Guess, guesses_on
-from cpgf_mpi.model.outline import count_rows, counted
 from cpgf_mpi.parallel.strips import share
 from cpgf_mpi.parallel.team import OnRoot, Team
 from cpgf_mpi.results.result import Result
 from cpgf_mpi.runner.execute.coordinator import Coordinator
+from cpgf_mpi.stages.bins import Orbitals, Pixels
 
 
 def survey(world: Team, job: Job, coordinator: OnRoot[Coordinator]) -> None:

@@ -3,9 +3,9 @@
 import dataclasses
 from dataclasses import dataclass
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.wording import option
 from cpgf_mpi.parallel.team import Team
-from cpgf_mpi.wording import option
 
 _RESERVED_BYTES = 300e6
 """What a rank leaves free on its card, for the kernels' code and for cuBLAS's work space."""

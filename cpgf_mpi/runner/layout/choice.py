@@ -3,7 +3,7 @@
 import dataclasses
 import math
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.parallel.strips import most_strips
 from cpgf_mpi.runner.layout.batches import in_batches
 from cpgf_mpi.runner.layout.layout import Layout

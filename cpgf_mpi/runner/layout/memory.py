@@ -4,13 +4,13 @@ import functools
 import math
 from dataclasses import dataclass
 
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.units import in_bytes
 from cpgf_mpi.engines.base import Footprint, Storage
-from cpgf_mpi.errors import InputError
 from cpgf_mpi.estimates.samples import POOLS
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.runner.layout.layout import Layout
 from cpgf_mpi.runner.layout.machine import Machine
-from cpgf_mpi.units import in_bytes
 
 _OPTIONAL_SHARE = 0.5
 """Memory that only buys speed is taken up to this share of what is free."""

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cpgf_mpi.base import generator
 from cpgf_mpi.engines.base import BlockShape, Storage
 from cpgf_mpi.estimates.ensemble import Ensemble, Sampling
 from cpgf_mpi.estimates.samples import Label
 from cpgf_mpi.estimates.slab_rules import slabs_to_keep
+from cpgf_mpi.hamiltonian.starts import RANDOM_PROBES, OneSlot, Start
 from cpgf_mpi.job.job import Job
-from cpgf_mpi.model import generator
-from cpgf_mpi.model.starts import RANDOM_PROBES, OneSlot, Start
 from cpgf_mpi.stages.base import Stage
 from cpgf_mpi.stages.estimator import Allowance, Estimator
 

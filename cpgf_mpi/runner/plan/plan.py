@@ -4,8 +4,8 @@ import dataclasses
 import json
 from dataclasses import dataclass
 
+from cpgf_mpi.base.units import in_bytes, in_seconds
 from cpgf_mpi.run_settings import Device
-from cpgf_mpi.units import in_bytes, in_seconds
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ import os
 import psutil
 from threadpoolctl import threadpool_limits
 
-from cpgf_mpi.errors import InputError
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.units import parse_bytes
 from cpgf_mpi.job.file import checked_job
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.parallel.team import Team
@@ -22,7 +23,6 @@ from cpgf_mpi.runner.layout.memory import MemoryBudget, evaluation_bytes, evalua
 from cpgf_mpi.runner.layout.work import tasks_of
 from cpgf_mpi.runner.plan.plan import Plan, Step
 from cpgf_mpi.runner.plan.timing import sample_seconds
-from cpgf_mpi.units import parse_bytes
 
 EFFICIENT_ROWS = 256
 """Strips at least this thick lose under a tenth of their time to halos."""

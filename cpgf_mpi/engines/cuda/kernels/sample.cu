@@ -1,7 +1,7 @@
-// The disorder and the random vectors: what model/realisation.py and model/starts.py make, made on the card.
+// The disorder and the random vectors: what hamiltonian/realisation.py and starts.py make, made on the card.
 // It is compiled without fused multiply-adds, so that every rounding is numpy's.
 
-// The generator of model/generator.py.
+// The generator of base/generator.py.
 __device__ double uniform(Key key, Index position) {
   Key x = key + Key(position) * 0x9E3779B97F4A7C15ull;
   x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9ull ^ key;
@@ -153,7 +153,7 @@ extern "C" __global__ void draw_hoppings(Region region, Shape shape, Placement p
   });
 }
 
-// A probe of model/starts.py.
+// A probe of hamiltonian/starts.py.
 struct Probe {
   enum : Index { SIGNS, UNIFORM, ONE_SLOT, PHASES } kind;
   Key key;

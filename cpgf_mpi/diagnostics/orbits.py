@@ -1,0 +1,72 @@
+"""Cyclotron orbits, which keep a wave from going round a periodic side."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.hamiltonian.terms.magnetic_field import FLUX_QUANTUM
+from cpgf_mpi.lattices.band_survey import BandSurvey
+from cpgf_mpi.models.choice import Model
+
+_TAIL = 2 * math.sqrt(3)
+"""In magnetic lengths ℓ. Beyond its orbit a wave falls as exp(-r²/4ℓ²), which is 5% here."""
+
+
+@dataclass(frozen=True)
+class Orbits:
+    """The orbits in the plane of two periodic axes, as seen along the first of them."""
+
+    model: Model
+    axis: int
+    across: int
+    flux: float
+    """In quanta through one cell of the grid."""
+
+    def repeats(self) -> int:
+        """How often a wave must go round the side before it changes a trace over a clean lattice.
+
+        Each turn gives it a phase that depends on where it starts. Until those phases agree, they
+        cancel.
+        """
+        length, width = self.model.grid[self.axis], self.model.grid[self.across]
+        return width // math.gcd(round(self.flux * length * width), width)
+
+    def widths(self, bands: BandSurvey, energies: Floats) -> Floats:
+        """How far a wave gets along the side, in steps.
+
+        It is infinite if orbits are open, or close enough to tunnel.
+
+        An orbit is a piece of the Fermi surface, turned by a right angle and scaled by ℓ².
+        """
+        rows_in_a_period = len(self.model.bonds) if self.across == len(self.model.grid) - 1 else 1
+        whole_zone = 1 / (self.flux * rows_in_a_period)
+        magnetic_length = math.sqrt(FLUX_QUANTUM / (2 * math.pi * abs(self.model.field)))
+        cell_area = self.flux * FLUX_QUANTUM / abs(self.model.field)
+        step = cell_area / np.linalg.norm(self.model.cell_steps[self.across, :2])
+        widths = (
+            bands.pockets[self.across, bands.bins_of(energies)] * whole_zone
+            + _TAIL * magnetic_length / step
+        )
+        return np.where(widths < whole_zone, widths, np.inf)
+
+
+def orbits_along(model: Model, axis: int) -> Orbits | None:
+    """None unless the field threads one periodic plane of the lattice, which holds this axis.
+
+    Along an open edge the orbits skip, and carry a wave as far as it would go without the field.
+    """
+    if not model.field:
+        return None
+    steps = model.cell_steps
+    fluxes = {
+        plane: abs(model.field * np.cross(steps[plane[0]], steps[plane[1]])[2]) / FLUX_QUANTUM
+        for plane in itertools.combinations(range(len(model.grid)), 2)
+    }
+    pierced = [plane for plane, flux in fluxes.items() if flux > 1e-9 * max(fluxes.values())]
+    if len(pierced) != 1 or axis not in pierced[0]:
+        return None
+    (across,) = set(pierced[0]) - {axis}
+    return Orbits(model, axis, across, fluxes[pierced[0]]) if model.periodic[across] else None

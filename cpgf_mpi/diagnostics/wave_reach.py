@@ -1,0 +1,123 @@
+"""How far a wave of energy E travels along a periodic side before a broadening η has damped it.
+
+Its amplitude falls as exp(-κx), where κ is the imaginary part of the wave number at which a band
+equals E + iη. Seen from a state of energy ε and speed v, that wave number is |E + iη - ε| / v away,
+and κ is the least of these distances. In a band this gives η/v, and at a parabolic edge and in the
+gap beyond it, it is exact too.
+"""
+
+import functools
+
+import numpy as np
+
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.hamiltonian.scattering import mean_shifts, scattering_rates
+from cpgf_mpi.hamiltonian.system import System
+from cpgf_mpi.lattices.band_survey import BandSurvey, survey, top_speed
+from cpgf_mpi.lattices.bands import BlochModel, bloch_model
+
+_RIBBON_ORBITALS = 48
+"""Open sides are cut to about so many orbitals across, which still shows their edge states."""
+_NARROWEST_RIBBON = 4
+_GAP_SHARE = 0.5
+"""The share of |E - ε| that counts.
+
+In the middle of a narrow gap, both bands' tails add and halve κ.
+"""
+
+
+class Waves:
+    """The waves of a system: those of its bulk, and those along its open sides."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self._model = bloch_model(system.model).shifted(mean_shifts(system))
+
+    @functools.cached_property
+    def bulk(self) -> BandSurvey | None:
+        """None if the bands are not known.
+
+        That is so if the cell is huge, if vacancies or adatoms in every cell have changed it, or if
+        a landscape moves the bands from place to place.
+        """
+        for entry in self.system.disorder:
+            if entry.share == 1 and (entry.removes_sites or entry.added_level):
+                return None
+            if not entry.is_uniform and not entry.removes_sites:
+                return None
+        return survey(self._model)
+
+    def damping(self, energies: Floats, broadenings: Floats) -> Floats:
+        """What stands for η once disorder scatters at a rate Γ.
+
+        The mean amplitude is damped by η + Γ. The intensity diffuses further, as if damped by
+        2√(η(η + Γ)).
+        """
+        if self.bulk is None or not self.system.disorder:
+            return broadenings
+        total = broadenings + scattering_rates(self.system, self.bulk, energies, broadenings)
+        return np.asarray(np.minimum(total, 2 * np.sqrt(broadenings * total)), float)
+
+    def reach(self, axis: int, energies: Floats, damping: Floats) -> Floats:
+        """1/κ in steps, for each energy with its damping."""
+        speeds, offsets = self._states(axis, energies)
+        return np.asarray((speeds / np.hypot(offsets, damping[:, None])).max(axis=1), float)
+
+    def damping_for(self, axis: int, energies: Floats, reach: float) -> float:
+        """The least damping that keeps the waves of all these energies within a `reach`."""
+        speeds, offsets = self._states(axis, energies)
+        return float(np.sqrt(((speeds / reach) ** 2 - offsets**2).max(initial=0)))
+
+    def _states(self, axis: int, energies: Floats) -> tuple[Floats, Floats]:
+        """The speed in each bin of energy, and the distances from energies to bins.
+
+        Those have the shape (energies, bins).
+        """
+        if not self._surveys:  # then the fastest wave may be at any energy
+            return np.array([top_speed(self._model, axis)]), np.zeros((len(energies), 1))
+        speeds = np.hstack([bands.speeds[axis] for bands in self._surveys])
+        bottoms = np.hstack([bands.edges[:-1] for bands in self._surveys])
+        tops = np.hstack([bands.edges[1:] for bands in self._surveys])
+        nearest = np.clip(energies[:, None], bottoms, tops)
+        return speeds, _GAP_SHARE * np.abs(energies[:, None] - nearest)
+
+    @functools.cached_property
+    def _surveys(self) -> list[BandSurvey]:
+        """Between them they hold every wave of the lattice. Empty if that would take too long."""
+        model = self.system.model
+        widths = {
+            axis: model.grid[axis] for axis in self._model.moving_axes if not model.periodic[axis]
+        }
+        if self.bulk is None:
+            return []
+        if not widths:
+            return [self.bulk]
+        narrowed = _narrowed(widths, len(model.unit_cell.orbitals))
+        if any(narrowed[axis] < min(widths[axis], _NARROWEST_RIBBON) for axis in widths):
+            return []
+        is_whole = narrowed == widths
+        ribbon = survey(self._ribbon(narrowed, is_whole))
+        if ribbon is None:
+            return []
+        # A field can close the gaps that a ribbon's width opens.
+        return [ribbon] if is_whole and not model.field else [ribbon, self.bulk]
+
+    def _ribbon(self, widths: dict[int, int], is_whole: bool) -> BlochModel:
+        model = self.system.model
+        ribbon, cells = self._model.cut(widths)
+        # Graphene of an odd width lacks a site in each row.
+        if is_whole and len(model.bonds) > 1 and 0 in widths:
+            exists = model.exists(range(cells[:, 1].max() + 1))
+            return ribbon.only(exists[cells[:, 1], ribbon.component, cells[:, 0]])
+        return ribbon
+
+
+def _narrowed(widths: dict[int, int], orbitals: int) -> dict[int, int]:
+    """The open sides' widths, cut down so that they hold at most `_RIBBON_ORBITALS` together."""
+    narrowed: dict[int, int] = {}
+    cells_left = _RIBBON_ORBITALS / orbitals
+    for axis in sorted(widths, key=widths.__getitem__):
+        even_share = int(cells_left ** (1 / (len(widths) - len(narrowed))))
+        narrowed[axis] = max(min(widths[axis], even_share), 1)
+        cells_left /= narrowed[axis]
+    return narrowed

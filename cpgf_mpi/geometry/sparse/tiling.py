@@ -1,0 +1,389 @@
+"""A cell of any size, repeated along its periodic sides: where each orbital is in row format.
+
+The cells along one side follow each other in rows. Those along the other sides stand side by side,
+with the copies of an orbital in adjacent columns, so that one load serves a bond in all of them.
+"""
+
+import contextlib
+import functools
+import itertools
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BeforeValidator, Field, PrivateAttr
+
+from cpgf_mpi.base.arrays import Flags, Floats, Indices
+from cpgf_mpi.base.schema import Advice, Count, Refusal, checks, listed
+from cpgf_mpi.base.wording import option
+from cpgf_mpi.geometry.base import Boundary, Place, Slot
+from cpgf_mpi.geometry.sparse.cell import Cell, Spot, Summary
+from cpgf_mpi.models.base import GridInField
+
+_CELLS_FOR_SLABS = 64
+"""With so many along the rows, every slab is made of whole cells."""
+_WHOLE_SITE = "site"
+
+
+class Tiling(GridInField):
+    """Its last axis is the side that rows cut.
+
+    Args:
+        cells: How often the cell is repeated along each of its vectors.
+        boundaries: "periodic" or "open", for all sides or for each.
+    """
+
+    is_stencil = False
+    misplaced: ClassVar[Mapping[str, str | Advice]] = {
+        "shape": "it is for lattices; leave those orbitals out, or cut them as vacancies by where",
+        **dict.fromkeys(
+            ("twist", "zeeman", "g_factor"), "it is for lattices; put that into a hamiltonian"
+        ),
+    }
+
+    cells: Annotated[
+        tuple[Annotated[Count, Field(le=10**9)], ...], Field(max_length=3), BeforeValidator(listed)
+    ] = ()
+    boundaries: Annotated[tuple[Boundary, ...], BeforeValidator(listed)] = ("periodic",)
+
+    _rows_kept: int | None = PrivateAttr(default=None)
+    """Of a piece that is cut off for timing."""
+
+    @property
+    @abstractmethod
+    def cell(self) -> Cell: ...
+
+    @property
+    def summary(self) -> Summary:
+        return self.cell.summary
+
+    @property
+    def digest(self) -> str:
+        """A fingerprint of one cell's orbitals and bonds, which a result keeps."""
+        return self.summary.digest
+
+    @property
+    def states_a_cell(self) -> int:
+        return self.summary.spin_degeneracy * self.summary.orbitals
+
+    @checks
+    def _check_cells(self) -> Self:
+        sides = self.summary.periodic_sides
+        if self.cells and not sides:
+            raise Refusal("cells", self.cells, "repeats a periodic structure; give it vectors")
+        if len(self.cells) not in (0, sides):
+            raise Refusal("cells", self.cells, f"needs {sides} number(s), one for each vector")
+        if len(self.boundaries) not in (1, max(sides, 1)):
+            why = f"needs one word for all sides, or one for each of the {sides} vector(s)"
+            raise Refusal("boundaries", self.boundaries, why)
+        if math.prod(self.row_shape) * (self.row_reach + 1) >= 2**29:
+            why = "puts more than 5e8 orbitals within a bond of one row; take fewer across the rows"
+            raise Refusal("cells", self.cells, why)
+        self.check_field_keys()
+        return self
+
+    # ---- Sides and copies
+
+    @functools.cached_property
+    def _copies(self) -> tuple[int, ...]:
+        """Along each of the cell's sides."""
+        return (*self.cells, 1, 1, 1)[: len(self.summary.sides)]
+
+    @functools.cached_property
+    def _row_side(self) -> int:
+        """That along which the cell is sorted, unless its copies go far along another."""
+        summary = self.summary
+        strips = {
+            side: self._copies[side] / max(reach, 1) / 2
+            for side, reach in enumerate(summary.cell_reach)
+        }
+        own_rows = summary.rows * self._copies[summary.row_side]
+        strips[summary.row_side] = max(own_rows / max(summary.row_reach, 1), 1)
+        return max(strips, key=strips.__getitem__)
+
+    @functools.cached_property
+    def _stacked(self) -> int:
+        """How many of the cell's rows lie in one row."""
+        return 1 if self._row_side == self.summary.row_side else self.summary.rows
+
+    @functools.cached_property
+    def _rows_a_copy(self) -> int:
+        return self.summary.rows // self._stacked
+
+    @functools.cached_property
+    def sides(self) -> list[int]:
+        """The cell's side that each axis runs along."""
+        others = [side for side in range(len(self._copies)) if side != self._row_side]
+        return [*others, self._row_side]
+
+    @functools.cached_property
+    def _abreast(self) -> Indices:
+        """The cells that stand side by side in the first copy of a row; shape (cells, sides)."""
+        counts = list(self._copies)
+        counts[self._row_side] = 1
+        return np.indices(counts).reshape(len(counts), -1).T
+
+    def _place_abreast(self, cells: Sequence[Any]) -> Any:
+        """The reverse of `_abreast`, for a coordinate or an array of them along each side."""
+        place = 0
+        for side in self.sides[:-1]:
+            place = place * self._copies[side] + cells[side] % self._copies[side]
+        return place
+
+    @functools.cached_property
+    def grid(self) -> tuple[int, ...]:
+        """The rows, and across them two steps to a cell."""
+        return (*(2 * self._copies[side] for side in self.sides[:-1]), self.rows)
+
+    @functools.cached_property
+    def periodic(self) -> tuple[bool, ...]:
+        count = self.summary.periodic_sides
+        words = (self.boundaries * 3)[:count]
+        return tuple(side < count and words[side] == "periodic" for side in self.sides)
+
+    def side_of(self, axis: int) -> int:
+        return self.sides[axis]
+
+    def side_name(self, axis: int) -> str:
+        if self.sides[axis] < self.summary.periodic_sides:
+            return super().side_name(axis)
+        return "its longest side"
+
+    @functools.cached_property
+    def supercell(self) -> Floats:
+        return np.array([np.multiply(self.summary.sides[s], self._copies[s]) for s in self.sides])
+
+    @property
+    def cell_steps(self) -> Floats:
+        return np.asarray(self.supercell / np.array(self.grid)[:, None], float)
+
+    @property
+    def volume(self) -> float:
+        return (self._filled_volume or self.summary.volume) * math.prod(self._copies)
+
+    @property
+    def _filled_volume(self) -> float | None:
+        """Of one cell. None for a summary of format 1 whose arrays are not at hand."""
+        summary = self.summary
+        if summary.filled_volume or summary.periodic_sides == len(summary.sides):
+            return summary.filled_volume or summary.volume
+        if "filled volume" not in self.surveyed and self.cell.source.is_at_hand:
+            self.surveyed["filled volume"] = self.cell.volume_from_arrays()
+        return self.surveyed.get("filled volume")
+
+    def doubts_about_volume(self) -> list[str]:
+        if self._filled_volume:
+            return []
+        return [
+            "this result knows only the convex hull of its structure, so whatever is divided by "
+            "the area may be too small; name the file of the structure, with "
+            + option("structure", "FILE")
+        ]
+
+    @property
+    def cell_area(self) -> float:
+        if self.summary.periodic_sides < 2:
+            return 0.0
+        first, second = self.summary.sides[:2]
+        return float(abs(np.cross(first, second)[2]))
+
+    @property
+    def site_density(self) -> float:
+        return self.summary.site_density or super().site_density
+
+    # ---- Row format
+
+    @functools.cached_property
+    def rows(self) -> int:
+        return self._rows_kept or self._all_rows
+
+    @property
+    def _all_rows(self) -> int:
+        return self._rows_a_copy * self._copies[self._row_side]
+
+    @property
+    def rows_wrap(self) -> bool:
+        return self.periodic[-1] and self.rows == self._all_rows
+
+    @functools.cached_property
+    def section(self) -> tuple[int, int]:
+        abreast = math.prod(self._copies) // self._copies[self._row_side]
+        return 1, self.summary.columns * self._stacked * abreast
+
+    @functools.cached_property
+    def row_shape(self) -> tuple[int, int]:
+        return len(self.summary.components), self.section[1]
+
+    @property
+    def orbitals_in_all(self) -> int:
+        return self.summary.orbitals * math.prod(self._copies) * self.rows // self._all_rows
+
+    @functools.cached_property
+    def row_reach(self) -> int:
+        """The most rows that a bond crosses."""
+        reach = self.summary.row_reach
+        if self._row_side != self.summary.row_side:
+            reach = self.summary.cell_reach[self._row_side]
+        return min(reach, self.rows // 2 if self.rows_wrap else self.rows - 1)
+
+    @property
+    def repeats_along_rows(self) -> bool:
+        return self._copies[self._row_side] > 1
+
+    @property
+    def period(self) -> int:
+        return self._rows_a_copy if self._copies[self._row_side] >= _CELLS_FOR_SLABS else 1
+
+    def obstacle_to_slabs(self) -> str | None:
+        if 1 < self._copies[self._row_side] < _CELLS_FOR_SLABS:
+            return f"spatial blocks need {_CELLS_FOR_SLABS} cells along {self.side_name(-1)}"
+        return None
+
+    def _spread(self, name: str, rows: range) -> NDArray[Any]:
+        """One of the cell's arrays, with shape (rows, components, columns of one cell, 1, ...)."""
+        each = self._rows_a_copy
+        wanted = np.arange(rows.start, rows.stop) % each
+        first, stop = int(wanted.min(initial=each)), int(wanted.max(initial=0)) + 1
+        values = self.cell.source.rows(name, range(first * self._stacked, stop * self._stacked))
+        _, components, columns, *rest = values.shape
+        stacked = values.reshape(-1, self._stacked, components, columns, *rest).swapaxes(1, 2)
+        return stacked.reshape(-1, components, self._stacked * columns, 1, *rest)[wanted - first]
+
+    def _in_every_cell(self, values: NDArray[Any]) -> NDArray[Any]:
+        return np.repeat(values[..., 0], len(self._abreast), axis=2)
+
+    def exists(self, rows: range) -> Flags:
+        return self._in_every_cell(self._spread("index", rows) >= 0)
+
+    def count_before(self, rows: Indices, component: int) -> Indices:
+        counts = self.exists(range(self._rows_a_copy))[:, component].sum(axis=1)
+        before = np.r_[0, np.cumsum(counts)]
+        copies, rest = np.divmod(rows, self._rows_a_copy)
+        return np.asarray(copies * before[-1] + before[rest])
+
+    def energies(self, rows: range) -> Floats:
+        """The clean on-site energies in eV, in row format."""
+        return self._in_every_cell(self._spread("onsite", rows))
+
+    def indices(self, rows: range) -> Indices:
+        """The index of each orbital, in row format. That of padding means nothing."""
+        cells = np.ravel_multi_index(tuple(self._cells_of(rows).T), self._copies).T
+        indices = self._spread("index", rows) + cells[:, None, None] * self.summary.orbitals
+        return np.asarray(indices.reshape(len(rows), *self.row_shape))
+
+    def _cells_of(self, rows: range) -> Indices:
+        """With shape (rows, cells abreast, sides)."""
+        cells = np.tile(self._abreast, (len(rows), 1, 1))
+        cells[..., self._row_side] = np.arange(rows.start, rows.stop)[:, None] // self._rows_a_copy
+        return cells
+
+    def positions(self, rows: range) -> Floats:
+        corners = self._cells_of(rows) @ np.array(self.summary.sides)
+        if not self.cell.source.is_at_hand:
+            within = self._remembered_positions(rows)
+        else:
+            within = self._spread("position", rows)
+        return np.asarray((within + corners[:, None, None]).reshape(len(rows), *self.row_shape, 3))
+
+    def _remembered_positions(self, rows: range) -> Floats:
+        """As `_spread` gives them, but NaN for the orbitals that no job has named."""
+        components, columns = len(self.summary.components), self.summary.columns
+        positions = np.full((len(rows), components, self._stacked * columns, 1, 3), np.nan)
+        in_copy = np.arange(rows.start, rows.stop) % self._rows_a_copy
+        cell, spots = self.unit_cell, self.cell.spots
+        # The padding of a site stands on its first orbital.
+        by_site = [spots[orbital] for orbital in sorted(spots, reverse=True)]
+        places = [(spot, cell.site_orbitals[cell.sites[spot.component]]) for spot in by_site]
+        for spot, members in [*places, *((spot, [spot.component]) for spot in by_site)]:
+            row, layer = divmod(spot.row, self._stacked)
+            column = layer * columns + spot.column
+            positions[np.flatnonzero(in_copy == row)[:, None], members, column, 0] = spot.position
+        return positions
+
+    # ---- What landscapes ask
+
+    @property
+    def corners(self) -> Floats:
+        in_cell = np.array(list(itertools.product(*zip(*self.summary.corners, strict=True))))
+        cells = np.array(list(itertools.product(*((0, copies - 1) for copies in self._copies))))
+        return np.reshape((cells @ np.array(self.summary.sides))[:, None] + in_cell, (-1, 3))
+
+    def rows_within(self, distance: float) -> int:
+        cells_a_nm = np.linalg.norm(np.linalg.pinv(self.summary.sides)[:, self._row_side])
+        spread = self.summary.row_spreads[self._row_side]
+        return math.ceil(distance * float(cells_a_nm) * self._rows_a_copy + spread)
+
+    def from_array(self, array: NDArray[Any], rows: range) -> NDArray[Any]:
+        wanted = (self.summary.orbitals * math.prod(self._copies),)
+        if array.shape != wanted:
+            raise ValueError(f"has the shape {array.shape}; give one of {wanted} for the orbitals")
+        return np.asarray(array.take(self.indices(rows), mode="clip"))
+
+    @property
+    def scanned_ranges(self) -> dict[str, tuple[float, float]]:
+        return super().scanned_ranges if self._rows_kept else self.cell.ranges
+
+    # ---- Places
+
+    def slots(self, place: Place) -> list[Slot]:
+        """[index], or [*cell, index in the cell]; and then "site" for all orbitals of its site."""
+        is_whole_site = bool(place) and str(place[-1]).strip().lower() == _WHOLE_SITE
+        number, orbital = self._cell_and_orbital(place[:-1] if is_whole_site else place)
+        spots = self.cell.site_of(orbital) if is_whole_site else [self.cell.spot_of(orbital)]
+        cell = np.unravel_index(number, self._copies)
+        return [self._slot_at(spot, cell) for spot in spots]
+
+    def slots_at(self, key: str, places: tuple[Place, ...]) -> list[Slot]:
+        """A file is read once for all of them."""
+        orbitals = []
+        for place in places:
+            with contextlib.suppress(ValueError):  # it is refused below
+                numbers = place[:-1] if place and isinstance(place[-1], str) else place
+                orbitals.append(self._cell_and_orbital(numbers)[1])
+        with contextlib.suppress(ValueError):
+            self.cell.look_up(orbitals)
+        return super().slots_at(key, places)
+
+    def _cell_and_orbital(self, place: Place) -> tuple[int, int]:
+        numbers = [number for number in place if isinstance(number, int)]
+        if len(numbers) != len(place) or len(place) not in (1, len(self.cells) + 1):
+            in_cell = ", or a cell's coordinates and an index in it" if self.cells else ""
+            raise ValueError(
+                f'must be an orbital\'s index{in_cell}, and then "site" for its whole site'
+            )
+        sizes = [self.orbitals_in_all] if len(place) == 1 else [*self.cells, self.summary.orbitals]
+        if not all(0 <= number < size for number, size in zip(numbers, sizes, strict=True)):
+            last = [size - 1 for size in sizes]
+            raise ValueError(f"is outside the structure, whose places run from 0 to {last}")
+        return divmod(int(np.ravel_multi_index(numbers, sizes)), self.summary.orbitals)
+
+    def _slot_at(self, spot: Spot, cell: Sequence[Any]) -> Slot:
+        row, layer = divmod(spot.row, self._stacked)
+        column = (layer * self.summary.columns + spot.column) * len(self._abreast)
+        row += cell[self._row_side] * self._rows_a_copy
+        return int(row), spot.component, int(column + self._place_abreast(cell))
+
+    def places_at(self, coordinates: tuple[int, ...]) -> list[Place]:
+        return [coordinates]
+
+    def name_of(self, slot: Slot) -> str:
+        return self.names_of([slot])[0]
+
+    def names_of(self, slots: Sequence[Slot]) -> list[str]:
+        """Each orbital's index, and its name if there are several."""
+        row, component, column = np.reshape(slots, (-1, 3)).T
+        place, abreast = np.divmod(column, len(self._abreast))
+        layer, cell_column = np.divmod(place, self.summary.columns)
+        cell_row = row % self._rows_a_copy * self._stacked + layer
+        in_cell = zip(cell_row.tolist(), component.tolist(), cell_column.tolist(), strict=True)
+        cells = self._abreast[abreast]
+        cells[:, self._row_side] = row // self._rows_a_copy
+        first = np.ravel_multi_index(tuple(cells.T), self._copies) * self.summary.orbitals
+        indices = (first + self.cell.orbitals_at(list(in_cell))).tolist()
+        if len(self.summary.components) == 1:
+            return list(map(str, indices))
+        names = (self.summary.components[number][0] for number in component)
+        return [f"{index} {name}" for index, name in zip(indices, names, strict=True)]

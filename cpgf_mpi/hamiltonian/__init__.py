@@ -1,0 +1,1 @@
+"""The Hamiltonian: a geometry and a list of terms, with its operators, bounds and symmetries."""

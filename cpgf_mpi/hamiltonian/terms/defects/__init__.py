@@ -1,0 +1,1 @@
+"""Structural defects: patterns that remove and add sites, and set hoppings."""

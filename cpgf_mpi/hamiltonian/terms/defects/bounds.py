@@ -1,0 +1,88 @@
+"""The edges of a spectrum with structural defects, wherever they fall.
+
+Two defects of one entry never touch the same orbital, so together they change H by no more than
+one does. Defects of different entries may meet.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.hamiltonian.terms.defects.patterns import Defect, Link, Pattern, links_from
+
+
+class _Effect(NamedTuple):
+    """What a defect does at most, in eV. A row is Σ|t| over the bonds of one orbital."""
+
+    norm: float
+    """Of the change in the hoppings."""
+    gross: float
+    """What it adds to a row of the lattice."""
+    net: float
+    """The same, less the bonds that it takes from that row."""
+    added_low: float
+    added_high: float
+    """The energies of its own orbitals, less and plus their rows."""
+
+
+def edges_with(model: Grid, defects: Sequence[Defect], any_phases: bool) -> tuple[float, float]:
+    """The tighter of two bounds: from the norm of the change, and from Gershgorin's discs."""
+    low, high = model.clean_edges(any_phases)
+    effects = [_largest_effect(model, defect) for defect in defects if defect.has_links]
+    if not effects:  # removing sites never widens a spectrum
+        return low, high
+    levels = [orbital.energy for defect in defects for orbital in defect.added]
+    norm = sum(effect.norm for effect in effects)
+    low, high = min([low, *levels]) - norm, max([high, *levels]) + norm
+
+    # Where several meet, they may take away the same bond, or one may put it back.
+    growth = effects[0].net if len(effects) == 1 else sum(effect.gross for effect in effects)
+    onsite, rows = model.unit_cell.elements.onsite, _clean_rows(model) + growth
+    lowest = min((onsite - rows).min(), *(effect.added_low for effect in effects))
+    highest = max((onsite + rows).max(), *(effect.added_high for effect in effects))
+    return max(low, lowest), min(high, highest)
+
+
+def _clean_rows(model: Grid) -> Floats:
+    elements = model.unit_cell.elements
+    ends, sizes = np.r_[elements.start, elements.end], np.tile(np.abs(elements.value), 2)
+    return np.asarray(np.bincount(ends, sizes, len(elements.onsite)), float)
+
+
+def _largest_effect(model: Grid, defect: Defect) -> _Effect:
+    effects = [_effect(model, defect, kind, one) for _, kind, one in defect.patterns]
+    largest = _Effect(*np.max(effects, axis=0))
+    return largest._replace(added_low=min(effect.added_low for effect in effects))
+
+
+def _effect(model: Grid, defect: Defect, kind: int, pattern: Pattern) -> _Effect:
+    own = model.row_shape[0]
+    members = sorted(pattern.members)
+    number = {member: place for place, member in enumerate(members)}
+    clean = {
+        member: {link.end: link.value for link in links_from(model, kind, member)}
+        for member in members
+    }
+
+    change = np.zeros((len(members),) * 2)
+    gained, lost = np.zeros(len(members)), np.zeros(len(members))
+    for link in (*pattern.links, *map(Link.reversed, pattern.links)):
+        start, before = number[link.start], clean[link.start].get(link.end, 0)
+        change[start, number[link.end]] = abs(link.value - before)
+        gained[start] += max(abs(link.value) - abs(before), 0)
+        lost[start] += max(abs(before) - abs(link.value), 0)
+    for member in members:
+        lost[number[member]] += sum(abs(clean[member].get(gone, 0)) for gone in pattern.removed)
+
+    is_own = np.array([member.component < own for member in members])
+    energies = np.array([orbital.energy for orbital in defect.added])  # each of them has a link
+    return _Effect(
+        norm=np.linalg.eigvalsh(change)[-1],
+        gross=gained[is_own].max(initial=0),
+        net=(gained - lost)[is_own].max(initial=0),
+        added_low=(energies - gained[~is_own]).min(initial=np.inf),
+        added_high=(energies + gained[~is_own]).max(initial=-np.inf),
+    )

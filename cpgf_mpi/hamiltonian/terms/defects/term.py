@@ -1,0 +1,307 @@
+"""Structural defects: a pattern of removed sites, added orbitals and changed hoppings."""
+
+import math
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from cpgf_mpi.base import generator
+from cpgf_mpi.base.arrays import Flags, Floats, Indices
+from cpgf_mpi.base.schema import AnyCase, Count, Refusal, checks, listed
+from cpgf_mpi.base.units import in_percent
+from cpgf_mpi.geometry.base import Grid, Place, Slot
+from cpgf_mpi.geometry.landscape import refusing
+from cpgf_mpi.hamiltonian.terms.defects.pattern_tables import (
+    Added,
+    EnergyChange,
+    NewHopping,
+    own_defect,
+)
+from cpgf_mpi.hamiltonian.terms.defects.patterns import NAMED, Defect, Shift
+from cpgf_mpi.hamiltonian.terms.disorder import LARGER_LATTICE, EntrySample, Scattered
+from cpgf_mpi.profiles.intervals import Interval
+
+MAX_PARTS = 100
+_PARTS = Field(max_length=MAX_PARTS), BeforeValidator(listed)
+_OWN_KEYS = "remove", "add", "hoppings", "onsite"
+
+
+def _hyphenated(name: Any) -> Any:
+    return "-".join(name.lower().replace("_", " ").split()) if isinstance(name, str) else name
+
+
+class _Standing(NamedTuple):
+    """Defects, each with the coordinates of its cell and its variant."""
+
+    cells: Indices
+    variants: Indices
+
+
+class Defects(Scattered):
+    """A pattern that is put into some cells. No two defects of one table touch the same orbital.
+
+    Places count from the defect's own cell; in `Graphene`, from its A site.
+
+    Args:
+        pattern: "stone-wales" or "divacancy", instead of the next four.
+        remove: The places that it cuts out.
+        add: New orbitals, each with a `name`, an `onsite` energy, and a `position` in nm from the
+            cell's first orbital.
+        hoppings: Each has `from`, `to` and a `value` in eV. An end is a place or the name of an
+            added orbital. It replaces the lattice's own hopping, so 0 cuts a bond.
+        onsite: Each has a `site` and a `value` in eV, which is added to its energy.
+        orientation: Of a named pattern, from 1 on. By default each defect draws its own.
+        concentration: Defects for each cell. `positions` lists cells instead, and `where` is read
+            at a cell's first orbital.
+        sublattice: Not allowed, since the pattern says which sites it touches.
+        orbitals: Not allowed, for the same reason.
+
+    Example:
+        Defects(pattern="stone-wales", concentration="0.1%")
+    """
+
+    removes_sites = True
+    changes_energies = True
+
+    kind: Annotated[Literal["defects"], AnyCase] = "defects"
+    pattern: Annotated[Literal["stone-wales", "divacancy"], BeforeValidator(_hyphenated)] | None = (
+        None
+    )
+    orientation: Count | None = None
+    remove: Annotated[tuple[Place, ...], *_PARTS] = ()
+    add: Annotated[tuple[Added, ...], *_PARTS] = ()
+    hoppings: Annotated[tuple[NewHopping, ...], *_PARTS] = ()
+    onsite: Annotated[tuple[EnergyChange, ...], *_PARTS] = ()
+
+    @checks
+    def _check(self) -> Self:
+        for key in ("sublattice", "orbitals"):
+            if getattr(self, key) is not None:
+                raise Refusal(key, getattr(self, key), "is the pattern's to say; remove it")
+        own = [key for key in _OWN_KEYS if getattr(self, key)]
+        if self.pattern and own:
+            raise Refusal(own[0], None, "cannot stand beside pattern; remove one of them")
+        if not self.pattern and not own:
+            why = f'is missing; give "stone-wales" or "divacancy", or any of {", ".join(_OWN_KEYS)}'
+            raise Refusal("pattern", None, why)
+        if self.orientation and not self.pattern:
+            raise Refusal("orientation", self.orientation, "is for a named pattern; remove it")
+        return self
+
+    def check(self, model: Grid) -> None:
+        if not model.is_stencil:
+            why = "needs a lattice of repeated cells; put the defects into the structure itself"
+            raise Refusal("disorder.kind", self.kind, why)
+        super().check(model)
+        rivals = self.defect(model).rivals
+        for shift in (shift for shifts in rivals for shift in shifts):
+            if not np.where(model.periodic, np.mod(shift, model.grid), shift).any():
+                why = "is too small for the defect, which would meet itself round a periodic side"
+                raise Refusal(f"model.{model.size_key}", None, f"{why}; take a larger lattice")
+        most = 1 / (1 + len(rivals[0]))
+        if self.share > most:
+            why = (
+                f"leaves no room between these defects; take at most {math.floor(most * 1e3) / 1e3}"
+            )
+            raise Refusal("disorder.concentration", self.concentration, why)
+        self._check_positions(model)
+
+    def _check_positions(self, model: Grid) -> None:
+        cells = self._given_cells(model)
+        numbers = _numbers_of(model, cells)
+        _, distinct, repeats = np.unique(numbers, return_inverse=True, return_counts=True)
+        is_crowded = repeats[distinct] > 1
+        for chosen, rivals in self._rivals_of(model, cells):
+            is_crowded[chosen] |= np.isin(rivals, numbers)
+        if is_crowded.any():
+            place = (self.positions or ())[is_crowded.argmax()]
+            why = "puts a defect on orbitals that another touches; move them apart"
+            raise Refusal("disorder.positions", place, why)
+
+    # ---- The pattern
+
+    def defect(self, model: Grid) -> Defect:
+        name = ("defect", self.pattern, self.orientation, *(getattr(self, k) for k in _OWN_KEYS))
+        if name not in model.findings:
+            if self.pattern:
+                model.findings[name] = self._named_defect(model, self.pattern)
+            else:
+                parts = self.remove, self.add, self.hoppings, self.onsite
+                model.findings[name] = own_defect(model, *parts)
+        found: Defect = model.findings[name]
+        return found
+
+    def _named_defect(self, model: Grid, name: str) -> Defect:
+        model.require_geometry("disorder.pattern")
+        with refusing("disorder.pattern", name):
+            by_kind = [NAMED[name](model, kind) for kind in range(len(model.bonds))]
+        variants = tuple(zip(*by_kind, strict=True))
+        if not self.orientation:
+            return Defect(variants)
+        if self.orientation > len(variants):
+            why = f"must be from 1 to {len(variants)} on this lattice"
+            raise Refusal("disorder.orientation", self.orientation, why)
+        return Defect((variants[self.orientation - 1],))
+
+    def chosen(self, model: Grid) -> list[int]:
+        return [model.anchor]
+
+    def affected(self, model: Grid) -> list[int]:
+        changes = self.defect(model).variants[0][0].energies
+        return sorted({member.component for member, _ in changes})
+
+    def affected_slots(self, model: Grid) -> None:
+        return None
+
+    def energy_range(self, model: Grid) -> Interval:
+        values = [0.0, *(change.value for change in self.onsite)]
+        return Interval(min(values), max(values))
+
+    # ---- Where they stand
+
+    @property
+    def is_isotropic(self) -> bool:
+        return False
+
+    @property
+    def is_plain(self) -> bool:
+        return False
+
+    @property
+    def is_random(self) -> bool:
+        draws_orientation = bool(self.positions and self.pattern and not self.orientation)
+        return super().is_random or draws_orientation
+
+    def _given_cells(self, model: Grid) -> Indices:
+        name = ("cells of defects", self.positions)
+        if name not in model.findings:
+            cells = [_cell_at(model, place) for place in self.positions or ()]
+            model.findings[name] = np.array(cells, np.int64).reshape(-1, len(model.grid))
+        return np.asarray(model.findings[name])
+
+    def _slot_of(self, model: Grid, place: Place) -> Slot:
+        row, column = model.locate(_cell_at(model, place))
+        return int(row), model.anchor, int(column)
+
+    def _rivals_of(self, model: Grid, cells: Indices) -> Iterator[tuple[Flags, Indices]]:
+        """Some of these cells at a time, each with the number of a cell that is too close to it."""
+        for kind, shifts in enumerate(self.defect(model).rivals):
+            for shift in shifts:
+                reached, is_inside = _moved(model, cells, shift)
+                chosen = is_inside & (cells[:, -1] % len(model.bonds) == kind)
+                yield chosen, _numbers_of(model, reached[chosen])
+
+    def _drawn_cells(self, sample: EntrySample, rows: range) -> Indices:
+        """Each cell draws a number. It has a defect if that is small, and smaller than its rivals'.
+
+        Of n cells the least number is below p with the chance 1 - (1 - p)ⁿ, which fixes p.
+        """
+        model, key = sample.model, sample.key()
+        together = 1 + len(self.defect(model).rivals[0])
+        chance = 1 - max(1 - together * self.share, 0) ** (1 / together)
+        is_small = generator.chance_in_rows(key, rows, model.row_shape[1:], chance)
+        row, column = np.nonzero(is_small)
+        cells = model.cell_of(rows.start + row, column)
+        own = generator.uniform_at(key, _numbers_of(model, cells))
+        is_least = np.ones(len(cells), bool)
+        for chosen, rivals in self._rivals_of(model, cells):
+            is_least[chosen] &= own[chosen] < generator.uniform_at(key, rivals)
+        return cells[is_least]
+
+    def _cells_in(self, sample: EntrySample, rows: range) -> Indices:
+        """Those that have a defect, in some of the lattice's rows."""
+        model = sample.model
+        if self.positions is None:
+            cells = self._drawn_cells(sample, rows)
+        else:
+            cells = self._given_cells(model)
+            row, _ = model.locate(cells)
+            cells = cells[(rows.start <= row) & (row < rows.stop)]
+        is_allowed = model.exists(rows)
+        if sample.region:
+            is_allowed &= sample.region.holds(rows)
+        row, column = model.locate(cells)
+        return np.asarray(cells[is_allowed[row - rows.start, model.anchor, column]])
+
+    def _standing_near(self, sample: EntrySample, rows: range) -> _Standing:
+        """All that may touch these rows."""
+        if sample.kept.get("rows") != rows:
+            model, defect = sample.model, self.defect(sample.model)
+            near = model.rows_near(rows, defect.rows_reached)
+            cells = np.vstack([self._cells_in(sample, some) for some in near])
+            draws = generator.uniform_at(sample.key("values"), _numbers_of(model, cells))
+            variants = (draws * len(defect.variants)).astype(np.int64)
+            sample.kept.update(rows=rows, standing=_Standing(cells, variants))
+        standing: _Standing = sample.kept["standing"]
+        return standing
+
+    def _reached(
+        self, sample: EntrySample, rows: range, variant: int, kind: int, shift: Shift
+    ) -> tuple[Indices, Indices]:
+        """The cells of `covered`, as places in `rows` and columns."""
+        model = sample.model
+        cells, variants = self._standing_near(sample, rows)
+        chosen = (variants == variant) & (cells[:, -1] % len(model.bonds) == kind)
+        reached, is_inside = _moved(model, cells[chosen], shift)
+        row, column = model.locate(reached[is_inside])
+        is_wanted = (rows.start <= row) & (row < rows.stop)
+        return row[is_wanted] - rows.start, column[is_wanted]
+
+    def covered(
+        self, sample: EntrySample, rows: range, variant: int, kind: int, shift: Shift
+    ) -> Flags:
+        covered = np.zeros((len(rows), sample.model.row_shape[1]), bool)
+        covered[self._reached(sample, rows, variant, kind, shift)] = True
+        return covered
+
+    def mask(self, sample: EntrySample, rows: range) -> Flags:
+        """The orbitals that it removes."""
+        removed = np.zeros((len(rows), *sample.model.row_shape), bool)
+        for variant, kind, pattern in self.defect(sample.model).patterns:
+            for component, shift in pattern.removed:
+                row, column = self._reached(sample, rows, variant, kind, shift)
+                removed[row, component, column] = True
+        return removed
+
+    def energies(self, sample: EntrySample, rows: range) -> Floats:
+        energies = np.zeros((len(rows), *sample.model.row_shape))
+        for variant, kind, pattern in self.defect(sample.model).patterns:
+            for (component, shift), value in pattern.energies:
+                row, column = self._reached(sample, rows, variant, kind, shift)
+                energies[row, component, column] = value
+        return energies
+
+    def _doubts_about_count(self, model: Grid) -> Iterator[str]:
+        expected = self.share * model.orbitals_inside / model.row_shape[0]
+        if 0 < expected < 1:
+            yield (
+                f"disorder.concentration: {in_percent(self.share)} is {expected:.2g} defects in "
+                f"this lattice on average, so many samples have none; {LARGER_LATTICE}"
+            )
+
+
+def _cell_at(model: Grid, place: Place) -> Indices:
+    """The cell that a place in `positions` names."""
+    numbers = tuple(part for part in place if isinstance(part, int))
+    with refusing("disorder.positions", place):
+        whole = model.places_at(numbers)[0] if numbers == place else place
+        row, component, column = model.slots(whole)[0]
+        if component != model.anchor:
+            name = model.unit_cell.sites[model.anchor]
+            raise ValueError(f"must be on sublattice {name}, from which the pattern counts")
+    return model.cell_of(np.array(row), np.array(column))
+
+
+def _moved(model: Grid, cells: Indices, shift: Shift) -> tuple[Indices, Flags]:
+    """The cells that lie `shift` away, and whether each is still within the open sides."""
+    reached = cells + shift
+    is_within = (reached >= 0) & (reached < model.grid)
+    return reached % model.grid, np.asarray((is_within | np.array(model.periodic)).all(axis=1))
+
+
+def _numbers_of(model: Grid, cells: Indices) -> Indices:
+    """Their positions in a random stream."""
+    row, column = model.locate(cells)
+    return row * model.row_shape[1] + column

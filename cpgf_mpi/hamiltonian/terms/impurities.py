@@ -1,0 +1,220 @@
+"""Impurities whose potential reaches beyond their site: Gaussian, and screened Coulomb."""
+
+import math
+from abc import abstractmethod
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, StrictBool
+
+from cpgf_mpi.base import generator
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.schema import AnyCase, Energy, Number, PositiveEnergy, Refusal, checks
+from cpgf_mpi.geometry import places
+from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.hamiltonian.terms.disorder import EntrySample, Scattered, by_site
+from cpgf_mpi.hamiltonian.terms.distributions import Extent
+from cpgf_mpi.hamiltonian.terms.wells import Well, seconds_a_term, summed_wells
+from cpgf_mpi.profiles.intervals import Interval
+
+COULOMB = 1.43996454
+"""e² / 4πε₀, in eV nm."""
+_MOST_IMAGES = 10_000
+
+
+class _Impurities(Scattered):
+    """Each site that is struck is the centre of a well, which all orbitals feel.
+
+    Their sum is clipped where it would arrive less than once in 1e9 sites, so that the spectrum has
+    a useful bound.
+    """
+
+    changes_energies = True
+
+    cutoff: Extent | None = None
+
+    @property
+    @abstractmethod
+    def well(self) -> Well:
+        """That of an impurity of strength 1."""
+
+    @property
+    @abstractmethod
+    def strength_range(self) -> Interval: ...
+
+    @abstractmethod
+    def strengths(self, draws: Floats) -> Floats:
+        """Given a number from 0 to 1 for each impurity."""
+
+    def check(self, model: Grid) -> None:
+        model.require_geometry("disorder.kind")
+        widths = model.periodic_widths.values()
+        if math.prod(2 * self.well.cutoff / width + 1 for width in widths) > _MOST_IMAGES:
+            why = (
+                f"lets an impurity meet over {_MOST_IMAGES} of its own periodic images; lower it, "
+                "or take a larger lattice"
+            )
+            raise Refusal("disorder.cutoff", self.well.cutoff, why)
+        super().check(model)
+
+    @property
+    def is_plain(self) -> bool:
+        return False
+
+    @property
+    def is_random(self) -> bool:
+        low, high = self.strength_range
+        return super().is_random or (self.concentration != 0 and low < high)
+
+    @property
+    def correlated_over(self) -> float:
+        return 3 * self.well.length
+
+    def affected(self, model: Grid) -> list[int]:
+        return list(range(model.row_shape[0]))
+
+    def affected_slots(self, model: Grid) -> None:
+        return None
+
+    def energies(self, sample: EntrySample, rows: range) -> Floats:
+        model = sample.model
+        centres = self._centres_near(sample, rows)
+        values = summed_wells(model, rows, self.well, centres[:, :3], centres[:, 3])
+        return by_site(model, np.clip(values, *self.energy_range(model), out=values))
+
+    def _centres_near(self, sample: EntrySample, rows: range) -> Floats:
+        """The x, y, z and strength of all that may reach some rows.
+
+        They are found in blocks of rows, which are kept while the rows move on.
+        """
+        model, size = sample.model, places.chunk_rows(sample.model)
+        near = model.rows_near(rows, model.rows_within(self.well.cutoff))
+        wanted = {block for some in near for block in range(some[0] // size, some[-1] // size + 1)}
+        for block in sample.kept.keys() - wanted:
+            del sample.kept[block]
+        for block in wanted - sample.kept.keys():
+            block_rows = range(model.rows)[block * size : (block + 1) * size]
+            sample.kept[block] = self._centres_in(sample, block_rows)
+        return np.vstack(list(sample.kept.values()))
+
+    def _centres_in(self, sample: EntrySample, rows: range) -> Floats:
+        model = sample.model
+        struck = self.mask(sample, rows) & model.exists(rows)
+        for members in model.unit_cell.site_orbitals.values():  # a site has one impurity
+            struck[:, members[0]] = struck[:, members].any(axis=1)
+            struck[:, members[1:]] = False
+        slots = np.flatnonzero(struck) + rows.start * math.prod(model.row_shape)
+        strengths = self.strengths(generator.uniform_at(sample.key("values"), slots))
+        where = np.nonzero(struck)
+        parts = (np.broadcast_to(part, struck.shape)[where] for part in model.coordinates(rows))
+        return np.column_stack([*parts, strengths])
+
+    def energy_range(self, model: Grid) -> Interval:
+        weakest, strongest = self.strength_range
+        both_signs = weakest < 0 < strongest
+        name = ("deepest", self.well, self.positions, self.concentration, both_signs)
+        if name not in model.findings:
+            model.findings[name] = self._deepest(model, both_signs)
+        deepest = model.findings[name]
+        return Interval(min(weakest, 0) * deepest, max(strongest, 0) * deepest)
+
+    def _deepest(self, model: Grid, both_signs: bool) -> float:
+        """A limit on the sum of the wells, for strengths of at most 1."""
+        if self.positions is None:
+            return self.well.rare_depth(model, self.share, both_signs)
+        firsts = places.first_of_site(model)
+        slots = model.slots_at("disorder.positions", self.positions)
+        sites = {(row, firsts[component], column) for row, component, column in slots}
+        centres = [model.position_of(slot) for slot in sites]
+        return self.well.greatest_depth(model, np.reshape(centres, (-1, 3)))
+
+    def for_timing(self, model: Grid) -> Self:
+        """With wells that reach no neighbour, since `further_seconds` counts those."""
+        return super().for_timing(model).unchecked(cutoff=1e-3)
+
+    def further_seconds(self, model: Grid) -> float:
+        centres = len(self.positions or ()) / model.orbitals_in_all or self.share
+        return centres * self.well.sites_reached(model) * seconds_a_term(self.well)
+
+
+class GaussianImpurities(_Impurities):
+    """V(r) = Σ U_n exp(-|r - r_n|² / 2ξ²), with the centres r_n on sites.
+
+    Args:
+        radius: ξ, in nm.
+        value: U is this fixed energy, in eV.
+        width: U is uniform over this full width, in eV.
+        cutoff: The distance in nm beyond which an impurity is not felt; by default 6ξ.
+        concentration: The probability that a site is a centre. `positions`, `sublattice` and
+            `where` choose centres too, as for `Vacancies`.
+
+    Example:
+        GaussianImpurities(concentration="0.1%", radius=1.0, width=0.5)
+    """
+
+    kind: Annotated[Literal["gaussian"], AnyCase] = "gaussian"
+    radius: Extent
+    value: Energy | None = None
+    width: PositiveEnergy | None = None
+
+    @checks
+    def _check(self) -> Self:
+        if (self.value is None) == (self.width is None):
+            why = "must be given, and only one of them: value is fixed, width uniform"
+            raise Refusal("value or width", None, why)
+        return self
+
+    @property
+    def well(self) -> Well:
+        return Well(False, self.radius, 0.0, self.cutoff or 6 * self.radius)
+
+    @property
+    def strength_range(self) -> Interval:
+        if self.width:
+            return Interval(-self.width / 2, self.width / 2)
+        return Interval(self.value, self.value)
+
+    def strengths(self, draws: Floats) -> Floats:
+        low, high = self.strength_range
+        return np.asarray(low + (high - low) * draws)
+
+
+class CoulombImpurities(_Impurities):
+    """V(r) = -Σ Z_n e² exp(-d / λ) / (4πε₀ ε d), with d² = |r - r_n|² + h² and r_n on sites.
+
+    Args:
+        charge: Z, in units of e. A positive one attracts electrons.
+        random_signs: Whether each impurity has Z or -Z, with equal chances.
+        screening_length: λ, in nm.
+        height: h, the distance of the charges from the sites, in nm.
+        permittivity: ε.
+        cutoff: The |r - r_n| in nm beyond which an impurity is not felt; by default 10λ.
+        concentration: The probability that a site is a centre. `positions`, `sublattice` and
+            `where` choose centres too, as for `Vacancies`.
+
+    Example:
+        CoulombImpurities(concentration=1e-4, screening_length=3, height=0.5, permittivity=4)
+    """
+
+    kind: Annotated[Literal["coulomb"], AnyCase] = "coulomb"
+    screening_length: Extent
+    height: Extent
+    charge: Number = 1.0
+    permittivity: Annotated[Number, Field(ge=1)] = 1.0
+    random_signs: StrictBool = False
+
+    @property
+    def well(self) -> Well:
+        cutoff = self.cutoff or 10 * self.screening_length
+        return Well(True, self.screening_length, self.height, cutoff)
+
+    @property
+    def strength_range(self) -> Interval:
+        strength = -self.charge * COULOMB / self.permittivity
+        if self.random_signs:
+            return Interval(-abs(strength), abs(strength))
+        return Interval(strength, strength)
+
+    def strengths(self, draws: Floats) -> Floats:
+        low, high = self.strength_range
+        return np.asarray(np.where(draws < 0.5, low, high), float)

@@ -1,0 +1,384 @@
+"""A unit cell with its orbitals and hoppings."""
+
+import functools
+import numbers
+from collections import Counter
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import BeforeValidator, Field, StrictBool
+
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import (
+    Count,
+    Energy,
+    Fraction,
+    Length,
+    Refusal,
+    Table,
+    Whole,
+    checks,
+    listed,
+    spelt,
+    suggest,
+    without_numpy,
+)
+from cpgf_mpi.lattices.elements import Elements
+
+MAX_ORBITALS, MAX_HOPPINGS, MAX_RANGE = 1000, 500_000, 100
+_NEAREST_ATOMS = 0.05
+"""In nm, a little under the shortest chemical bond."""
+
+
+def real_and_imaginary(value: Any) -> Any:
+    value = without_numpy(value)
+    if isinstance(value, list | tuple):
+        return value
+    if isinstance(value, numbers.Complex) and not isinstance(value, bool):
+        return value.real, value.imag
+    return value, 0
+
+
+def _real(value: Any) -> Any:
+    parts = real_and_imaginary(value)
+    if len(parts) != 2 or parts[1] != 0:
+        raise ValueError("is complex, and H must be Hermitian; give a real on-site energy")
+    return parts[0]
+
+
+Name = Annotated[str, Field(min_length=1, max_length=60)]
+Coordinates = Annotated[
+    tuple[Length, ...], Field(min_length=1, max_length=3), BeforeValidator(listed)
+]
+ComplexEnergy = Annotated[tuple[Energy, Energy], BeforeValidator(real_and_imaginary)]
+Electrons = Annotated[float, Field(ge=0, le=1e18), BeforeValidator(without_numpy)]
+CellStep = Annotated[Whole, Field(ge=-MAX_RANGE, le=MAX_RANGE)]
+
+
+def _spin(value: Any) -> Any:
+    value = without_numpy(value)
+    if isinstance(value, str):
+        word = value.strip().lower()
+        return "down" if word == "dn" else word
+    if isinstance(value, int | float) and abs(value) in (0.5, 1):
+        return "up" if value > 0 else "down"
+    return value
+
+
+class Orbital(Table):
+    """Orbitals at one `position` (Cartesian, nm), or with one `site` name, share their disorder.
+
+    `spin` is "up" or "down" along z. On each site, the n-th orbital that is up and the n-th that is
+    down are the two spins of one state.
+
+    Args:
+        name: What hoppings, disorder and operators call it.
+        position: Cartesian, in nm. A conductivity or a field needs it.
+        onsite: Its energy, in eV.
+        site: The name of its site; by default that of the first orbital at its position.
+        spin: "up" or "down", which the spin operators and a Zeeman term need.
+
+    Example:
+        Orbital(name="A_up", position=[0, 0.142], onsite="50 meV", spin="up")
+    """
+
+    name: Name
+    position: Coordinates | None = None
+    onsite: Annotated[Energy, BeforeValidator(_real)] = 0.0
+    site: Name | None = None
+    spin: Annotated[Literal["up", "down"], BeforeValidator(_spin)] | None = None
+
+
+class Hopping(Table):
+    """<from, cell 0| H |to, cell> in eV. The conjugate is implied.
+
+    Args:
+        from_: The name of an orbital in the cell at the origin.
+        to: The name of the other orbital.
+        cell: That of `to`, in lattice vectors.
+        value: The matrix element, or [re, im] if it is complex.
+
+    Example:
+        Hopping(from_="A", to="B", cell=[0, -1], value=-2.7)
+    """
+
+    from_: Name = Field(alias="from")
+    to: Name
+    cell: Annotated[
+        tuple[CellStep, ...], Field(min_length=1, max_length=3), BeforeValidator(listed)
+    ]
+    value: ComplexEnergy
+
+    def __str__(self) -> str:
+        return f"{{ from = {spelt(self.from_)}, to = {spelt(self.to)}, cell = {spelt(self.cell)} }}"
+
+
+class Lattice(Table):
+    """A periodic tight-binding model.
+
+    Without `vectors` and positions it has a DOS but no conductivity.
+
+    Args:
+        vectors: Those of the unit cell, in nm.
+        spin_degeneracy: 2, or 1 if the spins are among the orbitals.
+        orbitals: Each is an `Orbital`, or a dict of its keys.
+        hoppings: Each is a `Hopping`, or a dict of its keys. Give each bond one way only.
+        electrons: Those of a neutral cell, with both spins. Carrier densities count from there,
+            and it sets the default Fermi energy.
+        neutral_energy: Instead, the Fermi energy of the neutral lattice, in eV.
+        dropped_weight: Set by importers: the share of Σ|t|² that their cutoff left out.
+        sites_guessed: Set by importers: whether they had to guess which orbitals share a site.
+
+    Example:
+        Lattice(
+            vectors=[[0.25]],
+            spin_degeneracy=2,
+            orbitals=[{"name": "s", "position": [0]}],
+            hoppings=[{"from": "s", "to": "s", "cell": [1], "value": -1}],
+        )
+    """
+
+    vectors: Annotated[tuple[Coordinates, ...], Field(min_length=1, max_length=3)] | None = None
+    spin_degeneracy: Annotated[Count, Field(le=16)]
+    orbitals: Annotated[
+        tuple[Orbital, ...], Field(min_length=1, max_length=MAX_ORBITALS), BeforeValidator(listed)
+    ]
+    hoppings: Annotated[
+        tuple[Hopping, ...], Field(max_length=MAX_HOPPINGS), BeforeValidator(listed)
+    ] = ()
+    electrons: Electrons | None = None
+    neutral_energy: Energy | None = None
+    dropped_weight: Fraction = 0.0
+    """The share of Σ|t|² that was left out on reading another program's hoppings."""
+    sites_guessed: StrictBool = False
+    """Whether a converter chose the orbitals' `site` names, so that they confirm nothing."""
+
+    @checks
+    def _check(self) -> Self:
+        # Pydantic calls this again for each table that takes the lattice in.
+        if "elements" in self.__dict__:
+            return self
+        name, count = Counter(orbital.name for orbital in self.orbitals).most_common(1)[0]
+        if count > 1:
+            raise Refusal("orbitals.name", name, "is given twice; name each orbital differently")
+        if self.vectors and np.linalg.matrix_rank(self.cell_vectors, tol=1e-9) < len(self.vectors):
+            raise Refusal(
+                "vectors", self.vectors, "do not span a cell; give independent vectors, in nm"
+            )
+        seen: set[tuple[str, str, tuple[int, ...]]] = set()
+        for hop in self.hoppings:
+            if why := self._fault(hop, seen):
+                raise Refusal("hoppings", None, f"entry {hop} {why}")
+            seen.add((hop.from_, hop.to, hop.cell))
+        self._check_spins()
+        check_electrons(
+            self.electrons, self.neutral_energy, self.spin_degeneracy * len(self.orbitals)
+        )
+        self.elements  # noqa: B018
+        return self
+
+    def _check_spins(self) -> None:
+        if not any(orbital.spin for orbital in self.orbitals):
+            return
+        if self.spin_degeneracy % 2 == 0:
+            why = "counts the spin again, which the orbitals declare; give 1"
+            raise Refusal("spin_degeneracy", self.spin_degeneracy, why)
+        paired = {number for pair in self.spin_pairs for number in pair}
+        for number, orbital in enumerate(self.orbitals):
+            if orbital.spin and number not in paired:
+                why = (
+                    f"of {spelt(orbital.name)} has no partner; give its site as many orbitals "
+                    '"up" as "down", at one position or with one `site` name'
+                )
+                raise Refusal("orbitals.spin", orbital.spin, why)
+
+    @functools.cached_property
+    def spin_pairs(self) -> list[tuple[int, int]]:
+        """The numbers of the orbitals (up, down) that are the two spins of one state."""
+        pairs: list[tuple[int, int]] = []
+        for members in self.site_orbitals.values():
+            ups = [number for number in members if self.orbitals[number].spin == "up"]
+            downs = [number for number in members if self.orbitals[number].spin == "down"]
+            pairs += zip(ups, downs, strict=False)
+        return pairs
+
+    def _fault(self, hop: Hopping, seen: set[tuple[str, str, tuple[int, ...]]]) -> str | None:
+        for name in (hop.from_, hop.to):
+            if name not in self.index:
+                return f"names no orbital; {suggest(name, self.index)}"
+        if len(hop.cell) != self.dimensions:
+            return f"needs {self.dimensions} number(s) in its cell, one for each lattice vector"
+        if hop.from_ == hop.to and not any(hop.cell):
+            return "joins an orbital to itself; give that as the orbital's onsite"
+        if (hop.from_, hop.to, hop.cell) in seen:
+            return "is given twice; keep one"
+        if (hop.to, hop.from_, tuple(-step for step in hop.cell)) in seen:
+            return "is the conjugate of an earlier entry, which implies it; keep one"
+        return None
+
+    @functools.cached_property
+    def dimensions(self) -> int | None:
+        return (
+            len(self.vectors)
+            if self.vectors
+            else len(self.hoppings[0].cell)
+            if self.hoppings
+            else None
+        )
+
+    @property
+    def has_geometry(self) -> bool:
+        return bool(self.vectors) and all(orbital.position for orbital in self.orbitals)
+
+    @functools.cached_property
+    def index(self) -> dict[str, int]:
+        return {orbital.name: index for index, orbital in enumerate(self.orbitals)}
+
+    @functools.cached_property
+    def sites(self) -> tuple[str, ...]:
+        """The site of each orbital. An unnamed site takes the name of its first orbital."""
+        at: dict[Any, str] = {}
+        places = (
+            tuple(position) if orbital.position else orbital.name
+            for orbital, position in zip(self.orbitals, self.offsets.round(9), strict=True)
+        )
+        return tuple(
+            orbital.site or at.setdefault(place, orbital.name)
+            for orbital, place in zip(self.orbitals, places, strict=True)
+        )
+
+    @functools.cached_property
+    def site_orbitals(self) -> dict[str, list[int]]:
+        """The numbers of the orbitals of each site."""
+        members: dict[str, list[int]] = {}
+        for number, site in enumerate(self.sites):
+            members.setdefault(site, []).append(number)
+        return members
+
+    def half_named_sites(self) -> list[tuple[Orbital, Orbital]]:
+        """Pairs at one position that are split, since only the first has a `site`."""
+        named: dict[tuple[float, ...], int] = {}
+        places = [tuple(position) for position in self.offsets.round(9)]
+        for number, orbital in enumerate(self.orbitals):
+            if orbital.site and orbital.position:
+                named.setdefault(places[number], number)
+        pairs = []
+        for number, orbital in enumerate(self.orbitals):
+            partner = named.get(places[number])
+            if partner is None or orbital.site or not orbital.position:
+                continue
+            if self.sites[number] != self.sites[partner]:
+                pairs.append((self.orbitals[partner], orbital))
+        return pairs
+
+    @functools.cached_property
+    def doubtful_sites(self) -> tuple[str, str] | None:
+        """Two orbitals on unnamed, different sites that may be one atom.
+
+        They are very close, or have no positions.
+        """
+        offsets, sites = self.offsets, np.array(self.sites)
+        unnamed = np.array(
+            [orbital.site is None or self.sites_guessed for orbital in self.orbitals]
+        )
+        close = np.linalg.norm(offsets[:, None] - offsets, axis=-1) < _NEAREST_ATOMS
+        pairs = np.argwhere(close & (sites[:, None] != sites) & unnamed[:, None] & unnamed)
+        return (
+            (self.orbitals[pairs[0, 0]].name, self.orbitals[pairs[0, 1]].name)
+            if len(pairs)
+            else None
+        )
+
+    @property
+    def cell_vectors(self) -> Floats:
+        """Shape (axes, 3); unit vectors if none are given."""
+        return (
+            np.array([_in_space(vector) for vector in self.vectors])
+            if self.vectors
+            else np.eye(3)[: self.dimensions]
+        )
+
+    @property
+    def offsets(self) -> Floats:
+        """The orbitals' positions, with shape (orbitals, 3)."""
+        return np.array([_in_space(orbital.position or ()) for orbital in self.orbitals])
+
+    @functools.cached_property
+    def elements(self) -> Elements:
+        """The on-site energies and the hoppings as arrays."""
+        hoppings, axes = self.hoppings, self.dimensions or 1
+        parts = np.array([hop.value for hop in hoppings], float).reshape(-1, 2)
+        return Elements(
+            onsite=np.array([orbital.onsite for orbital in self.orbitals]),
+            start=np.array([self.index[hop.from_] for hop in hoppings], np.int64),
+            end=np.array([self.index[hop.to] for hop in hoppings], np.int64),
+            cell=np.array([hop.cell for hop in hoppings], np.int64).reshape(-1, axes),
+            value=parts[:, 0] + 1j * parts[:, 1],
+        )
+
+    def along(self, axes: Sequence[int]) -> Self:
+        """The wire or the sheet along these lattice vectors.
+
+        Hoppings across the others join `dropped_weight`.
+        """
+        across = [axis for axis in range(self.dimensions or 0) if axis not in axes]
+        kept = [
+            hop.unchecked(cell=tuple(hop.cell[axis] for axis in axes))
+            for hop in self.hoppings
+            if not any(hop.cell[axis] for axis in across)
+        ]
+        dropped = self.dropped_weight + (1 - self.dropped_weight) * self.elements.weight_across(
+            across
+        )
+        vectors = self.vectors and [self.vectors[axis] for axis in axes]
+        return self.model_copy(
+            update={"vectors": vectors, "hoppings": kept, "dropped_weight": min(dropped, 1)}
+        )
+
+    def matrices(self) -> dict[tuple[int, ...], NDArray[np.complex128]]:
+        """<m, 0| H |n, R> for each cell R, without the on-site energies.
+
+        They are dense, unlike `elements`.
+        """
+        size, blocks = len(self.orbitals), dict[tuple[int, ...], NDArray[np.complex128]]()
+        for hop in self.hoppings:
+            m, n, value = self.index[hop.from_], self.index[hop.to], complex(*hop.value)
+            for cell, entry, amplitude in (
+                (hop.cell, (m, n), value),
+                (tuple(-step for step in hop.cell), (n, m), value.conjugate()),
+            ):
+                if cell not in blocks:
+                    blocks[cell] = np.zeros((size, size), complex)
+                blocks[cell][entry] += amplitude
+        return blocks
+
+    def bands(self, k: ArrayLike) -> Floats:
+        """The clean bands in eV, with shape (points, orbitals).
+
+        `k` has the shape (points, axes), in reciprocal lattice vectors.
+        """
+        if np.imag(np.asarray(k, complex)).any():
+            raise InputError("k must be real")
+        points = np.atleast_2d(np.asarray(k, complex).real)
+        # Nothing hops, so the bands are flat in any number of dimensions.
+        if self.dimensions is None:
+            points = points[:, :1]
+        elif points.shape[1] != self.dimensions:
+            raise InputError(f"each k needs {self.dimensions} number(s); it has {points.shape[1]}")
+        return self.elements.bands(points)
+
+
+def check_electrons(electrons: float | None, neutral_energy: float | None, states: int) -> None:
+    """Refuse keys that cannot both hold, or more electrons than a cell has `states`."""
+    if electrons is not None and neutral_energy is not None:
+        raise Refusal("neutral_energy", neutral_energy, "cannot stand beside electrons; keep one")
+    if electrons is not None and electrons > states:
+        why = f"is more than the {states} states of a cell; count only the model's orbitals"
+        raise Refusal("electrons", electrons, why)
+
+
+def _in_space(coordinates: tuple[float, ...]) -> tuple[float, ...]:
+    return (*coordinates, 0.0, 0.0, 0.0)[:3]

@@ -1,0 +1,37 @@
+"""The kinds of model that a job's [model] table can be."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, ValidationInfo
+
+from cpgf_mpi.base.schema import Refusal, suggest
+from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.crystal import Crystal, preset_name
+from cpgf_mpi.geometry.graphene import Graphene
+from cpgf_mpi.geometry.sparse.twisted_bilayer import NAME as TWISTED
+from cpgf_mpi.geometry.sparse.twisted_bilayer import TwistedBilayer
+from cpgf_mpi.lattices.presets import PRESETS
+from cpgf_mpi.models.structure import Structure
+
+
+def _by_lattice(given: Any, info: ValidationInfo) -> Any:
+    if isinstance(given, Grid):
+        return given
+    keys = {}
+    if isinstance(given, Mapping):
+        keys = {str(key).lower(): value for key, value in given.items()}
+    if keys.keys() & {"structure", "hamiltonian", "positions"}:
+        return Structure.model_validate(given, context=info.context)
+    lattice = keys.get("lattice", "graphene")
+    if isinstance(lattice, str) and preset_name(lattice) == TWISTED:
+        return TwistedBilayer.model_validate(given, context=info.context)
+    if isinstance(lattice, str) and preset_name(lattice) == "graphene":
+        return Graphene.model_validate(given, context=info.context)
+    if isinstance(lattice, str) and preset_name(lattice) not in PRESETS:
+        why = f"is not known; {suggest(lattice, ['graphene', *PRESETS, TWISTED])}"
+        raise Refusal("lattice", lattice, why)
+    return Crystal.model_validate(given, context=info.context)
+
+
+Model = Annotated[Graphene | Crystal | Structure | TwistedBilayer, BeforeValidator(_by_lattice)]

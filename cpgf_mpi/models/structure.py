@@ -1,0 +1,192 @@
+"""A model that is given as a sparse matrix, or as the file of one."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    SerializationInfo,
+    ValidationInfo,
+    model_validator,
+)
+
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import Count, Refusal, Table, checked, spelt, suggest, without_numpy
+from cpgf_mpi.geometry.landscape import is_swept
+from cpgf_mpi.geometry.sparse.building import build_cell
+from cpgf_mpi.geometry.sparse.cell import Cell, Spot, Summary
+from cpgf_mpi.geometry.sparse.file import Elsewhere, InFile, open_cell
+from cpgf_mpi.geometry.sparse.geometry import SparseGrid
+
+_REQUIRED = ("hamiltonian", "positions", "spin_degeneracy")
+_OPTIONAL = ("vectors", "orbitals", "sites", "dimensions", "volume")
+_FIELD_KEYS = {"magnetic_field", "magnetic_flux"}
+_NUMBERS = {
+    "spin_degeneracy": Annotated[Count, Field(le=16)],
+    "dimensions": Annotated[Count, Field(le=3)],
+    "volume": Annotated[float, Field(gt=0, lt=1e30), BeforeValidator(without_numpy)],
+}
+
+
+class _Stored(Table):
+    """A cell as a result keeps it."""
+
+    summary: Summary
+    file: str | None = None
+    spots: tuple[tuple[int, Spot], ...] = ()
+    ranges: tuple[tuple[str, tuple[float, float]], ...] = ()
+
+
+def _restored(given: Any) -> Cell:
+    if isinstance(given, Cell):
+        return given
+    if not isinstance(given, Mapping):
+        raise ValueError("must be the path of a file that Structure.save wrote")
+    stored = _Stored.model_validate(given)
+    path = Path(stored.file) if stored.file else None
+    source = Elsewhere(stored.summary.digest, path)
+    return Cell(stored.summary, source, dict(stored.spots), dict(stored.ranges))
+
+
+def _stored(cell: Cell, info: SerializationInfo) -> Any:
+    if (info.context or {}).get("comparing"):
+        return f"{cell.summary.orbitals} orbitals with the digest {cell.summary.digest}"
+    path = cell.source.path if isinstance(cell.source, InFile | Elsewhere) else None
+    stored = _Stored.model_construct(
+        summary=cell.summary,
+        file=path and str(path),
+        spots=tuple(sorted(cell.spots.items())),
+        ranges=tuple(sorted(cell.ranges.items())),
+    )
+    return stored.model_dump(mode="json")
+
+
+class Structure(SparseGrid):
+    """Any sparse Hamiltonian, H = Σ H_ij |i⟩⟨j|, with a position for each orbital.
+
+    The velocity is ħv_ij = i H_ij (r_j - r_i), and a bond takes the nearest image of its end.
+
+    Args:
+        hamiltonian: A Hermitian matrix in eV, real or complex, and usually scipy sparse. Or a dict
+            {cell shift R: <i, 0| H |j, R>}, in which a shift whose opposite is left out implies it.
+        positions: With shape (orbitals, dimensions), in nm.
+        vectors: The periodic box in nm, with one row for each periodic direction; by default none.
+        spin_degeneracy: 2 for a model without spin, and 1 if the spins are among the orbitals.
+        orbitals: A name for each orbital, such as "A" or "pz", by which disorder may choose it.
+        sites: A label for each orbital. Those with one label share a draw of disorder; by default,
+            those at one position do.
+        cells: How often the box is repeated along each of `vectors`.
+        boundaries: "periodic" or "open", for all of `vectors` or for each.
+        magnetic_field: Along z, in T. `magnetic_flux` gives it as quanta h/e through the box.
+        round_field: Whether to take the nearest field that periodic sides allow.
+        electrons: Those of the neutral box, with both spins. Carrier densities count from there.
+        neutral_energy: Instead, the Fermi energy of the neutral sample, in eV.
+        dimensions: 1 for a wire, 2 for a sheet or 3 for a solid, which sets the unit of σ. By
+            default the number of `vectors`, or without any, that of the directions that it fills;
+            a flake of a few layers is a sheet.
+        volume: The length, area or volume of one cell, in powers of nm, which divides σ. By
+            default that of the box, or with open sides that which the sites fill.
+        structure: Instead of the arrays, the path of a file that `save` wrote.
+
+    Example:
+        chain = scipy.sparse.diags_array([-1.0] * 4, offsets=[-99, -1, 1, 99], shape=(100, 100))
+        ring = Structure(
+            hamiltonian=chain, positions=np.arange(100), vectors=[[100]], spin_degeneracy=2
+        )
+    """
+
+    misplaced: ClassVar = {
+        **SparseGrid.misplaced,
+        **dict.fromkeys(
+            ("lattice", "parameters", "hopping"), "a structure has its own hamiltonian; remove it"
+        ),
+    }
+
+    structure: Annotated[Cell, PlainValidator(_restored), PlainSerializer(_stored)]
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **keys: Any) -> None: ...
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_or_build(cls, given: Any, info: ValidationInfo) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        keys = dict(given)
+        if is_swept(info) and not isinstance(keys.get("structure"), Cell):
+            why = "cannot be swept, since a result keeps one structure; make a job for each"
+            raise Refusal("structure", None, why)
+        found = {
+            str(key).lower(): keys.pop(key)
+            for key in given
+            if str(key).lower() in ("structure", *_REQUIRED, *_OPTIONAL)
+        }
+        arrays = {key: value for key, value in found.items() if value is not None}
+        if (structure := arrays.pop("structure", None)) is None:
+            return keys | {"structure": _built(arrays)}
+        if arrays:
+            why = "cannot stand beside structure, which holds its own; remove one of them"
+            raise Refusal(next(iter(arrays)), None, why)
+        defaults: dict[str, Any] = {}
+        if isinstance(structure, SparseGrid):
+            defaults = {key: getattr(structure, key) for key in SparseGrid.model_fields}
+            structure = structure.cell
+        elif isinstance(structure, str | os.PathLike):
+            try:
+                structure, defaults = open_cell(
+                    Path((info.context or {}).get("folder", "."), structure)
+                )
+            except InputError as error:
+                raise Refusal("structure", str(structure), f"cannot be used: {error}") from None
+        typed = {str(key).lower() for key in keys}
+        if typed & _FIELD_KEYS:  # either replaces the field that was saved
+            typed |= _FIELD_KEYS
+        kept = {key: value for key, value in defaults.items() if key not in typed}
+        return kept | keys | {"structure": structure}
+
+    @classmethod
+    def _unknown_key(cls, typed: object) -> Refusal:
+        """The arrays are keys too, though only the cell that is made of them is kept."""
+        key = str(typed).lower()
+        if key in cls.misplaced:
+            return super()._unknown_key(typed)
+        remedy = suggest(key, [*_REQUIRED, *_OPTIONAL, *cls.model_fields])
+        return Refusal(spelt(typed).strip('"'), None, f"is not a known key; {remedy}")
+
+    @property
+    def cell(self) -> Cell:
+        return self.structure
+
+    def look_for_arrays_near(self, folder: Path) -> None:
+        """Where a result is. Its structure's file may have moved along with it."""
+        source = self.cell.source
+        if isinstance(source, Elsewhere) and source.path:
+            tails = [Path(*source.path.parts[-count:]) for count in (1, 2)]
+            folders = folder.absolute(), folder.absolute().parent
+            source.other_paths += [near / tail for near in folders for tail in tails]
+
+    def find_arrays_in(self, other: "Structure | str | os.PathLike[str]") -> None:
+        """Take them from the same structure, or from its file."""
+        cell = other.cell if isinstance(other, Structure) else open_cell(Path(other))[0]
+        if cell != self.cell:
+            raise InputError(f"the result is of the structure {self.cell}, and not of {cell}")
+        if isinstance(self.cell.source, Elsewhere):
+            self.cell.source.found = cell.source
+
+
+def _built(arrays: dict[str, Any]) -> Cell:
+    for key in _REQUIRED:
+        if key not in arrays:
+            raise Refusal(key, None, "is missing; add it")
+    for key in _NUMBERS.keys() & arrays.keys():
+        try:
+            arrays[key] = checked(_NUMBERS[key], "", arrays[key])
+        except InputError as error:
+            raise Refusal(key, None, str(error).lstrip()) from None
+    return build_cell(vectors=arrays.pop("vectors", None), **arrays)

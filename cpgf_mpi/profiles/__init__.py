@@ -1,0 +1,1 @@
+"""Formulas of position, and rigorous bounds on their values by interval arithmetic."""

@@ -1,0 +1,128 @@
+"""Momenta: named points, those that a torus allows, and plane waves.
+
+A *reduced* momentum is in reciprocal lattice vectors, and a *wave vector* is Cartesian, in 1/nm.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BeforeValidator, Field
+
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.ranges import read_by
+from cpgf_mpi.base.schema import Number, Refusal, checked, listed, suggest
+from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.hamiltonian.system import System
+
+Reduced = tuple[float, ...]
+
+_Numbers = Annotated[tuple[Number, ...], Field(min_length=1, max_length=3), BeforeValidator(listed)]
+_GAMMA_SPELT = {"G": "Γ", "GAMMA": "Γ"}
+_CORNERS: dict[int, dict[str, Reduced]] = {
+    1: {"X": (0.5,)},
+    2: {"X": (0.5, 0.0), "Y": (0.0, 0.5), "M": (0.5, 0.5)},
+    3: {
+        "X": (0.5, 0.0, 0.0),
+        "Y": (0.0, 0.5, 0.0),
+        "Z": (0.0, 0.0, 0.5),
+        "M": (0.5, 0.5, 0.0),
+        "R": (0.5, 0.5, 0.5),
+    },
+}
+
+
+def _name_or_numbers(given: Any) -> str | Reduced:
+    if isinstance(given, str) and given.strip()[:1].isalpha():
+        name = given.strip().upper().replace("\N{PRIME}", "'")
+        return _GAMMA_SPELT.get(name, name)
+    try:
+        return tuple(checked(_Numbers, "", given))
+    except ValueError:
+        why = 'must be a name such as "K", or up to three numbers in reciprocal lattice vectors'
+        raise ValueError(why) from None
+
+
+Momentum = Annotated[str | Reduced, read_by(_name_or_numbers)]
+
+
+def cell_vectors(model: Grid) -> Floats:
+    """With shape (axes, 3)."""
+    return model.unit_cell.cell_vectors[: len(model.grid)]
+
+
+def named_points(vectors: Floats) -> dict[str, Reduced]:
+    """Γ, and the usual corners of a hexagonal sheet or of a cell with right angles."""
+    points: dict[str, Reduced] = {"Γ": (0.0,) * len(vectors)}
+    metric = vectors @ vectors.T
+    if np.allclose(metric, np.diag(np.diag(metric)), rtol=0, atol=1e-6 * metric.max()):
+        return points | _CORNERS[len(vectors)]
+    if len(vectors) == 2:
+        (aa, ab), (_, bb) = metric
+        if np.allclose([bb, 2 * abs(ab)], aa, rtol=1e-3):
+            sign = float(np.sign(ab))
+            return points | {"K": (2 / 3, sign / 3), "K'": (1 / 3, 2 * sign / 3), "M": (0.5, 0.0)}
+    return points
+
+
+def reduced(model: Grid, key: str, momentum: str | Reduced) -> Reduced:
+    """The one that a job's `key` gives."""
+    if isinstance(momentum, str):
+        points = named_points(cell_vectors(model))
+        if momentum not in points:
+            why = f"is no named point of this lattice; {suggest(momentum, points)}"
+            raise Refusal(key, momentum, f"{why}, or give its numbers")
+        return points[momentum]
+    if len(momentum) != len(model.grid):
+        why = f"needs {len(model.grid)} number(s), one for each reciprocal lattice vector"
+        raise Refusal(key, momentum, why)
+    return momentum
+
+
+def wave_vectors(model: Grid, momenta: Any) -> Floats:
+    """Of reduced momenta, with a last axis of 3."""
+    return np.asarray(2 * np.pi * np.asarray(momenta) @ np.linalg.pinv(cell_vectors(model)).T)
+
+
+def reduced_from(model: Grid, vectors: Floats) -> Floats:
+    """The reverse of `wave_vectors`."""
+    return vectors @ cell_vectors(model).T / (2 * np.pi)
+
+
+def nearest_allowed(system: System, momenta: Floats) -> Floats:
+    """The reduced momenta whose waves close round the periodic sides, with their fixed twist."""
+    model = system.model
+    twist = 0.0 if model.has_random_twist else model.twist_in(0, 0)
+    turns = wave_vectors(model, momenta) @ model.supercell.T / (2 * np.pi)
+    turns = np.where(system.wrapping, np.rint(turns - twist) + twist, turns)
+    vectors = 2 * np.pi * turns @ np.linalg.pinv(model.supercell).T
+    return reduced_from(model, vectors).round(12) + 0.0
+
+
+@dataclass(frozen=True)
+class PlaneWave:
+    """The start exp(i k·r) on one component, or its real or its imaginary `part`."""
+
+    momentum: Reduced
+    component: int
+    part: Literal["whole", "real", "imaginary"]
+
+    def values(self, system: System, rows: range) -> NDArray[Any]:
+        wave: NDArray[Any] = self._wave(system.model, rows)
+        if self.part != "whole":
+            wave = wave.real if self.part == "real" else wave.imag
+        values = np.zeros((len(rows), *system.row_shape), wave.dtype)
+        values[:, self.component] = wave
+        return values
+
+    def _wave(self, model: Grid, rows: range) -> NDArray[np.complex128]:
+        """With shape (rows, columns). On a lattice it is a row's factor times a column's."""
+        k = wave_vectors(model, self.momentum)
+        if not model.is_stencil:
+            return np.asarray(np.exp(1j * (model.positions(rows)[:, self.component] @ k)))
+        numbers = np.array(rows)
+        origins = model.origins[numbers % len(model.origins), self.component]
+        of_rows = (origins + numbers[:, None] * model.cell_steps[-1]) @ k
+        of_columns = model.cells_at(range(1))[0] @ (model.cell_steps @ k)
+        return np.asarray(np.outer(np.exp(1j * of_rows), np.exp(1j * of_columns)))
