@@ -49,7 +49,7 @@ def main() -> None:
                 * (1 - common.CONCENTRATION)
             )
             common.require_same(
-                "KITE", 4 * traces / result.job.model.volume, result.conductivity().value, 0.05
+                "KITE", 4 * traces / result.job.geometry.volume, result.conductivity().value, 0.05
             )
             seconds.setdefault("KITE", []).append(outcome.seconds - kite.dos_moments(2).seconds)
     for name, times in seconds.items():

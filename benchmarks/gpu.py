@@ -110,7 +110,7 @@ def _job(
 def _rate(job: cpgf_mpi.Job, moments: int, repeats: int) -> float:
     """Orbital-moments a second, at best. The first run compiles."""
     runs = [cpgf_mpi.run(job).run for _ in range(1 + repeats)]
-    return job.model.orbitals_in_all * moments / min(run.compute_seconds for run in runs[1:])
+    return job.geometry.orbitals_in_all * moments / min(run.compute_seconds for run in runs[1:])
 
 
 def _even(side: float) -> int:
@@ -205,7 +205,7 @@ def batches(card: Card, scale: float, repeats: int) -> dict[str, dict[str, float
 
 def _engine_rate(backend: CudaBackend, setup: Setup, passes: int, repeats: int) -> float:
     """Orbital-moments a second at the default depth, with the drawing of each sample."""
-    model, storage, vector = setup.system.model, Storage(("v", "v'")), Vector("v")
+    model, storage, vector = setup.system.geometry, Storage(("v", "v'")), Vector("v")
     setup = dataclasses.replace(setup, depth=backend.depth(setup, model.rows, storage, None))
     engine, gains = backend.engine(setup, range(model.rows), storage), np.full(setup.depth, 2.0)
     seconds = []

@@ -67,7 +67,7 @@ def in_kite(folder: Path, job: cpgf_mpi.Job, cells: tuple[int, ...]) -> Any:
 
     from benchmarks.peers.kite import Kite, vacancies
 
-    ours, field = job.model.unit_cell, job.model.field
+    ours, field = job.model.unit_cell, job.system.field.tesla
     lattice = pb.Lattice(*ours.vectors)
     for orbital, offset in zip(ours.orbitals, ours.offsets, strict=True):
         lattice.add_one_sublattice(orbital.name, offset[: len(cells)], orbital.onsite)
@@ -89,7 +89,7 @@ def in_kite(folder: Path, job: cpgf_mpi.Job, cells: tuple[int, ...]) -> Any:
 
 def _rate(result: cpgf_mpi.Result) -> float:
     job = result.job
-    return job.model.orbitals_in_all * job.dos.moments / result.run.compute_seconds
+    return job.geometry.orbitals_in_all * job.dos.moments / result.run.compute_seconds
 
 
 def _first_compilation(case: Case) -> float:
@@ -125,7 +125,7 @@ def race(case: Case, given: Any) -> dict[str, float]:
             result = common.run_job(case.job(), checkout=path)
             rates.setdefault(name, []).append(_rate(result))
             used = result.run.peak_bytes - interpreter[name]
-            found[f"{name} bytes"] = used / result.job.model.orbitals_in_all
+            found[f"{name} bytes"] = used / result.job.geometry.orbitals_in_all
         if (os.cpu_count() or 1) > 1:
             result = common.run_job(case.job(run={"threads": 2}))
             rates.setdefault("2 threads", []).append(_rate(result))

@@ -54,7 +54,7 @@ def _line_rate(job: cpgf_mpi.Job) -> float:
     setup = Setup(system, estimator.scale, dtype, depth=1)
     vector = Vector("r", estimator.support)
     fields = tuple({vector.name, vector.partner.name})
-    engine = StencilEngine(setup, Cores(), range(system.model.rows), Storage(fields))
+    engine = StencilEngine(setup, Cores(), range(system.geometry.rows), Storage(fields))
     engine.load(Realisation(system, 0, 0), RandomSigns(np.uint64(1)))
     engine.seed(vector, None)
 

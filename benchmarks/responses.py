@@ -94,7 +94,7 @@ def spin_hall_in_kite(kite: Kite2, job: cpgf_mpi.Job) -> Sample:
     series = kite.scale.lorentzian(energies, BROADENING, table.moments)
     symmetric = 2 * ((series @ matrix) * series).sum(axis=1)
     antisymmetric = kubo.hall(matrix, kite.scale, energies, BROADENING, 0)
-    return (symmetric + antisymmetric) / job.model.volume, seconds
+    return (symmetric + antisymmetric) / job.geometry.volume, seconds
 
 
 def spectral_job(given: Any, seed: int) -> cpgf_mpi.Job:
@@ -199,7 +199,7 @@ def hold(race: Race, given: Any) -> dict[str, Any]:
         curve, _ = race.ours(next(jobs))
         ours.curves.append(np.ravel(curve))
 
-    print(f"{race.title}, on {job.model.orbitals_in_all} orbitals:")
+    print(f"{race.title}, on {job.geometry.orbitals_in_all} orbitals:")
     tallies = {"ours": ours, "KITE": theirs} if kite else {"ours": ours}
     for name, tally in tallies.items():
         scatter = np.sqrt(tally.variance)

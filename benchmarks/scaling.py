@@ -71,7 +71,7 @@ class Contender:
             loop.stopwatch.seconds.clear()
             first, started = loop.cursor.step, time.perf_counter()
             loop.advance(
-                0.5 * (STEPS - 0.5) * loop.work.ensemble.model.orbitals_in_all / loop.team.size
+                0.5 * (STEPS - 0.5) * loop.work.ensemble.geometry.orbitals_in_all / loop.team.size
             )
             times = self.team.largest(
                 time.perf_counter() - started,

@@ -63,7 +63,7 @@ def beside_whole(title: str, job: dict[str, Any], repeats: int) -> tuple[dict[st
         raise SystemExit(f"{title}: the window's curve is off by {difference:.2%} of the largest")
     peaks = whole.result.run.peak_bytes, window.result.run.peak_bytes
     print(
-        f"{title}, {window.result.job.model.orbitals_in_all} sites, "
+        f"{title}, {window.result.job.geometry.orbitals_in_all} sites, "
         f"{window.result.case.measurements['conductivity'].estimator.describe()}:\n"
         f"  whole spectrum {whole.seconds:.2f} s and {peaks[0] / 1e6:.0f} MB; "
         f"window {window.seconds:.2f} s and {peaks[1] / 1e6:.0f} MB; "
@@ -91,7 +91,9 @@ def kite_seconds(folder: Path, ours: Timed, moments: int) -> float:
     )
     matrix = outcome.data.imag * kite.scale.bound**2 * kite.sites
     curve = ours.result.curve("conductivity")
-    sigma = kubo.hall(matrix, kite.scale, curve.energy, curve.broadening[0], 0) / job.model.volume
+    sigma = (
+        kubo.hall(matrix, kite.scale, curve.energy, curve.broadening[0], 0) / job.geometry.volume
+    )
     common.require_same("KITE's |σ_xy|", abs(sigma), abs(ours.values), 0.1)
     return float(outcome.seconds - kite.dos_moments(2).seconds)
 

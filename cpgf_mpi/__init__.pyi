@@ -6,11 +6,8 @@ from .base.errors import Interrupted as Interrupted
 from .base.errors import StoppedEarly as StoppedEarly
 from .base.errors import StorageError as StorageError
 from .estimates.curve import Curve as Curve
-from .geometry.crystal import Crystal as Crystal
 from .geometry.graphene import SIGMA_ZEM as SIGMA_ZEM
-from .geometry.graphene import Graphene as Graphene
 from .geometry.sparse.neighbours import hoppings_within as hoppings_within
-from .geometry.sparse.twisted_bilayer import twisted_bilayer_graphene as twisted_bilayer_graphene
 from .hamiltonian.matrices import Matrices as Matrices
 from .hamiltonian.named_operators import OperatorSettings as OperatorSettings
 from .hamiltonian.terms.adatoms import Adatoms as Adatoms
@@ -35,7 +32,10 @@ from .lattices.lattice import Hopping as Hopping
 from .lattices.lattice import Lattice as Lattice
 from .lattices.lattice import Orbital as Orbital
 from .lattices.presets import preset as preset
+from .models.crystal import Crystal as Crystal
+from .models.graphene import Graphene as Graphene
 from .models.structure import Structure as Structure
+from .models.twisted_bilayer import twisted_bilayer_graphene as twisted_bilayer_graphene
 from .plotting.figures import plot as plot
 from .plotting.model import plot_model as plot_model
 from .quantities.chern import ChernSettings as ChernSettings

@@ -12,7 +12,7 @@ def vacant_sites(job, realisation=0):
     width, height = job.model.sites
     present = Realisation(job.system, job.run.seed, realisation).present(range(height))
     return {
-        (x, y) for x in range(width) for y in range(height) if not present[job.model.slot(x, y)]
+        (x, y) for x in range(width) for y in range(height) if not present[job.geometry.slot(x, y)]
     }
 
 

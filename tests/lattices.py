@@ -67,7 +67,7 @@ class Diagonalised:
         self.matrices, self.model = job.matrices(), job.model
         self.levels, self.states = np.linalg.eigh(self.matrices.hamiltonian.toarray())
         self.gaps = self.levels[:, None] - self.levels
-        self.per_volume = job.model.spin_degeneracy / job.model.volume
+        self.per_volume = job.model.spin_degeneracy / job.geometry.volume
 
     def velocities(self, component):
         """v^a_nm v^b_mn"""

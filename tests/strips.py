@@ -14,7 +14,7 @@ class Strips:
 
     def __init__(self, backend, setup, storage, cuts=(), overlapped=False):
         self.backend, self.setup, self.overlapped = backend, setup, overlapped
-        bounds = [0, *cuts, setup.system.model.rows]
+        bounds = [0, *cuts, setup.system.geometry.rows]
         self.engines = [
             backend.engine(setup, range(*ends), storage) for ends in itertools.pairwise(bounds)
         ]

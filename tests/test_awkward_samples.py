@@ -230,7 +230,7 @@ def test_quotients_and_degrees_are_read():
     assert model.magnetic_flux == -1 / 3
     assert cpgf_mpi.Graphene(sites=(4, 4), twist=["1/4", 0]).twist == (0.25, 0)
     for angle in "21.8°", "21.8 deg", "21.8 Degrees":
-        assert job_of(BILAYER | {"parameters": {"angle": angle}}).model.summary.orbitals == 28
+        assert job_of(BILAYER | {"parameters": {"angle": angle}}).geometry.summary.orbitals == 28
 
 
 @pytest.mark.parametrize(

@@ -178,7 +178,7 @@ def test_an_engine_takes_the_bytes_that_were_told_and_gives_them_back(name):
     case, backend, pool = CASES[name], CudaBackend(2), cupy.get_default_memory_pool()
     setup, rows, storage, before = (
         case.setup,
-        case.job.model.rows,
+        case.job.geometry.rows,
         storage_for(case),
         pool.used_bytes(),
     )

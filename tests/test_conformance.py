@@ -18,10 +18,11 @@ from cpgf_mpi.engines.cpu.backend import CpuBackend
 from cpgf_mpi.engines.cuda.backend import CudaBackend
 from cpgf_mpi.engines.reference import ReferenceBackend
 from cpgf_mpi.geometry.bipartite import Sublattice
-from cpgf_mpi.hamiltonian.operators import CellOperator, Commutator, Element, velocity
+from cpgf_mpi.geometry.bonds import Element
+from cpgf_mpi.hamiltonian.operators import CellOperator, Commutator, velocity
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.starts import OneSlot, RandomPhases, RandomSigns, RandomUniform
-from cpgf_mpi.hamiltonian.terms.magnetic_field import FLUX_QUANTUM
+from cpgf_mpi.hamiltonian.terms.gauge import FLUX_QUANTUM
 from cpgf_mpi.stages.momenta import PlaneWave
 
 BACKENDS = [
@@ -259,11 +260,11 @@ def recursion(strips, case):
 
 def cell_operator(system):
     """Between the orbitals of the first site, and on a lattice along its last bond too."""
-    here = (0,) * len(system.model.grid)
-    last = next(iter(system.model.unit_cell.site_orbitals.values()))[-1]
+    here = (0,) * len(system.geometry.grid)
+    last = next(iter(system.geometry.unit_cell.site_orbitals.values()))[-1]
     elements = [Element(0, 0, here, 0.7), Element(last, 0, here, 0.2, -1.0)]
-    if isinstance(system.model, cpgf_mpi.Crystal):
-        bond = system.model.bonds[0][-1]
+    if isinstance(system.geometry, cpgf_mpi.Crystal):
+        bond = system.geometry.bonds[0][-1]
         elements.append(Element(bond.start, bond.end, bond.shift, -0.4, 0.3))
     return CellOperator(tuple(elements))
 
@@ -275,7 +276,7 @@ def operations(strips, case):
     strips.each("seed", vector, None)
     strips.apply(Commutator((0, 0)), vector, vector.partner)
     yield "a nested commutator", strips.field(vector.partner.name)
-    for axis in range(len(case.job.model.grid)):
+    for axis in range(len(case.job.geometry.grid)):
         strips.apply(velocity(axis), vector, vector.partner)
         yield f"K along {axis}", strips.field(vector.partner.name)
     strips.apply(velocity(0), vector.partner, other)
@@ -307,7 +308,7 @@ def operations(strips, case):
     strips.each(
         "seed",
         other,
-        PlaneWave((0.3,) * len(case.job.model.grid), on_its_sublattice, "real"),
+        PlaneWave((0.3,) * len(case.job.geometry.grid), on_its_sublattice, "real"),
     )
     yield "a start from the host", strips.field("a")
     if case.start is None and not case.job.system.splits_in_sublattices:
@@ -333,7 +334,7 @@ def test_other_operations(backend, case):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_the_sample_and_the_probes_are_the_same_to_the_last_bit(backend, case):
-    system, rows = case.job.system, range(case.job.model.rows)
+    system, rows = case.job.system, range(case.job.geometry.rows)
     present = Realisation(system, 7, 2).present(rows)
     strips = loaded(backend, case, cuts=case.cuts)
     in_slabs = np.add.reduceat(present.sum(axis=2), case.setup.slabs.bounds[:-1])

@@ -132,13 +132,13 @@ def test_a_step_flushes_subnormal_numbers_and_nothing_else_does(name, dtype):
 def all_sums(setup, samples, start):
     """Of each operation that a batch has, with the copy and the slab as their first axis."""
     engine = CpuBackend().engine(
-        setup, range(setup.system.model.rows), Storage(("v", "v'", "a", "b"), needs_signs=True)
+        setup, range(setup.system.geometry.rows), Storage(("v", "v'", "a", "b"), needs_signs=True)
     )
     for copy, number in enumerate(samples):
         engine.load(Realisation(setup.system, 1, 0), RandomSigns(np.uint64(0)), copy)
         engine.load(Realisation(setup.system, 3, number), RandomSigns(np.uint64(number)), copy)
     vector, gains = Vector("v", start), np.linspace(1, 2, setup.depth)
-    sums = [engine.census(), engine.census(start)]
+    sums = [engine.site_counts(), engine.site_counts(start)]
     engine.seed(vector, None)
     for extras in ({"accumulate": {"a": gains}}, {"kicks": gains}, {}):
         engine.wrap_halos(("v", "v'"), engine.halo)

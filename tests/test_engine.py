@@ -33,7 +33,7 @@ def plain_moments(job):
     on_a = np.indices(start.shape).sum(axis=0) % 2 == 0
 
     def h(v):
-        v = np.pad(v, 1, mode="wrap" if job.model.periodic[0] else "constant")
+        v = np.pad(v, 1, mode="wrap" if job.geometry.periodic[0] else "constant")
         return (
             -2.7
             / bound

@@ -72,7 +72,7 @@ def all_sums(strips, case):
     yield strips.total("dot", other, vector)
     sublattices = case.job.system.sublattices
     component = 0 if case.start is None else sublattices.components(case.start)[0]
-    strips.each("seed", vector, PlaneWave((0.3,) * len(case.job.model.grid), component, "real"))
+    strips.each("seed", vector, PlaneWave((0.3,) * len(case.job.geometry.grid), component, "real"))
     strips.each("clear", vector.partner)
     yield strips.advance(Pass(vector, gains))
 
@@ -115,7 +115,7 @@ def test_a_batch_takes_the_bytes_that_were_told(name):
     import cupy
 
     case, backend, pool = CASES[name], CudaBackend(2), cupy.get_default_memory_pool()
-    setup, rows = replace(case.setup, copies=8), case.job.model.rows
+    setup, rows = replace(case.setup, copies=8), case.job.geometry.rows
     engine = backend.engine(setup, range(rows), storage_for(case))
     with_engine = pool.used_bytes()
     engine.close()

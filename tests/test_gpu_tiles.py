@@ -26,7 +26,7 @@ from test_conformance import (
 import cpgf_mpi
 from cpgf_mpi.engines.base import Setup, Storage
 from cpgf_mpi.engines.cuda.backend import CudaBackend
-from cpgf_mpi.engines.cuda.geometry import Geometry
+from cpgf_mpi.engines.cuda.layout import CardLayout
 from cpgf_mpi.engines.cuda.tiles import CudaTiledEngine
 from cpgf_mpi.engines.cuda.tiling import best_tiling, cover
 
@@ -74,7 +74,7 @@ def test_passes(name, split):
     case = CASES[name]
     tiling = best_tiling(case.setup, storage_for(case))
     assert tiling.across.pairs > 1
-    assert tiling.height < case.job.model.rows
+    assert tiling.height < case.job.geometry.rows
     cuts = () if split == "whole" else case.cuts
     assert_conforms(recursion, CudaBackend(2), case, cuts=cuts, overlapped=split == "overlapped")
 
@@ -126,7 +126,7 @@ def test_tiles_take_no_more_memory():
     system = crystal_job("haldane", [4000, 4000], [ON_SITE], run={}).system
     backend, storage = CudaBackend(132), Storage(("v", "v'"))
     setup = Setup(system, system.scale(), np.float32, depth=16, slab_count=16)
-    without = Geometry(setup, range(4000), storage, 132).footprint
+    without = CardLayout(setup, range(4000), storage, 132).footprint
     setup = replace(setup, depth=backend.depth(setup, 4000, storage, None))
     assert best_tiling(setup, storage).gain > 3
     assert backend.footprint(setup, 4000, storage).card <= without.card

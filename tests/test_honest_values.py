@@ -54,7 +54,7 @@ def test_adatoms_have_the_spin_of_their_hosts():
     for name, value in zip(names, curve.value, strict=True):
         spin = exact.operator(name) * (is_adatom[:, None] == is_adatom)
         trace = np.trace(spin @ exact.a(0.7, 3.0)).real
-        assert value == pytest.approx(trace / np.pi / job.model.orbitals_in_all, rel=1e-6)
+        assert value == pytest.approx(trace / np.pi / job.geometry.orbitals_in_all, rel=1e-6)
 
 
 # ---- What an experiment measures

@@ -10,7 +10,7 @@ from scipy import sparse
 
 import cpgf_mpi
 from cpgf_mpi.hamiltonian.realisation import Realisation
-from cpgf_mpi.hamiltonian.terms.magnetic_field import FLUX_QUANTUM
+from cpgf_mpi.hamiltonian.terms.gauge import FLUX_QUANTUM
 from cpgf_mpi.plotting.model_bands import band_panels
 from cpgf_mpi.plotting.model_close_up import close_up_of
 from cpgf_mpi.plotting.model_maps import maps_of

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from lattices import crystal_job, random_lattice
 
 import cpgf_mpi
-from cpgf_mpi.geometry.base import Grid
-from cpgf_mpi.lattices.elements import Elements
+from cpgf_mpi.geometry.base import Geometry
 
 DOS = {"energies": [0.0], "broadenings": [0.5]}
 
@@ -69,7 +68,7 @@ def test_a_sweep_takes_work_in_proportion_to_its_values():
 def test_the_image_of_a_shift_is_found_once_for_all_its_bonds():
     job = crystal_job(random_lattice(2, True), [3, 3], run={}, dos=DOS)
     with mock.patch.object(
-        Grid, "_find_nearest_image", autospec=True, side_effect=Grid._find_nearest_image
+        Geometry, "_find_nearest_image", autospec=True, side_effect=Geometry._find_nearest_image
     ) as spy:
         cpgf_mpi.run(job)
     (bonds,) = job.model.bonds

@@ -12,7 +12,7 @@ from lattices import CELLS, DISORDER, Diagonalised, crystal_job, random_lattice
 from support import make_job
 
 import cpgf_mpi
-from cpgf_mpi.hamiltonian.terms.magnetic_field import FLUX_QUANTUM
+from cpgf_mpi.hamiltonian.terms.gauge import FLUX_QUANTUM
 from cpgf_mpi.lattices.presets import PRESETS
 
 

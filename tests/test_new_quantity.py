@@ -12,7 +12,7 @@ from dense import DenseGraphene
 from support import ENVIRONMENT, MPIEXEC, ROOT
 
 import cpgf_mpi
-from cpgf_mpi.hamiltonian.terms.disorder import Scattered
+from cpgf_mpi.hamiltonian.terms.disorder import SiteDisorder
 from cpgf_mpi.job.job import known_quantities
 
 JOB = """
@@ -93,7 +93,7 @@ def test_nothing_outside_a_quantity_asks_which_it_is():
 
 
 def test_nothing_outside_a_kind_of_disorder_asks_which_it_is():
-    kinds = [kind for kind in Scattered.__subclasses__() if "kind" in kind.model_fields]
+    kinds = [kind for kind in SiteDisorder.__subclasses__() if "kind" in kind.model_fields]
     words = {word for kind in kinds for word in (kind.__name__, kind.model_fields["kind"].default)}
     assert "Vacancies" in words
     nodes = nodes_outside("model/disorder")

@@ -46,8 +46,8 @@ def test_a_released_result_finds_its_structure_beside_it(tmp_path):
     """Its file names a path that is gone, and has the area of the ring's convex hull."""
     shutil.copytree(RELEASED, tmp_path / "moved")
     result = cpgf_mpi.load_result(tmp_path / "moved/ring-result.h5")
-    assert result.job.model.volume == pytest.approx(result.job.model.orbitals_in_all)
-    assert len(result.ldos_map()) == result.job.model.orbitals_in_all
+    assert result.job.geometry.volume == pytest.approx(result.job.geometry.orbitals_in_all)
+    assert len(result.ldos_map()) == result.job.geometry.orbitals_in_all
     assert not result.dos().warnings
 
 
@@ -60,7 +60,7 @@ def test_without_its_structure_a_released_result_gives_all_that_needs_no_positio
         result.ldos_map()
     named = cpgf_mpi.load_result(tmp_path / "ring-result.h5", structure=RELEASED / "ring.h5")
     assert np.array_equal(named.dos().value, result.dos().value)
-    assert len(named.ldos_map()) == named.job.model.orbitals_in_all
+    assert len(named.ldos_map()) == named.job.geometry.orbitals_in_all
 
 
 def test_a_released_structure_keeps_its_digest():

@@ -15,8 +15,8 @@ from paper.jobs import RECIPES
 
 
 def test_every_job_has_a_full_and_a_reduced_form():
-    assert max(one.reduced().model.orbitals_in_all for one in RECIPES.values()) < 2e8
-    assert min(one.full().model.orbitals_in_all for one in RECIPES.values()) > 1e7
+    assert max(one.reduced().geometry.orbitals_in_all for one in RECIPES.values()) < 2e8
+    assert min(one.full().geometry.orbitals_in_all for one in RECIPES.values()) > 1e7
 
 
 def test_it_draws_what_has_been_run_and_names_the_rest(tmp_path):

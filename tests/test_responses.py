@@ -9,7 +9,7 @@ from scipy import integrate
 from support import EXACT, SMALL_JOB, assert_same, make_job, shown, stop_early
 
 import cpgf_mpi
-from cpgf_mpi.hamiltonian.terms.magnetic_field import FLUX_QUANTUM
+from cpgf_mpi.hamiltonian.terms.gauge import FLUX_QUANTUM
 
 TABLE = {"energies": [-0.6, 1.1], "broadenings": [2.0], "tolerance": 1e-11}
 BOLTZMANN = 8.617333262e-5

@@ -38,7 +38,7 @@ def assert_within_bounds(job, realisation=0):
 
 
 def potential(job, realisation=0, rows=None):
-    return Realisation(job.system, 0, realisation).onsite(rows or range(job.model.rows))
+    return Realisation(job.system, 0, realisation).onsite(rows or range(job.geometry.rows))
 
 
 @pytest.mark.parametrize("name", SAMPLES)
@@ -64,7 +64,7 @@ def test_the_gpu_has_the_sample_of_the_cpu(name, monkeypatch):
 @pytest.mark.parametrize("name", RANDOM_MODELS)
 def test_a_random_sample_is_the_same_in_any_pieces(name):
     job = random_job(name)
-    whole, rows = Realisation(job.system, 0, 1), range(job.model.rows)
+    whole, rows = Realisation(job.system, 0, 1), range(job.geometry.rows)
     pieces = [rows[:1], rows[1:4], rows[4:]]
     bonds = [lambda one, rows, n=n: one.hopping(rows, n) for n in range(len(job.system.bonds[0]))]
     for part in (Realisation.present, Realisation.onsite, *bonds):
@@ -105,7 +105,7 @@ def test_a_field_is_rounded_on_request_and_reported():
     with pytest.raises(cpgf_mpi.InputError, match="round_field = true"):
         job_of(model)
     job = job_of(model | {"round_field": True})
-    assert job.model.field == pytest.approx(FLUX_QUANTUM / 4)
+    assert job.system.field.tesla == pytest.approx(FLUX_QUANTUM / 4)
     assert "model.magnetic_field = 1000 is rounded to 1033.9169 T" in job.notes()[-1]
 
 
@@ -143,12 +143,12 @@ def test_correlated_disorder_has_its_covariance(model, length):
     job = job_of(model, {"kind": "onsite", "deviation": 0.5, "correlation_length": length})
     entry, count = job.disorder[0], 3000
     noise = CorrelatedNoise(job.model, length)
-    rows = range(job.model.rows)
+    rows = range(job.geometry.rows)
     draws = np.array([noise.draw(stream(number), rows).ravel() for number in range(count)])
-    points = job.model.positions(rows).reshape(-1, 3)
+    points = job.geometry.positions(rows).reshape(-1, 3)
     apart = points[:, None] - points
-    turns = itertools.product(*(range(-4, 5) if wraps else [0] for wraps in job.model.periodic))
-    images = np.array(list(turns)) @ job.model.supercell
+    turns = itertools.product(*(range(-4, 5) if wraps else [0] for wraps in job.geometry.periodic))
+    images = np.array(list(turns)) @ job.geometry.supercell
     exact = sum(np.exp(-((apart + image) ** 2).sum(axis=2) / (2 * length**2)) for image in images)
     exact /= exact[0, 0]
     misses = draws.T @ draws / count - exact

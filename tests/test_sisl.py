@@ -29,7 +29,7 @@ def random_hamiltonian(spin, orthogonal):
     dice = np.random.default_rng(2)
     atoms = [sisl.Atom("B", R=[2, 2]), sisl.Atom("N", R=2)]
     box = sisl.Lattice(np.diag([3, 20, 4]) + dice.uniform(0, 0.5, (3, 3)), nsc=[3, 1, 3])
-    geometry = sisl.Geometry(dice.uniform(0, 2, (2, 3)), atoms, box)
+    geometry = sisl.CardLayout(dice.uniform(0, 2, (2, 3)), atoms, box)
     half = sisl.Hamiltonian(geometry, spin=spin, orthogonal=orthogonal)
     for row, column in np.ndindex(geometry.no, geometry.no_s):
         values = dice.normal(0, 0.3, half.shape[-1])

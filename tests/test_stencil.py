@@ -9,7 +9,7 @@ import cpgf_mpi
 from cpgf_mpi.base import generator
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.starts import RandomSigns
-from cpgf_mpi.hamiltonian.terms.magnetic_field import FLUX_QUANTUM
+from cpgf_mpi.hamiltonian.terms.gauge import FLUX_QUANTUM
 from cpgf_mpi.stages.estimator import Allowance
 from cpgf_mpi.stages.recursions import FilterRandom
 
@@ -82,7 +82,7 @@ def test_moments_across_tiles_and_folds(cells, boundaries, halo_steps):
     job = crystal_job(
         random_lattice(len(cells), True), cells, DISORDER["all"], run, model, dos=table
     )
-    rows, scale = range(job.model.rows), job.system.scale()
+    rows, scale = range(job.geometry.rows), job.system.scale()
     start = RandomSigns(generator.stream("vector", 0, 0, 0)).values(job.system, rows)[
         Realisation(job.system, 0, 0).present(rows)
     ]
@@ -101,7 +101,7 @@ def test_moments_across_tiles_and_folds(cells, boundaries, halo_steps):
 @pytest.mark.parametrize("boundaries", ["periodic", "open"])
 def test_a_folded_chain_is_still_a_chain(boundaries):
     job = crystal_job("chain", 256, model={"boundaries": boundaries})
-    assert job.model.fold == 4
+    assert job.geometry.fold == 4
     k = (
         2 * np.pi * np.arange(256) / 256
         if boundaries == "periodic"

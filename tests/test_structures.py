@@ -18,7 +18,7 @@ from support import METHODS, assert_same
 
 import cpgf_mpi
 from cpgf_mpi.hamiltonian.realisation import Realisation
-from cpgf_mpi.hamiltonian.terms.magnetic_field import FLUX_QUANTUM
+from cpgf_mpi.hamiltonian.terms.gauge import FLUX_QUANTUM
 
 SAMPLES = {
     "a ring": Amorphous.of([30], 1),
@@ -198,7 +198,7 @@ def test_random_landscapes_are_the_same_in_any_strips(keys, monkeypatch):
         {"kind": "onsite", "deviation": 0.1, "correlation_length": 0.5},
     ]
     system = structure_job(MIXED.structure(orbitals=NAMES, **keys), disorder, run={}).system
-    model, rows = system.model, range(system.model.rows)
+    model, rows = system.geometry, range(system.geometry.rows)
     assert model.rows_within(1.8) < len(rows) / 3
     whole = Realisation(system, 1, 0).onsite(rows) * model.exists(rows)
     for row in rows[:: len(rows) // 8]:

@@ -49,7 +49,7 @@ def test_the_conductivity_is_that_of_its_own_velocity():
 def test_a_model_without_a_unit_cell_has_no_geometry():
     model = random_model(2, uc=None)
     lattice = from_tbmodels(model, spin_degeneracy=2)
-    assert not lattice.has_geometry
+    assert not lattice.has_positions
     np.testing.assert_allclose(lattice.bands([0.1, 0.2])[0], model.eigenval([0.1, 0.2]))
 
 

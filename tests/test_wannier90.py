@@ -91,7 +91,7 @@ def test_centres_moved_to_the_home_cell_are_not_trusted(tmp_path):
         assert (
             read(
                 tmp_path, FILES | {".win": f"translate_home_cell = {value}\n{FILES['.win']}"}
-            ).has_geometry
+            ).has_positions
             == trusted
         )
 

@@ -47,7 +47,7 @@ def bond_lengths(lattice):
     return lengths
 
 
-def doubts_about_centres(folder):
+def centre_warnings(folder):
     warnings = cpgf_mpi.load_job(folder / "job.toml").model_warnings()
     return [warning for warning in warnings if "centre may be misplaced" in warning]
 
@@ -61,7 +61,7 @@ def test_graphene_has_its_conductivity_whatever_wannier90_did_to_the_centres(
     result = cpgf_mpi.run(folder / "job.toml")
     assert bond_lengths(result.job.model.lattice) == pytest.approx(3 * [GRAPHENE_BOND], abs=1e-6)
     assert result.conductivity().value == pytest.approx([GRAPHENE_CONDUCTIVITY], abs=1e-5)
-    assert doubts_about_centres(folder) == []
+    assert centre_warnings(folder) == []
 
 
 @needs_real_files
@@ -116,7 +116,7 @@ def test_doubtful_guided_centres_give_no_conductivity(tmp_path):
 @pytest.mark.parametrize("name", ["translated-cell", "guiding-centres"])
 def test_misplaced_centres_that_no_file_explains_are_warned_of(tmp_path, name):
     folder = copy_of(name, tmp_path, ["g.win", "g_centres.xyz"])
-    assert len(doubts_about_centres(folder)) == 1
+    assert len(centre_warnings(folder)) == 1
 
 
 @pytest.mark.parametrize("line", ["spinors = true", "SPINORS : .TRUE.", "spinors T"])
@@ -195,7 +195,7 @@ def test_a_cutoff_from_python_may_be_any_number(tmp_path):
 def test_a_tb_file_without_positions_is_like_missing_centres(tmp_path):
     hamiltonian = "\n\n".join(TB.split("\n\n")[:6]) + "\n"
     bare = read(tmp_path, {"_tb.dat": hamiltonian})
-    assert not bare.has_geometry
+    assert not bare.has_positions
     with_centres = read(tmp_path, {"_centres.xyz": FILES["_centres.xyz"]})
     assert bare.hoppings == with_centres.hoppings
     assert with_centres == read(tmp_path, {"_tb.dat": TB})

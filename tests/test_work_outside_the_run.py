@@ -8,9 +8,8 @@ from support import spawn, stopping_after
 
 import cpgf_mpi
 from cpgf_mpi import InputError, Job
-from cpgf_mpi.geometry import outline
+from cpgf_mpi.geometry import landscape, outline
 from cpgf_mpi.hamiltonian.terms import wells
-from cpgf_mpi.plotting.model_rows import landscape
 from cpgf_mpi.results.result import Result
 from cpgf_mpi.runner.execute.sample_loop import SampleLoop
 
@@ -48,7 +47,7 @@ VAST = {"lattice": "square", "cells": [10**6, 10**6]}
 )
 def test_a_job_of_a_trillion_sites_is_ready_to_run(keys):
     """A visit to each would take a day."""
-    assert Result.empty(Job(**keys)).job.model.orbitals_in_all >= 10**12
+    assert Result.empty(Job(**keys)).job.geometry.orbitals_in_all >= 10**12
 
 
 def test_a_run_counts_a_shape_that_was_estimated_and_its_result_keeps_that(tmp_path, monkeypatch):

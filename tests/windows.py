@@ -5,7 +5,7 @@ from lattices import crystal_job
 from support import make_job
 
 import cpgf_mpi
-from cpgf_mpi.hamiltonian.terms.magnetic_field import FLUX_QUANTUM
+from cpgf_mpi.hamiltonian.terms.gauge import FLUX_QUANTUM
 
 DOUBLE = {"precision": "double"}
 ONSITE = [{"kind": "onsite", "width": 0.5}]

@@ -62,6 +62,17 @@ def uniform_at(key: np.uint64, positions: NDArray[np.int64]) -> NDArray[np.float
 
 
 @compiled
+def uniform_at_pairs(
+    key: np.uint64, firsts: NDArray[np.int64], seconds: NDArray[np.int64]
+) -> NDArray[np.float64]:
+    """A number in [0, 1) for each pair of positions."""
+    numbers = np.empty(len(firsts))
+    for i in range(len(firsts)):
+        numbers[i] = _uniform(substream(key, firsts[i]), seconds[i])
+    return numbers
+
+
+@compiled
 def chance(key: np.uint64, start: int, stop: int, probability: float) -> NDArray[np.bool_]:
     """`uniform(key, start, stop) < probability`, without storing the numbers."""
     hits = np.empty(stop - start, np.bool_)

@@ -14,8 +14,8 @@ from cpgf_mpi.base.schema import (
     Count,
     Refusal,
     Table,
+    format_value,
     listed,
-    spelt,
     without_numpy,
 )
 
@@ -70,7 +70,9 @@ class Range(Table):
         text = text.replace("\N{GREEK SMALL LETTER MU}", "\N{MICRO SIGN}")
         found = _NUMBER_AND_UNIT.fullmatch(text[:100])
         if not found or not np.isfinite(float(found[1])):
-            raise Refusal(key, None, f"= {spelt(value)} must be a number, with or without a unit")
+            raise Refusal(
+                key, None, f"= {format_value(value)} must be a number, with or without a unit"
+            )
         return float(found[1]), found[2]
 
 

@@ -58,7 +58,7 @@ class Refusal(ValueError):  # noqa: N818
     """
 
     def __init__(self, key: str, value: object, why: str | Advice) -> None:
-        subject = key if value is None else f"{key} = {spelt(value)}"
+        subject = key if value is None else f"{key} = {format_value(value)}"
         advice = why if isinstance(why, Advice) else Advice(why, why)
         super().__init__(f"{subject} {advice.in_python}")
         self.in_file = f"{subject} {advice.in_file}"
@@ -126,7 +126,7 @@ class Table(BaseModel):
         advice = cls.misplaced.get(key) or suggest(key, typed_keys(cls))
         remedies = advice if isinstance(advice, Advice) else (advice, advice)
         why = Advice(*(f"is not a known key; {remedy}" for remedy in remedies))
-        return Refusal(spelt(typed).strip('"'), None, why)
+        return Refusal(format_value(typed).strip('"'), None, why)
 
     def _keys(self) -> dict[str, Any]:
         """The keys alone, whichever properties happen to be cached."""
@@ -236,7 +236,7 @@ def _frozen(value: Any) -> Hashable:
     return tuple(map(_frozen, value)) if isinstance(value, list | tuple | np.ndarray) else value
 
 
-def spelt(value: object) -> str:
+def format_value(value: object) -> str:
     """A value as it would stand in a job file: short, and with control characters escaped."""
     if value is None:
         return "(not set)"
@@ -247,7 +247,7 @@ def spelt(value: object) -> str:
     elif isinstance(value, list | tuple):
         text = (
             "["
-            + ", ".join(spelt(item) for item in value[:8])
+            + ", ".join(format_value(item) for item in value[:8])
             + (", ...]" if len(value) > 8 else "]")
         )
     else:
@@ -260,8 +260,8 @@ def suggest(word: str, known: Iterable[str]) -> str:
     typed, choices = word[:80].strip().lower(), list(known)
     if slips := [choice for choice in choices if _is_slip(typed, choice.lower())]:
         nearest = max(slips, key=lambda choice: _likeness(typed, choice.lower()))
-        return f"did you mean {spelt(nearest)}?"
-    shown = [spelt(choice) for choice in choices[:_MOST_CHOICES_SHOWN]]
+        return f"did you mean {format_value(nearest)}?"
+    shown = [format_value(choice) for choice in choices[:_MOST_CHOICES_SHOWN]]
     if len(choices) > len(shown):
         shown.append("...")
     return "choose from " + ", ".join(shown)
@@ -296,7 +296,7 @@ def _explain_one(fault: ErrorDetails, in_file: bool) -> str:
         for part in fault["loc"]
         if isinstance(part, str) and re.fullmatch(r"(?!str$)\w+", part)
     )
-    context, value = fault.get("ctx", {}), spelt(fault["input"])
+    context, value = fault.get("ctx", {}), format_value(fault["input"])
     cause = context.get("error")
     if isinstance(cause, Refusal):
         return f"{key}.{cause.in_file if in_file else cause}".lstrip(".")
@@ -430,7 +430,7 @@ Length = Annotated[
 Angle = Annotated[
     float, Unit("rad"), Field(ge=-1e6, le=1e6), BeforeValidator(_number({"rad": "1"}))
 ]
-MagneticField = Annotated[
+Tesla = Annotated[
     float, Unit("T"), Field(ge=-1e9, le=1e9), BeforeValidator(_number({"T": "1", "mT": "1e-3"}))
 ]
 Temperature = Annotated[float, Unit("K"), Field(ge=0, le=1e6), BeforeValidator(_number({"K": "1"}))]

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import spelt, suggest
+from cpgf_mpi.base.schema import format_value, suggest
 
 
 def _examples() -> dict[str, Path]:
@@ -29,7 +29,7 @@ def copy(name: str, target: Path | None) -> Path:
     """Write an example to a new file."""
     examples = _examples()
     if (source := examples.get(name.lower().removesuffix(".toml").removesuffix(".sbatch"))) is None:
-        raise InputError(f"there is no example {spelt(name)}; {suggest(name, examples)}")
+        raise InputError(f"there is no example {format_value(name)}; {suggest(name, examples)}")
     target = target or Path("job.toml" if name == "demo" else source.name)
     try:
         with target.open("xb") as file:

@@ -14,8 +14,6 @@ from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.diagnostics.orbits import orbits_along
 from cpgf_mpi.diagnostics.wave_reach import Waves
 from cpgf_mpi.hamiltonian.system import System
-from cpgf_mpi.lattices.band_survey import fastest_speed
-from cpgf_mpi.lattices.bands import bloch_model
 
 REACHES_FOR_DENSITIES = 5.3
 """On a side of x reaches, a density is off by up to 2 exp(-x), which is then 1%."""
@@ -64,13 +62,13 @@ def _edge_warnings(
     table: str, system: System, broadenings: Floats, sensitivity: Sensitivity
 ) -> list[str]:
     """For the open sides that stop a direct current."""
-    model, eta = system.model, broadenings.min()
+    geometry, eta = system.geometry, broadenings.min()
     along = ["xyz".index(letter) for letter in sensitivity.directions]
-    normals = np.linalg.pinv(model.supercell).T
+    normals = np.linalg.pinv(geometry.supercell).T
     for axis, normal in enumerate(normals):
         if system.wraps(axis) or np.abs(normal[along]).sum() < 1e-6 * np.abs(normal).sum():
             continue
-        if _REACHES_BETWEEN_EDGES * fastest_speed(system, axis) > model.grid[axis] * eta:
+        if _REACHES_BETWEEN_EDGES * system.geometry.fastest_speed(axis) > geometry.grid[axis] * eta:
             return [
                 f"{table}: an open side stops the current, so these values are those of this "
                 "closed sample and not of its material; for the material's, make every side "
@@ -83,8 +81,8 @@ def _period_warnings(
     table: str, system: System, energies: Floats, broadenings: Floats, sensitivity: Sensitivity
 ) -> list[str]:
     """For the periodic sides that a wave can go round."""
-    model, hoppings = system.model, bloch_model(system.model)
-    axes = [axis for axis in hoppings.moving_axes if system.wraps(axis)]
+    geometry = system.geometry
+    axes = [axis for axis, wraps in enumerate(system.wrapping) if wraps]
     if not axes or not len(energies):
         return []
     reaches = REACHES_FOR_TRANSPORT if sensitivity.is_transport else REACHES_FOR_DENSITIES
@@ -92,7 +90,7 @@ def _period_warnings(
     axes = [
         axis
         for axis in axes
-        if reaches * hoppings.speed_bound(axis) > model.grid[axis] * broadenings.min()
+        if reaches * geometry.speed_bound(axis) > geometry.grid[axis] * broadenings.min()
     ]
     if not axes:
         return []
@@ -142,8 +140,8 @@ def _shortfalls(
     """
     system = waves.system
     needed = reaches * waves.reach(axis, energies, damping)
-    length = system.model.grid[axis]
-    if orbits := orbits_along(system.model, axis):
+    length = system.geometry.grid[axis]
+    if orbits := orbits_along(system, axis):
         if waves.bulk:
             needed = np.minimum(needed, orbits.widths(waves.bulk, energies))
         if (
@@ -156,22 +154,22 @@ def _shortfalls(
 
 
 def _message(table: str, system: System, sides: list[_ShortSide], sensitivity: Sensitivity) -> str:
-    model = system.model
+    geometry = system.geometry
     worst = max(sides, key=lambda side: side.factor)
     spacing = _rounded_up(max(side.spacing for side in sides))
     where = "" if sensitivity.states else f" at E = {worst.energy:g} eV"
-    key = f"model.{model.size_key}"
+    key = f"model.{geometry.size_key}"
     longer = " and ".join(
-        f"the {_ORDINALS[model.side_of(side.axis)]} side {_rounded_up(side.factor):g} times longer"
-        for side in sorted(sides, key=lambda side: model.side_of(side.axis))
+        f"the {_ORDINALS[geometry.side_of(side.axis)]} side {_rounded_up(side.factor):g} times longer"
+        for side in sorted(sides, key=lambda side: geometry.side_of(side.axis))
     )
-    verb = "is" if model.is_stencil else "may be"  # a structure's bands are not known
+    verb = "is" if geometry.bloch else "may be"
     text = (
         f"{table}: the broadening {worst.broadening:g} eV {verb} below the level spacing of the "
         f"periodic lattice{where}, so values depend on its size; in {key} make {longer}, or use a "
         f"broadening of {spacing:g} eV"
     )
-    if model.is_stencil and any(model.grid[side.axis] == 1 for side in sides):
+    if geometry.bloch and any(geometry.grid[side.axis] == 1 for side in sides):
         text += (
             ". A periodic side of one cell hops onto itself; for a single layer make its "
             'boundary "open"'

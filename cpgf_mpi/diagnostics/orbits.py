@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.hamiltonian.terms.magnetic_field import FLUX_QUANTUM
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.hamiltonian.system import System
+from cpgf_mpi.hamiltonian.terms.gauge import FLUX_QUANTUM
 from cpgf_mpi.lattices.band_survey import BandSurvey
-from cpgf_mpi.models.choice import Model
 
 _TAIL = 2 * math.sqrt(3)
 """In magnetic lengths ℓ. Beyond its orbit a wave falls as exp(-r²/4ℓ²), which is 5% here."""
@@ -19,7 +20,8 @@ _TAIL = 2 * math.sqrt(3)
 class Orbits:
     """The orbits in the plane of two periodic axes, as seen along the first of them."""
 
-    model: Model
+    geometry: Geometry
+    tesla: float
     axis: int
     across: int
     flux: float
@@ -31,7 +33,7 @@ class Orbits:
         Each turn gives it a phase that depends on where it starts. Until those phases agree, they
         cancel.
         """
-        length, width = self.model.grid[self.axis], self.model.grid[self.across]
+        length, width = self.geometry.grid[self.axis], self.geometry.grid[self.across]
         return width // math.gcd(round(self.flux * length * width), width)
 
     def widths(self, bands: BandSurvey, energies: Floats) -> Floats:
@@ -41,11 +43,13 @@ class Orbits:
 
         An orbit is a piece of the Fermi surface, turned by a right angle and scaled by ℓ².
         """
-        rows_in_a_period = len(self.model.bonds) if self.across == len(self.model.grid) - 1 else 1
+        rows_in_a_period = (
+            self.geometry.row_kinds if self.across == len(self.geometry.grid) - 1 else 1
+        )
         whole_zone = 1 / (self.flux * rows_in_a_period)
-        magnetic_length = math.sqrt(FLUX_QUANTUM / (2 * math.pi * abs(self.model.field)))
-        cell_area = self.flux * FLUX_QUANTUM / abs(self.model.field)
-        step = cell_area / np.linalg.norm(self.model.cell_steps[self.across, :2])
+        magnetic_length = math.sqrt(FLUX_QUANTUM / (2 * math.pi * abs(self.tesla)))
+        cell_area = self.flux * FLUX_QUANTUM / abs(self.tesla)
+        step = cell_area / np.linalg.norm(self.geometry.cell_steps[self.across, :2])
         widths = (
             bands.pockets[self.across, bands.bins_of(energies)] * whole_zone
             + _TAIL * magnetic_length / step
@@ -53,20 +57,25 @@ class Orbits:
         return np.where(widths < whole_zone, widths, np.inf)
 
 
-def orbits_along(model: Model, axis: int) -> Orbits | None:
+def orbits_along(system: System, axis: int) -> Orbits | None:
     """None unless the field threads one periodic plane of the lattice, which holds this axis.
 
     Along an open edge the orbits skip, and carry a wave as far as it would go without the field.
     """
-    if not model.field:
+    geometry, tesla = system.geometry, system.field.tesla
+    if not tesla:
         return None
-    steps = model.cell_steps
+    steps = geometry.cell_steps
     fluxes = {
-        plane: abs(model.field * np.cross(steps[plane[0]], steps[plane[1]])[2]) / FLUX_QUANTUM
-        for plane in itertools.combinations(range(len(model.grid)), 2)
+        plane: abs(tesla * np.cross(steps[plane[0]], steps[plane[1]])[2]) / FLUX_QUANTUM
+        for plane in itertools.combinations(range(len(geometry.grid)), 2)
     }
     pierced = [plane for plane, flux in fluxes.items() if flux > 1e-9 * max(fluxes.values())]
     if len(pierced) != 1 or axis not in pierced[0]:
         return None
     (across,) = set(pierced[0]) - {axis}
-    return Orbits(model, axis, across, fluxes[pierced[0]]) if model.periodic[across] else None
+    return (
+        Orbits(geometry, tesla, axis, across, fluxes[pierced[0]])
+        if geometry.periodic[across]
+        else None
+    )

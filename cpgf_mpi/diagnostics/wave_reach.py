@@ -13,8 +13,8 @@ import numpy as np
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.hamiltonian.scattering import mean_shifts, scattering_rates
 from cpgf_mpi.hamiltonian.system import System
-from cpgf_mpi.lattices.band_survey import BandSurvey, survey, top_speed
-from cpgf_mpi.lattices.bands import BlochModel, bloch_model
+from cpgf_mpi.lattices.band_survey import BandSurvey, survey
+from cpgf_mpi.lattices.bands import BlochHamiltonian
 
 _RIBBON_ORBITALS = 48
 """Open sides are cut to about so many orbitals across, which still shows their edge states."""
@@ -31,21 +31,22 @@ class Waves:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self._model = bloch_model(system.model).shifted(mean_shifts(system))
+        bloch = system.geometry.bloch
+        self._bloch = bloch.shifted(mean_shifts(system)) if bloch else None
 
     @functools.cached_property
     def bulk(self) -> BandSurvey | None:
         """None if the bands are not known.
 
-        That is so if the cell is huge, if vacancies or adatoms in every cell have changed it, or if
+        That is so for a structure, if the cell is huge, if vacancies or adatoms in every cell have changed it, or if
         a landscape moves the bands from place to place.
         """
-        for entry in self.system.disorder:
-            if entry.share == 1 and (entry.removes_sites or entry.added_level):
+        for term in self.system.disorder:
+            if term.share == 1 and (term.removes_sites or term.added_level):
                 return None
-            if not entry.is_uniform and not entry.removes_sites:
+            if not term.is_uniform and not term.removes_sites:
                 return None
-        return survey(self._model)
+        return survey(self._bloch) if self._bloch else None
 
     def damping(self, energies: Floats, broadenings: Floats) -> Floats:
         """What stands for η once disorder scatters at a rate Γ.
@@ -74,7 +75,9 @@ class Waves:
         Those have the shape (energies, bins).
         """
         if not self._surveys:  # then the fastest wave may be at any energy
-            return np.array([top_speed(self._model, axis)]), np.zeros((len(energies), 1))
+            return np.array([self.system.geometry.fastest_speed(axis)]), np.zeros(
+                (len(energies), 1)
+            )
         speeds = np.hstack([bands.speeds[axis] for bands in self._surveys])
         bottoms = np.hstack([bands.edges[:-1] for bands in self._surveys])
         tops = np.hstack([bands.edges[1:] for bands in self._surveys])
@@ -84,30 +87,31 @@ class Waves:
     @functools.cached_property
     def _surveys(self) -> list[BandSurvey]:
         """Between them they hold every wave of the lattice. Empty if that would take too long."""
-        model = self.system.model
-        widths = {
-            axis: model.grid[axis] for axis in self._model.moving_axes if not model.periodic[axis]
-        }
-        if self.bulk is None:
+        geometry = self.system.geometry
+        if self.bulk is None or self._bloch is None:
             return []
+        moving = self._bloch.moving_axes
+        widths = {axis: geometry.grid[axis] for axis in moving if not geometry.periodic[axis]}
         if not widths:
             return [self.bulk]
-        narrowed = _narrowed(widths, len(model.unit_cell.orbitals))
+        narrowed = _narrowed(widths, len(geometry.unit_cell.orbitals))
         if any(narrowed[axis] < min(widths[axis], _NARROWEST_RIBBON) for axis in widths):
             return []
         is_whole = narrowed == widths
-        ribbon = survey(self._ribbon(narrowed, is_whole))
+        ribbon = survey(self._ribbon(self._bloch, narrowed, is_whole))
         if ribbon is None:
             return []
         # A field can close the gaps that a ribbon's width opens.
-        return [ribbon] if is_whole and not model.field else [ribbon, self.bulk]
+        return [ribbon] if is_whole and not self.system.has_flux else [ribbon, self.bulk]
 
-    def _ribbon(self, widths: dict[int, int], is_whole: bool) -> BlochModel:
-        model = self.system.model
-        ribbon, cells = self._model.cut(widths)
+    def _ribbon(
+        self, bulk: BlochHamiltonian, widths: dict[int, int], is_whole: bool
+    ) -> BlochHamiltonian:
+        geometry = self.system.geometry
+        ribbon, cells = bulk.cut(widths)
         # Graphene of an odd width lacks a site in each row.
-        if is_whole and len(model.bonds) > 1 and 0 in widths:
-            exists = model.exists(range(cells[:, 1].max() + 1))
+        if is_whole and geometry.row_kinds > 1 and 0 in widths:
+            exists = geometry.exists(range(cells[:, 1].max() + 1))
             return ribbon.only(exists[cells[:, 1], ribbon.component, cells[:, 0]])
         return ribbon
 

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.chebyshev import Scale
+from cpgf_mpi.engines.stencil_terms import CellTable, tables_of
 from cpgf_mpi.engines.sums import Totals
 from cpgf_mpi.geometry.bipartite import Sublattice
 from cpgf_mpi.geometry.slabs import Slabs
@@ -92,10 +93,17 @@ class Setup:
     """
     pairs_rows: bool = False
     """Whether each slab has an even number of rows."""
+    operators: tuple[Operator, ...] = ()
+    """Those that will be applied, other than h."""
+
+    @functools.cached_property
+    def tables(self) -> list[CellTable]:
+        """The numbers that a stencil needs in every cell, if phases are among them."""
+        return tables_of(self.system, self.operators)
 
     @functools.cached_property
     def slabs(self) -> Slabs:
-        return Slabs.of(self.system.model, self.slab_count, self.pairs_rows)
+        return Slabs.of(self.system.geometry, self.slab_count, self.pairs_rows)
 
     @functools.cached_property
     def h(self) -> Rescaled:
@@ -141,8 +149,6 @@ class Storage:
     """The most fields whose halos are exchanged together."""
     busiest: int = 2
     """The most fields that one pass works on, accumulators included."""
-    operators: int = 1
-    """How many are applied, h included."""
 
     def block_bytes(self, setup: Setup, rows: int) -> int:
         """Of all blocks, over `rows` rows and without padding."""
@@ -183,7 +189,7 @@ class Engine(ABC):
         self.strip = strip
         self.storage = storage
         self.halo = halo
-        self.model = setup.system.model
+        self.geometry = setup.system.geometry
         self.slabs = setup.slabs
         self._halo_buffers = self._host_array(
             storage.halo_bytes(setup, halo) // setup.row_dtype.itemsize
@@ -205,7 +211,7 @@ class Engine(ABC):
         """
 
     @abstractmethod
-    def census(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
+    def site_counts(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
         """The strip's present orbitals, or a sublattice's, with shape (slabs, components)."""
 
     # ---- Operations on vectors
@@ -314,7 +320,7 @@ class Engine(ABC):
 
     def wrap_halos(self, names: Sequence[str], depth: int) -> None:
         """Fill the halos of a strip that is the whole lattice, from its own other end."""
-        if self.model.rows_wrap:
+        if self.geometry.rows_wrap:
             lowest, highest = self.pack_halos(names, depth).outgoing
             self._write_halos(names, depth, (highest, lowest))
 
@@ -322,7 +328,7 @@ class Engine(ABC):
         self, names: Sequence[str], depth: int, buffers: Sequence[NDArray[Any]]
     ) -> None:
         for rows, buffer in zip(self._halo_rows(depth), buffers, strict=True):
-            if self.model.rows_wrap or 0 <= rows.start < self.model.rows:
+            if self.geometry.rows_wrap or 0 <= rows.start < self.geometry.rows:
                 for name, values in zip(names, buffer, strict=True):
                     self.write(name, rows, values)
 

@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.engines.base import Engine, Footprint, Pass, Portion, Setup, Storage, Vector
-from cpgf_mpi.engines.stencil_terms import reach_of
 from cpgf_mpi.geometry.bipartite import Sublattice
-from cpgf_mpi.hamiltonian.matrices import entries_of, matrix_of_elements
+from cpgf_mpi.hamiltonian.matrices import Numbering
 from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.starts import Start
@@ -30,7 +29,7 @@ class ReferenceEngine(Engine):
     def __init__(self, setup: Setup, strip: range, storage: Storage, halo: int) -> None:
         super().__init__(setup, strip, storage, halo)
         components, columns = setup.system.row_shape
-        rows = self.model.rows
+        rows = self.geometry.rows
         self._all_rows = range(rows)
         self._own = slice(strip.start, strip.stop)
         self._fields = {
@@ -44,17 +43,12 @@ class ReferenceEngine(Engine):
         }
 
     def load(self, realisation: Realisation, probe: Start, copy: int = 0) -> None:
-        self._present = realisation.present(self._all_rows)
-        self._entries = entries_of(realisation, self._present)
-        self._matrix_of = functools.cache(self._matrix)
+        numbering = Numbering(realisation)
+        self._present = numbering.present
+        self._matrix_of = functools.cache(numbering.matrix)
         self._probe = probe
 
-    def _matrix(self, operator: Operator) -> Any:
-        if operator.elements:
-            return matrix_of_elements(self.setup.system, self._present, operator)
-        return self._entries.matrix(operator)
-
-    def census(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
+    def site_counts(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
         counted = self._present & self._slots_of(sublattice)
         return self.slabs.totals(self.strip, counted[self._own].sum(axis=2))
 
@@ -123,7 +117,7 @@ class ReferenceEngine(Engine):
         return np.take(self._fields[name], rows, axis=0, out=out)
 
     def write(self, name: str, rows: range, values: NDArray[Any]) -> None:
-        self._fields[name][np.array(rows) % self.model.rows] = values
+        self._fields[name][np.array(rows) % self.geometry.rows] = values
 
     def read_block(self, name: str, entry: tuple[int, int], rows: range) -> NDArray[Any]:
         return np.take(self._blocks[name][entry], rows, axis=0)
@@ -165,7 +159,7 @@ class ReferenceBackend:
         return self
 
     def halo_rows(self, system: System, steps: int) -> int:
-        return steps * reach_of(system).rows
+        return steps * system.reach.rows
 
     def depth(self, setup: Setup, rows: int, storage: Storage, asked: int | None) -> int:
         return asked or 1
@@ -174,7 +168,7 @@ class ReferenceBackend:
         return 1
 
     def footprint(self, setup: Setup, rows: int, storage: Storage) -> Footprint:
-        all_rows = setup.system.model.rows
+        all_rows = setup.system.geometry.rows
         fields = len(storage.fields) * all_rows * setup.row_bytes
         halos = storage.halo_bytes(setup, self.halo_rows(setup.system, setup.depth))
         return Footprint(fields + halos + storage.block_bytes(setup, all_rows))

@@ -11,6 +11,7 @@ Crystalline regions and repeated cells come out as runs, which are far smaller a
 with the same bonds, as in the copies of a cell, share their terms.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -22,10 +23,10 @@ from numpy.typing import NDArray
 from cpgf_mpi.base.arrays import Indices
 from cpgf_mpi.base.jit import compiled, inlined
 from cpgf_mpi.engines.base import Setup
+from cpgf_mpi.geometry.sites import HERE
 from cpgf_mpi.geometry.sparse.cell import SLICE
-from cpgf_mpi.geometry.sparse.geometry import SparseGrid
-from cpgf_mpi.geometry.sparse.sample import weighted_links
-from cpgf_mpi.hamiltonian.operators import HERE, Operator
+from cpgf_mpi.geometry.sparse.geometry import SparseGeometry
+from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.hamiltonian.realisation import Realisation
 
 EVEN, RUN, GATHER = 0, 1, 2
@@ -64,19 +65,30 @@ class Packing:
     """2 if a row holds its real parts and then its imaginary parts, and else 1."""
 
     @property
-    def model(self) -> SparseGrid:
-        model = self.setup.system.model
-        assert isinstance(model, SparseGrid)
-        return model
+    def geometry(self) -> SparseGeometry:
+        geometry = self.setup.system.geometry
+        assert isinstance(geometry, SparseGeometry)
+        return geometry
+
+    @property
+    def reach(self) -> int:
+        """The most rows that a step looks across."""
+        return self.setup.system.reach.rows
+
+    @property
+    def bonds_a_slot(self) -> float:
+        """The most terms that a slot of the fullest row has on average, padding included."""
+        system = self.setup.system
+        return self.geometry.summary.padded_bonds + 2 * len(system.stencil[0]) / system.row_shape[0]
 
     @property
     def pitch(self) -> int:
         """From one line to the next."""
-        return SLICE * math.ceil(self.model.row_shape[1] / SLICE)
+        return SLICE * math.ceil(self.setup.system.row_shape[1] / SLICE)
 
     @property
     def row_slots(self) -> int:
-        return self.model.row_shape[0] * self.pitch
+        return self.setup.system.row_shape[0] * self.pitch
 
     @property
     def row_stride(self) -> int:
@@ -84,7 +96,7 @@ class Packing:
 
     @property
     def largest_offset(self) -> int:
-        return self.model.row_reach * self.row_stride + self.row_slots
+        return self.reach * self.row_stride + self.row_slots
 
     @property
     def offset_dtype(self) -> np.dtype[Any]:
@@ -94,28 +106,48 @@ class Packing:
     def operator_row_bytes(self) -> float:
         """Of one row of one operator, if all its terms are gathers. Runs only make it less."""
         entry = self.offset_dtype.itemsize + self.setup.row_dtype.itemsize
-        return self.row_slots * (self.model.summary.padded_bonds * entry + 24 / SLICE)
+        return self.row_slots * (self.bonds_a_slot * entry + 24 / SLICE)
 
     def operator_bytes(self, rows: int) -> int:
         """Of one operator on so many rows."""
-        unlike = min(rows, self.model.unlike_rows)
+        most = self.geometry.rows_a_copy + 2 * self._edge_rows
+        has_profile = any(operator.profile for operator in self.setup.operators)
+        unlike = min(rows, most if self._rows_repeat and not has_profile else self.geometry.rows)
         return math.ceil(unlike * self.operator_row_bytes) + 8 * rows
 
     @property
+    def _rows_repeat(self) -> bool:
+        """Whether the copies of a cell have the same bonds, but for those near the ends."""
+        return not (self.setup.system.field or self.setup.system.bond_terms)
+
+    @property
+    def _edge_rows(self) -> int:
+        """The rows at either end whose bonds are cut off, or twisted."""
+        return 0 if self.geometry.rows_wrap and not self.setup.system.twist else self.reach
+
+    def _first_alike(self, rows: Indices, operator: Operator) -> Indices:
+        """For each row, the first whose bonds are the same, with their ends counted from itself."""
+        if not self._rows_repeat or operator.profile:
+            return rows
+        edge, geometry = self._edge_rows, self.geometry
+        is_inner = (edge <= rows) & (rows < geometry.rows - edge)
+        return np.where(is_inner, edge + (rows - edge) % geometry.rows_a_copy, rows)
+
+    @functools.cached_property
     def has_energies(self) -> bool:
-        return self.model.summary.has_onsite or bool(self.setup.system.disordered_components)
+        return self.setup.system.has_energies
 
     def pieces(self, stored: range) -> Iterator[tuple[range, range | None]]:
         """Some rows of a strip and its halos, each with the structure's rows that they repeat.
 
         There are none beyond an open edge.
         """
-        model, first = self.model, stored.start
+        geometry, first = self.geometry, stored.start
         while first < stored.stop:
-            turn, row = divmod(first, model.rows)
-            span = range(row, min(row + stored.stop - first, model.rows))
-            for rows in model.pieces(span):
-                is_inside = turn == 0 or model.rows_wrap
+            turn, row = divmod(first, geometry.rows)
+            span = range(row, min(row + stored.stop - first, geometry.rows))
+            for rows in geometry.pieces(span):
+                is_inside = turn == 0 or geometry.rows_wrap
                 yield range(first, first + len(rows)), rows if is_inside else None
                 first += len(rows)
 
@@ -129,9 +161,7 @@ class Packing:
 
     def energies(self, realisation: Realisation, rows: range) -> NDArray[Any]:
         """The diagonal of H - centre, padded. The centre goes before the numbers are rounded."""
-        energies = realisation.onsite(rows) - self.setup.scale.centre
-        if self.model.summary.has_onsite:
-            energies += self.model.energies(rows)
+        energies = realisation.energies(rows, zero=self.setup.scale.centre)
         return self.padded(energies.astype(self.setup.dtype))
 
     def diagonal_of(self, operator: Operator) -> tuple[float, float]:
@@ -142,24 +172,39 @@ class Packing:
 
     def pack(self, realisation: Realisation, operator: Operator, strip: range) -> PackedStrip:
         """The rest of an operator, on a strip and its halos. Rows that no step writes are empty."""
-        halo = self.setup.depth * self.model.row_reach
-        written = halo - self.model.row_reach if operator == self.setup.h else 0
+        halo = self.setup.depth * self.reach
+        written = halo - self.reach if operator == self.setup.h else 0
         stored = np.arange(strip.start - halo, strip.stop + halo)
         is_written = (strip.start - written <= stored) & (stored < strip.stop + written)
-        if not self.model.rows_wrap:
-            is_written &= (stored >= 0) & (stored < self.model.rows)
-        alike = self.model.first_alike(stored[is_written] % self.model.rows)
+        if not self.geometry.rows_wrap:
+            is_written &= (stored >= 0) & (stored < self.geometry.rows)
+        alike = self._first_alike(stored[is_written] % self.geometry.rows, operator)
         unlike, place = np.unique(alike, return_inverse=True)
 
         parts = [self._empty_row()]
         for run in np.split(unlike, np.flatnonzero(np.diff(unlike) > 1) + 1):
-            for rows in self.model.pieces(range(run[0], run[-1] + 1)):
-                links = weighted_links(realisation, operator, rows)
-                value = links.value.astype(self.setup.row_dtype)
-                parts.append(self._packed(len(rows), links.start, links.row_step, links.end, value))
+            for rows in self.geometry.pieces(range(run[0], run[-1] + 1)):
+                parts.append(self._packed(len(rows), *self._elements(realisation, operator, rows)))
         first_slice = np.zeros(len(stored), np.int64)
         first_slice[is_written] = (1 + place) * (self.row_slots // SLICE)
         return PackedStrip(_joined(parts), first_slice)
+
+    def _elements(
+        self, realisation: Realisation, operator: Operator, rows: range
+    ) -> list[NDArray[Any]]:
+        """The arguments of `_packed` for the bonds of some rows, each in both directions."""
+        in_row, none = math.prod(self.setup.system.row_shape), np.empty(0, np.int64)
+        parts = [(none, none, none, np.empty(0, self.setup.row_dtype))]
+        for bonds in self.setup.system.bonds(rows, operator):
+            row, start, row_step, end = (array.ravel() for array in bonds.ends[:4])
+            first = (row - rows.start) * in_row
+            values = realisation.elements(operator, bonds).ravel().astype(self.setup.row_dtype)
+            parts.append((first + start, row_step, end, values))
+            if not bonds.has_conjugates:  # a structure's stencil stays within its sites
+                parts.append(
+                    (first + end, row_step, start, operator.conjugate_sign * values.conj())
+                )
+        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
 
     def _empty_row(self) -> Packed:
         none = np.empty(0, np.int64)
@@ -168,8 +213,8 @@ class Packing:
     def _packed(
         self, rows: int, start: Indices, row_step: Indices, end: Indices, value: NDArray[Any]
     ) -> Packed:
-        columns = self.model.row_shape[1]
-        padding, in_row = self.pitch - columns, math.prod(self.model.row_shape)
+        columns = self.setup.system.row_shape[1]
+        padding, in_row = self.pitch - columns, math.prod(self.setup.system.row_shape)
         target = start + start // columns * padding
         offset = row_step * self.row_stride + end + end // columns * padding
         offset -= target - start // in_row * self.row_slots

@@ -3,11 +3,15 @@
 import functools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.geometry.base import Bond
-from cpgf_mpi.hamiltonian.operators import HERE, Operator
+from cpgf_mpi.geometry.bonds import Bond, RepeatedBonds, Stencil, by_kind_of_row
+from cpgf_mpi.geometry.sites import HERE
+from cpgf_mpi.hamiltonian.operators import HAMILTONIAN, Operator
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.system import System
 
@@ -21,9 +25,11 @@ class CellTable(NamedTuple):
     bond: int | None
     part: int
     """The component; or for a bond, 0 for its real part and 1 for its imaginary part."""
+    operator: Operator = HAMILTONIAN
+    """The operator whose element it is. Most need none of their own, and weigh those of H."""
 
 
-class Term(NamedTuple):
+class StencilTerm(NamedTuple):
     """A weight times a component (`plane`) of the cell at (x, layer, row), times a table."""
 
     table: int
@@ -39,94 +45,135 @@ class Hop(NamedTuple):
 
     kind: int
     target: int
-    term: Term
+    term: StencilTerm
     weight: complex
     path: Bond | None = None
     """The bond as it leaves the target, if it has a phase that no table holds."""
 
 
-class Reach(NamedTuple):
-    """How many columns and how many rows one step looks across."""
+def tables_of(
+    system: System, operators: Sequence[Operator], with_phases: bool = True
+) -> list[CellTable]:
+    """The tables of H, and then those of the `operators`.
 
-    columns: int
-    rows: int
-
-
-def reach_of(system: System) -> Reach:
-    shifts = system.shifts
-    columns = max((abs(x) for x, _, _ in shifts), default=0)
-    rows = max((abs(row) for _, _, row in shifts), default=0)
-    return Reach(columns, rows)
-
-
-def tables_of(system: System, with_phases: bool = True) -> list[CellTable]:
-    """Without `with_phases`, a bond of the clean lattice gets none for its phase alone."""
+    Without `with_phases`, a bond of the clean lattice gets none for a separable phase alone.
+    """
     tables = [CellTable(None, component) for component in system.disordered_components]
-    own_orbitals, _ = system.model.row_shape
-    for number, bond in enumerate(system.bonds[0]):
-        is_clean = max(bond.start, bond.end) < own_orbitals and not system.bond_disorder(bond)
-        stores_phase = system.has_phase(number) and (with_phases or not is_clean)
-        if stores_phase or number in system.wiring.set_bonds:
-            parts = (_REAL, _IMAGINARY) if system.is_complex else (_REAL,)
+    parts = (_REAL, _IMAGINARY) if system.is_complex else (_REAL,)
+    for number, bond in enumerate(system.stencil[0]):
+        terms = [system.disorder[place] for place in system.terms_on(bond)]
+        is_clean = max(bond.start, bond.end) < system.geometry.component_count and not terms
+        stores_phase = _has_phase(system, system.stencil, number) and (with_phases or not is_clean)
+        if stores_phase or number in system.wiring.set_bonds or any(t.adds_phases for t in terms):
             tables += [CellTable(number, part) for part in parts]
-        elif system.bond_disorder(bond):
+        elif terms:
             sizes = {_REAL: bond.value.real, _IMAGINARY: bond.value.imag}
             tables += [CellTable(number, part) for part, size in sizes.items() if size]
+    for operator in operators:
+        varying = _own_tables(system, operator)
+        tables += [CellTable(number, part, operator) for number in varying for part in parts]
     return tables
+
+
+def _has_phase(system: System, stencil: Stencil, number: int) -> bool:
+    return any(system.has_separable_phase(bonds[number]) for bonds in stencil)
+
+
+def _own_tables(system: System, operator: Operator) -> list[int]:
+    """The numbers of the bonds whose elements are no constant, nor a constant times those of H."""
+    stencil = system.stencil_of(operator)
+    numbers = range(len(stencil[0]))
+    if not operator.elements:
+        is_moved = operator.reads_displacements and system.displacing_terms
+        return [number for number in numbers if is_moved and any(stencil[0][number].vector)]
+    phased = {place for place in system.bond_terms if system.disorder[place].adds_phases}
+    return [
+        number
+        for number in numbers
+        if operator.profile
+        or _has_phase(system, stencil, number)
+        or phased.intersection(system.terms_on(stencil[0][number]))
+    ]
 
 
 def table_values(
     realisation: Realisation, rows: range, tables: Sequence[CellTable]
 ) -> Iterator[Floats]:
-    """Of each table in turn, with shape (rows, columns)."""
+    """The values of each table in turn, with shape (rows, columns)."""
+    system = realisation.system
     onsite = functools.cache(functools.partial(realisation.onsite, rows))
-    hopping = functools.lru_cache(maxsize=1)(functools.partial(realisation.hopping, rows))
-    for number, part in tables:
+    kinds = by_kind_of_row(system.sites(rows))
+
+    @functools.lru_cache(maxsize=1)
+    def elements(operator: Operator, number: int) -> NDArray[Any]:
+        values = np.empty((len(rows), system.row_shape[1]), complex if system.is_complex else float)
+        for first, sites in enumerate(kinds):
+            bonds = RepeatedBonds(sites, system.stencil_of(operator), number)
+            values[first :: system.row_kinds] = realisation.elements(operator, bonds)
+        return values
+
+    for number, part, operator in tables:
         if number is None:
             yield onsite()[:, part]
         else:
-            yield hopping(number).imag if part == _IMAGINARY else hopping(number).real
+            values = elements(operator, number)
+            yield values.imag if part == _IMAGINARY else values.real
 
 
 def hops_of(system: System, operator: Operator, tables: Sequence[CellTable]) -> Iterator[Hop]:
-    """A kind may lie beyond the number of kinds, or below zero."""
-    energy_tables: dict[int, int] = {}
-    bond_tables: dict[int, list[tuple[int, complex]]] = defaultdict(list)
-    for table, (number, part) in enumerate(tables):
-        if number is None:
-            energy_tables[part] = table
-        else:
-            bond_tables[number].append((table, 1j**part))
-
-    for kind, bonds in enumerate(system.bonds):
-        if on_site := operator.weight(HERE):
-            for component, energy in enumerate(system.energies):
-                term = Term(CONSTANT, 0, component, 0, 0, 0)
-                yield Hop(kind, component, term, on_site * (energy - operator.zero))
-                if component in energy_tables:
-                    table = energy_tables[component]
-                    yield Hop(kind, component, term._replace(table=table), on_site)
-        for element in operator.elements:
-            if shift := system.model.nearest_image(element.shift):
-                term = Term(CONSTANT, 0, element.end, *shift)
-                yield Hop(kind, element.start, term, element.value)
+    """The terms of an operator. A kind may lie beyond the number of kinds, or below zero."""
+    yield from _diagonal_hops(system, operator, tables)
+    own = _tables_by_bond(tables, operator) if operator != HAMILTONIAN else {}
+    shared = {} if operator.elements else _tables_by_bond(tables, HAMILTONIAN)
+    stencil = system.stencil_of(operator)
+    for kind, bonds in enumerate(stencil):
         for number, bond, (x, layer, row) in live_bonds(system, bonds):
-            out, back = operator.weight(bond.vector), operator.reverse_weight(bond.vector)
+            is_weighted = not operator.elements and number not in own
+            out = operator.weight(bond.vector) if is_weighted else 1.0
+            back = operator.conjugate_sign * out
+            parts = own.get(number) or shared.get(number)
             path = way_back = None
-            if number not in bond_tables and system.has_phase(number):
+            if not parts and _has_phase(system, stencil, number):
                 path, way_back = bond, bond.reversed()
-            for table, value in bond_tables.get(number) or [(CONSTANT, complex(bond.value))]:
-                term = Term(table, 0, bond.end, x, layer, row)
+            for table, value in parts or [(CONSTANT, complex(bond.value))]:
+                term = StencilTerm(table, 0, bond.end, x, layer, row)
                 yield Hop(kind, bond.start, term, out * value, path)
-                reverse = Term(table, table != CONSTANT, bond.start, -x, -layer, -row)
-                yield Hop(kind + row, bond.end, reverse, back * value.conjugate(), way_back)
+                if not bond.is_diagonal:
+                    reverse = StencilTerm(table, table != CONSTANT, bond.start, -x, -layer, -row)
+                    yield Hop(kind + row, bond.end, reverse, back * value.conjugate(), way_back)
+
+
+def _diagonal_hops(
+    system: System, operator: Operator, tables: Sequence[CellTable]
+) -> Iterator[Hop]:
+    """The terms that come from the on-site energies of H."""
+    if not (weight := operator.weight(HERE)):
+        return
+    energy_tables = {table.part: place for place, table in enumerate(tables) if table.bond is None}
+    for kind in range(system.row_kinds):
+        for component, energy in enumerate(system.energies):
+            term = StencilTerm(CONSTANT, 0, component, 0, 0, 0)
+            yield Hop(kind, component, term, weight * (energy - operator.zero))
+            if component in energy_tables:
+                yield Hop(kind, component, term._replace(table=energy_tables[component]), weight)
+
+
+def _tables_by_bond(
+    tables: Sequence[CellTable], operator: Operator
+) -> dict[int, list[tuple[int, complex]]]:
+    """For each bond of an operator, the places of its tables, each with the factor 1 or i."""
+    found: dict[int, list[tuple[int, complex]]] = defaultdict(list)
+    for place, table in enumerate(tables):
+        if table.bond is not None and table.operator == operator:
+            found[table.bond].append((place, 1j**table.part))
+    return dict(found)
 
 
 def live_bonds(
     system: System, bonds: Sequence[Bond]
 ) -> Iterator[tuple[int, Bond, tuple[int, int, int]]]:
-    """Those of one kind of row that join two cells, each with its number and its nearest image."""
+    """The bonds of one kind of row that join two cells, each with its number and its nearest image."""
     for number, bond in enumerate(bonds):
-        shift = system.model.nearest_image(bond.shift)
+        shift = system.geometry.nearest_image(bond.shift)
         if shift is not None and (bond.value or number in system.wiring.set_bonds):
             yield number, bond, shift

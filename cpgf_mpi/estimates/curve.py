@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 import cpgf_mpi
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import listed, spelt, suggest, without_numpy
+from cpgf_mpi.base.schema import format_value, listed, suggest, without_numpy
 from cpgf_mpi.estimates import frames, summaries
 from cpgf_mpi.estimates.labels import (
     BROADENING,
@@ -87,7 +87,7 @@ class Curve:
         if name in ("x", "y", "z") and self.position is not None:
             return self.position[:, "xyz".index(name)]
         remedy = suggest(str(name), (axis.name for axis in self.axes))
-        raise InputError(f"this curve has no axis {spelt(name)}; {remedy}")
+        raise InputError(f"this curve has no axis {format_value(name)}; {remedy}")
 
     def __getattr__(self, name: str) -> NDArray[Any]:
         if name in vars(self).get("labels", ()):
@@ -141,7 +141,9 @@ class Curve:
         if column.dtype.kind not in "if":
             return np.array([hashable(label) == hashable(wanted) for label in column], bool)
         if isinstance(wanted, str):
-            raise InputError(f"{name} = {spelt(wanted)} must be a plain number, in its axis's unit")
+            raise InputError(
+                f"{name} = {format_value(wanted)} must be a plain number, in its axis's unit"
+            )
         return np.asarray(np.isclose(column, wanted, rtol=1e-9, atol=1e-12))
 
     def at(self, chosen: NDArray[np.bool_] | NDArray[np.int64]) -> "Curve":

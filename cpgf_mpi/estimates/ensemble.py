@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 from cpgf_mpi.base.chebyshev import Scale
 from cpgf_mpi.base.schema import FrozenDict
 from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES
+from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.hamiltonian.named_operators import OperatorSettings, named_operator
 from cpgf_mpi.hamiltonian.operators import CellOperator
-from cpgf_mpi.hamiltonian.system import Need, System
-from cpgf_mpi.models.choice import Model
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.run_settings import RunSettings
 from cpgf_mpi.stages.estimator import Estimator
 
@@ -39,7 +39,7 @@ class Ensemble:
     def serving(self, estimator: Estimator) -> "Ensemble":
         """With the vectors and the twist that an estimator needs."""
         system = self.system.twisted(estimator.seam_twist)
-        if estimator.need is not system.need:
+        if estimator.need != system.need:
             system = replace(system, need=estimator.need)
         return self if system is self.system else replace(self, system=system)
 
@@ -48,8 +48,8 @@ class Ensemble:
         return named_operator(self.system, self.operators, key, name)
 
     @property
-    def model(self) -> Model:
-        return self.system.model
+    def geometry(self) -> Geometry:
+        return self.system.geometry
 
     @functools.cached_property
     def scale(self) -> Scale:
@@ -70,9 +70,9 @@ class Ensemble:
     @property
     def stands_for_infinite_lattice(self) -> bool:
         """The mean over twists of a clean lattice does, if there are enough for an error bar."""
-        is_clean = not self.system.disorder and not self.model.region
+        is_clean = not self.system.disorder and not self.geometry.region
         twists = self.run.realisations or self.run.random_vectors or 1
-        return self.model.has_random_twist and is_clean and twists >= ENOUGH_SAMPLES
+        return self.system.twist.is_random and is_clean and twists >= ENOUGH_SAMPLES
 
     def sampling(self, estimator: Estimator, realisations: int | None = None) -> Sampling:
         """An estimator's samples: at first, or once a target has raised the `realisations`."""
@@ -94,11 +94,7 @@ class Ensemble:
         sampling = self.sampling(estimator)
         return sampling.realisations if self.system.is_random else sampling.count
 
-    @functools.cached_property
-    def _has_complex_h(self) -> bool:
-        return replace(self.system, need=Need.NOTHING).is_complex
-
     def distribution(self, estimator: Estimator) -> str:
         """Of the random vectors. With a complex H, phases have up to half the variance of signs."""
-        quieter = "phases" if self._has_complex_h and not estimator.prefers_signs else "signs"
+        quieter = "phases" if self.system.has_complex_h and not estimator.prefers_signs else "signs"
         return self.run.distribution or quieter

@@ -10,7 +10,7 @@ from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.labels import ErrorSource
 from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES, Average, Samples
-from cpgf_mpi.estimates.slab_rules import correlated_rows, obstacle_to_slabs, pairs_rows
+from cpgf_mpi.estimates.slab_rules import correlated_rows, pairs_rows, reason_against_slabs
 from cpgf_mpi.geometry.slabs import Slabs
 from cpgf_mpi.stages.estimator import Estimator
 
@@ -39,19 +39,19 @@ class ErrorBars:
         disordered = ensemble.system.is_random
         average = Average(samples, disordered)
         independent = samples.independent(disordered)
-        obstacle: str | None = "there are enough samples"
+        reason: str | None = "there are enough samples"
         if independent < ENOUGH_SAMPLES:
-            obstacle = obstacle_to_slabs(ensemble, estimator, least_broadening)
-        if not obstacle and not samples.slabs:
-            obstacle = "the run kept no spatial blocks"
+            reason = reason_against_slabs(ensemble, estimator, least_broadening)
+        if not reason and not samples.slabs:
+            reason = "the run kept no spatial blocks"
 
         source: ErrorSource | None
-        if not obstacle:
+        if not reason:
             source, note = "spatial blocks", "error bars from spatial blocks"
-            if not ensemble.model.repeats_along_rows:
+            if not ensemble.geometry.repeats_along_rows:
                 note += "; they include how the structure itself varies from block to block"
         elif len(average.groups) == 1:
-            source, note = None, f"no error bars: there is one sample, and {obstacle}"
+            source, note = None, f"no error bars: there is one sample, and {reason}"
         elif disordered and independent > 1:
             source, note = "realisations", f"error bars from {independent} realisations"
         else:
@@ -66,9 +66,9 @@ class ErrorBars:
         """For weight that has moved so many nm before it is shared out among the slabs."""
         if self.source != "spatial blocks":
             return self
-        model, note = self.ensemble.model, self.note
-        spread = distance * float(np.linalg.norm(np.linalg.pinv(model.cell_steps)[:, -1]))
-        if _FEWEST_WAVES * _SHORTEST_WAVE * spread > model.rows:
+        geometry, note = self.ensemble.geometry, self.note
+        spread = distance * float(np.linalg.norm(np.linalg.pinv(geometry.cell_steps)[:, -1]))
+        if _FEWEST_WAVES * _SHORTEST_WAVE * spread > geometry.rows:
             note += (
                 "; waves cross many blocks, so the bars of late times may be off by a factor of 2, "
                 f"which {ENOUGH_SAMPLES} samples would mend"
@@ -81,7 +81,7 @@ class ErrorBars:
             return len(self.average.groups) - 1
         correlated = max(correlated_rows(self.ensemble.system, broadening), self.spread, 1)
         shortest = _SHORTEST_WAVE * correlated
-        waves = min(int(self.ensemble.model.rows / shortest), self._slab_count // 4, _MOST_WAVES)
+        waves = min(int(self.ensemble.geometry.rows / shortest), self._slab_count // 4, _MOST_WAVES)
         return min(2 * max(waves, _FEWEST_WAVES), self._slab_count - 1)
 
     def deviations(self, broadening: float) -> Iterator[Floats]:
@@ -91,7 +91,7 @@ class ErrorBars:
             yield from (factor * deviation for deviation in self.average.deviations())
             return
         count = self.freedom(broadening)
-        slabs = Slabs.of(self.ensemble.model, self._slab_count, self.pairs_rows)
+        slabs = Slabs.of(self.ensemble.geometry, self._slab_count, self.pairs_rows)
         for wave in longest_waves(slabs, count) / math.sqrt(count):
             deviation = np.zeros_like(self.average.record)
             for seed, batch in self.samples.slabs.items():

@@ -29,7 +29,7 @@ _NOTICED = 0.5
 """The share of an error bar from which a truncation error is worth a warning."""
 
 
-class Sites(NamedTuple):
+class LabelledSites(NamedTuple):
     """The orbitals that a local quantity has values on."""
 
     names: list[str]
@@ -70,7 +70,7 @@ class Form:
     """The labels that all its values share, such as a temperature."""
     energy_axis: Axis | None = ENERGY
     """None if the values have no energy, broadening or number of moments."""
-    sites: Sites | None = None
+    sites: LabelledSites | None = None
     labels: Mapping[Axis, NDArray[Any]] = field(default_factory=dict)
     """Those of each channel, such as its momentum."""
     is_complex: bool = False

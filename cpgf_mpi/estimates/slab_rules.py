@@ -5,7 +5,6 @@ import math
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES
 from cpgf_mpi.hamiltonian.system import System
-from cpgf_mpi.lattices.band_survey import fastest_speed
 from cpgf_mpi.stages.estimator import Estimator
 
 _FEWEST_ROWS = 128
@@ -20,29 +19,29 @@ def slabs_to_keep(ensemble: Ensemble, estimator: Estimator, widest_broadening: f
     """1 if they could give no error bar, or if none is wanted of them."""
     if ensemble.independent_samples(estimator) >= ENOUGH_SAMPLES:
         return 1
-    if obstacle_to_slabs(ensemble, estimator, widest_broadening):
+    if reason_against_slabs(ensemble, estimator, widest_broadening):
         return 1
     count = _affordable_slabs(estimator)
     return min(count, _MOST_POOLED_SLABS) if estimator.pooled else count
 
 
-def obstacle_to_slabs(ensemble: Ensemble, estimator: Estimator, broadening: float) -> str | None:
+def reason_against_slabs(ensemble: Ensemble, estimator: Estimator, broadening: float) -> str | None:
     """Why they cannot stand for independent samples, if they cannot."""
-    system, model = ensemble.system, ensemble.model
-    side = model.side_name(len(model.grid) - 1)
+    system, geometry = ensemble.system, ensemble.geometry
+    side = geometry.side_name(len(geometry.grid) - 1)
     if not system.is_random and (ensemble.is_exact or not estimator.is_trace):
         return "nothing in this job is random"
     if estimator.is_local:
         return "this quantity has no spatial blocks"
     if not ensemble.run.spatial_blocks:
         return "run.spatial_blocks is off"
-    if obstacle := system.obstacle_to_slabs() or model.obstacle_to_slabs():
-        return obstacle
-    if model.rows < _FEWEST_ROWS:
+    if reason := system.reason_against_slabs() or geometry.reason_against_slabs():
+        return reason
+    if geometry.rows < _FEWEST_ROWS:
         return f"the lattice is too short along {side} for enough spatial blocks"
     if not _affordable_slabs(estimator):
         return "spatial blocks of so many moments would take too much memory"
-    ratio = _SHORTEST_SIDE * correlated_rows(system, broadening) / model.rows
+    ratio = _SHORTEST_SIDE * correlated_rows(system, broadening) / geometry.rows
     if ratio > 1:
         return (
             f"spatial blocks are too short at a broadening of {broadening:g} eV, which needs "
@@ -62,9 +61,8 @@ def correlated_rows(system: System, broadening: float) -> float:
 
     It is at least the longest bond, and the range of the disorder's own correlations.
     """
-    longest_bond = max((abs(bond.shift[-1]) for bonds in system.bonds for bond in bonds), default=0)
-    speed = fastest_speed(system, len(system.model.grid) - 1)
-    return max(speed / broadening, longest_bond, system.correlated_rows)
+    speed = system.geometry.fastest_speed(len(system.geometry.grid) - 1)
+    return max(speed / broadening, system.reach.rows, system.correlated_rows)
 
 
 def _affordable_slabs(estimator: Estimator) -> int:

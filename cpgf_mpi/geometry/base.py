@@ -1,89 +1,129 @@
-"""What every model has: a grid of cells with orbitals and bonds, laid out in rows."""
+"""What the rest of the program may ask of a clean sample, be it a lattice or a structure."""
 
+import dataclasses
 import functools
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BeforeValidator, Field, StrictStr
 
-from cpgf_mpi.base.arrays import Floats, Indices
-from cpgf_mpi.base.schema import AnyCase, Refusal, Table, Whole, listed
+from cpgf_mpi.base.arrays import Flags, Floats, Indices
+from cpgf_mpi.base.schema import Refusal
+from cpgf_mpi.geometry.bipartite import Sublattices
+from cpgf_mpi.geometry.bonds import Bond, Bonds, Element, RepeatedBonds, Shift, Stencil
+from cpgf_mpi.geometry.landscape import Landscape
+from cpgf_mpi.geometry.outline import Outline, Slicing, outline_of
+from cpgf_mpi.geometry.places import Places
+from cpgf_mpi.geometry.points import Points
+from cpgf_mpi.geometry.python_values import PythonValues
+from cpgf_mpi.geometry.row_format import RowFormat, Slot
+from cpgf_mpi.geometry.sites import Sites
+from cpgf_mpi.geometry.view import View
+from cpgf_mpi.lattices.bands import BlochHamiltonian
 from cpgf_mpi.lattices.lattice import Lattice
-
-if TYPE_CHECKING:
-    from cpgf_mpi.geometry.landscape import Landscape
-
-Boundary = Annotated[Literal["periodic", "open"], AnyCase]
-Place = Annotated[
-    tuple[Annotated[StrictStr | Whole, Field(union_mode="left_to_right")], ...],
-    BeforeValidator(listed),
-]
-"""A site as a job names it.
-
-That is its coordinates, and in a cell of several sites, a site's name, an orbital's, or both.
-"""
-Slot = tuple[int, int, int]
-"""(row, component, column) in row format."""
+from cpgf_mpi.profiles.boxes import Measure
+from cpgf_mpi.profiles.intervals import Interval
 
 
-@dataclass(frozen=True)
-class Bond:
-    """<start, cell| H |end, cell + shift> = value, and its conjugate.
+class SiteLines(NamedTuple):
+    """Row format as lines of `length` orbitals, which are `step` nm apart along the first axis."""
 
-    `vector` runs from start to end, in nm.
+    starts: Floats
+    step: float
+    length: int
+
+
+class CleanLevel(NamedTuple):
+    """The Fermi energy of the clean sample at some filling, in eV."""
+
+    energy: float
+    gap: float
+    """The gap around it, which is negative in a metal."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Geometry(RowFormat, Places):
+    """The orbitals and the bonds of a clean sample, laid out in rows.
+
+    Its H is the sum of two parts. The first is the same in every cell: the energies of its
+    `unit_cell`, and its `stencil`. The second is listed: `listed_energies` and `listed_bonds`.
     """
 
-    start: int
-    end: int
-    shift: tuple[int, ...]
-    value: complex
-    vector: tuple[float, float, float]
+    shape: str | PythonValues | None = None
+    """The condition that cuts the sample out of the grid."""
+    surveyed: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """What only a visit to the sites can tell, as JSON data by name. A result keeps it."""
 
-    def reversed(self) -> "Bond":
-        """The same bond, from its end to its start."""
-        x, y, z = self.vector
-        shift = tuple(-step for step in self.shift)
-        return Bond(self.end, self.start, shift, self.value.conjugate(), (-x, -y, -z))
+    @functools.cached_property
+    def findings(self) -> dict[Any, Any]:
+        """What terms have worked out about this geometry, since that can take a while."""
+        return {}
 
-
-class Grid(Table, ABC):
-    """Rows run across the last axis.
-
-    A row's columns run along the first axis, then the second of three.
-
-    A chain is folded so that it has columns too: cell n stands at row n % rows of column n // rows.
-    """
-
-    size_key: ClassVar[str] = "cells"
-    """The key that sets its size."""
-    is_stencil: ClassVar[bool] = True
-    """Whether its `bonds`, the same in every cell, are all that it has."""
-    components_are_sublattices: ClassVar[bool] = False
-    """Whether it has two components, and every bond joins one to the other."""
-
-    @property
-    @abstractmethod
-    def grid(self) -> tuple[int, ...]:
-        """The cells along each axis."""
-
-    @property
-    @abstractmethod
-    def periodic(self) -> tuple[bool, ...]: ...
+    # ---- Orbitals
 
     @property
     @abstractmethod
     def unit_cell(self) -> Lattice:
-        """The clean, infinite lattice. Its orbitals are the components, in order."""
+        """The components in order, with their names, sites, spins and common energies."""
 
     @property
+    def component_count(self) -> int:
+        return len(self.unit_cell.orbitals)
+
+    @functools.cached_property
+    def first_of_site(self) -> list[int]:
+        """For each orbital of the cell, the first one of its site."""
+        cell = self.unit_cell
+        return [cell.site_orbitals[site][0] for site in cell.sites]
+
+    @property
+    def spin_degeneracy(self) -> int:
+        return self.unit_cell.spin_degeneracy
+
+    @property
+    def states_a_cell(self) -> int:
+        return self.spin_degeneracy * self.component_count
+
+    @property
+    def orbitals_in_all(self) -> int:
+        """The number of orbitals before a shape or vacancies are cut."""
+        return self.rows * math.prod(self.row_shape)
+
     @abstractmethod
-    def bonds(self) -> tuple[tuple[Bond, ...], ...]:
-        """Those that start in row r are `bonds[r % len(bonds)]`."""
+    def filled(self, rows: range) -> Flags:
+        """Which slots hold an orbital before a shape is cut, in row format."""
+
+    def exists(self, rows: range) -> Flags:
+        """Which slots hold an orbital of the clean sample, in row format."""
+        filled = self.filled(rows)
+        if self.region is not None:
+            filled &= self.region.holds(Sites(self, rows))
+        return filled
+
+    @abstractmethod
+    def count_before(self, rows: Indices, component: int) -> Indices:
+        """How many orbitals of a component lie below each of `rows`."""
+
+    @abstractmethod
+    def orbital_numbers(self, rows: range, components: int) -> Indices:
+        """For each slot, a number that sorts the orbitals as users see them.
+
+        The `components` may go on beyond the cell's own.
+        """
+
+    @property
+    def has_listed_energies(self) -> bool:
+        return False
+
+    def listed_energies(self, rows: range) -> Floats | float:
+        """The on-site energies that differ from cell to cell, in eV and in row format."""
+        return 0.0
+
+    # ---- Positions
 
     @property
     @abstractmethod
@@ -100,7 +140,7 @@ class Grid(Table, ABC):
 
     @abstractmethod
     def positions(self, rows: range) -> Floats:
-        """In nm, in row format with a last axis of 3."""
+        """The positions in nm, in row format with a last axis of 3."""
 
     def coordinates(self, rows: range, components: Sequence[int] | None = None) -> list[Floats]:
         """The x, y and z of all components or of some, as arrays that broadcast to row format."""
@@ -126,16 +166,6 @@ class Grid(Table, ABC):
     def rows_within(self, distance: float) -> int:
         """At most how many rows lie between two orbitals that are so many nm apart."""
 
-    def rows_near(self, rows: range, margin: int) -> list[range]:
-        """The lattice's rows that are within so many of `rows`, each of them once."""
-        start, stop = rows.start - margin, rows.stop + margin
-        parts = [range(max(start, 0), min(stop, self.rows))]
-        if self.rows_wrap and stop - start >= self.rows:
-            return [range(self.rows)]
-        if self.rows_wrap:
-            parts += [range(start + self.rows, self.rows), range(stop - self.rows)]
-        return [part for part in parts if part]
-
     @functools.cached_property
     def periodic_widths(self) -> dict[int, float]:
         """For each periodic axis, the distance in nm between the two faces that it joins."""
@@ -154,154 +184,292 @@ class Grid(Table, ABC):
         row, component, column = slot
         return np.array(self.positions(range(row, row + 1))[0, component, column])
 
-    @abstractmethod
-    def from_array(self, array: NDArray[Any], rows: range) -> NDArray[Any]:
-        """A user's value for every orbital, in row format.
-
-        Raises `ValueError` with the reason if the array does not fit.
-        """
-
-    def relative(self, place: Place, kind: int) -> list[tuple[int, tuple[int, ...]]]:
-        """The components that a pattern means by `place`, each with the shift to its cell.
-
-        The pattern starts at `anchor`, in a row of this kind. Raises `ValueError` as `slots` does.
-        """
-        raise ValueError("needs a lattice of repeated cells")
-
-    @property
-    def anchor(self) -> int:
-        """The component that stands for its cell."""
-        return 0
-
-    def require_geometry(self, key: str) -> None:
-        if not self.unit_cell.has_geometry:
+    def require_positions(self, key: str) -> None:
+        """Refuse a job's key if the orbitals have no positions."""
+        if not self.unit_cell.has_positions:
             why = (
                 "needs the lattice's vectors and positions; for Wannier90, add the .win and "
                 "_centres.xyz files of a run without translate_home_cell, or its _tb.dat"
             )
             raise Refusal(key, None, why)
 
-    @functools.cached_property
-    def findings(self) -> dict[Any, Any]:
-        """What has been worked out about landscapes on this model, since that can take a while."""
-        return {}
-
-    @functools.cached_property
-    def surveyed(self) -> dict[str, Any]:
-        """What only a visit to its sites can tell, as JSON data by name. A result keeps it."""
-        return {}
-
-    @property
-    def scanned_ranges(self) -> dict[str, tuple[float, float]]:
-        """Those of formulas that were read at every orbital. A model may store them."""
-        ranges: dict[str, tuple[float, float]] = self.findings.setdefault("scanned", {})
-        return ranges
+    def require_lattice(self, key: str, value: object, why: str) -> None:
+        """Refuse a job's key unless all cells are alike, and hold one orbital of each name."""
 
     @abstractmethod
-    def slots(self, place: Place) -> list[Slot]:
-        """The orbitals that a job means by `place`.
+    def lines(self, rows: range) -> SiteLines:
+        """The positions in some rows, as evenly spaced lines."""
 
-        Raises `ValueError` with the reason if there are none.
+    @abstractmethod
+    def plane_wave(self, k: Floats, rows: range, component: int) -> NDArray[np.complex128]:
+        """exp(i k·r) on one component, with shape (rows, columns). k is in 1/nm."""
+
+    @abstractmethod
+    def rows_meeting(self, low: Floats, high: Floats) -> range:
+        """Rows that hold every orbital between two corners, and perhaps others."""
+
+    @abstractmethod
+    def typical_positions(self, most: int) -> Floats:
+        """The positions of all orbitals, or of about `most` that stand for them."""
+
+    @property
+    @abstractmethod
+    def cell_area(self) -> float:
+        """The area of a cell's first two vectors as seen along z, in nm²."""
+
+    @property
+    def cell_radius(self) -> float | None:
+        """No point is further than this from a site of each kind; None if sites are irregular."""
+        return None
+
+    @property
+    def cell_length(self) -> float:
+        """The distance after which the orbitals' names repeat, or 0 if they follow no rule."""
+        return 0.0
+
+    @property
+    def volume(self) -> float:
+        """The length, area or volume before a shape is cut, in powers of nm."""
+        return math.sqrt(np.linalg.det(self.supercell @ self.supercell.T))
+
+    @property
+    def site_density(self) -> float:
+        """The sites in a unit of `volume`, where they are densest."""
+        cells = self.orbitals_in_all / self.row_shape[0]
+        return cells * len(self.unit_cell.site_orbitals) / self.volume
+
+    def cells_counted(self, site_counts: Floats) -> float:
+        """The factor on orbitals / components that gives the cells which a plane wave covers.
+
+        `site_counts` are the present orbitals of each component.
         """
+        return 1.0
 
-    def slots_at(self, key: str, places: tuple[Place, ...]) -> list[Slot]:
-        """The orbitals at the places that a job's `key` names."""
-        slots = []
-        for place in places:
-            try:
-                slots += self.slots(place)
-            except ValueError as error:
-                raise Refusal(key, place, str(error)) from None
-        return slots
-
-    def places_at(self, coordinates: tuple[int, ...]) -> list[Place]:
-        """Every site that has these coordinates."""
-        return [(*coordinates, site) for site in dict.fromkeys(self.unit_cell.sites)]
-
-    def side_of(self, axis: int) -> int:
-        """The place of an axis in the job's lists, such as `cells`."""
-        return axis
-
-    def side_name(self, axis: int) -> str:
-        """For messages."""
-        return f"side {self.side_of(axis) + 1}"
-
-    @abstractmethod
-    def name_of(self, slot: Slot) -> str:
-        """The place of an orbital, in words."""
-
-    def names_of(self, slots: Sequence[Slot]) -> list[str]:
-        return [self.name_of(slot) for slot in slots]
-
-    @abstractmethod
-    def shrunk(self, orbitals: float, rows: int) -> Self:
-        """The same material in about `orbitals` orbitals and at most `rows` rows, for timing.
-
-        Not validated.
-        """
+    # ---- Bonds
 
     @property
     @abstractmethod
-    def field(self) -> float:
-        """The magnetic field along z, in T."""
+    def stencil(self) -> Stencil:
+        """The bonds that every cell has."""
 
     @property
-    def field_key(self) -> tuple[str, float]:
-        """The key that asks for the field, and its value."""
-        return "magnetic_field", self.field
+    def row_kinds(self) -> int:
+        """After so many rows the stencil repeats."""
+        return len(self.stencil)
 
     @property
-    def field_splits_spins(self) -> bool:
-        """Whether the field has a Zeeman term, beside its phases."""
+    def has_listed_bonds(self) -> bool:
         return False
 
-    @property
-    def twisted_axes(self) -> list[int]:
-        """Those along which a wave gains a phase on its way round."""
-        return []
+    def listed_bonds(self, rows: range, elements: Sequence[Element] = ()) -> Iterator[Bonds]:
+        """The other bonds that start in some rows; or instead, those of an operator's elements."""
+        return iter(())
+
+    def listed_reach(self, elements: Sequence[Element] = ()) -> int:
+        """The most rows that any of `listed_bonds` crosses."""
+        return 0
+
+    def bonds(self, rows: range) -> Iterator[Bonds]:
+        """All bonds that start in some rows."""
+        yield from RepeatedBonds.of_stencil(Sites(self, rows), self.stencil)
+        yield from self.listed_bonds(rows)
+
+    def pieces(self, rows: range) -> Iterator[range]:
+        """`rows` in pieces whose `bonds` take little memory."""
+        return self.row_chunks(rows)
+
+    @abstractmethod
+    def stencil_of(self, elements: Sequence[Element]) -> Stencil:
+        """The elements of a Hermitian operator that every cell has, each in one direction."""
+
+    @abstractmethod
+    def shifts_between(self, start: int, end: int, cell: tuple[int, ...] | None) -> list[Shift]:
+        """The shifts of the `Element`s that join two components.
+
+        They lead to a job's `cell`, or if that is None, along every bond between the two. Raises
+        `ValueError` with the reason if there is no such pair.
+        """
+
+    def real_bonds(self, rows: range, bond: Bond) -> Flags:
+        """From which cells a bond of the stencil joins two orbitals, with shape (rows, columns)."""
+        return self.filled(rows)[:, bond.start]
+
+    def touches(self, bond: Bond, components: Collection[int]) -> bool:
+        """`Bonds.touching` for a bond of a stencil."""
+        firsts = self.first_of_site
+        if max(bond.start, bond.end) >= len(firsts) or not bond.value:  # not the lattice's own
+            return False
+        if firsts[bond.start] == firsts[bond.end] and not any(bond.shift):
+            return False
+        return bond.start in components or bond.end in components
+
+    def stream_labels(self, bond: Bond) -> tuple[int | str, ...]:
+        """`Bonds.labels` for a bond of a stencil. All bonds between two sites share them."""
+        sites = self.unit_cell.sites
+        return sites[bond.start], sites[bond.end], *bond.shift
 
     @property
-    def has_random_twist(self) -> bool:
-        return False
-
-    def twist_in(self, seed: int, realisation: int) -> Floats:
-        """That phase along each axis, in turns."""
-        return np.zeros(len(self.grid))
-
-    def notes(self) -> list[str]:
-        """Choices that were made for the user."""
-        return []
+    @abstractmethod
+    def bond_span(self) -> Floats:
+        """Vectors in nm that span the same directions as the bonds do, with shape (vectors, 3)."""
 
     @property
-    def has_complex_hoppings(self) -> bool:
-        return any(bond.value.imag for bond in self.bonds[0])
+    def has_loops_around_z(self) -> bool:
+        """Whether the bonds can enclose a magnetic flux."""
+        in_plane = self.bond_span[:, :2]
+        return len(in_plane) > 1 and bool(np.linalg.matrix_rank(in_plane, tol=1e-9) == 2)
 
     @property
+    @abstractmethod
+    def shortest_bond(self) -> float:
+        """The least length above zero, in nm; infinite if no bond has any."""
+
+    # ---- The clean spectrum
+
+    @property
+    def bloch(self) -> BlochHamiltonian | None:
+        """H(k) of the infinite lattice, in steps of `grid`; None if the bands are not known."""
+        return None
+
+    @property
+    @abstractmethod
+    def has_complex_hoppings(self) -> bool: ...
+
+    @property
+    @abstractmethod
     def hopping_norm(self) -> float:
         """A bound on the norm of the hoppings whatever their phases, in eV."""
-        return self.unit_cell.elements.hopping_norm
 
+    @property
+    @abstractmethod
+    def hopping_squares(self) -> Floats:
+        """Σ|t|² over the bonds of each component, in eV². A structure's is an estimate."""
+
+    @abstractmethod
     def clean_edges(self, any_phases: bool) -> tuple[float, float]:
         """Bounds on the spectrum without disorder, in eV; if asked, for any phases on the bonds."""
-        elements = self.unit_cell.elements
-        low, high = elements.edges_for_any_phases
-        if self.unit_cell.hoppings and not any_phases:
-            lowest, highest = elements.band_edges
-            low, high = max(low, lowest), min(high, highest)
-        return low, high
 
-    def check_disorder(self, disorder: Sequence[Any]) -> None:
-        """Refuse entries that this kind of model cannot take."""
+    @property
+    def exact_bound(self) -> float | None:
+        """The spectrum runs from minus this to this, if that is known in closed form."""
+        return None
 
-    def doubts(self) -> list[str]:
-        """Warnings that it may not be what was meant."""
-        return []
+    @abstractmethod
+    def speed_bound(self, axis: int) -> float:
+        """A quick bound on `fastest_speed`. It is 0 if no hopping steps along the axis."""
 
-    def obstacle_to_strips(self) -> str | None:
+    @abstractmethod
+    def fastest_speed(self, axis: int) -> float:
+        """The largest group velocity along an axis, in steps of `grid` × eV (ħ = 1).
+
+        A wave crosses at most v/η steps before a broadening η damps it by 1/e. For a cell too large
+        to diagonalise it is an upper bound, and for a structure an estimate.
+        """
+
+    @property
+    def fermi_velocity(self) -> float | None:
+        """ħv_F in eV nm, if the sample is the paper's graphene."""
+        return None
+
+    @property
+    def electrons(self) -> float | None:
+        """The electrons of a neutral cell, if the material has its own number."""
+        return self.unit_cell.electrons
+
+    @abstractmethod
+    def fermi_level(self, filling: float) -> CleanLevel | None:
+        """Where this share of all states is filled, if that can be found without a run."""
+
+    @abstractmethod
+    def is_half_filled_at_zero(self) -> bool:
+        """Whether half of the states seem to lie below E = 0."""
+
+    # ---- Symmetries
+
+    def sublattices(self, bonds: Sequence[Bond], components: int) -> Sublattices | None:
+        """The two sublattices of these bonds of a stencil, if a rule tells each slot's."""
+        return None
+
+    def is_bipartite(self, bonds: Sequence[Bond], components: int) -> bool:
+        """Whether these bonds and the listed ones all run between two sets of orbitals."""
+        return self.sublattices(bonds, components) is not None
+
+    def keeps_time_reversal(self) -> bool:
+        """Whether the clean H is known to be symmetric under time reversal."""
+        return not self.has_complex_hoppings
+
+    def is_symmetric_under(self, operation: Floats) -> bool:
+        """Whether a rotation or a mirror, as a 3 × 3 matrix, is known to keep the bands."""
+        return False
+
+    # ---- The shape
+
+    @functools.cached_property
+    def region(self) -> Landscape | None:
+        """The shape that is cut out of the grid, if any."""
+        if self.shape is None:
+            return None
+        return Landscape("shape", self.shape, self, is_condition=True)
+
+    @property
+    def outline(self) -> Outline:
+        """What the shape leaves. One that holds no site raises a `Refusal`."""
+        if self.region is None:
+            return Outline(self.orbitals_in_all, [0] * len(self.grid))
+        if "outline" not in self.surveyed:
+            self.surveyed["outline"] = outline_of(self.region)
+        return Outline(*self.surveyed["outline"])
+
+    @property
+    def orbitals_inside(self) -> int:
+        """The number of orbitals in the shape, before vacancies are cut."""
+        return self.outline.orbitals
+
+    def wraps(self, axis: int) -> bool:
+        """Whether a side is periodic, and no gap that bonds cannot span runs right across it."""
+        gap = self.outline.gaps[axis]
+        return self.periodic[axis] and (not gap or self.slicing.longest_bonds[axis] > gap)
+
+    @property
+    def has_equal_cells(self) -> bool:
+        """Whether every cell of the clean sample is like every other."""
+        return False
+
+    @property
+    @abstractmethod
+    def slicing(self) -> Slicing:
+        """The slices in which `outline` looks for gaps."""
+
+    @abstractmethod
+    def slices_holding(self, rows: range, is_inside: Flags) -> Indices:
+        """Points that mark every slice which holds one of some orbitals; shape (points, axes)."""
+
+    @abstractmethod
+    def quick_outline(self, shape: Landscape) -> Outline | None:
+        """What a formula leaves, without a visit to every site; None if a visit is as quick."""
+
+    # ---- Landscapes
+
+    @abstractmethod
+    def range_of(self, landscape: Landscape, measure: Measure) -> Interval:
+        """Bounds on a measure wherever a landscape counts. Raises `ValueError` if it has none."""
+
+    @abstractmethod
+    def fingerprint(self, points: Points) -> list[Any]:
+        """Numbers that tell these points from those of another sample. Results store its digest."""
+
+    # ---- Strips and slabs
+
+    @property
+    def period(self) -> int:
+        """The rows that a slab has a whole multiple of."""
+        return self.row_kinds
+
+    def reason_for_thick_strips(self) -> str | None:
         """What keeps its strips thick, if that is anything but its size."""
         return None
 
-    def obstacle_to_slabs(self) -> str | None:
+    def reason_against_slabs(self) -> str | None:
         """Why groups of its rows are not alike, if they are not."""
         return None
 
@@ -310,144 +478,29 @@ class Grid(Table, ABC):
         """False if the clean model may itself vary from its first row to its last."""
         return True
 
-    @property
-    def period(self) -> int:
-        """The rows that a slab has a whole multiple of."""
-        return len(self.bonds)
+    # ---- Smaller samples, pictures and warnings
+
+    @abstractmethod
+    def shrunk(self, orbitals: float, rows: int) -> Self:
+        """The same material in about `orbitals` orbitals and at most `rows` rows, with no shape."""
+
+    @abstractmethod
+    def one_period(self, axes: Sequence[int]) -> tuple[Self, Floats]:
+        """The sample with the fewest cells along `axes`, and the vectors by which it repeats."""
 
     @property
-    def fold(self) -> int:
-        """The columns that a chain is folded into."""
-        return 1
+    @abstractmethod
+    def view(self) -> View:
+        """How pictures frame it."""
 
-    @functools.cached_property
-    def rows(self) -> int:
-        return self.grid[-1] // self.fold
+    def warnings(self) -> list[str]:
+        """Warnings that the sample may not be what was meant."""
+        return self.region.condition_warnings("model.shape") if self.region else []
 
-    @functools.cached_property
-    def section(self) -> tuple[int, int]:
-        """A row's columns as (layers, columns in a layer)."""
-        return math.prod(self.grid[1:-1]), self.grid[0] if len(self.grid) > 1 else self.fold
-
-    @functools.cached_property
-    def row_shape(self) -> tuple[int, int]:
-        """(orbitals in a cell, columns)"""
-        return len(self.unit_cell.orbitals), math.prod(self.section)
-
-    @property
-    def rows_wrap(self) -> bool:
-        """Whether the last row touches the first."""
-        return self.periodic[-1] or self.fold > 1
-
-    @property
-    def orbitals_in_all(self) -> int:
-        """Before a shape or vacancies are cut."""
-        return self.rows * math.prod(self.row_shape)
-
-    @property
-    def region(self) -> "Landscape | None":
-        """The shape that is cut out of it, if any."""
-        return None
-
-    @property
-    def orbitals_inside(self) -> int:
-        """Those in its shape, before vacancies are cut."""
-        return self.orbitals_in_all
-
-    @property
-    def is_counted(self) -> bool:
-        """False while `orbitals_inside` is an estimate, which a run replaces before it starts."""
-        return True
-
-    def wraps(self, axis: int) -> bool:
-        """Whether a side is periodic, and no gap that bonds cannot span runs right across it."""
-        return self.periodic[axis]
-
-    @property
-    def spin_degeneracy(self) -> int:
-        return self.unit_cell.spin_degeneracy
-
-    @property
-    def volume(self) -> float:
-        """The length, area or volume, in powers of nm."""
-        return math.sqrt(np.linalg.det(self.supercell @ self.supercell.T))
-
-    def doubts_about_volume(self) -> list[str]:
+    def volume_warnings(self) -> list[str]:
+        """Warnings for every value that is divided by the `volume`."""
         return []
 
-    @property
-    def site_density(self) -> float:
-        """The sites in a unit of `volume`, where they are densest."""
-        cells = self.orbitals_in_all / self.row_shape[0]
-        return cells * len(self.unit_cell.site_orbitals) / self.volume
-
-    def exists(self, rows: range) -> NDArray[np.bool_]:
-        """Which slots hold an orbital of the clean sample, in row format."""
-        return self.filled(rows)
-
-    def filled(self, rows: range) -> NDArray[np.bool_]:
-        """The same before a shape is cut."""
-        return np.ones((len(rows), *self.row_shape), bool)
-
-    def count_before(self, rows: Indices, component: int) -> Indices:
-        """How many orbitals of a component lie below each of `rows`."""
-        return rows * self.row_shape[1]
-
-    def cells_at(self, rows: range) -> Indices:
-        """The cell of each slot, with shape (rows, columns, axes)."""
-        row, column = np.meshgrid(
-            np.array(rows, np.int64), np.arange(self.row_shape[1]), indexing="ij"
-        )
-        return self.cell_of(row, column)
-
-    def cell_of(self, row: Indices, column: Indices) -> Indices:
-        """The reverse of `locate`."""
-        layer, x = np.divmod(column, self.section[1])
-        return np.stack(
-            [[row + column * self.rows], [x, row], [x, layer, row]][len(self.grid) - 1], axis=-1
-        )
-
-    def locate(self, cells: Indices) -> tuple[Indices, Indices]:
-        """The row and the column of cells, whose last axis holds their coordinates."""
-        if len(self.grid) == 1:
-            return cells[..., 0] % self.rows, cells[..., 0] // self.rows
-        return cells[..., -1], cells[..., 0] + (
-            cells[..., 1] * self.grid[0] if len(self.grid) == 3 else 0
-        )
-
-    def across_seam(self, values: NDArray[Any], rows: range) -> NDArray[Any]:
-        """Rows from the lattice's other end, as they continue it in `rows`.
-
-        A fold moves on by a column there.
-        """
-        turn = rows.start // self.rows
-        if self.fold == 1 or turn == 0:
-            return values
-        values = np.roll(values, -turn, axis=-1)
-        if not self.periodic[0]:
-            values[..., -1 if turn > 0 else 0] = 0
-        return values
-
-    def nearest_image(self, shift: tuple[int, ...]) -> tuple[int, int, int] | None:
-        """The shortest (x, layer, row) to the same cell; None if it leaves an open side."""
-        known = self._nearest_images
-        if shift not in known:
-            known[shift] = self._find_nearest_image(shift)
-        return known[shift]
-
-    @functools.cached_property
-    def _nearest_images(self) -> dict[tuple[int, ...], tuple[int, int, int] | None]:
-        """Those found so far. A dense lattice has hundreds of bonds for each shift."""
-        return {}
-
-    def _find_nearest_image(self, shift: tuple[int, ...]) -> tuple[int, int, int] | None:
-        nearest = []
-        for step, size, periodic in zip(shift, self.grid, self.periodic, strict=True):
-            if not periodic and abs(step) >= size:
-                return None
-            nearest.append(step - size * round(step / size) if periodic else step)
-        return (
-            nearest[0] if len(shift) > 1 else 0,
-            nearest[1] if len(shift) == 3 else 0,
-            nearest[-1],
-        )
+    @abstractmethod
+    def vacuum_warnings(self, table: str) -> list[str]:
+        """Warnings that a conductivity is divided by empty space."""

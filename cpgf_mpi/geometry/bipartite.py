@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.geometry.base import Bond, Grid, Slot
+from cpgf_mpi.geometry.bonds import Bond
+from cpgf_mpi.geometry.row_format import RowFormat, Slot
 
 
 class Sublattice(enum.IntEnum):
@@ -61,26 +62,28 @@ class Sublattices:
 
     @property
     def most_components(self) -> int:
-        """That either sublattice has."""
+        """The largest number of orbitals that a cell has on one sublattice."""
         return max(len(self.components(sublattice)) for sublattice in Sublattice)
 
 
-def find_sublattices(model: Grid, bonds: Sequence[Bond], components: int) -> Sublattices | None:
+def find_sublattices(
+    geometry: RowFormat, bonds: Sequence[Bond], components: int
+) -> Sublattices | None:
     """They may swap from one cell to the next, but not round a periodic side of odd length."""
     choices = []
-    for side, is_periodic in zip(model.grid, model.periodic, strict=True):
+    for side, is_periodic in zip(geometry.grid, geometry.periodic, strict=True):
         may_swap = not is_periodic or side % 2 == 0
         choices.append((0, 1) if may_swap else (0,))
     for swaps in itertools.product(*choices):
         if first := _two_colours(bonds, swaps, components):
-            return Sublattices(first, _in_row_format(model, swaps), model.section)
+            return Sublattices(first, _in_row_format(geometry, swaps), geometry.section)
     return None
 
 
-def _in_row_format(model: Grid, swaps: tuple[int, ...]) -> tuple[int, int, int]:
+def _in_row_format(geometry: RowFormat, swaps: tuple[int, ...]) -> tuple[int, int, int]:
     """From the lattice's axes to (x, layer, row)."""
     if len(swaps) == 1:  # the next column of a folded chain is a whole column of cells further
-        return swaps[0] * model.rows % 2 if model.fold > 1 else 0, 0, swaps[0]
+        return swaps[0] * geometry.rows % 2 if geometry.fold > 1 else 0, 0, swaps[0]
     return swaps[0], swaps[1] if len(swaps) == 3 else 0, swaps[-1]
 
 

@@ -2,17 +2,20 @@
 
 import functools
 import math
-from typing import Annotated, Any, ClassVar, Literal, Self
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.base.arrays import Floats, Indices
-from cpgf_mpi.base.schema import AnyCase, Energy, Refusal, Whole, checks, listed
-from cpgf_mpi.geometry.base import Bond, Boundary, Place, Slot
 from cpgf_mpi.geometry.bipartite import Sublattice
-from cpgf_mpi.geometry.stencil import CellGrid
+from cpgf_mpi.geometry.bonds import Bond, Stencil
+from cpgf_mpi.geometry.places import Place
+from cpgf_mpi.geometry.row_format import Slot
+from cpgf_mpi.geometry.stencil import StencilGeometry
+from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import Lattice
 from cpgf_mpi.lattices.presets import BOND, honeycomb
 
@@ -21,73 +24,22 @@ SIGMA_ZEM = 4 / math.pi
 _ALONG, _ACROSS = math.sqrt(3) / 2 * BOND, 1.5 * BOND
 """From one site of a chain to the next, and from one chain to the next, in nm."""
 
-Side = Annotated[Whole, Field(ge=1, le=10**9)]
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GrapheneGeometry(StencilGeometry):
+    """Site (x, y) stands at [y, sublattice, x // 2] in row format.
 
-def _for_both_sides(value: Any) -> Any:
-    return listed(value) * 2 if len(listed(value)) == 1 else value
-
-
-class Graphene(CellGrid):
-    """`sites[1]` zigzag chains (the rows) of `sites[0]` sites each.
-
-    Site (x, y) is on sublattice A when x + y is even. It bonds to (x ± 1, y), and an A site to
-    (x, y + 1), each with -`hopping` eV. In row format it stands at [y, sublattice, x // 2].
-
-    Args:
-        sites: [Nx, Ny]. A periodic side must be even.
-        hopping: In eV. Bonds are 0.142 nm long.
-        boundaries: "periodic" or "open", or one of those for each side.
-        shape: As for `Crystal`, and so are `twist`, `electrons` and the keys of the field.
-        lattice: "graphene", which chooses this model in a job file.
-
-    Example:
-        Graphene(sites=(3000, 3000), boundaries=["periodic", "open"])
+    Even and odd rows are of two kinds, since their first sites are on different sublattices.
     """
 
-    misplaced: ClassVar = {
-        "cells": 'graphene takes sites = [Nx, Ny]; for its two-site cell use lattice = "honeycomb"',
-        **dict.fromkeys(("zeeman", "g_factor"), "it is for lattices whose orbitals have a spin"),
-    }
     size_key = "sites"
-    components_are_sublattices = True
 
-    lattice: Annotated[Literal["graphene"], AnyCase] = "graphene"
-    sites: tuple[Side, Side]
-    hopping: Energy = 2.7
-    boundaries: Annotated[tuple[Boundary, Boundary], BeforeValidator(_for_both_sides)] = (
-        "periodic",
-        "periodic",
-    )
-
-    @checks
-    def _check(self) -> Self:
-        if any(
-            periodic and side % 2 for side, periodic in zip(self.sites, self.periodic, strict=True)
-        ):
-            raise Refusal(
-                "sites",
-                self.sites,
-                'has an odd periodic side; make it even, or its boundary "open"',
-            )
-        if abs(self.hopping) < 1e-9:
-            raise Refusal(
-                "hopping", self.hopping, "leaves no band to expand; graphene has 2.7 (eV)"
-            )
-        self.check_keys()
-        return self
-
-    @property
-    def cell_area(self) -> float:
-        return 2 * _ALONG * _ACROSS
+    sites: tuple[int, int]
+    hopping: float
 
     @property
     def grid(self) -> tuple[int, ...]:
         return (self.sites[0] + 1) // 2, self.sites[1]
-
-    @property
-    def periodic(self) -> tuple[bool, ...]:
-        return tuple(boundary == "periodic" for boundary in self.boundaries)
 
     @functools.cached_property
     def unit_cell(self) -> Lattice:
@@ -95,8 +47,8 @@ class Graphene(CellGrid):
         return cell.unchecked(orbitals=cell.orbitals[::-1])
 
     @functools.cached_property
-    def bonds(self) -> tuple[tuple[Bond, ...], ...]:
-        """Each starts from an A site.
+    def stencil(self) -> Stencil:
+        """Each bond starts from an A site.
 
         Its partner in the same column is to its right in even rows, and to its left in odd ones.
         """
@@ -109,6 +61,34 @@ class Graphene(CellGrid):
             )
             for side in (1, -1)
         )
+
+    def _stencil_from(self, hoppings: Hoppings) -> Stencil:
+        """The hoppings count cells along the honeycomb's own vectors, and the bonds along x and y."""
+        cell = self.unit_cell
+        stencil: list[list[Bond]] = [[], []]
+        columns = hoppings.start.tolist(), hoppings.end.tolist(), hoppings.cell, hoppings.value
+        for start, end, shift, value in zip(*columns, strict=True):
+            x, y, z = (shift @ cell.cell_vectors + cell.offsets[end] - cell.offsets[start]).tolist()
+            bond = Bond(start, end, (0, 0), complex(value), (x, y, z))
+            if start < end:  # as H's own, a bond between the sublattices starts from A
+                bond = bond.reversed()
+            for kind, bonds in enumerate(stencil):
+                bonds.append(replace(bond, shift=self._shift_of(bond, kind)))
+        return tuple(map(tuple, stencil))
+
+    def _shift_of(self, bond: Bond, kind: int) -> tuple[int, int]:
+        """The columns and rows that a bond's vector crosses, from a row of this kind."""
+        x, y, _ = self.origins[kind, bond.start] + bond.vector
+        rows = round((y - self.origins[kind, bond.end, 1]) / _ACROSS)
+        return round((x - self.origins[(kind + rows) % 2, bond.end, 0]) / (2 * _ALONG)), rows
+
+    @property
+    def exact_bound(self) -> float:
+        return 3 * abs(self.hopping)
+
+    @property
+    def cell_area(self) -> float:
+        return 2 * _ALONG * _ACROSS
 
     @property
     def supercell(self) -> Floats:
@@ -124,7 +104,6 @@ class Graphene(CellGrid):
 
     @property
     def fermi_velocity(self) -> float:
-        """ħv_F, in eV nm."""
         return abs(self.hopping) * _ACROSS
 
     def positions(self, rows: range) -> Floats:
@@ -196,4 +175,10 @@ class Graphene(CellGrid):
     def shrunk(self, orbitals: float, rows: int) -> Self:
         width = min(self.sites[0], max(orbitals / min(rows, 1000), 2))
         height = min(rows, max(orbitals / width, 2))
-        return self.resized(sites=(2 * math.ceil(width / 2), 2 * math.ceil(height / 2)))
+        sites = 2 * math.ceil(width / 2), 2 * math.ceil(height / 2)
+        return replace(self, sites=sites, shape=None, surveyed={})
+
+    def one_period(self, axes: Sequence[int]) -> tuple[Self, Floats]:
+        width, height = (2 if axis in axes else count for axis, count in enumerate(self.sites))
+        period = replace(self, sites=(width, height), surveyed={})
+        return period, period.supercell[list(axes)]

@@ -10,8 +10,9 @@ import functools
 import hashlib
 import threading
 import weakref
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,10 +21,13 @@ from pydantic import TypeAdapter, ValidationError
 from cpgf_mpi.base import generator
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import NotStoredError
-from cpgf_mpi.geometry import places
-from cpgf_mpi.geometry.base import Bond, Grid
-from cpgf_mpi.geometry.places import Points
+from cpgf_mpi.geometry.bonds import Bonds
+from cpgf_mpi.geometry.points import Points
+from cpgf_mpi.geometry.sites import Sites
 from cpgf_mpi.profiles.formula import require_finite
+
+if TYPE_CHECKING:
+    from cpgf_mpi.geometry.base import Geometry
 
 Source = Callable[..., Any] | NDArray[Any]
 Record = dict[str, float | int | str | list[int]]
@@ -40,46 +44,51 @@ _ONE_CALL_AT_A_TIME = threading.RLock()
 class _Scanned:
     """A source on one lattice, with a checksum of each row to tell if it changes later."""
 
-    def __init__(self, source: Source, model: Grid, points: Points) -> None:
-        self._source = source
+    def __init__(self, source: Source, geometry: "Geometry", points: Points) -> None:
+        self.source = source
+        self._geometry = geometry
         self._points = points
-        self._checksums: dict[Bond | None, Floats] = {}
+        self._checksums: dict[Hashable, Floats] = defaultdict(lambda: np.zeros(geometry.rows))
         digest, self.low, self.high = hashlib.blake2b(digest_size=16), np.inf, -np.inf
-        for chunk in places.row_chunks(model):
-            parts = [(chunk, None)] if points is Points.SITES else places.bonds_in(model, chunk)
-            for rows, bond in parts:
-                values, real = self._evaluate(model, rows, bond)
-                self.low = min(self.low, real.min(initial=np.inf))
-                self.high = max(self.high, real.max(initial=-np.inf))
-                # In single precision, since the last bit of a sine may differ between machines.
-                digest.update((real.astype(np.float32) + 0).tobytes())
-                if bond not in self._checksums:
-                    self._checksums[bond] = np.zeros(model.rows)
-                self._checksums[bond][rows] = _checksums(values)
+        for where in self._everywhere():
+            values, real = self._evaluate(where)
+            self.low = min(self.low, real.min(initial=np.inf))
+            self.high = max(self.high, real.max(initial=-np.inf))
+            # In single precision, since the last bit of a sine may differ between machines.
+            digest.update((real.astype(np.float32) + 0).tobytes())
+            self._checksums[_group_of(where)][where.rows] = _checksums(values, where)
         self.digest = digest.hexdigest()
         if self.low > self.high:
             self.low = self.high = 1.0
 
-    def values(self, model: Grid, rows: range, bond: Bond | None) -> Floats:
-        values, _ = self._evaluate(model, rows, bond)
-        allowed = _SAME_TO * max(-self.low, self.high) * np.sqrt(values[0].size)
-        if (np.abs(_checksums(values) - self._checksums[bond][rows]) > allowed).any():
+    def _everywhere(self) -> Iterator[Sites | Bonds]:
+        geometry = self._geometry
+        if self._points is Points.SITES:
+            return (Sites(geometry, rows) for rows in geometry.row_chunks())
+        pieces = geometry.pieces(range(geometry.rows))
+        return (bonds.forward for rows in pieces for bonds in geometry.bonds(rows))
+
+    def values(self, where: Sites | Bonds) -> Floats:
+        values, _ = self._evaluate(where)
+        allowed = _SAME_TO * max(-self.low, self.high) * np.sqrt(values.size / len(where.rows))
+        before = self._checksums[_group_of(where)][where.rows]
+        if (np.abs(_checksums(values, where) - before) > allowed).any():
             raise ValueError(
                 "gives other values than when the job was made; the function must not be random, "
                 "nor read a variable that has changed since"
             )
         return values
 
-    def _evaluate(self, model: Grid, rows: range, bond: Bond | None) -> tuple[Floats, Floats]:
-        """In row format, and those of the real points alone."""
-        is_real = places.real_points(model, rows, bond)
-        points = places.points_in(model, rows, bond)
-        points = [np.broadcast_to(part, is_real.shape)[is_real] for part in points]
-        if isinstance(self._source, np.ndarray):
-            real = model.from_array(self._source, rows)[is_real].astype(float)
+    def _evaluate(self, where: Sites | Bonds) -> tuple[Floats, Floats]:
+        """All values, and those of the real points alone."""
+        is_real = where.is_real
+        if isinstance(self.source, np.ndarray):
+            real = self._geometry.from_array(self.source, where.rows)[is_real].astype(float)
         else:
-            real = self._points.read(functools.partial(_called, self._source), points, bond)
-        require_finite(real, points)
+            real = self._points.read(functools.partial(_called, self.source), where, is_real)
+        if not np.isfinite(real).all():
+            points = [np.broadcast_to(part, is_real.shape)[is_real] for part in where.points]
+            require_finite(real, points)
         if (largest := np.abs(real).max(initial=0)) > _LARGEST:
             raise ValueError(f"reaches {largest:.3g}; keep it within ±{_LARGEST:g}")
         values = np.zeros(is_real.shape)
@@ -108,9 +117,27 @@ def _called(function: Callable[..., Any], *points: Floats) -> Floats:
     return np.broadcast_to(values, shape).astype(float)
 
 
-def _checksums(values: Floats) -> Floats:
+def _group_of(where: Sites | Bonds) -> Hashable:
+    return where.group if isinstance(where, Bonds) else None
+
+
+def _checksums(values: Floats, where: Sites | Bonds) -> Floats:
+    """A weighted sum of the values of each row."""
+    if values.ndim == 1:  # listed bonds, of which each row has its own number
+        assert isinstance(where, Bonds)
+        weights = 1 + generator.uniform_at(np.uint64(0), where.ends.start_slot)
+        place = where.ends.start_row - where.rows.start
+        return np.asarray(np.bincount(place, values * weights, len(where.rows)), float)
     weights = 1 + generator.uniform(np.uint64(0), 0, values[0].size)
     return np.asarray((values.reshape(len(values), -1) * weights).sum(axis=1))
+
+
+def _name_of(geometry: "Geometry", points: Points) -> str:
+    """A short name that tells these points from those of another sample."""
+    described: list[Any] = [geometry.grid, geometry.orbitals_in_all, *geometry.fingerprint(points)]
+    numbers = np.concatenate(described, axis=None, dtype=float).round(7) + 0.0
+    digest = hashlib.blake2b(numbers.tobytes(), digest_size=4).hexdigest()
+    return f"{points.value}_{digest}"
 
 
 _ALIVE: weakref.WeakValueDictionary[tuple[str, str], _Scanned] = weakref.WeakValueDictionary()
@@ -160,31 +187,39 @@ class PythonValues:
         """For a new job, which keeps records of its own and of the values as they are now."""
         return self if self._source is None else PythonValues(self.kind, self._source, {})
 
-    def record(self, model: Grid, points: Points) -> Record:
+    def record(self, geometry: "Geometry", points: Points) -> Record:
         """Of its values on a lattice. What the caller adds to it is stored too."""
-        name = places.geometry_name(model, points)
+        name = _name_of(geometry, points)
         if name in self._records:
             return self._records[name]
         if self._source is None:
             raise ValueError(f"is recorded for another lattice; give the {self.kind} again")
         if points is not Points.SITES and self.kind == "array":
             raise ValueError("has values for sites, not bonds; give a formula or a function")
-        scanned = self._scanned[name] = _Scanned(self._source, model, points)
+        scanned = self._scanned[name] = _Scanned(self._source, geometry, points)
         _ALIVE[name, scanned.digest] = scanned
         low, high = (float(f"{end:.9g}") for end in (scanned.low, scanned.high))
         self._records[name] = {"digest": scanned.digest, "low": low, "high": high}
         return self._records[name]
 
-    def values(self, model: Grid, points: Points, rows: range, bond: Bond | None) -> Floats:
-        """At `places.points_in`."""
-        self.record(model, points)
-        scanned = self._scanned[places.geometry_name(model, points)]
+    def values(self, geometry: "Geometry", points: Points, where: Sites | Bonds) -> Floats:
+        """The values at some of the sites or bonds that it was recorded for."""
+        self.record(geometry, points)
+        return self._at_hand(self._scanned[_name_of(geometry, points)]).values(where)
+
+    def function(self, *points: Floats) -> Floats:
+        """The values of a function at any x, y and z."""
+        source = self._at_hand(next(filter(None, self._scanned.values()), None)).source
+        assert callable(source)
+        return _called(source, *points)
+
+    def _at_hand(self, scanned: _Scanned | None) -> _Scanned:
         if scanned is None:
             raise NotStoredError(
                 f"is not stored, only a digest of it; run from Python, with the same {self.kind} "
                 "in the job on every rank"
             )
-        return scanned.values(model, rows, bond)
+        return scanned
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, PythonValues):

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cpgf_mpi.base.arrays import Indices
-from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.base import Geometry
 
 
 @dataclass(frozen=True)
@@ -25,11 +25,11 @@ class Slabs:
     """The first row of each, and then the number of rows."""
 
     @classmethod
-    def of(cls, model: Grid, count: int, in_pairs: bool = False) -> "Slabs":
+    def of(cls, geometry: Geometry, count: int, in_pairs: bool = False) -> "Slabs":
         """Of nearly one size, each with as many rows of one kind as of another."""
-        period = math.lcm(model.period, 2) if in_pairs else model.period
-        starts = [model.rows // period * number // count * period for number in range(count)]
-        return cls((*starts, model.rows))
+        period = math.lcm(geometry.period, 2) if in_pairs else geometry.period
+        starts = [geometry.rows // period * number // count * period for number in range(count)]
+        return cls((*starts, geometry.rows))
 
     def __len__(self) -> int:
         return len(self.bounds) - 1

@@ -1,69 +1,68 @@
-"""The keys that all lattices of repeated cells share: a shape and twisted boundaries."""
+"""The geometry of a lattice: copies of one cell, whose bonds are all in its stencil."""
 
 import functools
 import itertools
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from pydantic import BeforeValidator
+from numpy.typing import NDArray
 
-from cpgf_mpi.base import generator
-from cpgf_mpi.base.arrays import Flags, Floats
-from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import Refusal, checked, listed, spelt
-from cpgf_mpi.geometry.base import Slot
-from cpgf_mpi.geometry.landscape import Landscape, Varying
-from cpgf_mpi.geometry.outline import Outline, is_cut_short, outline_of
-from cpgf_mpi.models.base import GridInField, Rational
+from cpgf_mpi.base.arrays import Flags, Floats, Indices
+from cpgf_mpi.base.schema import format_value
+from cpgf_mpi.geometry.base import CleanLevel, Geometry, SiteLines
+from cpgf_mpi.geometry.bipartite import Sublattices, find_sublattices
+from cpgf_mpi.geometry.bonds import Bond, Element, Shift, Stencil
+from cpgf_mpi.geometry.box_outline import counted_in_boxes, estimated_in_boxes, is_cut_short
+from cpgf_mpi.geometry.cell_boxes import all_sites, bond_boxes, cells_with, site_boxes
+from cpgf_mpi.geometry.landscape import MOST_POINTS_READ, Guess, Landscape
+from cpgf_mpi.geometry.outline import MOST_VISITED, Outline, Slicing
+from cpgf_mpi.geometry.points import Points
+from cpgf_mpi.geometry.row_format import Slot
+from cpgf_mpi.geometry.view import LatticeView, View
+from cpgf_mpi.lattices.band_survey import top_speed
+from cpgf_mpi.lattices.bands import BlochHamiltonian
+from cpgf_mpi.lattices.hoppings import VACUUM_WEIGHT, Hoppings
+from cpgf_mpi.profiles import boxes
+from cpgf_mpi.profiles.boxes import Measure
+from cpgf_mpi.profiles.intervals import Interval
+
+_MOST_POINTS, _MOST_WORK = 50_000, 1e8
+"""The limits of a mesh in k: its points, and those times the operations at each."""
+_TOUCHING = 1e-6
+"""Bands that overlap by fewer eV than this only touch."""
+_ROUNDING = 1e-4
+"""Hoppings that should be equal may differ by so many eV, since files have few digits."""
+_ALIKE = 1e-3
+"""The share of their width by which symmetric bands may differ."""
+_ANYWHERE = np.array([[0.137, 0.291, 0.413], [0.371, -0.163, 0.229], [-0.059, 0.443, 0.097]])
+"""Momenta that no symmetry maps onto themselves, in reciprocal lattice vectors."""
 
 
-def _twist(given: Any) -> Any:
-    if isinstance(given, str) and given.strip().lower() == "random":
-        return "random"
-    try:
-        return checked(tuple[Rational, ...], "", listed(given))
-    except InputError:
-        why = 'must be "random", or a number of turns for each side, such as [0.25, 0]'
-        raise ValueError(why) from None
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StencilGeometry(Geometry):
+    """What any crystal and graphene's rectangle of zigzag chains have in common."""
 
+    is_periodic: tuple[bool, ...]
 
-class CellGrid(GridInField):
-    """Copies of one cell.
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        return self.is_periodic
 
-    Args:
-        shape: A condition on x, y and z, in nm. Sites outside it are gone.
-        twist: θ for each side L, with ψ(r + L) = exp(2πi θ) ψ(r); or "random".
-    """
+    # ---- Orbitals
 
-    shape: Varying | None = None
-    twist: Annotated[tuple[float, ...] | Literal["random"], BeforeValidator(_twist)] | None = None
+    def filled(self, rows: range) -> Flags:
+        return np.ones((len(rows), *self.row_shape), bool)
 
-    def check_keys(self) -> None:
-        """Refuse what does not fit, once the lattice itself is known to be sound."""
-        self.check_field_keys()
-        self._check_twist()
-        if self.shape is not None:
-            self._outline  # noqa: B018 (refuses an empty one)
+    def count_before(self, rows: Indices, component: int) -> Indices:
+        return rows * self.row_shape[1]
 
-    def _check_twist(self) -> None:
-        if self.twist == "random" and not any(self.periodic):
-            raise Refusal("twist", self.twist, 'needs a boundary that is "periodic"; remove it')
-        if not isinstance(self.twist, tuple):
-            return
-        if len(self.twist) != len(self.grid):
-            raise Refusal("twist", self.twist, f"needs {len(self.grid)} number(s), one a side")
-        for axis in self.twisted_axes:
-            if not self.periodic[axis]:
-                side = self.side_name(axis)
-                why = f'turns {side}, which is open; give it 0, or make it "periodic"'
-                raise Refusal("twist", self.twist, why)
-
-    def resized(self, **size: Any) -> Self:
-        """Of another size, without a shape and in the same field. Not validated."""
-        field = {"magnetic_field": self.field, "magnetic_flux": None, "round_field": False}
-        return self.unchecked(shape=None, **field, **size)
+    def orbital_numbers(self, rows: range, components: int) -> Indices:
+        size = components * self.row_shape[1]
+        return np.arange(rows.start * size, rows.stop * size).reshape(len(rows), components, -1)
 
     # ---- Positions
 
@@ -100,69 +99,279 @@ class CellGrid(GridInField):
         in_cell = np.ptp(self.origins @ rows_a_nm)
         return math.ceil(float(distance * np.linalg.norm(rows_a_nm) + in_cell))
 
-    # ---- The shape
+    def lines(self, rows: range) -> SiteLines:
+        layers, width = self.section
+        numbers, steps = np.array(rows, np.int64), self.cell_steps
+        starts = self.origins[numbers % len(self.origins)] + numbers[:, None, None] * steps[-1]
+        starts = starts[:, :, None] + np.arange(layers)[:, None] * steps[len(steps) // 2]
+        cells_apart = self.rows if len(steps) == 1 else 1
+        step = cells_apart * float(np.linalg.norm(steps[0]))
+        return SiteLines(starts.reshape(-1, 3), step, width)
+
+    def plane_wave(self, k: Floats, rows: range, component: int) -> NDArray[np.complex128]:
+        """A row's factor times a column's."""
+        numbers = np.array(rows)
+        origins = self.origins[numbers % len(self.origins), component]
+        of_rows = (origins + numbers[:, None] * self.cell_steps[-1]) @ k
+        of_columns = self.cells_at(range(1))[0] @ (self.cell_steps @ k)
+        return np.asarray(np.outer(np.exp(1j * of_rows), np.exp(1j * of_columns)))
+
+    def rows_meeting(self, low: Floats, high: Floats) -> range:
+        if self.fold > 1:
+            return range(self.rows)
+        corners = np.array(list(itertools.product(*zip(low, high, strict=True))))
+        places = (corners - self.position_of((0, 0, 0))) @ np.linalg.pinv(self.cell_steps)[:, -1]
+        margin = self.rows_within(0) + 2
+        first, stop = int(places.min()) - margin, int(places.max()) + margin
+        return range(self.rows)[max(first, 0) : max(stop, 0)]
+
+    def typical_positions(self, most: int) -> Floats:
+        sites = all_sites(self)
+        return np.transpose(
+            (sites.cells() if self.orbitals_in_all <= most else sites.drawn(most)).points()
+        )
+
+    @property
+    def cell_area(self) -> float:
+        steps = self.cell_steps
+        return float(abs(np.cross(steps[0], steps[1])[2])) if len(steps) > 1 else 0.0
+
+    @property
+    def cell_radius(self) -> float:
+        corners = np.array(list(itertools.product((-0.5, 0.5), repeat=len(self.grid))))
+        return float(np.linalg.norm(corners @ self.cell_steps, axis=1).max())
+
+    @property
+    def cell_length(self) -> float:
+        return float(np.linalg.norm(self.unit_cell.cell_vectors[0]))
+
+    # ---- Bonds
+
+    @abstractmethod
+    def _stencil_from(self, hoppings: Hoppings) -> Stencil:
+        """Hoppings of the unit cell as bonds. All between two sites point the same way."""
+
+    def stencil_of(self, elements: Sequence[Element]) -> Stencil:
+        start, end, shift, real, imaginary = map(np.array, zip(*elements, strict=True))
+        hoppings = Hoppings(self.component_count, start, end, shift, real + 1j * imaginary)
+        return self._stencil_from(hoppings.where(hoppings.is_forward | hoppings.is_onsite))
+
+    def shifts_between(self, start: int, end: int, cell: tuple[int, ...] | None) -> list[Shift]:
+        axes = len(self.grid)
+        if cell is None:
+            return self._bonded_cells(start, end)
+        if len(cell) not in (0, axes):
+            raise ValueError(f"needs {axes} number(s) in its cell, one for each lattice vector")
+        if self.fold > 1 and cell and abs(cell[0]) > self.rows:
+            raise ValueError(f"reaches too far for this chain; keep it within {self.rows} cells")
+        return [cell or (0,) * axes]
+
+    def _bonded_cells(self, start: int, end: int) -> list[Shift]:
+        hoppings = self.unit_cell.bloch.hoppings
+        out = hoppings.cell[(hoppings.start == start) & (hoppings.end == end)]
+        back = hoppings.cell[(hoppings.start == end) & (hoppings.end == start)]
+        cells = [tuple(cell) for cell in np.vstack([out, -back]).tolist()]
+        if self.first_of_site[start] == self.first_of_site[end]:
+            cells = [cell for cell in cells if any(cell)]
+        if not cells:
+            raise ValueError("is on no bond, since no hopping joins these orbitals; give its cell")
+        return cells
+
+    def real_bonds(self, rows: range, bond: Bond) -> Flags:
+        start, stop = cells_with(self, rows.start % self.row_kinds, bond)
+        cells = self.cells_at(rows)
+        return np.asarray(((start <= cells) & (cells < stop)).all(axis=-1))
+
+    @property
+    def bond_span(self) -> Floats:
+        return np.reshape([bond.vector for bond in self.stencil[0]], (-1, 3)).astype(float)
+
+    @property
+    def shortest_bond(self) -> float:
+        lengths = np.linalg.norm(self.bond_span, axis=1)
+        return float(lengths[lengths > 0].min(initial=np.inf))
+
+    # ---- The clean spectrum
 
     @functools.cached_property
-    def region(self) -> Landscape | None:
-        if self.shape is None:
-            return None
-        return Landscape("shape", self.shape, self, is_condition=True)
+    def bloch(self) -> BlochHamiltonian:
+        """Its cell holds one row of each kind."""
+        kinds, orbitals, axes = self.row_kinds, self.component_count, len(self.grid)
+        bonds = [bond for row in self.stencil for bond in row]
+        kind = np.repeat(np.arange(kinds), [len(row) for row in self.stencil])
+        shifts = np.array([bond.shift for bond in bonds], np.int64).reshape(-1, axes)
+        end_kind = (kind + shifts[:, -1]) % kinds
+        hoppings = Hoppings(
+            size=kinds * orbitals,
+            start=kind * orbitals + np.array([bond.start for bond in bonds], np.int64),
+            end=end_kind * orbitals + np.array([bond.end for bond in bonds], np.int64),
+            cell=shifts,
+            value=np.array([bond.value for bond in bonds], complex),
+        )
+        onsite = np.tile(self.unit_cell.bloch.onsite.astype(float), kinds)
+        periods = (1,) * (axes - 1) + (kinds,)
+        return BlochHamiltonian(onsite, hoppings, np.tile(np.arange(orbitals), kinds), periods)
+
+    @functools.cached_property
+    def has_complex_hoppings(self) -> bool:
+        return bool(self.unit_cell.bloch.hoppings.value.imag.any())
 
     @property
-    def _outline(self) -> Outline:
-        if self.region is None:
-            return Outline(self.orbitals_in_all, [0] * len(self.grid))
-        if "outline" not in self.surveyed:
-            self.surveyed["outline"] = outline_of(self.region)
-        return Outline(*self.surveyed["outline"])
+    def hopping_norm(self) -> float:
+        return self.unit_cell.bloch.hopping_norm
 
     @property
-    def is_counted(self) -> bool:
-        return not self._outline.is_estimate
+    def hopping_squares(self) -> Floats:
+        hoppings = self.unit_cell.bloch.hoppings
+        return hoppings.per_orbital(np.abs(hoppings.value) ** 2)
 
-    def exists(self, rows: range) -> Flags:
-        filled = self.filled(rows)
-        if self.region is not None:
-            filled &= self.region.holds(rows)
-        return filled
+    def clean_edges(self, any_phases: bool) -> tuple[float, float]:
+        bloch = self.unit_cell.bloch
+        low, high = bloch.edges_for_any_phases
+        if self.unit_cell.hoppings and not any_phases:
+            lowest, highest = bloch.band_edges
+            low, high = max(low, lowest), min(high, highest)
+        return low, high
+
+    def speed_bound(self, axis: int) -> float:
+        return self.bloch.speed_bound(axis)
+
+    def fastest_speed(self, axis: int) -> float:
+        return top_speed(self.bloch, axis)
+
+    def fermi_level(self, filling: float) -> CleanLevel:
+        if ("level", filling) not in self.findings:
+            self.findings["level", filling] = _level_among(self._bands_on_mesh(), filling)
+        level: CleanLevel = self.findings["level", filling]
+        return level
+
+    def _bands_on_mesh(self) -> Floats:
+        """The bands on a mesh that has the corners of hexagonal and square zones, if it can."""
+        cell, axes = self.unit_cell, len(self.grid)
+        work = len(cell.orbitals) ** 3 + 10 * len(cell.hoppings)
+        side = max(int(min(_MOST_WORK / work, _MOST_POINTS) ** (1 / axes)), 1)
+        side -= side % 6 if side > 6 else 0
+        return cell.bands(np.indices([side] * axes).reshape(axes, -1).T / side)
+
+    def is_half_filled_at_zero(self) -> bool:
+        level = self.fermi_level(0.5)
+        return abs(level.energy) <= max(level.gap / 2, 0) + _TOUCHING
+
+    # ---- Symmetries
+
+    def sublattices(self, bonds: Sequence[Bond], components: int) -> Sublattices | None:
+        return find_sublattices(self, bonds, components)
+
+    def keeps_time_reversal(self) -> bool:
+        """Spin-orbit coupling is complex too, but H(-k)* is then H(k) with all spins turned over."""
+        cell = self.unit_cell
+        if not self.has_complex_hoppings:
+            return True
+        if 2 * len(cell.spin_pairs) != len(cell.orbitals):
+            return False
+        turn = np.zeros((len(cell.orbitals),) * 2)
+        for up, down in cell.spin_pairs:
+            turn[up, down], turn[down, up] = 1, -1
+        k = _ANYWHERE[:, : len(self.grid)]
+        mismatch = turn @ cell.bloch.at(-k).conj() @ turn.T - cell.bloch.at(k)
+        cells_reached = len(np.unique(cell.bloch.hoppings.cell, axis=0))
+        return bool(np.abs(mismatch).max() <= _ROUNDING * math.sqrt(2 * cells_reached))
+
+    def is_symmetric_under(self, operation: Floats) -> bool:
+        cell, axes = self.unit_cell, len(self.grid)
+        vectors, reduced = cell.cell_vectors[:axes], _ANYWHERE[:, :axes]
+        momenta, bands = reduced @ np.linalg.pinv(vectors).T, cell.bands(reduced)
+        change = np.abs(cell.bands(momenta @ operation.T @ vectors.T) - bands).max()
+        return bool(change <= _ALIKE * np.ptp(bands) + 1e-9)
+
+    # ---- The shape
 
     @property
-    def orbitals_inside(self) -> int:
-        return self._outline.orbitals
+    def has_equal_cells(self) -> bool:
+        return self.shape is None
 
-    def wraps(self, axis: int) -> bool:
-        gap = self._outline.gaps[axis]
-        if not gap:
-            return self.periodic[axis]
-        longest = max((abs(bond.shift[axis]) for row in self.bonds for bond in row), default=0)
-        return self.periodic[axis] and longest > gap
+    @functools.cached_property
+    def slicing(self) -> Slicing:
+        """A slice is one cell thick."""
+        longest = tuple(self.bloch.hoppings.reach.tolist())
+        return Slicing(self.grid, longest)
 
-    def doubts(self) -> list[str]:
-        doubts = super().doubts()
-        if self.region is None:
-            return doubts
-        doubts += self.region.doubts_as_condition("model.shape")
-        if is_cut_short(self.region):
-            doubts.append(
-                f"model.shape = {spelt(self.shape)} reaches beyond the lattice, whose edge cuts "
+    def slices_holding(self, rows: range, is_inside: Flags) -> Indices:
+        """The first cell inside each row and each column, or all those of a chain."""
+        has_site = np.asarray(is_inside.any(axis=1))
+        if self.fold > 1:
+            return np.asarray(self.cells_at(rows)[has_site])
+        row = np.r_[np.arange(len(rows)), has_site.argmax(axis=0)]
+        column = np.r_[has_site.argmax(axis=1), np.arange(has_site.shape[1])]
+        return np.asarray(self.cell_of(rows.start + row, column)[has_site[row, column]])
+
+    def quick_outline(self, shape: Landscape) -> Outline | None:
+        outline = counted_in_boxes(shape)
+        if outline is None and self.orbitals_in_all > MOST_VISITED:
+            return estimated_in_boxes(shape)
+        return outline
+
+    # ---- Landscapes
+
+    def range_of(self, landscape: Landscape, measure: Measure) -> Interval:
+        boxes_of = site_boxes if landscape.points is Points.SITES else bond_boxes
+        cells, conditions = boxes_of(self, landscape.counted_components), landscape.conditions
+        found = boxes.range_of(measure, cells, conditions, MOST_POINTS_READ)
+        if found is None:
+            found = boxes.guessed_range(measure, cells, conditions)
+            guess = Guess(landscape.key, landscape.given, found, measure, cells, conditions)
+            self.findings.setdefault("guesses", []).append(guess)
+        return found
+
+    def fingerprint(self, points: Points) -> list[Any]:
+        described: list[Any] = [self.cell_steps, self.origins]
+        if points is not Points.SITES:
+            described += [self.periodic, [(bond.start, *bond.vector) for bond in self.stencil[0]]]
+        return described
+
+    # ---- Pictures and warnings
+
+    @property
+    def view(self) -> View:
+        return LatticeView(self)
+
+    def warnings(self) -> list[str]:
+        warnings = super().warnings()
+        if self.region and is_cut_short(self.region):
+            warnings.append(
+                f"model.shape = {format_value(self.shape)} reaches beyond the lattice, whose edge cuts "
                 "it; move it, enlarge the lattice, or write that cut into the shape. The lattice "
                 f"spans {self.extent_in_words}"
             )
-        return doubts
+        return warnings
 
-    # ---- Twists
+    def vacuum_warnings(self, table: str) -> list[str]:
+        """A wire or a sheet in a box has a conductivity that depends on the box."""
+        hoppings = self.unit_cell.bloch.hoppings
+        weights = [hoppings.weight_across([axis]) for axis in range(self.unit_cell.dimensions or 0)]
+        filled = [
+            axis
+            for axis, weight in enumerate(weights)
+            if weight >= VACUUM_WEIGHT * max(weights) or (weight and self.grid[axis] > 1)
+        ]
+        if len(filled) == len(weights):
+            return []
+        empty = " and ".join(str(axis + 1) for axis in range(len(weights)) if axis not in filled)
+        shape, unit = ("wire", "e²/h nm") if len(filled) == 1 else ("sheet", "e²/h")
+        return [
+            f"[{table}]: next to nothing hops along lattice vector {empty}, and σ is divided by a "
+            f"volume that includes that vacuum; for the {shape}'s own σ, in {unit}, take cells = "
+            f"{[self.grid[axis] for axis in filled]} (a lattice of your own must then leave out "
+            "the other vectors)"
+        ]
 
-    @property
-    def twisted_axes(self) -> list[int]:
-        turns = self.periodic if self.twist == "random" else self.twist or ()
-        return [axis for axis, turn in enumerate(turns) if turn]
 
-    @property
-    def has_random_twist(self) -> bool:
-        return self.twist == "random"
-
-    def twist_in(self, seed: int, realisation: int) -> Floats:
-        if self.twist == "random":
-            key = generator.stream("twist", seed, realisation)
-            return np.where(self.periodic, generator.uniform(key, 0, len(self.grid)), 0.0)
-        return np.array(self.twist or [0.0] * len(self.grid))
+def _level_among(bands: Floats, filling: float) -> CleanLevel:
+    """The middle of the gap; or in a metal, the energy below which that share of states lies."""
+    filled = filling * bands.shape[1]
+    count = round(filled)
+    if math.isclose(filled, count) and 0 < count < bands.shape[1]:
+        top, bottom = bands[:, count - 1].max(), bands[:, count].min()
+        if top <= bottom + _TOUCHING:
+            return CleanLevel(round(float(top + bottom) / 2, 6) + 0.0, max(float(bottom - top), 0))
+    return CleanLevel(round(float(np.quantile(bands, filling)), 6) + 0.0, -1.0)

@@ -2,33 +2,38 @@
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from cpgf_mpi.base.chebyshev import PADDING, Scale
-from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.geometry.row_format import Slot
+from cpgf_mpi.hamiltonian.terms.base import Term
 from cpgf_mpi.hamiltonian.terms.defects.bounds import edges_with
 from cpgf_mpi.hamiltonian.terms.defects.patterns import Defect
-from cpgf_mpi.hamiltonian.terms.disorder import Scattered
 from cpgf_mpi.profiles import intervals
 from cpgf_mpi.profiles.intervals import Interval
 
+if TYPE_CHECKING:
+    from cpgf_mpi.hamiltonian.system import System
 
-def safe_scale(
-    model: Grid,
-    on_orbitals: Iterable[Sequence[Scattered]],
-    on_bonds: Iterable[Sequence[Scattered]],
-    defects: Sequence[Defect] = (),
-) -> Scale:
-    """Vacancies, shapes and open sides only remove rows and columns of H, which never widens a
-    spectrum. A twist only moves the points in k.
 
-    `on_orbitals` and `on_bonds` are the sets of entries that can meet on one orbital or one bond.
-    Within a set the reaches add up, and of all the sets the widest counts.
+def safe_scale(system: "System") -> Scale:
+    """The rescaling of H into [-1, 1].
+
+    Vacancies, shapes and open sides only remove rows and columns of H, which never widens a
+    spectrum. The ranges of terms that can meet on one orbital or bond add up.
     """
-    products = (_factor_range(model, entries) for entries in on_bonds)
+    geometry = system.geometry
+    if geometry.exact_bound and system.only_loses_sites:
+        return Scale(0.0, geometry.exact_bound * PADDING)
+    on_orbitals, on_bonds = _meeting_on_orbitals(system), _meeting_on_bonds(system)
+    defects, has_flux = list(system.wiring.defects.values()), system.has_flux
+    products = (_factor_range(geometry, terms) for terms in on_bonds)
     factors = functools.reduce(intervals.hull, products, Interval(1.0, 1.0))
-    low, high = _edges_with_factors(model, factors, defects)
-    edges = [_widened(model, low, high, entries) for entries in on_orbitals]
+    low, high = _edges_with_factors(geometry, factors, defects, has_flux)
+    edges = [_widened(geometry, low, high, terms) for terms in on_orbitals]
     low = min([low, *(lowest for lowest, _ in edges)])
     high = max([high, *(highest for _, highest in edges)])
     return padded_scale(low, high)
@@ -42,34 +47,64 @@ def padded_scale(low: float, high: float) -> Scale:
     return Scale(centre, round(float(half) * PADDING, digits))
 
 
-def _factor_range(model: Grid, entries: Sequence[Scattered]) -> Interval:
+def _factor_range(geometry: Geometry, terms: Sequence[Term]) -> Interval:
     """Of a hopping that all these entries strike."""
-    ranges = (entry.factor_range(model) for entry in entries)
+    ranges = (term.factor_range(geometry) for term in terms)
     return functools.reduce(intervals.multiply, ranges, Interval(1.0, 1.0))
 
 
-def _edges_with_factors(model: Grid, factors: Interval, defects: Sequence[Defect]) -> Interval:
+def _edges_with_factors(
+    geometry: Geometry, factors: Interval, defects: Sequence[Defect], has_flux: bool
+) -> Interval:
     """The tighter of two bounds.
 
     A change of the hoppings moves an edge by no more than its norm. And from the edges for any
     phases only their growth counts, since a weaker hopping lies between two of opposite phase.
     """
-    low, high = edges_with(model, defects, any_phases=bool(model.field))
+    low, high = edges_with(geometry, defects, any_phases=has_flux)
     if factors == (1, 1):
         return Interval(low, high)
-    change = max(1 - factors.low, factors.high - 1) * model.hopping_norm
-    growth = (max(-factors.low, factors.high) - 1) * model.hopping_norm
-    lowest, highest = edges_with(model, defects, any_phases=True)
+    change = max(1 - factors.low, factors.high - 1) * geometry.hopping_norm
+    growth = (max(-factors.low, factors.high) - 1) * geometry.hopping_norm
+    lowest, highest = edges_with(geometry, defects, any_phases=True)
     return Interval(max(low - change, lowest - growth), min(high + change, highest + growth))
 
 
 def _widened(
-    model: Grid, low: float, high: float, entries: Sequence[Scattered]
+    geometry: Geometry, low: float, high: float, terms: Sequence[Term]
 ) -> tuple[float, float]:
     """The range of a level between `low` and `high` that all these entries strike."""
-    for entry in entries:
-        least, most = entry.energy_range(model)
+    for term in terms:
+        least, most = term.energy_range(geometry)
         low, high = low + least, high + most
-    for entry in entries:
-        low, high = entry.repelled(low, high)
+    for term in terms:
+        low, high = term.repelled(low, high)
     return low, high
+
+
+def _meeting_on_orbitals(system: "System") -> list[list[Term]]:
+    """Each set of terms that can all act on one orbital, in the job's order."""
+    on_component: dict[int, set[int]] = defaultdict(set)
+    on_slot: dict[Slot, set[int]] = defaultdict(set)
+    for index, term in enumerate(system.disorder):
+        slots = term.affected_slots(system.geometry)
+        if slots is None:
+            for component in term.affected(system.geometry):
+                on_component[component].add(index)
+        else:
+            for slot in slots:
+                on_slot[slot].add(index)
+    meetings = {frozenset(indices) for indices in on_component.values()}
+    for (_, component, _), indices in on_slot.items():
+        meetings.add(frozenset(indices | on_component[component]))
+    return [[system.disorder[index] for index in sorted(indices)] for indices in meetings]
+
+
+def _meeting_on_bonds(system: "System") -> list[list[Term]]:
+    """Each set of terms that can all act on one bond. Any may meet on a listed bond."""
+    if not system.bond_terms:
+        return []
+    meetings = {tuple(system.terms_on(bond)) for bond in system.geometry.stencil[0]}
+    if system.geometry.has_listed_bonds:
+        meetings.add(tuple(system.bond_terms))
+    return [[system.disorder[number] for number in numbers] for numbers in meetings]

@@ -1,13 +1,17 @@
 """The operators that a job can name: its own, spins, and projectors on sites and orbitals."""
 
-from collections.abc import Mapping
-from typing import Annotated
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, StrictBool
 
 from cpgf_mpi.base.ranges import one_or_several
-from cpgf_mpi.base.schema import Number, Refusal, Table, listed, spelt, suggest
-from cpgf_mpi.hamiltonian.operators import CellOperator, Element
+from cpgf_mpi.base.schema import Number, Refusal, Table, checks, format_value, listed, suggest
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.geometry.bonds import Element
+from cpgf_mpi.geometry.landscape import Landscape, parsed
+from cpgf_mpi.hamiltonian.operators import CellOperator
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.lattices.lattice import CellStep, Name, real_and_imaginary
 
@@ -32,47 +36,91 @@ class OperatorElement(Table):
         from_: The name of an orbital in the cell at the origin.
         to: The name of the other orbital.
         cell: That of `to`, in lattice vectors; by default the same cell.
+        bonds: Instead of a cell: whether it stands on every bond of H between two such orbitals.
         value: The matrix element, or [re, im] if it is complex.
     """
 
     from_: Name = Field(alias="from")
     to: Name
     cell: Annotated[tuple[CellStep, ...], Field(max_length=3), BeforeValidator(listed)] = ()
+    bonds: StrictBool = False
     value: Complex
 
+    @checks
+    def _check(self) -> Self:
+        if self.bonds and self.cell:
+            raise Refusal("cell", self.cell, "cannot stand beside bonds; remove one of them")
+        return self
+
     def __str__(self) -> str:
-        cell = f", cell = {spelt(self.cell)}" if self.cell else ""
-        return f"{{ from = {spelt(self.from_)}, to = {spelt(self.to)}{cell} }}"
+        cell = f", cell = {format_value(self.cell)}" if self.cell else ""
+        return f"{{ from = {format_value(self.from_)}, to = {format_value(self.to)}{cell} }}"
+
+
+def _formula_only(given: Any) -> Any:
+    if not isinstance(given, str):
+        raise ValueError('must be a formula in quotes, such as "x < 50", which a result can keep')
+    return parsed(given).text
 
 
 class OperatorSettings(Table):
-    """A Hermitian operator that is the same in every cell.
+    """A Hermitian operator: the same elements in every cell, times a function of position.
 
     Args:
         elements: Each has the orbitals `from` and `to`, a `value` that may be complex, and perhaps
             the `cell` of the second orbital.
+        of: Instead, the name of a spin, a site or an orbital. Without either it is the identity.
+        profile: A formula of x, y and z in nm, which multiplies each element at its middle.
 
     Example:
         OperatorSettings(elements=[{"from": "dxy", "to": "dx2-y2", "value": 2j}])
+        OperatorSettings(of="spin_z", profile="y < 10")
     """
 
     elements: Annotated[
-        tuple[OperatorElement, ...],
-        Field(min_length=1, max_length=MAX_ELEMENTS),
-        BeforeValidator(listed),
-    ]
+        tuple[OperatorElement, ...], Field(max_length=MAX_ELEMENTS), BeforeValidator(listed)
+    ] = ()
+    of: Name | None = None
+    profile: Annotated[str, BeforeValidator(_formula_only)] | None = None
+
+    @checks
+    def _check(self) -> Self:
+        if self.elements and self.of:
+            raise Refusal("of", self.of, "cannot stand beside elements; remove one of them")
+        if not (self.elements or self.of or self.profile):
+            raise Refusal("elements", None, "is missing; add it, or a profile")
+        return self
 
     def on(self, system: System, name: str) -> CellOperator:
         """Raises `Refusal` if it is not Hermitian, or does not fit the lattice."""
-        key = f"operators.{name}.elements"
+        if self.elements:
+            operator = self._from_elements(system.geometry, f"operators.{name}.elements")
+        elif self.of:
+            operator = named_operator(system, {}, f"operators.{name}.of", self.of)
+        else:
+            operator = _projector(system, range(system.row_shape[0]))
+        if self.profile is None:
+            return operator
+        geometry = system.geometry
+        within = (geometry.region,) if geometry.region else ()
+        bounds = Landscape(
+            f"operators.{name}.profile", self.profile, geometry, within=within
+        ).bounds
+        peak = float(f"{max(map(abs, bounds)):.3g}")
+        if not peak:
+            why = f"is zero on every site; the sample spans {geometry.extent_in_words}"
+            raise Refusal(f"operators.{name}.profile", self.profile, why)
+        return replace(operator, profile=self.profile, peak=peak)
+
+    def _from_elements(self, geometry: Geometry, key: str) -> CellOperator:
         given: dict[_Place, complex] = {}
         for element in self.elements:
             try:
-                place = _place_of(system, element)
-                _check_against(given, place, complex(*element.value))
+                for place in _places_of(geometry, element):
+                    _check_against(given, place, complex(*element.value))
+                    given[place] = complex(*element.value)
             except ValueError as error:
                 raise Refusal(key, None, f"entry {element} {error}") from None
-            given[place] = complex(*element.value)
         conjugates = {_reverse(place): value.conjugate() for place, value in given.items()}
         operator = _operator(conjugates | given)
         if not operator.elements:
@@ -84,7 +132,7 @@ def named_operator(
     system: System, own: Mapping[str, OperatorSettings], key: str, name: str
 ) -> CellOperator:
     """The job's `own` come first, then the spins, and then projectors."""
-    cell, here = system.model.unit_cell, (0,) * len(system.model.grid)
+    cell, here = system.geometry.unit_cell, (0,) * len(system.geometry.grid)
     if name in own:
         return own[name].on(system, name)
     if name in _PAULI and cell.spin_pairs:
@@ -98,33 +146,39 @@ def named_operator(
         )
     groups = _projected_components(system)
     if name in groups:
-        return _operator({(component, component, here): 1 for component in groups[name]})
+        return _projector(system, groups[name])
     if name in _PAULI:
-        why = 'needs orbitals that declare their spin; give each spin = "up" or "down"'
-        if not system.model.is_stencil:
-            raise Refusal(key, name, "is not known to a structure; define it under operators")
+        why = (
+            'needs orbitals that declare their spin; give each spin = "up" or "down" (a Structure '
+            "takes spins=)"
+        )
         raise Refusal(key, name, f"{why}, or define the operator under operators")
     known = [*own, *(_PAULI if cell.spin_pairs else ()), *groups]
     raise Refusal(key, name, f"names no operator, site or orbital; {suggest(name, known)}")
 
 
 def _spin_pairs(system: System) -> list[tuple[int, int]]:
-    """The cell's own, and those of adatoms, which have the spin of the orbital that they sit on."""
-    own = system.model.unit_cell.spin_pairs
-    pairs, added = list(own), list(enumerate(system.added_orbitals, system.model.row_shape[0]))
-    for index, entry in enumerate(system.disorder):
-        if entry.added_level:
-            on = {orbital.host: number for number, orbital in added if orbital.entry == index}
+    """The cell's own pairs, and those of adatoms, which have the spin of the orbital that they sit on."""
+    own = system.geometry.unit_cell.spin_pairs
+    pairs, added = list(own), list(enumerate(system.added_orbitals, system.geometry.row_shape[0]))
+    for index, term in enumerate(system.disorder):
+        if term.added_level:
+            on = {orbital.host: number for number, orbital in added if orbital.term == index}
             pairs += [(on[up], on[down]) for up, down in own if up in on and down in on]
     return pairs
 
 
 def _projected_components(system: System) -> dict[str, list[int]]:
     """A site that only borrows its first orbital's name leaves that name to the orbital."""
-    cell = system.model.unit_cell
+    cell = system.geometry.unit_cell
     groups = {name: [number] for number, name in enumerate(system.component_names)}
     named_sites = {orbital.site for orbital in cell.orbitals}
     return groups | {site: own for site, own in cell.site_orbitals.items() if site in named_sites}
+
+
+def _projector(system: System, components: Iterable[int]) -> CellOperator:
+    here = (0,) * len(system.geometry.grid)
+    return _operator({(component, component, here): 1 for component in components})
 
 
 def _operator(values: Mapping[_Place, complex]) -> CellOperator:
@@ -153,31 +207,11 @@ def _check_against(given: Mapping[_Place, complex], place: _Place, value: comple
         )
 
 
-def _place_of(system: System, element: OperatorElement) -> _Place:
-    index, axes = system.model.unit_cell.index, len(system.model.grid)
+def _places_of(geometry: Geometry, element: OperatorElement) -> list[_Place]:
+    index = geometry.unit_cell.index
     for name in (element.from_, element.to):
         if name not in index:
             raise ValueError(f"names no orbital; {suggest(name, index)}")
-    if len(element.cell) not in (0, axes):
-        raise ValueError(f"needs {axes} number(s) in its cell, one for each lattice vector")
-    start, end, shift = index[element.from_], index[element.to], element.cell or (0,) * axes
-    sites = system.model.unit_cell.sites
-    if any(shift) or sites[start] != sites[end]:
-        _check_between_sites(system, shift)
-    return start, end, shift
-
-
-def _check_between_sites(system: System, shift: tuple[int, ...]) -> None:
-    model = system.model
-    if not model.is_stencil or model.components_are_sublattices:
-        raise ValueError(
-            'joins two sites, which needs a lattice of cells, such as lattice = "honeycomb"'
-        )
-    if model.field or (model.twisted_axes and any(shift)):
-        raise ValueError("joins two sites, and would miss the phase of the field or the twist")
-    x, _, row = model.nearest_image(shift) or (0, 0, 0)
-    reach = [max((abs(one[axis]) for one in system.shifts), default=0) for axis in (0, 2)]
-    if abs(x) > reach[0] or abs(row) > reach[1]:
-        raise ValueError(
-            "reaches further than any hopping; add a tiny hopping to that cell, such as 1e-12"
-        )
+    start, end = index[element.from_], index[element.to]
+    shifts = geometry.shifts_between(start, end, None if element.bonds else element.cell)
+    return [(start, end, shift) for shift in shifts]

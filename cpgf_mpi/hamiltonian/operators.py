@@ -2,36 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 from cpgf_mpi.base.chebyshev import Scale
-
-HERE = (0.0, 0.0, 0.0)
-"""The displacement from an orbital to itself."""
-
-
-class Element(NamedTuple):
-    """<start, cell| O |end, cell + shift> in every cell, between two components."""
-
-    start: int
-    end: int
-    shift: tuple[int, ...]
-    real: float
-    imaginary: float = 0.0
-
-    @property
-    def value(self) -> complex:
-        return complex(self.real, self.imaginary)
+from cpgf_mpi.geometry.bonds import Element
 
 
 class Operator(ABC):
-    """O_ij = weight(r_j - r_i) · (H - zero)_ij, or else its own `elements`.
-
-    It reaches no further than H itself.
-    """
+    """O_ij = weight(r_j - r_i) · (H - zero)_ij, or else its own `elements`."""
 
     elements: tuple[Element, ...] = ()
+    profile: str | None = None
+    """A formula of position that multiplies each element, read at the middle of its two ends."""
 
     @property
     def zero(self) -> float:
@@ -42,9 +25,15 @@ class Operator(ABC):
     def weight(self, displacement: Any) -> Any:
         """For the x, y and z of a displacement in nm, each a number or an array."""
 
-    def reverse_weight(self, displacement: Any) -> Any:
-        """For the same bond, taken the other way."""
-        return self.weight([-part for part in displacement])
+    @property
+    def reads_displacements(self) -> bool:
+        """Whether its `weight` differs from bond to bond."""
+        return False
+
+    @property
+    def conjugate_sign(self) -> int:
+        """1 if it is Hermitian, and -1 if it is anti-Hermitian."""
+        return 1
 
 
 @dataclass(frozen=True)
@@ -71,6 +60,14 @@ class Commutator(Operator):
 
     axes: tuple[int, ...]
 
+    @property
+    def reads_displacements(self) -> bool:
+        return bool(self.axes)
+
+    @property
+    def conjugate_sign(self) -> int:
+        return -1 if len(self.axes) % 2 else 1
+
     def weight(self, displacement: Any) -> Any:
         weight = 1.0
         for axis in self.axes:
@@ -80,23 +77,26 @@ class Commutator(Operator):
 
 @dataclass(frozen=True)
 class CellOperator(Operator):
-    """A Hermitian operator that is the same in every cell, such as a spin or a projector.
+    """A Hermitian operator with the same elements in every cell, such as a spin or a projector.
 
-    Its `elements` include each conjugate. On real vectors only their real parts act.
+    Its `elements` include each conjugate. Between two sites they get the phases that a hopping would.
+    On real vectors only their real parts act.
     """
 
     elements: tuple[Element, ...] = ()
+    profile: str | None = None
+    peak: float = 1.0
+    """The largest size of the profile on any site."""
 
     def weight(self, displacement: Any) -> Any:
         return 0.0
 
     def times(self, factor: float) -> "CellOperator":
-        return CellOperator(
-            tuple(
-                one._replace(real=factor * one.real, imaginary=factor * one.imaginary)
-                for one in self.elements
-            )
+        scaled = (
+            one._replace(real=factor * one.real, imaginary=factor * one.imaginary)
+            for one in self.elements
         )
+        return replace(self, elements=tuple(scaled))
 
     @property
     def is_complex(self) -> bool:
@@ -105,19 +105,36 @@ class CellOperator(Operator):
     @property
     def is_projector(self) -> bool:
         """Whether it keeps some components as they are, and drops the rest."""
-        return all(
-            one.start == one.end and not any(one.shift) and one.value == 1 for one in self.elements
-        )
+        is_local = all(one.shift and not any(one.shift) for one in self.elements)
+        keeps = all(one.start == one.end and one.value == 1 for one in self.elements)
+        return is_local and keeps and self.profile is None
 
     @property
     def norm(self) -> float:
-        """A bound on its eigenvalues."""
+        """About the size of its largest eigenvalue."""
         row_sums: dict[int, float] = defaultdict(float)
         for element in self.elements:
             row_sums[element.start] += abs(element.value)
-        return max(row_sums.values())
+        return self.peak * max(row_sums.values())
+
+
+HAMILTONIAN = Commutator(())
 
 
 def velocity(axis: int) -> Commutator:
     """K along an axis."""
     return Commutator((axis,))
+
+
+@dataclass(frozen=True)
+class Need:
+    """What a quantity asks of an engine, beyond what H does. The sample stays the same.
+
+    It is false if that is nothing.
+    """
+
+    operators: tuple[CellOperator, ...] = ()
+    complex_vectors: bool = False
+
+    def __bool__(self) -> bool:
+        return bool(self.operators) or self.complex_vectors

@@ -1,6 +1,7 @@
-"""One realisation of the disorder, a few rows at a time."""
+"""One Hamiltonian of the ensemble, a few rows at a time. Here the terms act on the geometry."""
 
 import functools
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Flags, Floats
-from cpgf_mpi.geometry.base import Bond
+from cpgf_mpi.geometry.bonds import Bonds, Paths, RepeatedBonds, StraightPaths
+from cpgf_mpi.geometry.landscape import parsed
+from cpgf_mpi.geometry.sites import HERE, Sites
+from cpgf_mpi.hamiltonian.deformation import displacement_by
+from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.hamiltonian.system import System
-from cpgf_mpi.hamiltonian.terms.disorder import EntrySample
-from cpgf_mpi.hamiltonian.terms.magnetic_field import Gauge
+from cpgf_mpi.hamiltonian.terms.base import TermSample
 
 
 @dataclass(frozen=True)
@@ -23,74 +27,160 @@ class Realisation:
     number: int
 
     @functools.cached_property
-    def samples(self) -> list[EntrySample]:
-        """One for each entry of the disorder."""
-        return [
-            EntrySample(entry, self.system.model, (self.seed, self.number, index))
-            for index, entry in enumerate(self.system.disorder)
-        ]
+    def samples(self) -> list[TermSample]:
+        """One for each of the system's terms."""
+        geometry, terms = self.system.geometry, enumerate(self.system.terms)
+        return [TermSample(term, geometry, self.seed, self.number, place) for place, term in terms]
+
+    # ---- Sites
 
     def present(self, rows: range) -> Flags:
         """Which slots hold an orbital, in row format."""
-        present = self.system.model.exists(rows)
+        sites = Sites(self.system.geometry, rows)
+        present = self.system.geometry.exists(rows)
         for sample in self.samples:
-            if sample.entry.removes_sites:
-                present &= ~sample.entry.mask(sample, rows)
+            if sample.term.removes_sites:
+                present &= ~sample.term.selected(sample, sites)
         added = []
         for orbital in self.system.added_orbitals:
-            sample = self.samples[orbital.entry]
-            if orbital.entry in self.system.wiring.defects:
+            sample = self.samples[orbital.term]
+            if orbital.term in self.system.wiring.defects:
                 added.append(self._at_defects(sample, rows))
             else:
-                added.append((present & sample.entry.mask(sample, rows))[:, orbital.host])
+                added.append((present & sample.term.selected(sample, sites))[:, orbital.host])
         return np.hstack([present, np.stack(added, axis=1)]) if added else present
 
-    def _at_defects(self, sample: EntrySample, rows: range) -> Flags:
-        """The cells in which they stand. A defect that adds orbitals has one variant."""
-        here, kinds = (0,) * len(sample.model.grid), range(len(self.system.bonds))
-        cells = [sample.entry.covered(sample, rows, 0, kind, here) for kind in kinds]
+    def _at_defects(self, sample: TermSample, rows: range) -> Flags:
+        """The cells in which defects stand. A defect that adds orbitals has one variant."""
+        here, kinds = (0,) * len(sample.geometry.grid), range(self.system.row_kinds)
+        cells = [sample.term.covered(sample, rows, 0, kind, here) for kind in kinds]
         return np.asarray(np.any(cells, axis=0))
 
     def onsite(self, rows: range) -> Floats:
-        """What disorder adds to the energies of the lattice's own orbitals, in row format."""
-        energies = np.zeros((len(rows), *self.system.model.row_shape))
+        """What disorder adds to the energies of the cell's own orbitals, in row format."""
+        sites = Sites(self.system.geometry, rows)
+        energies = np.zeros(sites.shape)
         for sample in self.samples:
-            if sample.entry.changes_energies:
-                energies += sample.entry.energies(sample, rows)
+            if sample.term.changes_energies:
+                energies += sample.term.energies(sample, sites)
         return energies
 
-    def hopping(self, rows: range, number: int) -> NDArray[Any]:
-        """Each cell's bond `number` with its disorder and its phase, with shape (rows, columns)."""
-        system, kinds = self.system, len(self.system.bonds)
-        dtype = complex if system.is_complex else float
-        values = np.empty((len(rows), system.row_shape[1]), dtype)
-        for first in range(min(kinds, len(rows))):
-            kind, alike = rows[first] % kinds, np.s_[first::kinds]
-            bond = system.bonds[kind][number]
-            values[alike] = self._in_kind(bond.value)
-            for index in system.bond_disorder(bond):
-                sample = self.samples[index]
-                values[alike] *= sample.entry.bond_factors(sample, rows[alike], bond)
-            for setting in system.wiring.settings.get((kind, number), ()):
-                sample = self.samples[setting.entry]
-                is_set = sample.entry.covered(sample, rows, *setting.place)
-                values[is_set] = self._in_kind(setting.value)
-            if system.has_phase(number):
-                values[alike] *= np.exp(1j * self._phases(rows[alike], bond))
+    def energies(self, rows: range, zero: float = 0.0) -> Floats:
+        """The diagonal of H - zero, in row format."""
+        system, geometry = self.system, self.system.geometry
+        energies = np.zeros((len(rows), *system.row_shape))
+        energies[:, : geometry.component_count] = self.onsite(rows)
+        energies -= zero
+        energies[:, : geometry.component_count] += geometry.listed_energies(rows)
+        energies += np.array(system.energies)[:, None]
+        return energies
+
+    # ---- Bonds
+
+    def elements(self, operator: Operator, bonds: Bonds) -> NDArray[Any]:
+        """The matrix elements of an operator on some of `system.bonds`."""
+        if operator.elements:
+            values = self._with_phases(self._clean_values(bonds), bonds)
+            return values * _profile_on(operator.profile, bonds) if operator.profile else values
+        steps = self._moved_steps(bonds) if operator.reads_displacements else HERE
+        return np.asarray(operator.weight(steps) * self.hoppings(bonds))
+
+    def hoppings(self, bonds: Bonds) -> NDArray[Any]:
+        """The elements of H on some of its bonds, whether or not their ends are present."""
+        values = self._clean_values(bonds)
+        for sample, is_touched in self._terms_on(bonds):
+            if sample.term.changes_hoppings:
+                values *= np.where(is_touched, sample.term.factors(sample, bonds.forward), 1.0)
+        if isinstance(bonds, RepeatedBonds):
+            self._set_by_defects(values, bonds)
+        return self._with_phases(values, bonds)
+
+    def _clean_values(self, bonds: Bonds) -> NDArray[Any]:
+        if self.system.is_complex:
+            return np.full(bonds.shape, bonds.value, complex)
+        return np.full(bonds.shape, np.real(bonds.value), float)
+
+    def _terms_on(self, bonds: Bonds) -> Iterator[tuple[TermSample, Any]]:
+        """Each term of the disorder that acts on any of the bonds, and on which it does."""
+        for number, chosen in self.system.bond_terms.items():
+            if np.any(is_touched := bonds.touching(chosen)):
+                yield self.samples[number], is_touched
+
+    def _set_by_defects(self, values: NDArray[Any], bonds: RepeatedBonds) -> None:
+        kind = bonds.rows.start % self.system.row_kinds
+        for setting in self.system.wiring.settings.get((kind, bonds.number), ()):
+            sample = self.samples[setting.term]
+            is_set = sample.term.covered(sample, bonds.span, *setting.place)[:: bonds.rows.step]
+            values[is_set] = setting.value if self.system.is_complex else setting.value.real
+
+    # ---- Phases
+
+    def _with_phases(self, values: NDArray[Any], bonds: Bonds) -> NDArray[Any]:
+        """Every bond gets its phase here. `values` are changed in place."""
+        phases: list[Floats] = []
+        for sample, is_touched in self._terms_on(bonds):
+            if sample.term.adds_phases:
+                own = sample.term.phases(sample, bonds.forward)
+                phases.append(np.where(is_touched, bonds.direction * own, 0.0))
+        if self.system.separable_terms and bonds.has_length:
+            phases.append(self.phases_along(bonds, lambda: bonds.is_real))
+        if phases:
+            values *= np.exp(1j * sum(phases))
         return values
 
-    def _in_kind(self, value: complex) -> complex:
-        """As a real number, if H is real."""
-        return value if self.system.is_complex else value.real
+    def phases_along(self, paths: Paths, are_real: Callable[[], Flags] | None = None) -> Floats:
+        """The phases of the field and the twist along paths of the unstrained sample, in radians.
 
-    def _phases(self, rows: range, bond: Bond) -> Floats:
-        """Of the field, and of the twist on bonds that cross a seam, in radians."""
-        model = self.system.model
-        phases = np.zeros((len(rows), model.row_shape[1]))
-        if model.field:
-            starts = self.system.positions(rows)[:, bond.start]
-            phases += Gauge(model, model.field).phases(rows, bond, starts)
-        if model.twisted_axes:
-            crossings = (model.cells_at(rows) + bond.shift) // model.grid
-            phases += 2 * np.pi * crossings @ model.twist_in(self.seed, self.number)
-        return phases
+        If only some paths lie in the sample, `are_real` tells which.
+        """
+        system = self.system
+        if system.field and system.displacing_terms:
+            paths = self._moved(paths, are_real() if are_real else None)
+        samples = zip(system.separable_terms, self.samples[len(system.disorder) :], strict=True)
+        return sum((term.phases(sample, paths) for term, sample in samples), np.zeros(()))
+
+    # ---- Strain
+
+    def _moved(self, paths: Paths, is_real: Flags | None) -> Paths:
+        """Each end is an image of a site in the moved torus, so that the fluxes add up exactly."""
+        system, crossings = self.system, paths.crossings
+        starts = paths.starts
+        ends = starts + paths.vector - crossings @ system.geometry.supercell
+        moved = [np.array(points) for points in np.broadcast_arrays(starts, ends)]
+        chosen: Any = ... if is_real is None else is_real
+        for points in moved:
+            points[chosen] += system.displacement(points[chosen])
+        ends = moved[1] + crossings @ system.deformation.supercell_of(system.geometry)
+        return StraightPaths(moved[0], ends - moved[0], crossings)
+
+    def _moved_steps(self, bonds: Bonds) -> list[Floats]:
+        """The x, y and z of the bonds' vectors, once their ends have moved."""
+        system, geometry = self.system, self.system.geometry
+        if not (system.displacing_terms and bonds.has_length):
+            return bonds.steps
+        forward, change = bonds.forward, np.zeros((*bonds.shape, 3))
+        middles = np.stack([np.broadcast_to(part, bonds.shape) for part in forward.points], axis=-1)
+        halves = np.broadcast_to(forward.vector / 2, middles.shape)
+        for term in system.displacing_terms:
+            chosen = np.array(bonds.is_real)
+            if term.displaces_a_part:
+                chosen &= bonds.touching(term.chosen(geometry))
+                chosen[chosen] = term.deformed(geometry, middles[chosen])
+            middle, half = middles[chosen], halves[chosen]
+            change[chosen] += displacement_by([term], geometry, middle + half)
+            change[chosen] -= displacement_by([term], geometry, middle - half)
+        parts = zip(bonds.steps, np.moveaxis(change, -1, 0), strict=True)
+        return [step + bonds.direction * more for step, more in parts]
+
+    def bond_key(self) -> Hashable:
+        """Equal for two realisations of a system whose bonds have the same values."""
+        system = self.system
+        terms = [system.twist, *(system.disorder[number] for number in system.bond_terms)]
+        is_random = any(term.is_random for term in terms)
+        return (system, self.seed, self.number) if is_random else system
+
+
+def _profile_on(profile: str, bonds: Bonds) -> Floats:
+    """An operator's profile. Its job has vouched for it on the sites, but not between them."""
+    values = np.broadcast_to(parsed(profile)(*bonds.forward.points), bonds.shape)
+    return np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)

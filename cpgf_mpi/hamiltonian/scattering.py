@@ -9,18 +9,17 @@ import numpy as np
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.lattices.band_survey import BandSurvey
-from cpgf_mpi.lattices.bands import bloch_model
 
 _ITERATIONS = 8
 
 
 def mean_shifts(system: System) -> Floats:
     """What disorder adds to each orbital of the cell on average, in eV."""
-    shifts = np.zeros(len(system.model.unit_cell.orbitals))
-    for entry in system.disorder:
-        if entry.share and entry.is_uniform:
-            chosen = entry.chosen(system.model)
-            shifts[chosen] += entry.mean_shift(_strongest(system)[chosen])
+    shifts = np.zeros(len(system.geometry.unit_cell.orbitals))
+    for term in system.disorder:
+        if term.share and term.is_uniform:
+            chosen = term.chosen(system.geometry)
+            shifts[chosen] += term.mean_shift(system.geometry.hopping_squares[chosen])
     return shifts
 
 
@@ -45,21 +44,12 @@ def scattering_rates(
     return rates
 
 
-def _strongest(system: System) -> Floats:
-    """Σ|t|² of each orbital of the cell.
-
-    A potential whose square is larger scatters no more than a vacancy does.
-    """
-    model = bloch_model(system.model)
-    return model.per_orbital(np.abs(model.value) ** 2)[: len(system.model.unit_cell.orbitals)]
-
-
 def _variances(system: System, energies: Floats) -> Floats:
     """<V²> at each energy, in eV²."""
-    strongest = _strongest(system)
+    strongest = system.geometry.hopping_squares
     total = np.zeros((len(strongest), len(energies)))
-    for entry in system.disorder:
-        if entry.share and entry.is_uniform:
-            chosen = entry.chosen(system.model)
-            total[chosen] += entry.variance(strongest[chosen, None], energies)
+    for term in system.disorder:
+        if term.share and term.is_uniform:
+            chosen = term.chosen(system.geometry)
+            total[chosen] += term.variance(strongest[chosen, None], energies)
     return np.asarray(total.min(axis=0), float)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base import generator
-from cpgf_mpi.geometry.base import Slot
+from cpgf_mpi.geometry.row_format import Slot
 from cpgf_mpi.hamiltonian.system import System
 
 

@@ -1,54 +1,95 @@
-"""A lattice together with its disorder."""
+"""The ensemble of Hamiltonians that a job averages over: a geometry and a list of terms."""
 
-import enum
+import dataclasses
 import functools
-from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.base.chebyshev import PADDING, Scale
-from cpgf_mpi.base.schema import Refusal, spelt
-from cpgf_mpi.geometry.base import Bond, Slot
-from cpgf_mpi.geometry.bipartite import Sublattices, find_sublattices
+from cpgf_mpi.base.chebyshev import Scale
+from cpgf_mpi.base.schema import Refusal, format_value
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.geometry.bipartite import Sublattices
+from cpgf_mpi.geometry.bonds import Bond, Bonds, Element, RepeatedBonds, Stencil
+from cpgf_mpi.geometry.sites import HERE, AddedOrbital, Sites
 from cpgf_mpi.hamiltonian.bounds import safe_scale
-from cpgf_mpi.hamiltonian.terms.disorder import Scattered
-from cpgf_mpi.hamiltonian.terms.magnetic_field import Gauge
-from cpgf_mpi.hamiltonian.wiring import AddedOrbital, Wiring
-from cpgf_mpi.models.choice import Model
+from cpgf_mpi.hamiltonian.deformation import (
+    UNDEFORMED,
+    Deformation,
+    deformation_by,
+    displacement_by,
+)
+from cpgf_mpi.hamiltonian.operators import Need, Operator
+from cpgf_mpi.hamiltonian.terms.base import Term
+from cpgf_mpi.hamiltonian.terms.magnetic_field import AskedField, MagneticField
+from cpgf_mpi.hamiltonian.terms.twist import Twist
+from cpgf_mpi.hamiltonian.wiring import Wiring
 
 
-class Need(enum.Enum):
-    """What a quantity asks of its vectors, beyond what H does. The sample stays the same."""
+class Charge(NamedTuple):
+    """What a model says of where it is neutral: one of the two, or neither."""
 
-    NOTHING = enum.auto()
-    CELL_OPERATORS = enum.auto()
-    COMPLEX_VECTORS = enum.auto()
-    """And cell operators too."""
+    electrons: float | None = None
+    """In one cell."""
+    neutral_energy: float | None = None
 
 
-@dataclass(frozen=True)
+class Reach(NamedTuple):
+    """How many columns, layers and rows one step looks across."""
+
+    columns: int
+    layers: int
+    rows: int
+
+
+@dataclass(frozen=True, eq=False)
 class System:
-    """The ensemble of Hamiltonians that a job averages over.
+    """A geometry, and the `terms` that change it.
 
     Its components are the orbitals of a cell, and then one for each that disorder could add to it.
     """
 
-    model: Model
-    disorder: tuple[Scattered, ...] = ()
-    need: Need = Need.NOTHING
+    geometry: Geometry
+    disorder: tuple[Term, ...] = ()
+    asked_field: AskedField = dataclasses.field(default_factory=AskedField)
+    twist: Twist = dataclasses.field(default_factory=Twist)
+    charge: Charge = dataclasses.field(default_factory=Charge)
+    need: Need = dataclasses.field(default_factory=Need)
+
+    @functools.cached_property
+    def field(self) -> MagneticField:
+        deformation = self.deformation if self.asked_field.typed else UNDEFORMED
+        return MagneticField.fitted(self.asked_field, self.geometry, deformation)
+
+    @functools.cached_property
+    def separable_terms(self) -> tuple[MagneticField | Twist, ...]:
+        """The field and the twist, whose phases are a row's factor times a column's."""
+        terms: tuple[MagneticField | Twist, ...] = self.field, self.twist
+        return tuple(filter(None, terms))
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """All terms, in the order in which they act."""
+        return *self.disorder, *self.separable_terms
 
     def check(self) -> None:
-        """Refuse disorder or a field that does not fit the lattice."""
-        self.model.check_disorder(self.disorder)
-        for entry in self.disorder:
-            entry.check(self.model)
-        key, typed = self.model.field_key
-        if typed:
-            self.require_geometry(f"model.{key}")
-        if self.model.field:
-            Gauge(self.model, self.model.field).check()
+        """Refuse terms that do not fit the geometry, or each other."""
+        for term in self.disorder:
+            term.check(self.geometry)
+        if self.asked_field.typed:
+            self.geometry.require_positions(f"model.{self.asked_field.key}")
+        self.deformation  # noqa: B018 (a result keeps it)
+        if not self.field:
+            return
+        if any(term.displaces_a_part for term in self.displacing_terms):
+            raise self.field.refusal(
+                "needs the position of every site, which a strain of a part does not tell; write "
+                "the part into its displacement, or give it moves_sites = false"
+            )
+        self.field.check(self.geometry)
 
     def check_site_names(self) -> None:
         """Refuse disorder on a site that is split because only some of its orbitals name it.
@@ -58,44 +99,47 @@ class System:
         """
         if not self.disorder:
             return
-        cell = self.model.unit_cell
+        cell = self.geometry.unit_cell
         for named, unnamed in cell.half_named_sites():
             if "site" not in unnamed.model_fields_set:
                 own_site = cell.sites[cell.index[unnamed.name]]
                 why = (
-                    f"is given for {spelt(named.name)} but not for {spelt(unnamed.name)}, at the "
-                    f"same position; give that one site = {spelt(named.site)} to share the "
-                    f"disorder, or {spelt(own_site)} for its own"
+                    f"is given for {format_value(named.name)} but not for {format_value(unnamed.name)}, at the "
+                    f"same position; give that one site = {format_value(named.site)} to share the "
+                    f"disorder, or {format_value(own_site)} for its own"
                 )
                 raise Refusal("model.lattice.orbitals.site", named.site, why)
 
-    def require_geometry(self, key: str) -> None:
-        self.model.require_geometry(key)
-
     def for_timing(self, orbitals: float, rows: int) -> "System":
         """The same material in about `orbitals` orbitals and at most `rows` rows."""
-        model = self.model.shrunk(orbitals, rows)
-        disorder = tuple(entry.for_timing(model) for entry in self.disorder)
-        return System(model, disorder, self.need)
+        geometry = self.geometry.shrunk(orbitals, rows)
+        disorder = tuple(term.for_timing(geometry) for term in self.disorder)
+        field = AskedField(typed=self.field.tesla)
+        return replace(self, geometry=geometry, disorder=disorder, asked_field=field)
 
-    def twisted(self, twist: tuple[float, ...] | None) -> "System":
-        """With these turns across its periodic sides, if any are given."""
-        if twist is None:
-            return self
-        model = self.model.unchecked(twist=twist)
-        model.surveyed.update(self.model.surveyed)
-        return System(model, self.disorder, self.need)
-
-    def notes(self) -> list[str]:
-        """What a run reports of choices that were made for the user."""
-        return self.model.notes()
+    def twisted(self, turns: tuple[float, ...] | None) -> "System":
+        """The system with these turns along its axes, if any are given."""
+        return self if turns is None else replace(self, twist=Twist.along_axes(turns))
 
     # ---- Its extent
+
+    @functools.cached_property
+    def displacing_terms(self) -> list[Term]:
+        return [term for term in self.disorder if term.displaces]
+
+    @functools.cached_property
+    def deformation(self) -> Deformation:
+        return deformation_by(self.displacing_terms, self.geometry)
+
+    def displacement(self, points: Floats) -> Floats:
+        """u(r) at any points, of the terms that move the whole sample."""
+        whole = [term for term in self.displacing_terms if not term.displaces_a_part]
+        return displacement_by(whole, self.geometry, points)
 
     @property
     def orbital_count(self) -> int:
         """D, which divides a density: the orbitals in the shape, before vacancies are cut."""
-        return self.model.orbitals_inside
+        return self.geometry.orbitals_inside
 
     @property
     def volume(self) -> float:
@@ -103,61 +147,50 @@ class System:
 
         A shape has the share of it that it has of the orbitals.
         """
-        return self.model.volume * (self.model.orbitals_inside / self.model.orbitals_in_all)
+        share = self.geometry.orbitals_inside / self.geometry.orbitals_in_all
+        return self.geometry.volume * share * self.deformation.volume
 
     def wraps(self, axis: int) -> bool:
         """Whether a wave can go round the sample along an axis."""
-        return self.model.wraps(axis)
+        return self.geometry.wraps(axis)
 
     @property
     def wrapping(self) -> list[bool]:
-        """The same for every axis."""
-        return [self.wraps(axis) for axis in range(len(self.model.grid))]
+        """`wraps` for every axis."""
+        return [self.wraps(axis) for axis in range(len(self.geometry.grid))]
 
     @property
     def correlated_rows(self) -> float:
         """Over about how many rows the disorder is alike."""
-        distance = max((entry.correlated_over for entry in self.disorder), default=0.0)
-        rows_a_nm = np.linalg.norm(np.linalg.pinv(self.model.cell_steps)[:, -1])
+        distance = max((term.correlated_over for term in self.disorder), default=0.0)
+        rows_a_nm = np.linalg.norm(np.linalg.pinv(self.geometry.cell_steps)[:, -1])
         return distance * float(rows_a_nm)
 
-    def obstacle_to_slabs(self) -> str | None:
+    def reason_against_slabs(self) -> str | None:
         """Why groups of rows cannot stand for independent samples, if they cannot."""
-        axis = len(self.model.grid) - 1
-        if not self.model.periodic[axis]:
-            side = self.model.side_name(axis)
+        axis = len(self.geometry.grid) - 1
+        if not self.geometry.periodic[axis]:
+            side = self.geometry.side_name(axis)
             return f"the lattice is open along {side}, so its spatial blocks differ by design"
-        if self.model.region:
+        if self.geometry.region:
             return "a shape makes the spatial blocks differ by design"
-        if self.model.has_random_twist:
-            return "all spatial blocks share one random twist"
-        obstacles = (entry.obstacle_to_slabs() for entry in self.disorder)
-        return next(filter(None, obstacles), None)
+        reasons = (term.reason_against_slabs() for term in reversed(self.terms))
+        return next(filter(None, reasons), None)
 
-    # ---- Components and bonds
+    # ---- Sites
+
+    def sites(self, rows: range) -> Sites:
+        """All components in some rows, where they stand before any strain."""
+        return Sites(self.geometry, rows, self.added_orbitals)
 
     @property
     def component_names(self) -> list[str]:
-        names = list(self.model.unit_cell.index)
+        names = list(self.geometry.unit_cell.index)
         return names + [orbital.name for orbital in self.added_orbitals]
-
-    def positions(self, rows: range) -> Floats:
-        """Of all components in nm, in row format with a last axis of 3."""
-        own = self.model.positions(rows)
-        if not self.added_orbitals:
-            return own
-        added = (own[:, [orbital.host]] + orbital.offset for orbital in self.added_orbitals)
-        return np.hstack([own, *added])
-
-    def coordinates(self, rows: range) -> list[Floats]:
-        """The same as x, y and z, in arrays that may be smaller but broadcast to row format."""
-        if self.added_orbitals:
-            return list(np.moveaxis(self.positions(rows), -1, 0))
-        return self.model.coordinates(rows)
 
     @functools.cached_property
     def wiring(self) -> Wiring:
-        return Wiring(self.model, self.disorder)
+        return Wiring(self.geometry, self.disorder)
 
     @property
     def added_orbitals(self) -> list[AddedOrbital]:
@@ -167,115 +200,162 @@ class System:
     @functools.cached_property
     def row_shape(self) -> tuple[int, int]:
         """(components, columns)"""
-        orbitals, columns = self.model.row_shape
+        orbitals, columns = self.geometry.row_shape
         return orbitals + len(self.added_orbitals), columns
 
     @property
     def energies(self) -> list[float]:
         """The clean on-site energy of each component."""
-        own = [orbital.onsite for orbital in self.model.unit_cell.orbitals]
+        own = [orbital.onsite for orbital in self.geometry.unit_cell.orbitals]
         return own + [orbital.energy for orbital in self.added_orbitals]
 
     @functools.cached_property
-    def bonds(self) -> tuple[tuple[Bond, ...], ...]:
-        """The model's, and then those that disorder adds."""
-        return tuple(map(tuple, self.wiring.bonds))
+    def disordered_components(self) -> list[int]:
+        """The components whose on-site energy varies."""
+        terms = (term for term in self.disorder if term.changes_energies)
+        return sorted({component for term in terms for component in term.affected(self.geometry)})
 
-    def has_phase(self, number: int) -> bool:
-        """Whether a field or a twist gives a bond a phase that differs from cell to cell."""
-        alike = [bonds[number] for bonds in self.bonds]
-        # A bond without length has a phase too, if it crosses a seam.
-        if self.model.field and (any(alike[0].vector) or any(alike[0].shift)):
-            return True
-        return any(bond.shift[axis] for bond in alike for axis in self.model.twisted_axes)
-
-    def bond_disorder(self, bond: Bond) -> list[int]:
-        """The numbers of the entries that act on a bond."""
-        if not self._chosen_for_bonds:
-            return []
-        sites = self.model.unit_cell.sites
-        if max(bond.start, bond.end) >= len(sites) or not bond.value:  # not the lattice's own
-            return []
-        if sites[bond.start] == sites[bond.end] and not any(bond.shift):
-            return []
-        return [
-            index
-            for index, chosen in self._chosen_for_bonds.items()
-            if bond.start in chosen or bond.end in chosen
-        ]
+    # ---- Bonds
 
     @functools.cached_property
-    def _chosen_for_bonds(self) -> dict[int, set[int]]:
-        """The components that each entry which changes bonds may touch, by the entry's number."""
+    def stencil(self) -> Stencil:
+        """The geometry's bonds, and then those that disorder adds."""
+        return tuple(map(tuple, self.wiring.stencil))
+
+    @property
+    def row_kinds(self) -> int:
+        return self.geometry.row_kinds
+
+    def stencil_of(self, operator: Operator) -> Stencil:
+        """The bonds of H, or those of an operator's own elements."""
+        if not operator.elements:
+            return self.stencil
+        if operator.elements not in self._stencils:
+            self._stencils[operator.elements] = self._stencil_from(operator.elements)
+        return self._stencils[operator.elements]
+
+    @functools.cached_property
+    def _stencils(self) -> dict[tuple[Element, ...], Stencil]:
+        return {}
+
+    def _stencil_from(self, elements: tuple[Element, ...]) -> Stencil:
+        """An operator reaches an added orbital only on its site, as a projector or a spin does."""
+        count = self.geometry.component_count
+        own = [element for element in elements if max(element.start, element.end) < count]
+        on_added = tuple(
+            Bond(element.start, element.end, element.shift, element.value, HERE)
+            for element in elements
+            if count <= element.start <= element.end
+        )
+        stencil = self.geometry.stencil_of(own) if own else ((),) * self.row_kinds
+        return tuple(bonds + on_added for bonds in stencil)
+
+    def bonds(self, rows: range, operator: Operator) -> Iterator[Bonds]:
+        """All bonds of an operator that start in some rows."""
+        yield from RepeatedBonds.of_stencil(self.sites(rows), self.stencil_of(operator))
+        yield from self.geometry.listed_bonds(rows, operator.elements)
+
+    def has_separable_phase(self, bond: Bond) -> bool:
+        """Whether the field or the twist gives a bond of a stencil a phase."""
+        return any(term.has_phase(bond) for term in self.separable_terms)
+
+    @property
+    def phases_are_separable(self) -> bool:
+        """Whether there is a field or a twist, and no strain has moved the fluxes."""
+        return bool(self.separable_terms) and not (self.field and self.displacing_terms)
+
+    @functools.cached_property
+    def bond_terms(self) -> dict[int, set[int]]:
+        """By its number, each term of the disorder that acts on bonds, with its chosen orbitals."""
         return {
-            index: set(entry.chosen(self.model))
-            for index, entry in enumerate(self.disorder)
-            if entry.changes_bonds
+            number: set(term.chosen(self.geometry))
+            for number, term in enumerate(self.disorder)
+            if term.changes_hoppings or term.adds_phases
         }
 
-    @functools.cached_property
-    def shifts(self) -> set[tuple[int, int, int]]:
-        """The shortest (x, layer, row) to each cell that a bond reaches."""
-        distinct = {bond.shift for bonds in self.bonds for bond in bonds}
-        images = (self.model.nearest_image(shift) for shift in distinct)
-        return {image for image in images if image is not None}
+    def terms_on(self, bond: Bond) -> list[int]:
+        """The numbers of the `bond_terms` that act on a bond of a stencil."""
+        touches = self.geometry.touches
+        return [number for number, chosen in self.bond_terms.items() if touches(bond, chosen)]
 
     @functools.cached_property
-    def disordered_components(self) -> list[int]:
-        """Those whose on-site energy varies."""
-        entries = (entry for entry in self.disorder if entry.changes_energies)
-        return sorted({component for entry in entries for component in entry.affected(self.model)})
+    def operator_shifts(self) -> set[tuple[int, int, int]]:
+        """The shortest (x, layer, row) to each cell that a needed operator reaches, and H does not."""
+        stencils = map(self.stencil_of, self.need.operators)
+        return (
+            set().union(*map(self._shifts_of, stencils))
+            - self._shifts_of(self.stencil)
+            - {(0, 0, 0)}
+        )
+
+    def _shifts_of(self, stencil: Stencil) -> set[tuple[int, int, int]]:
+        distinct = {bond.shift for bonds in stencil for bond in bonds}
+        return set(filter(None, map(self.geometry.nearest_image, distinct)))
+
+    @functools.cached_property
+    def reach(self) -> Reach:
+        """The reach of H and of the needed operators."""
+        shifts = [(0, 0, 0), *self._shifts_of(self.stencil), *self.operator_shifts]
+        columns, layers, rows = np.abs(shifts).max(axis=0).tolist()
+        elements = [element for operator in self.need.operators for element in operator.elements]
+        return Reach(columns, layers, max(rows, self.geometry.listed_reach(elements)))
 
     # ---- Properties of H
 
     @functools.cached_property
-    def sublattices(self) -> Sublattices | None:
-        """Two sets of orbitals, if every realisation's H only joins one to the other."""
-        if any(self.energies) or self.disordered_components:
-            return None
-        return self.bond_sublattices
+    def has_energies(self) -> bool:
+        """Whether H has anything on its diagonal."""
+        is_clean = not any(self.energies) and not self.geometry.has_listed_energies
+        return not is_clean or bool(self.disordered_components)
 
     @functools.cached_property
     def bond_sublattices(self) -> Sublattices | None:
-        """The same for its bonds alone, whatever the on-site energies are."""
-        if not self.model.is_stencil:
-            return None
-        return find_sublattices(self.model, self.wiring.possible_bonds, self.row_shape[0])
+        """The two sets of slots that every bond runs between, if a rule tells them."""
+        return self.geometry.sublattices(self.wiring.possible_bonds, self.row_shape[0])
+
+    @property
+    def sublattices(self) -> Sublattices | None:
+        """`bond_sublattices`, unless an on-site energy joins an orbital to its own."""
+        return None if self.has_energies else self.bond_sublattices
+
+    @functools.cached_property
+    def has_bipartite_bonds(self) -> bool:
+        return self.geometry.is_bipartite(self.wiring.possible_bonds, self.row_shape[0])
 
     @property
     def is_bipartite(self) -> bool:
         """The spectrum is then symmetric about zero, which is called electron-hole symmetry."""
-        return self.sublattices is not None
+        return not self.has_energies and self.has_bipartite_bonds
 
     @property
     def splits_in_sublattices(self) -> bool:
-        """Whether a vector can be kept on one sublattice alone, in half a field."""
-        return self.is_bipartite and self.need is Need.NOTHING
+        """Whether a vector can be kept on one sublattice alone, in half the memory."""
+        return self.sublattices is not None and not self.need
 
     @functools.cached_property
-    def is_plain_graphene(self) -> bool:
-        """Whether it is the paper's model: `Graphene` with one real hopping, and any sites cut."""
-        if self.need is not Need.NOTHING:
-            return False
-        if not self.model.components_are_sublattices or self.added_orbitals:
-            return False
-        has_one_hopping = not (self.is_complex or self._chosen_for_bonds or self.wiring.set_bonds)
-        return has_one_hopping and self.is_bipartite
+    def only_loses_sites(self) -> bool:
+        """Whether H is the clean sample's, less some sites."""
+        changes_bonds = self.bond_terms or self.separable_terms or self.wiring.set_bonds
+        return not (changes_bonds or self.added_orbitals or self.disordered_components)
 
     @functools.cached_property
+    def has_complex_h(self) -> bool:
+        has_phases = any(term.adds_phases for term in self.terms)
+        return has_phases or self.geometry.has_complex_hoppings or self.wiring.adds_complex_hoppings
+
+    @property
     def is_complex(self) -> bool:
         """Whether its vectors are."""
-        if self.need is Need.COMPLEX_VECTORS:
-            return True
-        has_phases = bool(self.model.field or self.model.twisted_axes)
-        return has_phases or self.model.has_complex_hoppings or self.wiring.adds_complex_hoppings
+        return self.has_complex_h or self.need.complex_vectors
+
+    @property
+    def has_flux(self) -> bool:
+        return any(term.has_flux for term in self.terms)
 
     @property
     def is_random(self) -> bool:
         """Whether realisations differ from each other."""
-        return self.model.has_random_twist or any(entry.is_random for entry in self.disorder)
-
-    # ---- The spectrum's bounds
+        return any(term.is_random for term in self.terms)
 
     def scale(self) -> Scale:
         """A safe rescaling for every realisation."""
@@ -283,36 +363,4 @@ class System:
 
     @functools.cached_property
     def _scale(self) -> Scale:
-        if self.is_plain_graphene:
-            bonds = self.bonds[0]
-            return Scale(0.0, len(bonds) * abs(bonds[0].value) * PADDING)
-        return safe_scale(
-            self.model,
-            self._meeting_on_orbitals(),
-            self._meeting_on_bonds(),
-            list(self.wiring.defects.values()),
-        )
-
-    def _meeting_on_orbitals(self) -> list[list[Scattered]]:
-        """Each set of entries that can all strike one orbital, in the job's order."""
-        on_component: dict[int, set[int]] = defaultdict(set)
-        on_slot: dict[Slot, set[int]] = defaultdict(set)
-        for index, entry in enumerate(self.disorder):
-            slots = entry.affected_slots(self.model)
-            if slots is None:
-                for component in entry.affected(self.model):
-                    on_component[component].add(index)
-            else:
-                for slot in slots:
-                    on_slot[slot].add(index)
-        meetings = {frozenset(indices) for indices in on_component.values()}
-        for (_, component, _), indices in on_slot.items():
-            meetings.add(frozenset(indices | on_component[component]))
-        return [[self.disorder[index] for index in sorted(indices)] for indices in meetings]
-
-    def _meeting_on_bonds(self) -> list[list[Scattered]]:
-        """Each set of entries that can all strike one bond."""
-        if not self._chosen_for_bonds:
-            return []
-        meetings = {tuple(self.bond_disorder(bond)) for bond in self.model.bonds[0]}
-        return [[self.disorder[index] for index in indices] for indices in meetings]
+        return safe_scale(self)

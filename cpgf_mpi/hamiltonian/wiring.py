@@ -9,86 +9,75 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from cpgf_mpi.geometry.base import Bond, Grid
-from cpgf_mpi.hamiltonian.operators import HERE
-from cpgf_mpi.hamiltonian.terms.defects.patterns import Defect, Link, Shift, Vector
-from cpgf_mpi.hamiltonian.terms.disorder import Scattered
-
-
-class AddedOrbital(NamedTuple):
-    """A component that is present only where an entry of the disorder puts it."""
-
-    entry: int
-    host: int
-    """The orbital of the same cell that it stands beside."""
-    name: str
-    energy: float
-    offset: Vector = HERE
-    """From its host, in nm."""
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.geometry.bonds import Bond, Shift
+from cpgf_mpi.geometry.sites import HERE, AddedOrbital
+from cpgf_mpi.hamiltonian.terms.base import Term
+from cpgf_mpi.hamiltonian.terms.defects.patterns import Defect, Link
 
 
 class Setting(NamedTuple):
     """The value that a defect gives a bond."""
 
-    entry: int
+    term: int
     place: tuple[int, int, Shift]
     """The defect's variant and its kind of row, and the shift from it to the bond's cell."""
     value: complex
 
 
 class Wiring:
-    def __init__(self, model: Grid, disorder: Sequence[Scattered]) -> None:
-        self._model = model
+    def __init__(self, geometry: Geometry, disorder: Sequence[Term]) -> None:
+        self._geometry = geometry
         self.added_orbitals: list[AddedOrbital] = []
-        self.bonds = [list(bonds) for bonds in model.bonds]
+        self.stencil = [list(bonds) for bonds in geometry.stencil]
         """For each kind of row. Bonds of one number join the same components in all kinds."""
         self.defects: dict[int, Defect] = {}
         """By the number of their entry."""
         self.settings: dict[tuple[int, int], list[Setting]] = defaultdict(list)
         """By a bond's kind of row and its number. Of several, the last counts."""
         self.adds_complex_hoppings = False
-        for index, entry in enumerate(disorder):
-            if entry.added_level:
-                self._add_levels(index, entry)
-            if defect := entry.defect(model):
+        for index, term in enumerate(disorder):
+            if term.added_level:
+                self._add_levels(index, term)
+            if defect := term.defect(geometry):
                 self._add_defect(index, defect)
         self.set_bonds = {number for _, number in self.settings}
 
     @property
     def possible_bonds(self) -> list[Bond]:
         """Of all kinds of row, each with every value that a defect may give it."""
-        found = [bond for bonds in self.bonds for bond in bonds]
+        found = [bond for bonds in self.stencil for bond in bonds]
         for (kind, number), settings in self.settings.items():
-            bond = self.bonds[kind][number]
+            bond = self.stencil[kind][number]
             found += [dataclasses.replace(bond, value=setting.value) for setting in settings]
         return found
 
     @property
     def _components(self) -> int:
-        return self._model.row_shape[0] + len(self.added_orbitals)
+        return self._geometry.row_shape[0] + len(self.added_orbitals)
 
-    def _add_levels(self, index: int, entry: Scattered) -> None:
-        assert entry.added_level
-        energy, hopping = entry.added_level
-        same_cell = (0,) * len(self._model.grid)
-        for host in entry.chosen(self._model):
-            for bonds in self.bonds:
+    def _add_levels(self, index: int, term: Term) -> None:
+        assert term.added_level
+        energy, hopping = term.added_level
+        same_cell = (0,) * len(self._geometry.grid)
+        for host in term.chosen(self._geometry):
+            for bonds in self.stencil:
                 bonds.append(Bond(host, self._components, same_cell, hopping, HERE))
-            name = f"adatom on {self._model.unit_cell.orbitals[host].name}"
+            name = f"adatom on {self._geometry.unit_cell.orbitals[host].name}"
             self.added_orbitals.append(AddedOrbital(index, host, name, energy))
 
     def _add_defect(self, index: int, defect: Defect) -> None:
         self.defects[index] = defect
         earlier = len(self.added_orbitals)
         for name, energy, offset in defect.added:
-            orbital = AddedOrbital(index, self._model.anchor, f"added {name}", energy, offset)
+            orbital = AddedOrbital(index, self._geometry.anchor, f"added {name}", energy, offset)
             self.added_orbitals.append(orbital)
         for variant, by_kind in enumerate(defect.variants):
             # One link in all kinds of row at a time, which keeps the bonds' numbers in step.
             for alike in zip(*(pattern.links for pattern in by_kind), strict=True):
                 for kind, link in enumerate(alike):
                     self.adds_complex_hoppings |= bool(link.value.imag)
-                    if max(link.start.component, link.end.component) < self._model.row_shape[0]:
+                    if max(link.start.component, link.end.component) < self._geometry.row_shape[0]:
                         self._set_hopping(index, variant, kind, link)
                     else:
                         self._join_added(kind, link, earlier)
@@ -96,7 +85,7 @@ class Wiring:
     def _join_added(self, kind: int, link: Link, earlier: int) -> None:
         """The bond is there whenever the added orbital is, so its value can be a constant."""
         start, end = (
-            member.component + earlier * (member.component >= self._model.row_shape[0])
+            member.component + earlier * (member.component >= self._geometry.row_shape[0])
             for member in (link.start, link.end)
         )
         self._bonds_from(kind, link).append(Bond(start, end, link.shift, link.value, link.vector))
@@ -113,8 +102,8 @@ class Wiring:
             bonds.append(Bond(link.start.component, link.end.component, link.shift, 0, link.vector))
         shift = directed.start.shift
         setting = Setting(index, (variant, kind, shift), directed.value)
-        self.settings[(kind + shift[-1]) % len(self.bonds), number].append(setting)
+        self.settings[(kind + shift[-1]) % len(self.stencil), number].append(setting)
 
     def _bonds_from(self, kind: int, link: Link) -> list[Bond]:
         """Those of the row in which a link starts, if its defect is in a row of this kind."""
-        return self.bonds[(kind + link.start.shift[-1]) % len(self.bonds)]
+        return self.stencil[(kind + link.start.shift[-1]) % len(self.stencil)]

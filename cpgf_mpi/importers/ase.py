@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import Energy, checked, spelt, suggest
+from cpgf_mpi.base.schema import Energy, checked, format_value, suggest
 from cpgf_mpi.geometry.sparse.neighbours import Pairs, neighbours
 from cpgf_mpi.importers.imported import ANGSTROM, Imported, PositiveLength, require
-from cpgf_mpi.lattices.hoppings import Terms
+from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import Lattice
 from cpgf_mpi.models.structure import Structure
 
@@ -72,7 +72,7 @@ def from_ase(
     _require_apart(pairs)
 
     each = np.arange(len(elements))
-    terms = Terms(
+    terms = Hoppings(
         len(elements),
         start=np.r_[pairs.start, each],
         end=np.r_[pairs.end, each],
@@ -151,8 +151,10 @@ def _energies(typed: Any, elements: NDArray[np.str_]) -> Floats:
         known, numbers = np.unique(elements, return_inverse=True)
         for element in known.tolist():
             if element not in typed:
-                raise InputError(f"onsite has no energy for {spelt(element)}; add it")
-        energies = [checked(Energy, f"onsite[{spelt(one)}]", typed[one]) for one in known.tolist()]
+                raise InputError(f"onsite has no energy for {format_value(element)}; add it")
+        energies = [
+            checked(Energy, f"onsite[{format_value(one)}]", typed[one]) for one in known.tolist()
+        ]
         return np.asarray(np.array(energies)[numbers], float)
     try:
         given = np.asarray(typed)

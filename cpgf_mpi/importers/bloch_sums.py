@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from cpgf_mpi.base.arrays import Floats, Indices
-from cpgf_mpi.lattices.hoppings import Terms
+from cpgf_mpi.lattices.hoppings import Hoppings
 
 BlochMatrix = Callable[[Floats], Any]
 """Gives a sparse H(k) for k in reciprocal lattice vectors."""
@@ -16,7 +16,7 @@ BlochMatrix = Callable[[Floats], Any]
 _GENERAL_POINT = np.array([0.137, 0.291, 0.419])
 
 
-def separated(matrix_at: BlochMatrix, reach: Indices, rounding: float) -> Terms:
+def separated(matrix_at: BlochMatrix, reach: Indices, rounding: float) -> Hoppings:
     """T_R by a Fourier transform, which is exact if no hopping goes beyond `reach` cells.
 
     What is below `rounding` times the largest element is taken for zero.
@@ -33,11 +33,11 @@ def separated(matrix_at: BlochMatrix, reach: Indices, rounding: float) -> Terms:
             part[np.abs(part) < noise] = 0
         block.eliminate_zeros()
         blocks.append((cell, block))
-    return Terms.of_blocks(matrices[0].shape[0], len(reach), blocks)
+    return Hoppings.of_blocks(matrices[0].shape[0], len(reach), blocks)
 
 
-def reproduces(terms: Terms, matrix_at: BlochMatrix, rounding: float) -> bool:
+def reproduces(hoppings: Hoppings, matrix_at: BlochMatrix, rounding: float) -> bool:
     """Whether the terms give H(k) at a point that lies on no grid."""
-    k = _GENERAL_POINT[: terms.axes]
+    k = _GENERAL_POINT[: hoppings.axes]
     expected = sparse.csr_array(matrix_at(k))
-    return bool(abs(terms.at(k) - expected).max() <= 30 * rounding * abs(expected).max())
+    return bool(abs(hoppings.at(k) - expected).max() <= 30 * rounding * abs(expected).max())

@@ -13,7 +13,7 @@ from pydantic import Field, StrictBool
 from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.base.schema import Energy, Length, checked
-from cpgf_mpi.lattices.hoppings import Terms
+from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import MAX_HOPPINGS, MAX_ORBITALS, Lattice
 from cpgf_mpi.models.structure import Structure
 
@@ -27,7 +27,7 @@ PositiveLength = Annotated[Length, Field(gt=0)]
 class Imported:
     """A cell or a whole sample, in eV and nm. The orbitals of a site follow each other."""
 
-    terms: Terms
+    terms: Hoppings
     """Hermitian, with each element once."""
     vectors: Floats
     """One row for each periodic axis."""
@@ -65,6 +65,7 @@ class Imported:
             dimensions=dimensions,
             neutral_energy=self.neutral_energy,
             orbitals=np.array([name for site in sites for name in names_on(*site)]),
+            spins=np.resize(["up", "down"], self.terms.size) if self.has_spin else None,
         )
 
     def _lattice(self) -> Lattice:
@@ -103,7 +104,7 @@ class Imported:
         return [state + ending for state in states for ending in endings]
 
 
-def lattice_of(terms: Terms, orbitals: list[dict[str, Any]], **keys: Any) -> Lattice:
+def lattice_of(terms: Hoppings, orbitals: list[dict[str, Any]], **keys: Any) -> Lattice:
     """`orbitals` have every key but `onsite`, and `keys` are the lattice's other keys."""
     energies = terms.where(terms.is_onsite)
     onsite = np.zeros(terms.size)
@@ -120,7 +121,7 @@ def lattice_of(terms: Terms, orbitals: list[dict[str, Any]], **keys: Any) -> Lat
     return Lattice(orbitals=tables, hoppings=hoppings, **keys)
 
 
-def check_size(terms: Terms) -> None:
+def check_size(terms: Hoppings) -> None:
     """Refuse a cell that is too much for a `Lattice`."""
     if terms.size > MAX_ORBITALS:
         raise InputError(
@@ -135,7 +136,7 @@ def check_size(terms: Terms) -> None:
         )
 
 
-def without_weak_hoppings(terms: Terms, cutoff: float) -> tuple[Terms, float]:
+def without_weak_hoppings(terms: Hoppings, cutoff: float) -> tuple[Hoppings, float]:
     """Those that reach `cutoff`, and the share of Σ|t|² that the others held."""
     strength = np.where(terms.is_onsite, 0, np.abs(terms.value))
     is_weak = ~terms.is_onsite & (strength < cutoff)

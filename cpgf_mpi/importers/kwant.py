@@ -8,10 +8,10 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import checked, spelt
+from cpgf_mpi.base.schema import checked, format_value
 from cpgf_mpi.importers.bloch_sums import reproduces, separated
 from cpgf_mpi.importers.imported import Imported, PositiveLength, require
-from cpgf_mpi.lattices.hoppings import Terms
+from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import Lattice
 from cpgf_mpi.models.structure import Structure
 
@@ -74,7 +74,7 @@ def from_kwant(
         terms = _of_infinite_system(system, params, home)
     else:
         vectors = np.empty((0, positions.shape[1]))
-        terms = Terms.of_blocks(home.shape[0], 0, [((), home)])
+        terms = Hoppings.of_blocks(home.shape[0], 0, [((), home)])
 
     imported = Imported(
         terms.hermitian("the system's Hamiltonian"),
@@ -94,7 +94,7 @@ def _momenta(system: Any) -> tuple[str, ...]:
 
 def _checked_params(system: Any, params: Mapping[str, Any] | None) -> dict[str, Any]:
     if not isinstance(params, Mapping | None):
-        raise InputError(f'params = {spelt(params)} must be a dict, such as {{"gate": 0.1}}')
+        raise InputError(f'params = {format_value(params)} must be a dict, such as {{"gate": 0.1}}')
     given, momenta = dict(params or {}), _momenta(system)
     if momenta and hasattr(system, "cell_size"):
         raise InputError("the system is only partly wrapped around; call wraparound without keep")
@@ -104,7 +104,7 @@ def _checked_params(system: Any, params: Mapping[str, Any] | None) -> dict[str, 
                 f"params has the momentum {name}; leave it out, and give the model a twist instead"
             )
     if missing := sorted(set(system.parameters or ()) - {*given, *momenta}):
-        raise InputError(f"params lacks {spelt(missing)}, which the system's functions take")
+        raise InputError(f"params lacks {format_value(missing)}, which the system's functions take")
     return given
 
 
@@ -120,17 +120,17 @@ def _positions(sites: Any) -> Floats:
         ) from None
 
 
-def _of_infinite_system(system: Any, params: dict[str, Any], home: Any) -> Terms:
+def _of_infinite_system(system: Any, params: dict[str, Any], home: Any) -> Hoppings:
     """Kwant's hopping leads to the cell before, whose first orbitals alone it lists."""
     backward = system.inter_cell_hopping(sparse=True, params=params)
     backward.resize(home.shape)
     blocks = [((0,), home), ((-1,), backward), ((1,), backward.conj().T)]
-    return Terms.of_blocks(home.shape[0], 1, blocks)
+    return Hoppings.of_blocks(home.shape[0], 1, blocks)
 
 
 def _unwrapped(
     system: Any, params: dict[str, Any], home: Any, positions: Floats, vectors: Floats
-) -> Terms:
+) -> Hoppings:
     """`wraparound` adds up the images of a bond, and only its H(k) can tell them apart."""
 
     def matrix_at(k: Floats) -> Any:
@@ -140,7 +140,7 @@ def _unwrapped(
     # In a large sample each bond is to the nearest image, which saves many slow evaluations.
     start, end = home.row.astype(np.int64), home.col.astype(np.int64)
     cell = np.rint((positions[start] - positions[end]) @ np.linalg.pinv(vectors))
-    terms = Terms(len(positions), start, end, cell.astype(np.int64), home.data)
+    terms = Hoppings(len(positions), start, end, cell.astype(np.int64), home.data)
     if reproduces(terms, matrix_at, _ROUNDING):
         return terms
     for reach in range(1, _MOST_CELLS_REACHED + 1):

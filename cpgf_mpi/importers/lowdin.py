@@ -15,7 +15,7 @@ from scipy import linalg
 
 from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.lattices.hoppings import Terms
+from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import MAX_RANGE
 
 _MOST_NUMBERS = 3e7
@@ -26,7 +26,7 @@ _RANDOM_POINTS = 40
 _ROUNDING = 1e-13
 
 
-def orthogonalised(hamiltonian: Terms, overlap: Terms, cutoff: float) -> Terms:
+def orthogonalised(hamiltonian: Hoppings, overlap: Hoppings, cutoff: float) -> Hoppings:
     """H' out to where its elements fall below `cutoff`, or as far as memory allows."""
     reach = np.maximum(hamiltonian.reach, overlap.reach)
     if not _fits(reach, hamiltonian.size):
@@ -50,7 +50,7 @@ def orthogonalised(hamiltonian: Terms, overlap: Terms, cutoff: float) -> Terms:
     negligible = max(cutoff / 100, _ROUNDING * np.abs(blocks).max())
     is_kept = np.abs(blocks) > negligible
     index = np.argwhere(is_kept)
-    return Terms(
+    return Hoppings(
         hamiltonian.size, index[:, -2], index[:, -1], index[:, :-2] - reach, blocks[is_kept]
     )
 
@@ -60,7 +60,7 @@ def _fits(reach: Indices, size: int) -> bool:
     return bool(numbers <= _MOST_NUMBERS and (reach <= MAX_RANGE).all())
 
 
-def _blocks(hamiltonian: Terms, overlap: Terms, reach: Indices) -> NDArray[Any]:
+def _blocks(hamiltonian: Hoppings, overlap: Hoppings, reach: Indices) -> NDArray[Any]:
     """<m, 0| H' |n, R> with shape (*cells, m, n), for R from -reach to reach."""
     sides, axes = 2 * reach + 1, tuple(range(len(reach)))
     matrices, overlaps = _on_grid(hamiltonian, sides), _on_grid(overlap, sides)
@@ -72,11 +72,11 @@ def _blocks(hamiltonian: Terms, overlap: Terms, reach: Indices) -> NDArray[Any]:
     return np.fft.fftn(matrices, axes=axes, norm="forward", out=matrices)
 
 
-def _on_grid(terms: Terms, sides: Indices) -> NDArray[np.complex128]:
+def _on_grid(hoppings: Hoppings, sides: Indices) -> NDArray[np.complex128]:
     """M(k) for each k = index / sides, with shape (*sides, m, n)."""
-    blocks = np.zeros((*sides, terms.size, terms.size), complex)
-    blocks[*terms.cell.T, terms.start, terms.end] = terms.value
-    return np.fft.ifftn(blocks, axes=range(terms.axes), norm="forward", out=blocks)
+    blocks = np.zeros((*sides, hoppings.size, hoppings.size), complex)
+    blocks[*hoppings.cell.T, hoppings.start, hoppings.end] = hoppings.value
+    return np.fft.ifftn(blocks, axes=range(hoppings.axes), norm="forward", out=blocks)
 
 
 def _inverse_root(overlap: NDArray[Any], k: Floats) -> NDArray[np.complex128]:
@@ -90,7 +90,9 @@ def _inverse_root(overlap: NDArray[Any], k: Floats) -> NDArray[np.complex128]:
     return np.asarray((states / np.sqrt(weights)) @ states.conj().T)
 
 
-def band_errors(exact: Terms, overlap: Terms | None, approximate: Terms) -> tuple[Floats, Floats]:
+def band_errors(
+    exact: Hoppings, overlap: Hoppings | None, approximate: Hoppings
+) -> tuple[Floats, Floats]:
     """The exact levels and how far each has moved, in eV, with shape (points, orbitals).
 
     The points are those of high symmetry, where the dropped hoppings add up in step, and random

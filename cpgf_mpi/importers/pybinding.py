@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import spelt, suggest
+from cpgf_mpi.base.schema import format_value, suggest
 from cpgf_mpi.lattices.lattice import Lattice
 
 log = logging.getLogger("cpgf_mpi")
@@ -83,13 +83,13 @@ def _lattice_of(given: Any) -> Any:
 def _site_names(sublattices: list[str], sites: Mapping[str, str] | None) -> dict[str, str]:
     if not isinstance(sites, Mapping | None):
         raise InputError(
-            f'sites = {spelt(sites)} must be a dict from sublattice to site, such as {{"up": "A"}}'
+            f'sites = {format_value(sites)} must be a dict from sublattice to site, such as {{"up": "A"}}'
         )
     given = sites or {}
     for name in given:
         if name not in sublattices:
             raise InputError(
-                f"sites names {spelt(name)}, which is no sublattice; "
+                f"sites names {format_value(name)}, which is no sublattice; "
                 f"{suggest(str(name), sublattices)}"
             )
     return {name: given.get(name, name) for name in sublattices}

@@ -12,7 +12,7 @@ from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.importers.bloch_sums import reproduces, separated
 from cpgf_mpi.importers.imported import Imported, require
-from cpgf_mpi.lattices.hoppings import Terms
+from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import Lattice
 from cpgf_mpi.models.structure import Structure
 
@@ -95,14 +95,14 @@ def _at_rest(model: Any) -> Iterator[None]:
             model.set_wave_vector(given)
 
 
-def _by_boundary(model: Any, counts: Indices, cells: Indices) -> Terms | None:
+def _by_boundary(model: Any, counts: Indices, cells: Indices) -> Hoppings | None:
     """Each element with the cell of its bond; None if two sites are joined in several cells."""
     system, found = model.system, model.hamiltonian.tocoo()
     start, end = found.row.astype(np.int64), found.col.astype(np.int64)
     value = found.data.astype(complex if np.iscomplexobj(found.data) else float)
     cell = np.zeros((len(value), cells.shape[1]), np.int64)
     if not len(cells):
-        return Terms(found.shape[0], start, end, cell, value)
+        return Hoppings(found.shape[0], start, end, cell, value)
 
     inner, *crossing = (_pattern(part.hoppings) for part in (system, *system.boundaries))
     joined: Any = sum(crossing, inner)
@@ -112,7 +112,7 @@ def _by_boundary(model: Any, counts: Indices, cells: Indices) -> Terms | None:
     for pattern, shift in zip(crossing, cells, strict=True):
         direction = (pattern - pattern.T)[site[start], site[end]]
         cell += direction[:, None] * shift
-    return Terms(found.shape[0], start, end, cell, value)
+    return Hoppings(found.shape[0], start, end, cell, value)
 
 
 def _pattern(hoppings: Any) -> Any:
@@ -123,7 +123,7 @@ def _pattern(hoppings: Any) -> Any:
     )
 
 
-def _by_wave_vector(model: Any, vectors: Floats, cells: Indices) -> Terms:
+def _by_wave_vector(model: Any, vectors: Floats, cells: Indices) -> Hoppings:
     def matrix_at(k: Floats) -> Any:
         # pybinding's phase for a hopping to the cell R is exp(-ik·R).
         model.set_wave_vector(-2 * np.pi * np.linalg.pinv(vectors) @ k)

@@ -17,7 +17,7 @@ from cpgf_mpi.importers.imported import (
     without_weak_hoppings,
 )
 from cpgf_mpi.importers.lowdin import band_errors, orthogonalised
-from cpgf_mpi.lattices.hoppings import Terms
+from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import MAX_ORBITALS, Lattice
 from cpgf_mpi.models.structure import Structure
 
@@ -94,7 +94,7 @@ def from_sisl(
     return imported.model(as_lattice, dimensions)
 
 
-def _matrices(hamiltonian: Any) -> tuple[Terms, Terms | None]:
+def _matrices(hamiltonian: Any) -> tuple[Hoppings, Hoppings | None]:
     """H and S, with up and down in turn if there is spin."""
     cells = hamiltonian.geometry.lattice.sc_off
     is_polarised = hamiltonian.spin.is_polarized
@@ -113,7 +113,9 @@ def _matrices(hamiltonian: Any) -> tuple[Terms, Terms | None]:
     return terms, _terms(overlap, cells).hermitian("the overlap matrix")
 
 
-def _unfolded(geometry: Any, exact: Terms, overlap: Terms | None) -> tuple[Terms, Terms | None]:
+def _unfolded(
+    geometry: Any, exact: Hoppings, overlap: Hoppings | None
+) -> tuple[Hoppings, Hoppings | None]:
     """Along a vector that has no images, a bond that is shorter round the box goes that way.
 
     It does so only if it is then within its orbitals' range, or no longer than the other bonds.
@@ -122,7 +124,7 @@ def _unfolded(geometry: Any, exact: Terms, overlap: Terms | None) -> tuple[Terms
     counts = geometry.orbitals * (exact.size // geometry.no)
     positions = np.repeat(geometry.xyz, counts, axis=0)
 
-    def steps_round(terms: Terms) -> tuple[Any, Any]:
+    def steps_round(terms: Hoppings) -> tuple[Any, Any]:
         vectors = positions[terms.end] - positions[terms.start] + terms.cell @ geometry.cell
         fractions = vectors @ np.linalg.inv(geometry.cell)
         steps = -np.trunc(fractions + np.sign(fractions) * (0.5 - 1e-9)) * is_folded
@@ -134,7 +136,7 @@ def _unfolded(geometry: Any, exact: Terms, overlap: Terms | None) -> tuple[Terms
     if not goes_round.any() or lengths[goes_round].max() > 1.2 * reach:
         return exact, overlap
 
-    def moved(terms: Terms) -> Terms:
+    def moved(terms: Hoppings) -> Hoppings:
         return dataclasses.replace(terms, cell=terms.cell + steps_round(terms)[0])
 
     return moved(exact), overlap and moved(overlap)
@@ -144,14 +146,14 @@ def _both_spins(up: Any, down: Any) -> Any:
     return sparse.kron(up, np.diag([1, 0]), "csr") + sparse.kron(down, np.diag([0, 1]), "csr")
 
 
-def _terms(side_by_side: Any, cells: Any) -> Terms:
+def _terms(side_by_side: Any, cells: Any) -> Hoppings:
     found, size = side_by_side.tocoo(), side_by_side.shape[0]
     block, end = np.divmod(found.col.astype(np.int64), size)
     value = found.data.astype(np.result_type(found.data, float))
-    return Terms(size, found.row.astype(np.int64), end, cells[block].astype(np.int64), value)
+    return Hoppings(size, found.row.astype(np.int64), end, cells[block].astype(np.int64), value)
 
 
-def _cut_off(exact: Terms, overlap: Terms | None, cutoff: float) -> tuple[Terms, float]:
+def _cut_off(exact: Hoppings, overlap: Hoppings | None, cutoff: float) -> tuple[Hoppings, float]:
     """The orthogonal Hamiltonian without its weak hoppings, and their share of Σ|t|²."""
     if overlap is None:
         terms, dropped = without_weak_hoppings(exact, cutoff)
@@ -169,7 +171,9 @@ def _cut_off(exact: Terms, overlap: Terms | None, cutoff: float) -> tuple[Terms,
     return terms, dropped
 
 
-def _report_error(exact: Terms, overlap: Terms | None, terms: Terms, cutoff: float) -> None:
+def _report_error(
+    exact: Hoppings, overlap: Hoppings | None, terms: Hoppings, cutoff: float
+) -> None:
     levels, errors = band_errors(exact, overlap, terms)
     report = (
         f"from_sisl: cutoff = {cutoff:g} eV leaves {np.count_nonzero(terms.is_forward)} hoppings, "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import checked, listed, spelt
+from cpgf_mpi.base.schema import checked, format_value, listed
 from cpgf_mpi.importers.imported import (
     ANGSTROM,
     Cutoff,
@@ -16,7 +16,7 @@ from cpgf_mpi.importers.imported import (
     require,
     without_weak_hoppings,
 )
-from cpgf_mpi.lattices.hoppings import Terms
+from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import Lattice
 
 
@@ -70,13 +70,13 @@ def from_tbmodels(
     )
 
 
-def _terms(model: Any) -> Terms:
+def _terms(model: Any) -> Hoppings:
     """TBmodels keeps one of R and -R, and half of the home cell's matrix."""
     blocks = []
     for cell, stored in model.hop.items():
         block = np.asarray(stored)
         blocks += [(cell, block), (np.negative(cell), block.conj().T)]
-    return Terms.of_blocks(model.size, model.dim, blocks).hermitian("the model's Hamiltonian")
+    return Hoppings.of_blocks(model.size, model.dim, blocks).hermitian("the model's Hamiltonian")
 
 
 def _sites(sites: Sequence[str] | None, count: int) -> list[str | None]:
@@ -84,5 +84,5 @@ def _sites(sites: Sequence[str] | None, count: int) -> list[str | None]:
         return [None] * count
     names: list[str | None] = listed(sites)
     if len(names) != count:
-        raise InputError(f"sites = {spelt(names)} needs {count} names, one for each orbital")
+        raise InputError(f"sites = {format_value(names)} needs {count} names, one for each orbital")
     return names

@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import explain, spelt
+from cpgf_mpi.base.schema import explain, format_value
 from cpgf_mpi.base.text import read_text
 from cpgf_mpi.job.job import Job
 
@@ -74,7 +74,7 @@ def _parse(text: str) -> dict[str, Any]:
             for pattern, advice in _SYNTAX_ADVICE
             if re.search(pattern, line[:500].split("#")[0])
         ]
-        shown = f" in {spelt(line)}" if line else ""
+        shown = f" in {format_value(line)}" if line else ""
         raise InputError(
             "; ".join([f"not valid TOML: {str(error)[:200]}{shown}", *advice[:1]])
         ) from None

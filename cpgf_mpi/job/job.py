@@ -30,10 +30,11 @@ from cpgf_mpi.base.schema import (
     listed,
     typed_keys,
 )
-from cpgf_mpi.diagnostics.model_warnings import doubts_about
+from cpgf_mpi.diagnostics.model_warnings import model_warnings
 from cpgf_mpi.estimates.derived import Derived
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.labels import Axis, Role
+from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.hamiltonian.named_operators import OperatorSettings
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.hamiltonian.terms.kinds import Disorder
@@ -161,12 +162,12 @@ class Job(Table):
 
     def _check_sampling(self) -> None:
         run = self.run
-        if run.trace == "exact" and self.model.orbitals_in_all > MAX_EXACT_ORBITALS:
+        if run.trace == "exact" and self.geometry.orbitals_in_all > MAX_EXACT_ORBITALS:
             why = f'is for lattices of up to {MAX_EXACT_ORBITALS} sites; use "stochastic"'
             raise Refusal("run.trace", "exact", why)
         if run.distribution == "phases" and not self.system.is_complex:
             raise Refusal("run.distribution", "phases", "needs a complex Hamiltonian; remove it")
-        if run.sublattices == "one" and not self.system.is_bipartite:
+        if run.sublattices == "one" and self.system.sublattices is None:
             why = (
                 "is for a lattice with no on-site energies, whose bonds all run from one "
                 "sublattice to the other; remove it"
@@ -182,7 +183,11 @@ class Job(Table):
 
     @functools.cached_property
     def system(self) -> System:
-        return System(self.model, self.disorder)
+        return self.model.system(self.disorder)
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.system.geometry
 
     @functools.cached_property
     def ensemble(self) -> Ensemble:
@@ -222,9 +227,9 @@ class Job(Table):
         """Where the model or its disorder may not be what was meant, in any case of a sweep."""
         warnings = []
         for case in self.cases:
-            warnings += doubts_about(case.system)
+            warnings += model_warnings(case.system)
             for quantity in case.quantities.values():
-                warnings += quantity.doubts(case.system)
+                warnings += quantity.warnings(case.system)
         return list(dict.fromkeys(warnings))
 
     def method_note(self) -> str | None:
@@ -235,7 +240,10 @@ class Job(Table):
 
     def notes(self) -> list[str]:
         """All that a run reports of choices that were made for the user."""
-        notes = [self.method_note(), *(note for case in self.cases for note in case.system.notes())]
+        notes = [
+            self.method_note(),
+            *(note for case in self.cases for note in case.system.field.notes()),
+        ]
         return list(dict.fromkeys(filter(None, notes)))
 
     # ---- Sweeps
@@ -286,8 +294,8 @@ class Job(Table):
             plain = [to_jsonable_python(value, by_alias=True) for value in values]
             labels.append(dict(zip(axes, plain, strict=True)))
             for axis in axes if case.model.round_field else ():
-                if axis.name == f"model.{case.model.field_key[0]}":
-                    labels[-1][axis] = case.model.field_as_typed
+                if axis.name == f"model.{case.system.asked_field.key}":
+                    labels[-1][axis] = case.system.field.as_typed
         return labels
 
     def swept_values(self) -> list[Any]:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import BeforeValidator, Field, TypeAdapter
 
 from cpgf_mpi.base.ranges import listed_or_spaced, read_by
-from cpgf_mpi.base.schema import AnyCase, Refusal, Table, spelt, without_numpy
+from cpgf_mpi.base.schema import AnyCase, Refusal, Table, format_value, without_numpy
 
 MAX_CASES = 1000
 
@@ -122,7 +122,7 @@ def check_together(sweeps: Sequence[Sweep], job: Mapping[str, Any]) -> None:
     for first, second in itertools.combinations(sweeps, 2):
         paths = first.target(dict(job)).path, second.target(dict(job)).path
         if all(one == other for one, other in zip(*paths, strict=False)):
-            why = f"is swept twice, also as {spelt(first.key)}; give all its values in one sweep"
+            why = f"is swept twice, also as {format_value(first.key)}; give all its values in one sweep"
             raise Refusal("sweep.key", second.key, why)
 
 

@@ -1,4 +1,4 @@
-"""How fast a clean model's waves are at each energy, in steps of `model.grid` × eV (ħ = 1).
+"""How fast a clean lattice's waves are at each energy, in cells × eV (ħ = 1).
 
 The Brillouin zone is cut into boxes. A band's state at the centre of a box stands for all the
 energies that its velocity reaches within the box, so a coarse mesh narrows a gap but never invents
@@ -14,8 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cpgf_mpi.base.arrays import Floats, Indices
-from cpgf_mpi.hamiltonian.system import System
-from cpgf_mpi.lattices.bands import BlochModel, bloch_model
+from cpgf_mpi.lattices.bands import BlochHamiltonian
 
 BINS = 1024
 """The energies from the bottom of the bands to their top are cut into this many."""
@@ -52,13 +51,13 @@ class _Boxes:
 class BandSurvey:
     """The speeds, the density and the Fermi surface of a clean model, in `BINS` bins of energy."""
 
-    def __init__(self, model: BlochModel, side: int) -> None:
+    def __init__(self, bloch: BlochHamiltonian, side: int) -> None:
         self._side = side
-        self._zone = 2 * np.pi / np.array(model.periods)
-        self._boxes = _first_mesh(model, side)
+        self._zone = 2 * np.pi / np.array(bloch.periods)
+        self._boxes = _first_mesh(bloch, side)
         for _ in range(_SPLITS):
             self._boxes = _split_where_bands_meet(
-                model, self._boxes, side ** len(model.moving_axes) // 8
+                bloch, self._boxes, side ** len(bloch.moving_axes) // 8
             )
         energies, spreads = self._boxes.energies, self._boxes.spreads
         self.edges = np.linspace(
@@ -124,45 +123,32 @@ class BandSurvey:
 
 
 @functools.lru_cache(maxsize=32)
-def survey(model: BlochModel) -> BandSurvey | None:
+def survey(bloch: BlochHamiltonian) -> BandSurvey | None:
     """None if the cell is too large to diagonalise on a mesh in a fraction of a second."""
-    if not model.has_true_bands:
-        return None
-    axes = len(model.moving_axes)
-    work_a_box = 1000 + 150 * model.size**2 + 2 * model.size**3 + (1 + axes) * len(model.value)
+    axes = len(bloch.moving_axes)
+    work_a_box = 1000 + 150 * bloch.size**2 + 2 * bloch.size**3 + (1 + axes) * len(bloch.hoppings)
     affordable = int((_WORK / work_a_box) ** (1 / max(axes, 1)))
-    if affordable < _FEWEST_BOXES_A_SIDE or not model.size:
+    if affordable < _FEWEST_BOXES_A_SIDE or not bloch.size:
         return None
     side = min(affordable, _BOXES_A_SIDE[axes])
-    if model.size < _THREADED_SIZE:
-        return BandSurvey(model, side)
+    if bloch.size < _THREADED_SIZE:
+        return BandSurvey(bloch, side)
     # BLAS threads wait on each other far longer than these matrices take.
     with threadpool_limits(1):
-        return BandSurvey(model, side)
+        return BandSurvey(bloch, side)
 
 
 @functools.lru_cache(maxsize=32)
-def top_speed(model: BlochModel, axis: int) -> float:
+def top_speed(bloch: BlochHamiltonian, axis: int) -> float:
     """The largest group velocity along an axis, or for a huge cell a bound on it."""
-    if axis not in model.moving_axes:
+    if axis not in bloch.moving_axes:
         return 0.0
-    bands = survey(model)
-    return bands.fastest(axis) if bands else model.tight_speed_bound(axis)
+    bands = survey(bloch)
+    return bands.fastest(axis) if bands else bloch.tight_speed_bound(axis)
 
 
-def fastest_speed(system: System, axis: int) -> float:
-    """The clean lattice's largest group velocity along an axis of `model.grid`, in steps × eV.
-
-    A wave crosses at most v/η steps before a broadening η damps it by 1/e. The speed is 0 if no
-    hopping steps along the axis. For a cell too large to diagonalise it is an upper bound, and
-    for a structure an estimate.
-    """
-    model = bloch_model(system.model)
-    return top_speed(model, range(len(model.periods))[axis])
-
-
-def _boxes_at(model: BlochModel, centres: Floats, widths: Floats) -> _Boxes:
-    states = model.states(centres)
+def _boxes_at(bloch: BlochHamiltonian, centres: Floats, widths: Floats) -> _Boxes:
+    states = bloch.states(centres / (2 * np.pi))
     return _Boxes(
         centres,
         widths,
@@ -172,17 +158,17 @@ def _boxes_at(model: BlochModel, centres: Floats, widths: Floats) -> _Boxes:
     )
 
 
-def _first_mesh(model: BlochModel, side: int) -> _Boxes:
-    counts = [side if axis in model.moving_axes else 1 for axis in range(len(model.periods))]
-    width = 2 * math.pi / np.multiply(model.periods, counts)
+def _first_mesh(bloch: BlochHamiltonian, side: int) -> _Boxes:
+    counts = [side if axis in bloch.moving_axes else 1 for axis in range(len(bloch.periods))]
+    width = 2 * math.pi / np.multiply(bloch.periods, counts)
     centres = (np.indices(counts).reshape(len(counts), -1).T + 0.5) * width
-    return _boxes_at(model, centres, np.tile(width, (len(centres), 1)))
+    return _boxes_at(bloch, centres, np.tile(width, (len(centres), 1)))
 
 
-def _split_where_bands_meet(model: BlochModel, boxes: _Boxes, most_new: int) -> _Boxes:
+def _split_where_bands_meet(bloch: BlochHamiltonian, boxes: _Boxes, most_new: int) -> _Boxes:
     """Halve the boxes in which the states turn most. Cones and narrow gaps are there."""
     halves = [
-        (-0.25, 0.25) if axis in model.moving_axes else (0,) for axis in range(len(model.periods))
+        (-0.25, 0.25) if axis in bloch.moving_axes else (0,) for axis in range(len(bloch.periods))
     ]
     offsets = np.array(list(itertools.product(*halves)))
     chosen = np.argsort(-boxes.turns, kind="stable")[: most_new // len(offsets)]
@@ -191,7 +177,7 @@ def _split_where_bands_meet(model: BlochModel, boxes: _Boxes, most_new: int) -> 
         return boxes
     centres = boxes.centres[chosen, None] + offsets * boxes.widths[chosen, None]
     widths = np.repeat(boxes.widths[chosen] * np.where(offsets[0], 0.5, 1), len(offsets), axis=0)
-    new = _boxes_at(model, centres.reshape(widths.shape), widths)
+    new = _boxes_at(bloch, centres.reshape(widths.shape), widths)
 
     def joined(old: Floats, added: Floats) -> Floats:
         return np.concatenate([np.delete(old, chosen, axis=0), added])

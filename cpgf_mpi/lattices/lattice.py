@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, StrictBool
 
 from cpgf_mpi.base.arrays import Floats
@@ -21,12 +21,13 @@ from cpgf_mpi.base.schema import (
     Table,
     Whole,
     checks,
+    format_value,
     listed,
-    spelt,
     suggest,
     without_numpy,
 )
-from cpgf_mpi.lattices.elements import Elements
+from cpgf_mpi.lattices.bands import BlochHamiltonian
+from cpgf_mpi.lattices.hoppings import Hoppings
 
 MAX_ORBITALS, MAX_HOPPINGS, MAX_RANGE = 1000, 500_000, 100
 _NEAREST_ATOMS = 0.05
@@ -58,7 +59,11 @@ Electrons = Annotated[float, Field(ge=0, le=1e18), BeforeValidator(without_numpy
 CellStep = Annotated[Whole, Field(ge=-MAX_RANGE, le=MAX_RANGE)]
 
 
-def _spin(value: Any) -> Any:
+Spin = Literal["up", "down"]
+
+
+def read_spin(value: Any) -> Any:
+    """A spin as "up" or "down", however it was typed. Anything else is left as it is."""
     value = without_numpy(value)
     if isinstance(value, str):
         word = value.strip().lower()
@@ -89,7 +94,7 @@ class Orbital(Table):
     position: Coordinates | None = None
     onsite: Annotated[Energy, BeforeValidator(_real)] = 0.0
     site: Name | None = None
-    spin: Annotated[Literal["up", "down"], BeforeValidator(_spin)] | None = None
+    spin: Annotated[Spin, BeforeValidator(read_spin)] | None = None
 
 
 class Hopping(Table):
@@ -113,7 +118,7 @@ class Hopping(Table):
     value: ComplexEnergy
 
     def __str__(self) -> str:
-        return f"{{ from = {spelt(self.from_)}, to = {spelt(self.to)}, cell = {spelt(self.cell)} }}"
+        return f"{{ from = {format_value(self.from_)}, to = {format_value(self.to)}, cell = {format_value(self.cell)} }}"
 
 
 class Lattice(Table):
@@ -159,7 +164,7 @@ class Lattice(Table):
     @checks
     def _check(self) -> Self:
         # Pydantic calls this again for each table that takes the lattice in.
-        if "elements" in self.__dict__:
+        if "bloch" in self.__dict__:
             return self
         name, count = Counter(orbital.name for orbital in self.orbitals).most_common(1)[0]
         if count > 1:
@@ -177,7 +182,7 @@ class Lattice(Table):
         check_electrons(
             self.electrons, self.neutral_energy, self.spin_degeneracy * len(self.orbitals)
         )
-        self.elements  # noqa: B018
+        self.bloch  # noqa: B018
         return self
 
     def _check_spins(self) -> None:
@@ -190,7 +195,7 @@ class Lattice(Table):
         for number, orbital in enumerate(self.orbitals):
             if orbital.spin and number not in paired:
                 why = (
-                    f"of {spelt(orbital.name)} has no partner; give its site as many orbitals "
+                    f"of {format_value(orbital.name)} has no partner; give its site as many orbitals "
                     '"up" as "down", at one position or with one `site` name'
                 )
                 raise Refusal("orbitals.spin", orbital.spin, why)
@@ -230,7 +235,7 @@ class Lattice(Table):
         )
 
     @property
-    def has_geometry(self) -> bool:
+    def has_positions(self) -> bool:
         return bool(self.vectors) and all(orbital.position for orbital in self.orbitals)
 
     @functools.cached_property
@@ -307,17 +312,37 @@ class Lattice(Table):
         return np.array([_in_space(orbital.position or ()) for orbital in self.orbitals])
 
     @functools.cached_property
-    def elements(self) -> Elements:
+    def bloch(self) -> BlochHamiltonian:
         """The on-site energies and the hoppings as arrays."""
-        hoppings, axes = self.hoppings, self.dimensions or 1
-        parts = np.array([hop.value for hop in hoppings], float).reshape(-1, 2)
-        return Elements(
-            onsite=np.array([orbital.onsite for orbital in self.orbitals]),
-            start=np.array([self.index[hop.from_] for hop in hoppings], np.int64),
-            end=np.array([self.index[hop.to] for hop in hoppings], np.int64),
-            cell=np.array([hop.cell for hop in hoppings], np.int64).reshape(-1, axes),
+        listed, axes = self.hoppings, self.dimensions or 1
+        parts = np.array([hop.value for hop in listed], float).reshape(-1, 2)
+        hoppings = Hoppings(
+            size=len(self.orbitals),
+            start=np.array([self.index[hop.from_] for hop in listed], np.int64),
+            end=np.array([self.index[hop.to] for hop in listed], np.int64),
+            cell=np.array([hop.cell for hop in listed], np.int64).reshape(-1, axes),
             value=parts[:, 0] + 1j * parts[:, 1],
         )
+        return BlochHamiltonian.of(np.array([one.onsite for one in self.orbitals]), hoppings)
+
+    def plus(self, term: BlochHamiltonian) -> Self:
+        """The lattice with further energies and hoppings, which add to those that it has."""
+        orbitals = [
+            orbital.unchecked(onsite=orbital.onsite + shift)
+            for orbital, shift in zip(self.orbitals, term.onsite.tolist(), strict=True)
+        ]
+        values = {(hop.from_, hop.to, hop.cell): complex(*hop.value) for hop in self.hoppings}
+        added, names = term.hoppings, list(self.index)
+        columns = added.start, added.end, added.cell.tolist(), added.value.tolist()
+        for start, end, cell, value in zip(*columns, strict=True):
+            key = names[start], names[end], tuple(cell)
+            reverse = names[end], names[start], tuple(-step for step in cell)
+            values[key] = values.get(key, 0) + values.pop(reverse, 0j).conjugate() + value
+        hoppings = [
+            {"from": start, "to": end, "cell": cell, "value": value}
+            for (start, end, cell), value in values.items()
+        ]
+        return self.model_copy(update={"orbitals": orbitals, "hoppings": hoppings})
 
     def along(self, axes: Sequence[int]) -> Self:
         """The wire or the sheet along these lattice vectors.
@@ -330,30 +355,13 @@ class Lattice(Table):
             for hop in self.hoppings
             if not any(hop.cell[axis] for axis in across)
         ]
-        dropped = self.dropped_weight + (1 - self.dropped_weight) * self.elements.weight_across(
-            across
-        )
+        dropped = self.dropped_weight + (
+            1 - self.dropped_weight
+        ) * self.bloch.hoppings.weight_across(across)
         vectors = self.vectors and [self.vectors[axis] for axis in axes]
         return self.model_copy(
             update={"vectors": vectors, "hoppings": kept, "dropped_weight": min(dropped, 1)}
         )
-
-    def matrices(self) -> dict[tuple[int, ...], NDArray[np.complex128]]:
-        """<m, 0| H |n, R> for each cell R, without the on-site energies.
-
-        They are dense, unlike `elements`.
-        """
-        size, blocks = len(self.orbitals), dict[tuple[int, ...], NDArray[np.complex128]]()
-        for hop in self.hoppings:
-            m, n, value = self.index[hop.from_], self.index[hop.to], complex(*hop.value)
-            for cell, entry, amplitude in (
-                (hop.cell, (m, n), value),
-                (tuple(-step for step in hop.cell), (n, m), value.conjugate()),
-            ):
-                if cell not in blocks:
-                    blocks[cell] = np.zeros((size, size), complex)
-                blocks[cell][entry] += amplitude
-        return blocks
 
     def bands(self, k: ArrayLike) -> Floats:
         """The clean bands in eV, with shape (points, orbitals).
@@ -368,7 +376,7 @@ class Lattice(Table):
             points = points[:, :1]
         elif points.shape[1] != self.dimensions:
             raise InputError(f"each k needs {self.dimensions} number(s); it has {points.shape[1]}")
-        return self.elements.bands(points)
+        return self.bloch.levels(points)
 
 
 def check_electrons(electrons: float | None, neutral_energy: float | None, states: int) -> None:

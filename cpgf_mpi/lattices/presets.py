@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import spelt, suggest
+from cpgf_mpi.base.schema import format_value, suggest
 from cpgf_mpi.lattices.lattice import Lattice
 from cpgf_mpi.lattices.presets_materials import MATERIALS
 
@@ -207,10 +207,10 @@ def preset(name: str, /, **parameters: float) -> Lattice:
     name = str(name).lower()  # so that "MoS2" will do
     if name not in PRESETS:
         raise InputError(
-            f"there is no lattice {spelt(name)}; {suggest(name, [*PRESETS, 'graphene'])}"
+            f"there is no lattice {format_value(name)}; {suggest(name, [*PRESETS, 'graphene'])}"
         )
     known = inspect.signature(PRESETS[name]).parameters
     for key in parameters:
         if key not in known:
-            raise InputError(f"{name} has no parameter {spelt(key)}; {suggest(key, known)}")
+            raise InputError(f"{name} has no parameter {format_value(key)}; {suggest(key, known)}")
     return PRESETS[name](**parameters)

@@ -1,19 +1,41 @@
-"""The keys that every model has: its electrons, and a uniform magnetic field."""
+"""The keys that every [model] table has, and the Hamiltonian that they stand for."""
 
 import functools
 import re
-from abc import abstractmethod
-from typing import Annotated, Any
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, StrictBool
 
-from cpgf_mpi.base.schema import Energy, MagneticField, Number, Refusal, Unit
-from cpgf_mpi.geometry.base import Grid
-from cpgf_mpi.hamiltonian.terms.magnetic_field import FLUX_QUANTUM, Gauge
-from cpgf_mpi.lattices.lattice import Electrons, check_electrons
+from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.schema import (
+    AnyCase,
+    Energy,
+    Number,
+    Refusal,
+    Table,
+    Tesla,
+    Unit,
+    checked,
+    listed,
+)
+from cpgf_mpi.base.wording import worded
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.geometry.crystal import CrystalGeometry
+from cpgf_mpi.geometry.landscape import Varying
+from cpgf_mpi.geometry.sparse.geometry import SparseGeometry
+from cpgf_mpi.hamiltonian.system import Charge, System
+from cpgf_mpi.hamiltonian.terms.base import Term
+from cpgf_mpi.hamiltonian.terms.magnetic_field import AskedField, MagneticField
+from cpgf_mpi.hamiltonian.terms.twist import Twist
+from cpgf_mpi.hamiltonian.terms.zeeman import Zeeman
+from cpgf_mpi.lattices.lattice import Electrons, Lattice, check_electrons
 
-_ROUNDING_ALLOWED = 0.1
-"""A field that is rounded by a larger share gets a warning, which stays with the result."""
+Boundary = Annotated[Literal["periodic", "open"], AnyCase]
+NEEDS_SPINS = "it is for models whose orbitals have a spin"
 
 
 def _divided_out(given: Any) -> Any:
@@ -27,10 +49,22 @@ Rational = Annotated[Number, BeforeValidator(_divided_out)]
 """A number that may be typed as a quotient, such as "1/3"."""
 
 
-class GridInField(Grid):
-    """A grid that may lie in a uniform magnetic field.
+def _twist(given: Any) -> Any:
+    if isinstance(given, str) and given.strip().lower() == "random":
+        return "random"
+    try:
+        return checked(tuple[Rational, ...], "", listed(given))
+    except InputError:
+        why = 'must be "random", or a number of turns for each side, such as [0.25, 0]'
+        raise ValueError(why) from None
+
+
+class ModelTable(Table, ABC):
+    """A clean sample, with its boundaries, its field and its electrons.
 
     Args:
+        shape: A condition on x, y and z, in nm. Sites outside it are gone.
+        twist: θ for each side L, with ψ(r + L) = exp(2πi θ) ψ(r); or "random".
         magnetic_field: B along z, in T. Periodic sides need a whole number of flux quanta.
         magnetic_flux: The field as quanta h/e through one cell instead, such as 0.01 or "1/3".
         round_field: Whether to take the nearest field that periodic sides allow.
@@ -39,73 +73,138 @@ class GridInField(Grid):
         neutral_energy: Instead, the Fermi energy of the neutral sample, in eV.
     """
 
-    magnetic_field: MagneticField = 0.0
+    magnetic_field: Tesla = 0.0
     magnetic_flux: Annotated[Rational, Unit("h/e")] | None = None
     round_field: StrictBool = False
     electrons: Electrons | None = None
     neutral_energy: Energy | None = None
+    shape: Varying | None = None
+    twist: Annotated[tuple[float, ...] | Literal["random"], BeforeValidator(_twist)] | None = None
 
     @property
     @abstractmethod
-    def cell_area(self) -> float:
-        """Of the face of a cell's first two vectors as seen along z, in nm²."""
+    def geometry(self) -> Geometry:
+        """The clean sample's orbitals and bonds. It is made once."""
 
     @property
-    def states_a_cell(self) -> int:
-        return self.spin_degeneracy * len(self.unit_cell.orbitals)
+    def unit_cell(self) -> Lattice:
+        """The clean, infinite lattice, with any Zeeman term."""
+        return self.geometry.unit_cell
 
-    def check_field_keys(self) -> None:
-        if self.electrons is not None:
-            check_electrons(self.electrons, self.neutral_energy, self.states_a_cell)
+    @property
+    def spin_degeneracy(self) -> int:
+        return self.geometry.spin_degeneracy
+
+    def system(self, disorder: Sequence[Term] = ()) -> System:
+        """The ensemble of Hamiltonians that this model has with some disorder."""
+        twist = Twist.of(self.geometry, self.twist)
+        return System(self.geometry, tuple(disorder), self._asked_field, twist, self._charge)
+
+    @property
+    def _asked_field(self) -> AskedField:
+        if self.magnetic_flux:
+            return AskedField("magnetic_flux", self.magnetic_flux, self.round_field)
+        return AskedField("magnetic_field", self.magnetic_field, self.round_field)
+
+    @property
+    def _charge(self) -> Charge:
+        if (self.electrons, self.neutral_energy) != (None, None):
+            return Charge(self.electrons, self.neutral_energy)
+        return Charge(self.geometry.electrons, self.unit_cell.neutral_energy)
+
+    # ---- A structure's file
+
+    def look_for_arrays_near(self, folder: Path) -> None:
+        """Tell the model where its result is, since a file that it names may have moved there."""
+
+    def find_arrays_in(self, other: Any) -> None:
+        """Take a structure's arrays from the same structure, or from its file."""
+        given = worded("--structure", "structure=")
+        raise InputError(f"this is no result of a structure; remove {given}")
+
+    # ---- Checks
+
+    def _check_shared_keys(self) -> None:
+        """Refuse what does not fit, once the table's own keys are known to be sound."""
         if self.magnetic_flux is not None and self.magnetic_field:
             why = "cannot stand beside magnetic_field; remove one of them"
             raise Refusal("magnetic_flux", self.magnetic_flux, why)
-        if self.magnetic_flux and self.cell_area < 1e-12:
-            why = "needs two lattice vectors that enclose an area around z; give magnetic_field"
-            raise Refusal("magnetic_flux", self.magnetic_flux, why)
+        geometry = self.geometry
+        if self.magnetic_flux:
+            self._asked_field.tesla(geometry.cell_area)
+        if self.electrons is not None:
+            check_electrons(self.electrons, self.neutral_energy, geometry.states_a_cell)
+        self._check_twist()
+        geometry.outline  # noqa: B018 (refuses an empty shape)
 
     @property
-    def field_key(self) -> tuple[str, float]:
-        if self.magnetic_flux:
-            return "magnetic_flux", self.magnetic_flux
-        return "magnetic_field", self.magnetic_field
+    def _side_count(self) -> int:
+        """The sides that `boundaries` and `twist` speak of."""
+        return len(self.geometry.grid)
+
+    def _check_twist(self) -> None:
+        geometry = self.geometry
+        if (
+            self.twist is not None
+            and not any(geometry.periodic)
+            and (self.twist == "random" or not self._side_count)
+        ):
+            raise Refusal("twist", self.twist, 'needs a boundary that is "periodic"; remove it')
+        if not isinstance(self.twist, tuple):
+            return
+        if len(self.twist) != self._side_count:
+            raise Refusal("twist", self.twist, f"needs {self._side_count} number(s), one a side")
+        for axis in Twist.of(geometry, self.twist).axes:
+            if not geometry.periodic[axis]:
+                why = f'turns {geometry.side_name(axis)}, which is open; give it 0, or make it "periodic"'
+                raise Refusal("twist", self.twist, why)
+
+
+class ModelWithSpins(ModelTable):
+    """A model whose orbitals may declare their spin.
+
+    Args:
+        zeeman: b in the term b · σ on orbitals that have a spin, in eV: [x, y, z], or z alone.
+        g_factor: Adds g μ_B B / 2 to the z of `zeeman`.
+    """
+
+    zeeman: Annotated[tuple[Energy, ...], BeforeValidator(listed)] | None = None
+    g_factor: Number | None = None
 
     @property
-    def _asked_field(self) -> float:
-        if self.magnetic_flux:
-            return self.magnetic_flux * FLUX_QUANTUM / self.cell_area
-        return self.magnetic_field
+    @abstractmethod
+    def _without_zeeman(self) -> CrystalGeometry | SparseGeometry: ...
 
     @functools.cached_property
-    def field(self) -> float:
-        if self.round_field and self._asked_field:
-            return Gauge(self, self._asked_field).rounded_field()
-        return self._asked_field
+    def geometry(self) -> Geometry:
+        return self._with_zeeman(self._unstrained_tesla)
 
     @property
-    def field_as_typed(self) -> float:
-        """The field that is used, in the unit of its key."""
-        asked = self._asked_field
-        return float(f"{self.field_key[1] * self.field / asked:.12g}") if asked else 0.0
+    def _unstrained_tesla(self) -> float:
+        if not self.g_factor:
+            return 0.0
+        return MagneticField.fitted(self._asked_field, self._without_zeeman).tesla
 
-    def notes(self) -> list[str]:
-        if 1e-12 < self._share_rounded <= _ROUNDING_ALLOWED:
-            return [self._rounding_in_words]
-        return []
-
-    def doubts(self) -> list[str]:
-        if self._share_rounded > _ROUNDING_ALLOWED:
-            return [f'{self._rounding_in_words}; take a larger lattice, or make a boundary "open"']
-        return []
+    def _with_zeeman(self, tesla: float) -> Geometry:
+        geometry = self._without_zeeman
+        zeeman = Zeeman.of(self.zeeman, self.g_factor, tesla)
+        return geometry.plus(zeeman.on(geometry)) if zeeman else geometry
 
     @property
-    def _share_rounded(self) -> float:
-        return abs(self.field / self._asked_field - 1) if self._asked_field else 0.0
+    def _asked_field(self) -> AskedField:
+        return super()._asked_field._replace(splits_spins=bool(self.g_factor))
 
-    @property
-    def _rounding_in_words(self) -> str:
-        key, asked = self.field_key
-        taken = f"{self.field:.8g} T"
-        if self.magnetic_flux:
-            taken = f"{self.field_as_typed:.8g} ({taken})"
-        return f"model.{key} = {asked:g} is rounded to {taken}, which the periodic sides allow"
+    def system(self, disorder: Sequence[Term] = ()) -> System:
+        """A strain changes the field that a given flux means, and with it the Zeeman term."""
+        system = super().system(disorder)
+        if not self.g_factor or system.field.tesla == self._unstrained_tesla:
+            return system
+        return replace(system, geometry=self._with_zeeman(system.field.tesla))
+
+    def _check_zeeman(self, remedy: str) -> None:
+        if self.zeeman is not None and len(self.zeeman) not in (1, 3):
+            raise Refusal("zeeman", self.zeeman, "needs three energies [x, y, z], or z alone")
+        for key in ("zeeman", "g_factor"):
+            if getattr(self, key) is not None and not self._without_zeeman.unit_cell.spin_pairs:
+                why = f"needs orbitals that declare their spin; {remedy}"
+                raise Refusal(key, getattr(self, key), why)

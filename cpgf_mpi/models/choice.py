@@ -6,17 +6,16 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, ValidationInfo
 
 from cpgf_mpi.base.schema import Refusal, suggest
-from cpgf_mpi.geometry.base import Grid
-from cpgf_mpi.geometry.crystal import Crystal, preset_name
-from cpgf_mpi.geometry.graphene import Graphene
-from cpgf_mpi.geometry.sparse.twisted_bilayer import NAME as TWISTED
-from cpgf_mpi.geometry.sparse.twisted_bilayer import TwistedBilayer
 from cpgf_mpi.lattices.presets import PRESETS
+from cpgf_mpi.models.base import ModelTable
+from cpgf_mpi.models.crystal import Crystal, preset_name
+from cpgf_mpi.models.graphene import Graphene
 from cpgf_mpi.models.structure import Structure
+from cpgf_mpi.models.twisted_bilayer import TWISTED_BILAYER, TwistedBilayer
 
 
 def _by_lattice(given: Any, info: ValidationInfo) -> Any:
-    if isinstance(given, Grid):
+    if isinstance(given, ModelTable):
         return given
     keys = {}
     if isinstance(given, Mapping):
@@ -24,12 +23,12 @@ def _by_lattice(given: Any, info: ValidationInfo) -> Any:
     if keys.keys() & {"structure", "hamiltonian", "positions"}:
         return Structure.model_validate(given, context=info.context)
     lattice = keys.get("lattice", "graphene")
-    if isinstance(lattice, str) and preset_name(lattice) == TWISTED:
+    if isinstance(lattice, str) and preset_name(lattice) == TWISTED_BILAYER:
         return TwistedBilayer.model_validate(given, context=info.context)
     if isinstance(lattice, str) and preset_name(lattice) == "graphene":
         return Graphene.model_validate(given, context=info.context)
     if isinstance(lattice, str) and preset_name(lattice) not in PRESETS:
-        why = f"is not known; {suggest(lattice, ['graphene', *PRESETS, TWISTED])}"
+        why = f"is not known; {suggest(lattice, ['graphene', *PRESETS, TWISTED_BILAYER])}"
         raise Refusal("lattice", lattice, why)
     return Crystal.model_validate(given, context=info.context)
 

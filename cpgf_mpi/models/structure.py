@@ -1,5 +1,6 @@
 """A model that is given as a sparse matrix, or as the file of one."""
 
+import functools
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,15 +17,25 @@ from pydantic import (
 )
 
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import Count, Refusal, Table, checked, spelt, suggest, without_numpy
+from cpgf_mpi.base.schema import (
+    Count,
+    Refusal,
+    Table,
+    checked,
+    format_value,
+    suggest,
+    without_numpy,
+)
 from cpgf_mpi.geometry.landscape import is_swept
 from cpgf_mpi.geometry.sparse.building import build_cell
 from cpgf_mpi.geometry.sparse.cell import Cell, Spot, Summary
 from cpgf_mpi.geometry.sparse.file import Elsewhere, InFile, open_cell
-from cpgf_mpi.geometry.sparse.geometry import SparseGrid
+from cpgf_mpi.geometry.sparse.geometry import SparseGeometry
+from cpgf_mpi.models.base import ModelWithSpins
+from cpgf_mpi.models.tiled import TiledModel
 
 _REQUIRED = ("hamiltonian", "positions", "spin_degeneracy")
-_OPTIONAL = ("vectors", "orbitals", "sites", "dimensions", "volume")
+_OPTIONAL = ("vectors", "orbitals", "sites", "spins", "dimensions", "volume")
 _FIELD_KEYS = {"magnetic_field", "magnetic_flux"}
 _NUMBERS = {
     "spin_degeneracy": Annotated[Count, Field(le=16)],
@@ -66,7 +77,7 @@ def _stored(cell: Cell, info: SerializationInfo) -> Any:
     return stored.model_dump(mode="json")
 
 
-class Structure(SparseGrid):
+class Structure(TiledModel, ModelWithSpins):
     """Any sparse Hamiltonian, H = Σ H_ij |i⟩⟨j|, with a position for each orbital.
 
     The velocity is ħv_ij = i H_ij (r_j - r_i), and a bond takes the nearest image of its end.
@@ -80,6 +91,8 @@ class Structure(SparseGrid):
         orbitals: A name for each orbital, such as "A" or "pz", by which disorder may choose it.
         sites: A label for each orbital. Those with one label share a draw of disorder; by default,
             those at one position do.
+        spins: "up" or "down" for each orbital, which the spin operators and a Zeeman term need. On
+            each site, the two spins of one name are a pair.
         cells: How often the box is repeated along each of `vectors`.
         boundaries: "periodic" or "open", for all of `vectors` or for each.
         magnetic_field: Along z, in T. `magnetic_flux` gives it as quanta h/e through the box.
@@ -101,7 +114,7 @@ class Structure(SparseGrid):
     """
 
     misplaced: ClassVar = {
-        **SparseGrid.misplaced,
+        **TiledModel.misplaced,
         **dict.fromkeys(
             ("lattice", "parameters", "hopping"), "a structure has its own hamiltonian; remove it"
         ),
@@ -134,8 +147,8 @@ class Structure(SparseGrid):
             why = "cannot stand beside structure, which holds its own; remove one of them"
             raise Refusal(next(iter(arrays)), None, why)
         defaults: dict[str, Any] = {}
-        if isinstance(structure, SparseGrid):
-            defaults = {key: getattr(structure, key) for key in SparseGrid.model_fields}
+        if isinstance(structure, TiledModel):
+            defaults = {key: getattr(structure, key) for key in structure.saved_keys()}
             structure = structure.cell
         elif isinstance(structure, str | os.PathLike):
             try:
@@ -157,14 +170,20 @@ class Structure(SparseGrid):
         if key in cls.misplaced:
             return super()._unknown_key(typed)
         remedy = suggest(key, [*_REQUIRED, *_OPTIONAL, *cls.model_fields])
-        return Refusal(spelt(typed).strip('"'), None, f"is not a known key; {remedy}")
+        return Refusal(format_value(typed).strip('"'), None, f"is not a known key; {remedy}")
 
     @property
     def cell(self) -> Cell:
         return self.structure
 
+    @functools.cached_property
+    def _without_zeeman(self) -> SparseGeometry:
+        return SparseGeometry(**self._tiling_keys())
+
+    def _check_own_keys(self) -> None:
+        self._check_zeeman("make the Structure with spins=[...]")
+
     def look_for_arrays_near(self, folder: Path) -> None:
-        """Where a result is. Its structure's file may have moved along with it."""
         source = self.cell.source
         if isinstance(source, Elsewhere) and source.path:
             tails = [Path(*source.path.parts[-count:]) for count in (1, 2)]
@@ -172,7 +191,6 @@ class Structure(SparseGrid):
             source.other_paths += [near / tail for near in folders for tail in tails]
 
     def find_arrays_in(self, other: "Structure | str | os.PathLike[str]") -> None:
-        """Take them from the same structure, or from its file."""
         cell = other.cell if isinstance(other, Structure) else open_cell(Path(other))[0]
         if cell != self.cell:
             raise InputError(f"the result is of the structure {self.cell}, and not of {cell}")

@@ -8,20 +8,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy import linalg, sparse
+from scipy import linalg
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.base.schema import Refusal
-from cpgf_mpi.geometry.base import Grid
-from cpgf_mpi.geometry.graphene import Graphene
-from cpgf_mpi.geometry.sparse.geometry import SparseGrid
-from cpgf_mpi.hamiltonian.matrices import Entries, entries_of
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.hamiltonian.matrices import Numbering
+from cpgf_mpi.hamiltonian.operators import HAMILTONIAN
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.system import System
-from cpgf_mpi.hamiltonian.terms.magnetic_field import FLUX_QUANTUM
-from cpgf_mpi.models.choice import Model
+from cpgf_mpi.hamiltonian.terms.gauge import FLUX_QUANTUM
+from cpgf_mpi.lattices.bands import BlochHamiltonian
+from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.stages.momenta import cell_vectors, named_points
 
 _POINTS_A_LEG = 80
@@ -38,7 +38,7 @@ _FEW_BANDS = 120
 
 
 @dataclass(frozen=True)
-class Bands:
+class BandPanel:
     title: str
     distance: Floats
     """Along the path in k."""
@@ -48,18 +48,18 @@ class Bands:
     label: str = ""
 
 
-def band_panels(sample: Realisation) -> list[Bands]:
+def band_panels(sample: Realisation) -> list[BandPanel]:
     """The clean bands of a lattice, and the own bands of a ribbon or a periodic structure."""
-    system, model = sample.system, sample.system.model
-    axes = [axis for axis in range(len(model.grid)) if system.wraps(axis)]
-    if isinstance(model, SparseGrid):
+    system, geometry = sample.system, sample.system.geometry
+    axes = [axis for axis in range(len(geometry.grid)) if system.wraps(axis)]
+    if geometry.bloch is None:
         own = _own_bands(sample, axes) if axes else None
         return [own] if own else []
 
-    corners = _path(cell_vectors(model))
-    k, distance, ticks = _along(corners, cell_vectors(model))
-    panels = [Bands("clean bands, no field", distance, model.unit_cell.bands(k), ticks)]
-    if 0 < len(axes) < len(model.grid):
+    corners = _path(cell_vectors(geometry))
+    k, distance, ticks = _along(corners, cell_vectors(geometry))
+    panels = [BandPanel("clean bands, no field", distance, geometry.unit_cell.bands(k), ticks)]
+    if 0 < len(axes) < len(geometry.grid):
         if own := _own_bands(sample, axes):
             panels.append(own)
         else:
@@ -68,7 +68,7 @@ def band_panels(sample: Realisation) -> list[Bands]:
     return panels
 
 
-def draw_bands(axes: Axes, bands: Bands, asked: Sequence[float]) -> None:
+def draw_bands(axes: Axes, bands: BandPanel, asked: Sequence[float]) -> None:
     """`asked` are the job's energies."""
     levels = bands.levels
     if levels.shape[1] > _FEW_BANDS and asked:
@@ -117,40 +117,43 @@ def _along(
 # ---- The sample's own bands
 
 
-def _own_bands(sample: Realisation, axes: list[int]) -> Bands | None:
+def _own_bands(sample: Realisation, axes: list[int]) -> BandPanel | None:
     """Of the first cross-section, repeated along `axes`. None if it is too large."""
-    model = sample.system.model
-    period = _one_period(model, axes)
+    geometry, tesla = sample.system.geometry, sample.system.field.tesla
+    period, vectors = geometry.one_period(axes)
     section = _section(sample.system, period)
     if section is None:
         return None
-    entries, positions = _entries(replace(sample, system=section))
-    if not len(positions):
+    numbering = Numbering(replace(sample, system=section))
+    if not numbering.size:
         return None
-    vectors = _periods(model, period, axes)
+    hoppings = numbering.hoppings(HAMILTONIAN)
 
     if len(axes) == 1:
-        title = "ribbon's bands" if len(model.grid) > 1 else "wire's bands"
-        if model.field:
-            entries = _in_field(entries, positions, vectors[0], model.field)
-            title += f" in {model.field:.3g} T"
+        title = "ribbon's bands" if len(geometry.grid) > 1 else "wire's bands"
+        if tesla:
+            positions = numbering.listed(section.sites(range(period.rows)).positions)
+            hoppings = _in_field(hoppings, positions, vectors[0], tesla)
+            title += f" in {tesla:.3g} T"
         distance = np.linspace(-0.5, 0.5, _RIBBON_POINTS)
         k, ticks, label = distance[:, None], [(-0.5, "−π"), (0.0, "0"), (0.5, "π")], "$ka$"
     else:
-        title = "slab's bands, no field" if len(axes) < len(model.grid) else "bands, no field"
+        title = "slab's bands, no field" if len(axes) < len(geometry.grid) else "bands, no field"
         k, distance, ticks = _along(_path(vectors), vectors, _POINTS_A_LEG // 2)
         label = ""
     if section.disorder or period.region:
         title += "\nwith the landscape of the first cells"
-    levels = _levels(entries, 2 * np.pi * k @ np.linalg.pinv(vectors).T)
+    levels = _levels(numbering.energies(), hoppings, k @ np.linalg.pinv(vectors).T)
     if levels is None:
         return None
-    return Bands(title, distance, levels, ticks, label)
+    return BandPanel(title, distance, levels, ticks, label)
 
 
-def _section(system: System, period: Model) -> System | None:
+def _section(system: System, period: Geometry) -> System | None:
     """One period with the disorder that is no matter of chance, as far as that fits into it."""
-    fixed = tuple(one for one in system.disorder if not one.is_random and one.positions is None)
+    fixed = tuple(
+        one for one in system.disorder if not one.is_random and not getattr(one, "positions", None)
+    )
     for disorder in (fixed, ()):
         # An array of values, or a defect, fits the whole sample alone.
         with contextlib.suppress(InputError, Refusal):
@@ -162,64 +165,32 @@ def _section(system: System, period: Model) -> System | None:
     return None
 
 
-def _one_period(model: Model, axes: list[int]) -> Model:
-    """The model with the fewest cells along `axes`, and without a field or a twist."""
-    if isinstance(model, SparseGrid):
-        repeated = [model.sides[axis] for axis in axes]
-        cells = tuple(1 if side in repeated else count for side, count in enumerate(model.cells))
-        return model.unchecked(cells=cells, magnetic_field=0.0, magnetic_flux=None)
-    plain = model.unchecked(magnetic_field=0.0, magnetic_flux=None, twist=None)
-    if isinstance(model, Graphene):
-        sites = tuple(2 if axis in axes else count for axis, count in enumerate(model.sites))
-        return plain.unchecked(sites=sites)
-    cells = tuple(1 if axis in axes else count for axis, count in enumerate(model.grid))
-    # Its unit cell already holds the Zeeman term, which would otherwise go with the field.
-    return plain.unchecked(cells=cells, lattice=model.unit_cell, zeeman=None, g_factor=None)
-
-
-def _periods(model: Grid, period: Grid, axes: list[int]) -> Floats:
-    """The vectors of one period along the model's `axes`."""
-    if isinstance(model, SparseGrid):  # its axes are in another order once it has fewer cells
-        return np.array([model.summary.sides[model.sides[axis]] for axis in axes])
-    return period.supercell[axes]
-
-
-def _entries(sample: Realisation) -> tuple[Entries, Floats]:
-    rows = range(sample.system.model.rows)
-    present = sample.present(rows)
-    return entries_of(sample, present), sample.system.positions(rows)[present]
-
-
-def _in_field(entries: Entries, positions: Floats, along: Floats, field: float) -> Entries:
+def _in_field(hoppings: Hoppings, positions: Floats, along: Floats, field: float) -> Hoppings:
     """With Peierls phases in the Landau gauge that repeats along the ribbon, zero in its middle."""
     angle = math.atan2(along[1], along[0])
     forward = np.array([math.cos(angle), math.sin(angle), 0])
     across = np.cross([0, 0, 1], forward)
     offsets = positions @ across
     offsets -= (offsets.max() + offsets.min()) / 2
-    midpoints = offsets[entries.start] + entries.vector @ across / 2
-    turns = -field / FLUX_QUANTUM * midpoints * (entries.vector @ forward)
-    return replace(entries, value=entries.value * np.exp(2j * np.pi * turns))
+    midpoints = offsets[hoppings.start] + hoppings.cell @ across / 2
+    turns = -field / FLUX_QUANTUM * midpoints * (hoppings.cell @ forward)
+    return replace(hoppings, value=hoppings.value * np.exp(2j * np.pi * turns))
 
 
-def _levels(entries: Entries, wave_vectors: Floats) -> Floats | None:
-    """At each wave vector, in 1/nm. None if that would take long."""
-    size = len(entries.energies)
-    joined = sparse.csr_array(
-        (np.ones(len(entries.start)), (entries.start, entries.end)), (size,) * 2
-    )
-    place = np.argsort(reverse_cuthill_mckee(joined + joined.T, symmetric_mode=True))
-    start, end = place[entries.start], place[entries.end]
-    width = int(abs(start - end).max(initial=0))
+def _levels(energies: Floats, hoppings: Hoppings, wave_vectors: Floats) -> Floats | None:
+    """The levels at each wave vector, in turns per nm. None if that would take long."""
+    size = len(energies)
+    joined = replace(hoppings, value=np.ones(len(hoppings))).at(0)
+    order = reverse_cuthill_mckee(joined + joined.T, symmetric_mode=True)
+    place = np.argsort(order)
+    banded = replace(hoppings, start=place[hoppings.start], end=place[hoppings.end])
+    width = int(abs(banded.start - banded.end).max(initial=0))
     if size**2 * min(width, _DENSE_WIDTH * size) > _MOST_WORK:
         return None
 
-    diagonal = sparse.csr_array((entries.energies, (place, place)), (size,) * 2)
-    levels = []
+    bloch, levels = BlochHamiltonian.of(energies[order], banded), []
     for k in wave_vectors:
-        values = entries.value * np.exp(1j * entries.vector @ k)
-        half = sparse.csr_array((values, (start, end)), (size,) * 2)
-        matrix = half + half.conj().T + diagonal
+        matrix = bloch.sparse_at(k)
         if width > _DENSE_WIDTH * size:
             levels.append(linalg.eigvalsh(matrix.toarray()))
         else:

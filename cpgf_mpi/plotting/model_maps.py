@@ -1,7 +1,4 @@
-"""Maps of a whole sample, from as many of its rows as can be read in a moment.
-
-Pixels follow the sample's own sides, so that a long, slanted ribbon fills its panel too.
-"""
+"""Maps of a whole sample, from as many of its rows as can be read in a moment."""
 
 import math
 from collections.abc import Iterator
@@ -14,16 +11,10 @@ from matplotlib.colors import CenteredNorm, Normalize
 from scipy.spatial import ConvexHull
 
 from cpgf_mpi.base.arrays import Flags, Floats, Indices
-from cpgf_mpi.geometry.base import Grid
-from cpgf_mpi.geometry.sparse.geometry import SparseGrid
+from cpgf_mpi.geometry.bonds import RepeatedBonds, by_kind_of_row
+from cpgf_mpi.geometry.view import Frame
 from cpgf_mpi.hamiltonian.realisation import Realisation
-from cpgf_mpi.plotting.model_rows import fullest_row, landscape, pieces_of, spacing
 
-_PIXELS = 300
-"""At most, along a side."""
-_SLOTS_READ = 1.5e7
-_BONDS_A_SLOT = 4
-"""So many of a structure's bonds take as long to read as a slot."""
 _BONDS_COMPARED = 12
 """Of each cell, the strongest."""
 _MOST_ELONGATED = 5
@@ -33,22 +24,8 @@ _LEAST_MARK = 0.03
 
 
 @dataclass(frozen=True)
-class _Frame:
-    """The parallelogram that the pixels fill, or for a wire the line."""
-
-    origin: Floats
-    sides: Floats
-    """With shape (one or two, 3), in nm."""
-    pixels: tuple[int, ...]
-    """Along each side."""
-    rows: list[range]
-    """Those that are read."""
-    title: str
-
-
-@dataclass(frozen=True)
 class Map:
-    frame: _Frame
+    frame: Frame
     values: Floats
     """The mean in each pixel; NaN where the sample has no site."""
     label: str
@@ -57,38 +34,38 @@ class Map:
 
 
 def maps_of(sample: Realisation) -> list[Map]:
-    """Those of the potential, the sites and the hoppings that have something to show."""
-    system, model = sample.system, sample.system.model
-    is_structure = isinstance(model, SparseGrid)
-    if not (system.disorder or is_structure or model.region):
+    """The maps of the potential, the sites and the hoppings that have something to show."""
+    system, geometry = sample.system, sample.system.geometry
+    is_irregular = not geometry.has_equal_cells
+    if not (system.disorder or is_irregular):
         return []
-    frame = _frame_of_structure(model) if isinstance(model, SparseGrid) else _frame_of_cells(model)
-    changes_bonds = system.wiring.set_bonds or any(one.changes_bonds for one in system.disorder)
-    potential, sites, hoppings = (_Means(frame.pixels) for _ in range(3))
-    for rows in (piece for span in frame.rows for piece in pieces_of(model, span)):
-        pixel, exists = _pixels_of(model, frame, rows), model.exists(rows)
-        present = sample.present(rows)[:, : model.row_shape[0]]
-        sites.add(pixel, present, exists)
-        potential.add(pixel, landscape(sample, rows), present)
-        if isinstance(model, SparseGrid):
-            hoppings.add(pixel, _strongest_hoppings(model, rows), present)
-        elif changes_bonds:
-            hoppings.add(pixel, _largest_changes(sample, rows), present)
+    view = geometry.view
+    frame = view.frame()
+    potential, sites, strongest, changes = (_Means(frame.pixels) for _ in range(4))
+    for rows in (piece for span in frame.rows for piece in geometry.pieces(span)):
+        places = tuple(np.moveaxis(view.pixel_places(frame, rows), -1, 0))
+        pixel = np.asarray(np.ravel_multi_index(places, frame.pixels))
+        present = sample.present(rows)[:, : geometry.component_count]
+        sites.add(pixel, present, geometry.exists(rows))
+        potential.add(pixel, sample.onsite(rows) + geometry.listed_energies(rows), present)
+        if geometry.has_listed_bonds:
+            strongest.add(pixel, _strongest_hoppings(sample, rows), present)
+        elif system.wiring.set_bonds or system.bond_terms:
+            changes.add(pixel, _largest_changes(sample, rows), present)
 
-    maps = []
-    if _varies(potential.means):
-        label = "on-site energy (eV)" if is_structure else "potential (eV)"
-        maps.append(Map(frame, potential.means, label, is_signed=not is_structure))
-    if _varies(hoppings.means):
-        label = "strongest hopping (eV)" if is_structure else "change of hopping (%)"
-        maps.append(Map(frame, hoppings.means, label, is_signed=not is_structure))
+    is_potential = not geometry.has_listed_energies
+    energy_label = "potential (eV)" if is_potential else "on-site energy (eV)"
+    candidates = [
+        Map(frame, potential.means, energy_label, is_signed=is_potential),
+        Map(frame, strongest.means, "strongest hopping (eV)", is_signed=False),
+        Map(frame, changes.means, "change of hopping (%)", is_signed=True),
+    ]
+    maps = [one for one in candidates if _varies(one.values)]
     missing = 100 * (1 - sites.means)
-    has_outline = len(frame.sides) > 1 and (is_structure or bool(model.region))
+    has_outline = len(frame.sides) > 1 and is_irregular
     if (missing > 0).any() or (has_outline and not maps and np.isfinite(missing).any()):
         maps.append(Map(frame, missing, "missing sites (%)", is_signed=False))
-    if is_structure and sum(map(len, frame.rows)) < model.rows:
-        maps = [_with_unread_lines_filled(one) for one in maps]
-    return maps
+    return [_with_unread_lines_filled(one) for one in maps] if frame.misses_lines else maps
 
 
 class _Means:
@@ -117,22 +94,27 @@ def _varies(means: Floats) -> bool:
     return len(known) > 0 and bool(np.ptp(known) > 1e-9 + 1e-5 * abs(known).max())
 
 
-def _strongest_hoppings(model: SparseGrid, rows: range) -> Floats:
-    """Of each orbital, in row format."""
-    links = model.links(rows, with_geometry=False)
-    strongest = np.zeros((len(rows), *model.row_shape))
-    np.maximum.at(strongest.reshape(-1), links.start, abs(links.value))
-    return strongest
+def _strongest_hoppings(sample: Realisation, rows: range) -> Floats:
+    """The strongest listed hopping of each orbital, in row format."""
+    geometry = sample.system.geometry
+    strongest = np.zeros((len(rows), math.prod(geometry.row_shape)))
+    for bonds in geometry.listed_bonds(rows):
+        starts = bonds.ends.start_row - rows.start, bonds.ends.start_slot
+        np.maximum.at(strongest, starts, abs(sample.hoppings(bonds)))
+    return strongest.reshape(len(rows), *geometry.row_shape)
 
 
 def _largest_changes(sample: Realisation, rows: range) -> Floats:
-    """Of the bond that changes most in each cell, in percent. A mean would hide a shear."""
-    model = sample.system.model
-    clean = np.abs([bond.value for bond in model.bonds[0]])
-    largest = np.zeros((len(rows), model.row_shape[1]))
-    for number in np.argsort(-clean, kind="stable")[:_BONDS_COMPARED].tolist():
-        change = 100 * (abs(sample.hopping(rows, number)) / clean[number] - 1)
-        largest = np.where(abs(change) > abs(largest), change, largest)
+    """The largest change of a hopping in each cell, in percent. A mean would hide a shear."""
+    system = sample.system
+    clean = np.abs([bond.value for bond in system.geometry.stencil[0]])
+    largest = np.zeros((len(rows), system.row_shape[1]))
+    for first, sites in enumerate(by_kind_of_row(system.sites(rows))):
+        own = largest[first :: system.row_kinds]
+        for number in np.argsort(-clean, kind="stable")[:_BONDS_COMPARED].tolist():
+            hoppings = sample.hoppings(RepeatedBonds(sites, system.stencil, number))
+            change = 100 * (abs(hoppings) / clean[number] - 1)
+            np.copyto(own, change, where=abs(change) > abs(own))
     return largest[:, None]
 
 
@@ -142,77 +124,6 @@ def _with_unread_lines_filled(one: Map) -> Map:
     read = np.flatnonzero(np.isfinite(lines).any(axis=0))
     nearest = read[abs(read - np.arange(lines.shape[1])[:, None]).argmin(axis=1)]
     return Map(one.frame, one.values[..., nearest], one.label, one.is_signed)
-
-
-# ---- Frames
-
-
-def _frame_of_cells(model: Grid) -> _Frame:
-    """Of a lattice. A solid is shown by one layer of cells."""
-    sides = model.cell_steps[:2] * np.array(model.grid[:2])[:, None]
-    origin = model.origins.reshape(-1, 3).mean(axis=0) - model.cell_steps[:2].sum(axis=0) / 2
-    pixels = [min(cells, _PIXELS) for cells in model.grid[:2]]
-    if len(model.grid) == 3:
-        layer = fullest_row(model)
-        origin += layer * model.cell_steps[2]
-        return _Frame(origin, sides, tuple(pixels), [range(layer, layer + 1)], f"layer {layer}")
-    rows, title = _rows_to_read(model.rows, math.prod(model.row_shape))
-    if len(model.grid) == 2:
-        pixels[1] = min(pixels[1], sum(map(len, rows)))
-    return _Frame(origin, sides, tuple(pixels), rows, title)
-
-
-def _frame_of_structure(model: SparseGrid) -> _Frame:
-    """A solid is averaged along the side that points most along z."""
-    bonds_an_orbital = model.summary.bonds / model.summary.orbitals
-    cost = math.prod(model.row_shape) * (1 + bonds_an_orbital / _BONDS_A_SLOT)
-    rows, title = _rows_to_read(model.rows, cost)
-    to_fractions = np.linalg.pinv(model.supercell)
-    low, high = np.full(len(model.grid), np.inf), np.full(len(model.grid), -np.inf)
-    ends = [range(1), range(model.rows - 1, model.rows)]
-    for piece in (piece for span in rows + ends for piece in pieces_of(model, span)):
-        fractions = model.positions(piece)[model.exists(piece)] @ to_fractions
-        low = np.minimum(low, fractions.min(axis=0, initial=np.inf))
-        high = np.maximum(high, fractions.max(axis=0, initial=-np.inf))
-
-    lengths = np.linalg.norm(model.supercell, axis=1)
-    extents = np.maximum(high - low, spacing(model) / lengths)
-    shown = np.sort(np.argsort(abs(model.supercell[:, 2]) / lengths)[:2])
-    # A pixel must be wider than the gaps between sites, or the map would have holes.
-    least = 3 * spacing(model)
-    if len(model.grid) == 1:
-        least = max(least, *model.summary.bond_extents)
-    pixels = np.clip(extents * lengths // least, 1, _PIXELS).astype(int)
-    sides = extents[:, None] * model.supercell
-    return _Frame(low @ model.supercell, sides[shown], tuple(pixels[shown].tolist()), rows, title)
-
-
-def _rows_to_read(rows: int, cost: float) -> tuple[list[range], str]:
-    """All rows, or one from each line of pixels; and a title that says which."""
-    if rows * cost <= _SLOTS_READ / 4 or rows <= 2:
-        return [range(rows)], "whole sample"
-    count = int(np.clip(_SLOTS_READ / cost, 2, _PIXELS))
-    if count >= rows:
-        return [range(rows)], "whole sample"
-    # At random within its line: an even step would make a false pattern of a fine, regular one.
-    edges = np.array([-(-line * rows // count) for line in range(count + 1)])
-    chosen = np.random.default_rng(0).integers(edges[:-1], edges[1:]).tolist()
-    return [range(row, row + 1) for row in chosen], f"whole sample, from {count} of {rows} rows"
-
-
-def _pixels_of(model: Grid, frame: _Frame, rows: range) -> Indices:
-    """The pixel of each slot, counted through the map. It broadcasts to row format."""
-    pixels = np.array(frame.pixels)
-    if isinstance(model, SparseGrid):
-        offsets = model.positions(rows) - frame.origin
-        if len(model.grid) == 3:
-            fractions = offsets[..., :2] @ np.linalg.pinv(frame.sides[:, :2])
-        else:
-            fractions = offsets @ np.linalg.pinv(frame.sides)
-        place = np.clip(fractions * pixels, 0, pixels - 1).astype(np.int64)
-    else:
-        place = model.cells_at(rows)[:, None, :, :2] * pixels // model.grid[:2]
-    return np.asarray(np.ravel_multi_index(tuple(np.moveaxis(place, -1, 0)), frame.pixels))
 
 
 # ---- Drawing
@@ -268,7 +179,7 @@ def _colours(whole: Map) -> dict[str, Any]:
     return {"cmap": "cividis", "norm": Normalize(0, 100)}
 
 
-def _is_to_scale(frame: _Frame) -> bool:
+def _is_to_scale(frame: Frame) -> bool:
     """Whether it is seen well along z."""
     if len(frame.sides) == 1:
         return False
@@ -276,7 +187,7 @@ def _is_to_scale(frame: _Frame) -> bool:
     return bool(abs(np.linalg.det(frame.sides[:, :2])) * _MOST_ELONGATED >= longest**2)
 
 
-def _plane_of(frame: _Frame) -> tuple[Floats, list[str]]:
+def _plane_of(frame: Frame) -> tuple[Floats, list[str]]:
     """The matrix from a position to the picture's coordinates, and their labels."""
     if _is_to_scale(frame):
         return np.eye(3)[:, :2], ["$x$ (nm)", "$y$ (nm)"]

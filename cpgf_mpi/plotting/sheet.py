@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import spelt, suggest
+from cpgf_mpi.base.schema import format_value, suggest
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.frames import independent_axes
 from cpgf_mpi.estimates.labels import Axis, Heading, Role, numbered
@@ -96,4 +96,6 @@ def check_axis_name(key: str, name: str, sheets: Sequence[Sheet], others: Sequen
     elif name not in others and not any(sheet.named(name) for sheet in sheets):
         known = dict.fromkeys(axis.name for sheet in sheets for axis in sheet.curve.axes)
         known.pop(SOURCE.name, None)
-        raise InputError(f"{key} = {spelt(name)} is no axis; {suggest(name, [*known, *others])}")
+        raise InputError(
+            f"{key} = {format_value(name)} is no axis; {suggest(name, [*known, *others])}"
+        )

@@ -54,6 +54,14 @@ class Boxes:
     kind: Indices
     """Of its rows. Along the last axis, cells count the rows of this kind alone."""
 
+    @classmethod
+    def of_bonds(cls, midpoints: Floats, vectors: Floats) -> "Boxes":
+        """A box of one cell for each bond. Both arrays have the shape (bonds, 3)."""
+        start = np.zeros((len(midpoints), 1), np.int64)
+        return cls(
+            np.zeros((1, 3)), start, start + 1, midpoints, -vectors / 2, vectors, start[:, 0]
+        )
+
     def __len__(self) -> int:
         return len(self.start)
 
@@ -130,11 +138,18 @@ class Boxes:
 class Measure(Protocol):
     """A number for each site or bond."""
 
+    @property
+    def formulas(self) -> list[str]:
+        """The texts that it is made of."""
+
     def at(self, cells: Boxes) -> Floats:
         """Its value in boxes of one cell."""
 
     def over(self, boxes: Boxes) -> Interval:
         """A range that holds its values in each box."""
+
+    def anywhere(self, regions: Sequence[Interval], extents: Sequence[float]) -> Interval:
+        """The same for boxes of x, y and z, and for any bond that stays within these extents."""
 
 
 @dataclass(frozen=True)
@@ -144,11 +159,18 @@ class Reading:
     formula: Formula
     at_site: bool = False
 
+    @property
+    def formulas(self) -> list[str]:
+        return [self.formula.text]
+
     def at(self, cells: Boxes) -> Floats:
         return self.formula(*cells.points(cells.to_site if self.at_site else 0.0))
 
     def over(self, boxes: Boxes) -> Interval:
         return self.formula.over(*boxes.hulls(boxes.to_site if self.at_site else 0.0))
+
+    def anywhere(self, regions: Sequence[Interval], extents: Sequence[float]) -> Interval:
+        return self.formula.over(*regions)
 
 
 @dataclass(frozen=True)
@@ -157,6 +179,10 @@ class Difference:
 
     formula: Formula
 
+    @property
+    def formulas(self) -> list[str]:
+        return [self.formula.text]
+
     def at(self, cells: Boxes) -> Floats:
         return difference(self.formula, cells.points(), cells.vector.T)
 
@@ -164,6 +190,16 @@ class Difference:
         starts, ends = boxes.hulls(-boxes.vector / 2), boxes.hulls(boxes.vector / 2)
         swept = list(map(intervals.hull, starts, ends))
         return largest_change(self.formula, swept, list(boxes.vector.T))
+
+    def anywhere(self, regions: Sequence[Interval], extents: Sequence[float]) -> Interval:
+        slopes = self.steepest(regions)
+        most = sum(slope * extent for slope, extent in zip(slopes, extents, strict=True) if extent)
+        return Interval(-most, most)
+
+    def steepest(self, regions: Sequence[Interval]) -> list[Floats]:
+        """The largest size of the formula's slope along x, y and z, in each box."""
+        slopes = (largest_change(self.formula, regions, list(step)) for step in np.eye(3))
+        return [np.maximum(-slope.low, slope.high) for slope in slopes]
 
 
 def difference(function: Callable[..., Floats], midpoints: Sequence[Any], vector: Any) -> Floats:

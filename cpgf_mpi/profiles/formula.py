@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.base.schema import spelt, suggest
+from cpgf_mpi.base.schema import format_value, suggest
 from cpgf_mpi.profiles import intervals
 from cpgf_mpi.profiles.intervals import Interval, monotonic, of_sizes
 
@@ -365,4 +365,4 @@ class _Parser:
     def _refusal(self, node: ast.expr, why: str) -> ValueError:
         part = ast.get_source_segment(self._text, node) or ""
         column = len(self._text.encode()[: node.col_offset].decode()) + 1
-        return ValueError(f"has {spelt(part)} at character {column}, which {why}")
+        return ValueError(f"has {format_value(part)} at character {column}, which {why}")

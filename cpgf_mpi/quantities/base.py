@@ -83,7 +83,7 @@ class Quantity(Table, ABC):
 
     # ---- What a quantity may add
 
-    def doubts(self, system: System) -> list[str]:
+    def warnings(self, system: System) -> list[str]:
         """Warnings that the model may not be the one that was meant for this quantity."""
         return []
 
@@ -91,7 +91,7 @@ class Quantity(Table, ABC):
         """What was chosen for the user, over all cases of a job."""
         return None
 
-    def obstacle_to_asymmetry(self) -> str | None:
+    def reason_against_asymmetry(self) -> str | None:
         """Why |f(E) - f(-E)| does not show its noise in a bipartite model, if it does not."""
         return f"the asymmetry is for the dos and the conductivity, not for [{self.table}]"
 

@@ -35,7 +35,7 @@ class CarrierQuery(Query):
 
 
 def density_unit(system: System) -> str:
-    return ("1/cm", "1/cm²", "1/cm³")[len(system.model.grid) - 1]
+    return ("1/cm", "1/cm²", "1/cm³")[len(system.geometry.grid) - 1]
 
 
 def carrier_density(stored: Stored, query: CarrierQuery) -> list[Curve]:
@@ -64,8 +64,8 @@ def carrier_density(stored: Stored, query: CarrierQuery) -> list[Curve]:
         bias, blur = (None, filling.hidden_heat) if temperature else (filling.hidden_heat, None)
         formulas.append(Formula(form, filling.densities, spans_band=True, bias=bias, blur=blur))
     held = stored.ensemble, stored.estimator, stored.samples
-    doubts = _doubts_about_neutral(stored.estimator.scale, neutral)
-    return [curve.warned(*doubts) for curve in stored.table.curves_of(formulas, *held, query)]
+    warnings = _doubts_about_neutral(stored.estimator.scale, neutral)
+    return [curve.warned(*warnings) for curve in stored.table.curves_of(formulas, *held, query)]
 
 
 CARRIER_DENSITY = Derived(carrier_density, CarrierQuery)
@@ -138,11 +138,11 @@ class _Filling:
         system = stored.ensemble.system
         if stored.table.operator:
             raise InputError("a carrier density needs the whole DOS; run it without dos.operator")
-        if not system.model.unit_cell.has_geometry:
+        if not system.geometry.unit_cell.has_positions:
             raise InputError("a carrier density needs the lattice's vectors and positions")
         self._scale: Scale = stored.estimator.scale
         self._thermal, self._neutral = BOLTZMANN * temperature, neutral
-        self._factor = per_volume(system) * NM_A_CM ** len(system.model.grid)
+        self._factor = per_volume(system) * NM_A_CM ** len(system.geometry.grid)
         self._orbitals = system.orbital_count
 
     def smallest(self, broadening: float) -> float:

@@ -9,7 +9,7 @@ from cpgf_mpi.base.arrays import Flags, Floats
 from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.base.schema import Refusal
 from cpgf_mpi.base.thermal import fermi_width
-from cpgf_mpi.diagnostics.model_warnings import doubts_about_current
+from cpgf_mpi.diagnostics.model_warnings import current_warnings
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Derived, Stored
@@ -17,7 +17,8 @@ from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Form
 from cpgf_mpi.estimates.labels import Heading
 from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES, Samples
-from cpgf_mpi.hamiltonian.system import Need, System
+from cpgf_mpi.hamiltonian.operators import Need
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.conductivity.base import per_volume
 from cpgf_mpi.quantities.directions import axes_named
 from cpgf_mpi.quantities.fixed import AtFixedPoints, OwnPoints, check_map_size, pixel_labels
@@ -52,7 +53,7 @@ class ChernMarker(Estimator):
 
     @property
     def need(self) -> Need:
-        return Need.COMPLEX_VECTORS
+        return Need(complex_vectors=True)
 
     @property
     def is_local(self) -> bool:
@@ -68,7 +69,7 @@ class ChernMarker(Estimator):
         if self.finds_interior:
             return vectors_for(system.orbital_count / 50, 1)
         fewest = ENOUGH_SAMPLES if self.is_map else 1
-        return vectors_for(self.pixels.usual_size(system.model), fewest)
+        return vectors_for(self.pixels.usual_size(system.geometry), fewest)
 
     @property
     def pooled(self) -> bool:
@@ -175,22 +176,22 @@ class ChernSettings(AtFixedPoints):
     region: Region | None = None
     pixel: PixelSize | None = None
 
-    def doubts(self, system: System) -> list[str]:
-        return doubts_about_current(system, self.table, "xy")
+    def warnings(self, system: System) -> list[str]:
+        return current_warnings(system, self.table, "xy")
 
     def estimator_for(self, ensemble: Ensemble) -> ChernMarker:
-        if len(ensemble.model.grid) != 2:
+        if len(ensemble.geometry.grid) != 2:
             raise Refusal("chern", None, "is for sheets; in a solid take the Hall conductivity")
         axes_named(ensemble.system, self.table, "region", "xy")
         points, pixels = self.points_for(ensemble), None
         if self.region or self.pixel:
-            box = box_of(ensemble.model, self.table, self.region)
+            box = box_of(ensemble.geometry, self.table, self.region)
             pixels = Pixels.over(box, self.pixel, "chern.pixel") if self.pixel else Pixels.one(box)
             check_map_size(self.table, len(points), pixels.count)
         finds_interior = pixels is None and not all(ensemble.system.wrapping)
         if finds_interior:
-            box = box_of(ensemble.model, self.table, None)
-            pixels = Pixels.about(ensemble.model, box, _PIXELS_ACROSS, cells=1.5)
+            box = box_of(ensemble.geometry, self.table, None)
+            pixels = Pixels.about(ensemble.geometry, box, _PIXELS_ACROSS, cells=1.5)
         gauges_bias = all(ensemble.system.wrapping)  # the states of an edge lie in every gap
         return ChernMarker(ensemble.scale, False, points, pixels, finds_interior, gauges_bias)
 

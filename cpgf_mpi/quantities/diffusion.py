@@ -13,7 +13,7 @@ from cpgf_mpi.base.chebyshev import Kernel, Scale, doubled
 from cpgf_mpi.base.constants import HBAR
 from cpgf_mpi.base.schema import Refusal, checks
 from cpgf_mpi.diagnostics.finite_size import Sensitivity
-from cpgf_mpi.diagnostics.model_warnings import doubts_about_current
+from cpgf_mpi.diagnostics.model_warnings import current_warnings
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Derived, Stored
@@ -235,7 +235,7 @@ def mean_free_path(stored: Stored, query: DensityQuery) -> list[Curve]:
 
     D and the time τ between collisions both come from ΔX². It is NaN if the last time is below 2τ.
     """
-    dimensions = len(stored.ensemble.model.grid)
+    dimensions = len(stored.ensemble.geometry.grid)
 
     def values(traces: _Traces) -> Floats:
         return np.sqrt(dimensions * traces.free_path_squared())
@@ -284,8 +284,8 @@ class DiffusionSettings(Density):
         check_value_count(len(self.pairs) * len(self.times), "broadenings and times")
         return self
 
-    def doubts(self, system: System) -> list[str]:
-        return doubts_about_current(system, self.table, 2 * self.direction)
+    def warnings(self, system: System) -> list[str]:
+        return current_warnings(system, self.table, 2 * self.direction)
 
     def estimator_for(self, ensemble: Ensemble) -> Displacements:
         (axis,) = axes_named(ensemble.system, self.table, "direction", self.direction)
@@ -322,7 +322,7 @@ class DiffusionSettings(Density):
 
 
 def _wrapping_warnings(system: System, curve: Curve) -> list[str]:
-    widths = system.model.periodic_widths
+    widths = system.geometry.periodic_widths
     side = min((widths[axis] for axis in widths if system.wraps(axis)), default=np.inf)
     is_wide = curve.value > (side / _SPREADS_A_SIDE) ** 2
     if not is_wide.any():

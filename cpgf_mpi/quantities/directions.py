@@ -12,7 +12,7 @@ DIRECTION = Axis("direction", role=Role.CONDITION, words="along {}")
 
 def axes_named(system: System, table: str, key: str, letters: str) -> tuple[int, ...]:
     """Such as (0, 1) for "xy", once the model is known to carry a current along each."""
-    system.require_geometry(f"[{table}]")
+    system.geometry.require_positions(f"[{table}]")
     for letter in letters:
         if not _carries_current(system, "xyz".index(letter)):
             why = f"asks for a current along {letter}, and no bond of this lattice runs that way"
@@ -21,6 +21,10 @@ def axes_named(system: System, table: str, key: str, letters: str) -> tuple[int,
 
 
 def _carries_current(system: System, axis: int) -> bool:
-    if axis < len(system.model.grid):
+    if axis < len(system.geometry.grid):
         return True
-    return any(abs(bond.vector[axis]) > 1e-12 for bond in system.bonds[0])
+    steps = [
+        *system.geometry.bond_span[:, axis],
+        *(bond.vector[axis] for bond in system.stencil[0]),
+    ]
+    return any(abs(step) > 1e-12 for step in steps)

@@ -13,8 +13,7 @@ from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import OPERATOR
 from cpgf_mpi.hamiltonian.named_operators import OperatorNames
-from cpgf_mpi.hamiltonian.operators import CellOperator
-from cpgf_mpi.hamiltonian.system import Need
+from cpgf_mpi.hamiltonian.operators import CellOperator, Need
 from cpgf_mpi.quantities.base import check_value_count
 from cpgf_mpi.quantities.carriers import CARRIER_DENSITY
 from cpgf_mpi.quantities.density import Density, DensityQuery, density_heading
@@ -65,7 +64,7 @@ class ProjectedDos(MomentEstimator):
     @property
     def need(self) -> Need:
         """If H is real, only the real part of an operator counts."""
-        return Need.CELL_OPERATORS
+        return Need(self.operators)
 
     @property
     def record_shape(self) -> tuple[int, ...]:
@@ -134,7 +133,7 @@ class DosSettings(Density):
         self, ensemble: Ensemble, estimator: Dos | ProjectedDos, query: DensityQuery
     ) -> list[Formula]:
         scale = estimator.scale
-        factor = ensemble.model.spin_degeneracy / ensemble.system.orbital_count
+        factor = ensemble.geometry.spin_degeneracy / ensemble.system.orbital_count
 
         def formula(form: Form, row: Any) -> Formula:
             def values(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
@@ -155,5 +154,5 @@ class DosSettings(Density):
             formulas.append(formula(form, row))
         return formulas
 
-    def obstacle_to_asymmetry(self) -> str | None:
+    def reason_against_asymmetry(self) -> str | None:
         return "a projected density of states need not be even" if self.operator else None

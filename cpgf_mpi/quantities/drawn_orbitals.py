@@ -37,14 +37,14 @@ class DrawnOrbitals(MomentEstimator):
         return self.orbitals
 
     def own_probe(self, system: System, seed: int, realisation: int, vector: int) -> OneSlot:
-        model, key = system.model, generator.stream("orbital", seed, realisation, vector)
-        shape = np.array([model.rows, *model.row_shape])
+        geometry, key = system.geometry, generator.stream("orbital", seed, realisation, vector)
+        shape = np.array([geometry.rows, *geometry.row_shape])
         for number in range(_MOST_TRIES):
             draws = generator.uniform(key, 3 * number, 3 * number + 3)
             row, component, column = (draws * shape).astype(np.int64).tolist()
             if self.kinds > 1:
                 component = vector % self.kinds
-            if model.exists(range(row, row + 1))[0, component, column]:
+            if geometry.exists(range(row, row + 1))[0, component, column]:
                 return OneSlot((row, component, column))
         raise InputError(
             "typical_dos finds no orbital, since the shape fills so little of the lattice; take "
@@ -72,11 +72,17 @@ class OrbitalMean:
         are_all: Whether the values are those of every orbital.
     """
 
-    def __init__(self, kind: Indices, realisation: Indices, census: Indices, are_all: bool) -> None:
-        taken = np.bincount(kind, minlength=len(census))
-        if ((census > 0) & (taken == 0)).any():  # the values must stand for those kinds too
-            kind, census, taken = np.zeros_like(kind), np.ones(1, np.int64), np.array([len(kind)])
-        self._kind, weights = kind, census[kind] / taken[kind]
+    def __init__(
+        self, kind: Indices, realisation: Indices, site_counts: Indices, are_all: bool
+    ) -> None:
+        taken = np.bincount(kind, minlength=len(site_counts))
+        if ((site_counts > 0) & (taken == 0)).any():  # the values must stand for those kinds too
+            kind, site_counts, taken = (
+                np.zeros_like(kind),
+                np.ones(1, np.int64),
+                np.array([len(kind)]),
+            )
+        self._kind, weights = kind, site_counts[kind] / taken[kind]
         self._weights = weights / weights.sum()
 
         # Few realisations tell less than their orbitals do, which lie far apart.

@@ -14,10 +14,11 @@ from cpgf_mpi.base.schema import MAX_MOMENTS, Refusal, Whole, checks, listed
 from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates.ensemble import Ensemble
-from cpgf_mpi.estimates.formula import Form, Formula, Sites
+from cpgf_mpi.estimates.formula import Form, Formula, LabelledSites
 from cpgf_mpi.estimates.query import MAX_VALUES
-from cpgf_mpi.geometry.base import Place, Slot
 from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.geometry.places import Place
+from cpgf_mpi.geometry.row_format import Slot
 from cpgf_mpi.hamiltonian.starts import OneSlot
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.density import Density, DensityQuery, density_heading
@@ -47,7 +48,7 @@ class LocalDos(MomentEstimator):
     @classmethod
     def of(cls, ensemble: Ensemble, moments: int, slots: tuple[Slot, ...]) -> "LocalDos":
         halves, sublattices = ensemble.system.sublattices, None
-        if halves and ensemble.one_sublattice and not ensemble.system.is_plain_graphene:
+        if halves and ensemble.one_sublattice:
             sublattices = tuple(int(halves.of_slot(slot)) for slot in slots)
         return cls(ensemble.scale, ensemble.one_sublattice, moments, slots, sublattices)
 
@@ -118,14 +119,14 @@ class LocalDosSettings(Density):
 
     def slots(self, system: System) -> tuple[Slot, ...]:
         """The orbitals asked for. A window's corners are sites of graphene, and else cells."""
-        model = system.model
+        geometry = system.geometry
         key, places = "ldos.sites", self.sites or ()
         if self.window:
             spans = (range(low, high + 1) for low, high in zip(*self.window, strict=True))
             cells = itertools.product(*spans)
             key = "ldos.window"
-            places = tuple(place for cell in cells for place in model.places_at(cell))
-        slots = tuple(dict.fromkeys(model.slots_at(key, places)))
+            places = tuple(place for cell in cells for place in geometry.places_at(cell))
+        slots = tuple(dict.fromkeys(geometry.slots_at(key, places)))
         if len(slots) > MAX_LOCAL_ORBITALS or len(slots) * len(self.pairs) > MAX_VALUES:
             why = (
                 f"has {len(slots)} orbitals; take at most {MAX_LOCAL_ORBITALS}, and {MAX_VALUES} "
@@ -134,12 +135,12 @@ class LocalDosSettings(Density):
             raise Refusal("ldos", None, why)
         return slots
 
-    def doubts(self, system: System) -> list[str]:
+    def warnings(self, system: System) -> list[str]:
         """A window may well reach over the edge of a shape, but a listed site is meant to exist."""
-        model = system.model
-        for row, component, column in self.slots(system) if self.sites and model.region else ():
-            if not model.exists(range(row, row + 1))[0, component, column]:
-                name = model.name_of((row, component, column))
+        geometry = system.geometry
+        for row, component, column in self.slots(system) if self.sites and geometry.region else ():
+            if not geometry.exists(range(row, row + 1))[0, component, column]:
+                name = geometry.name_of((row, component, column))
                 return [f"the site {name} of ldos.sites is outside the shape, so its value is 0"]
         return []
 
@@ -154,12 +155,12 @@ class LocalDosSettings(Density):
     ) -> list[Formula]:
         def values(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
             density = estimator.scale.density(records[..., :count], energies, eta, query.kernel)
-            return ensemble.model.spin_degeneracy * density
+            return ensemble.geometry.spin_degeneracy * density
 
         form = Form(
             density_heading("local density of states", r"\rho", covers_region=bool(self.window)),
             query.conditions,
-            sites=Sites(*estimator.places(ensemble.system).sites(ensemble.system)),
+            sites=LabelledSites(*estimator.places(ensemble.system).sites(ensemble.system)),
             sensitivity=Sensitivity(is_local=True),
         )
         return [Formula(form, values, is_damped=bool(query.kernel))]

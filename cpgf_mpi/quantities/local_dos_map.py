@@ -11,7 +11,7 @@ from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
-from cpgf_mpi.estimates.formula import Form, Sites
+from cpgf_mpi.estimates.formula import Form, LabelledSites
 from cpgf_mpi.estimates.query import MAX_VALUES
 from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES, Samples
 from cpgf_mpi.hamiltonian.system import System
@@ -48,7 +48,7 @@ class LocalDosMap(Estimator):
         return True
 
     def vectors_wanted(self, system: System) -> int:
-        return vectors_for(self.bins.usual_size(system.model), ENOUGH_SAMPLES)
+        return vectors_for(self.bins.usual_size(system.geometry), ENOUGH_SAMPLES)
 
     @property
     def pooled(self) -> bool:
@@ -107,14 +107,14 @@ class LocalDosMapSettings(AtFixedPoints):
     pixel: PixelSize | None = None
 
     def estimator_for(self, ensemble: Ensemble) -> LocalDosMap:
-        points, box = self.points_for(ensemble), box_of(ensemble.model, self.table, self.region)
+        points, box = self.points_for(ensemble), box_of(ensemble.geometry, self.table, self.region)
         bins: Orbitals | Pixels | None
         if self.pixel:
             bins = Pixels.over(box, self.pixel, "ldos_map.pixel")
         else:
             most = min(MAX_LOCAL_ORBITALS, MAX_VALUES // len(points))
             bins = Orbitals.within(ensemble.system, box, most)
-        bins = bins or Pixels.about(ensemble.model, box, _PIXELS_ACROSS, cells=1)
+        bins = bins or Pixels.about(ensemble.geometry, box, _PIXELS_ACROSS, cells=1)
         check_map_size(self.table, len(points), bins.count)
         return LocalDosMap(ensemble.scale, False, points, bins)
 
@@ -129,12 +129,12 @@ class LocalDosMapSettings(AtFixedPoints):
         is_filled = sizes > 0
         if isinstance(bins, Orbitals):
             heading = dataclasses.replace(_HEADING, covers_region=True)
-            sites = Sites(*bins.sites(ensemble.system))
+            sites = LabelledSites(*bins.sites(ensemble.system))
             form = Form(heading, sites=sites, sensitivity=_SENSITIVITY)
         else:
             heading = dataclasses.replace(_HEADING, drawn_over=("x", "y"))
             form = Form(heading, labels=pixel_labels(bins, is_filled), sensitivity=_SENSITIVITY)
-        factors = ensemble.model.spin_degeneracy / np.pi / sizes[is_filled]
+        factors = ensemble.geometry.spin_degeneracy / np.pi / sizes[is_filled]
 
         def values(records: Floats) -> Floats:
             return np.asarray((records[..., is_filled] * factors).mT)

@@ -12,7 +12,16 @@ from pydantic import BeforeValidator, Field
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.chebyshev import doubled
 from cpgf_mpi.base.ranges import listed_or_spaced
-from cpgf_mpi.base.schema import Count, Number, Refusal, Table, checks, listed, spelt, suggest
+from cpgf_mpi.base.schema import (
+    Count,
+    Number,
+    Refusal,
+    Table,
+    checks,
+    format_value,
+    listed,
+    suggest,
+)
 from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates.curve import Curve
@@ -20,7 +29,7 @@ from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import Axis, Backdrop, Heading, column_of, in_text
 from cpgf_mpi.estimates.samples import Samples
-from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.bipartite import Sublattice
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.lattices.lattice import Name
@@ -172,20 +181,20 @@ class SpectralSettings(Density):
     # ---- Momenta
 
     def _chosen(self, system: System) -> _Chosen:
-        model = system.model
+        geometry = system.geometry
         if self.momenta:
-            given = (momenta.reduced(model, "spectral.momenta", one) for one in self.momenta)
+            given = (momenta.reduced(geometry, "spectral.momenta", one) for one in self.momenta)
             distinct = list(dict.fromkeys(given))
             return _Chosen(distinct, {_MOMENTUM: column_of(distinct)})
         if self.grid:
-            model.require_geometry("spectral.grid")
+            geometry.require_positions("spectral.grid")
             pairs = itertools.product(dict.fromkeys(self.grid.kx), dict.fromkeys(self.grid.ky))
             vectors = np.array([(kx, ky, 0) for kx, ky in pairs], float)
-            wanted = momenta.reduced_from(model, vectors)
+            wanted = momenta.reduced_from(geometry, vectors)
             labels = {_KX: vectors[:, 0], _KY: vectors[:, 1]}
             drawn_over = _KX.name, _KY.name
         else:
-            distances, wanted = _Path.of(model, self.path or ()).at(self.steps or _DEFAULT_STEPS)
+            distances, wanted = _Path.of(geometry, self.path or ()).at(self.steps or _DEFAULT_STEPS)
             labels = {_DISTANCE: distances}
             drawn_over = _DISTANCE.name, "energy"
         allowed = list(map(tuple, momenta.nearest_allowed(system, wanted).tolist()))
@@ -194,29 +203,28 @@ class SpectralSettings(Density):
 
     def _fitting_twist(self, system: System) -> tuple[float, ...] | None:
         """The turns with which the waves of the listed momenta close, unless they do already."""
-        model = system.model
-        if model.field and np.linalg.matrix_rank([one.vector[:2] for one in model.bonds[0]]) == 2:
+        geometry = system.geometry
+        if system.field and geometry.has_loops_around_z:
             why = "makes the spectral function depend on the gauge, since k is not conserved"
-            key, typed = model.field_key
-            raise Refusal(f"model.{key}", typed, f"{why}; remove it, or take the [dos]")
-        if model.has_random_twist:
+            raise system.field.refusal(f"{why}; remove it, or take the [dos]")
+        if system.twist.is_random:
             why = "fits none of the spectral function's momenta; remove it"
             raise Refusal("model.twist", "random", why)
         if not self.momenta:
             return None
         given = np.array(self._chosen(system).momenta)
-        turns = momenta.wave_vectors(model, given) @ model.supercell.T / (2 * np.pi)
+        turns = momenta.wave_vectors(geometry, given) @ geometry.supercell.T / (2 * np.pi)
         turns *= system.wrapping
-        if not _misses(turns - model.twist_in(0, 0) * system.wrapping).any():
+        if not _misses(turns - system.twist.fixed_turns(geometry) * system.wrapping).any():
             return None
-        can_twist = model.is_stencil and not model.twisted_axes
+        can_twist = not system.twist
         if can_twist and not _misses(turns - turns[0]).any():
             return tuple((turns[0].round(9) % 1).tolist())
-        first = _misses(turns - model.twist_in(0, 0) * system.wrapping).argmax()
+        first = _misses(turns - system.twist.fixed_turns(geometry) * system.wrapping).argmax()
         nearest = momenta.nearest_allowed(system, given)[first].tolist()
         why = (
-            f"does not fit the periodic sides, where its wave would break; take {spelt(nearest)}, "
-            f"or change model.{model.size_key}"
+            f"does not fit the periodic sides, where its wave would break; take {format_value(nearest)}, "
+            f"or change model.{geometry.size_key}"
         )
         alone = ", or give it a job of its own" if can_twist else ""
         raise Refusal("spectral.momenta", given[first].tolist(), why + alone)
@@ -224,7 +232,7 @@ class SpectralSettings(Density):
     # ---- Values
 
     def estimator_for(self, ensemble: Ensemble) -> Spectral:
-        twist, index = self._fitting_twist(ensemble.system), ensemble.model.unit_cell.index
+        twist, index = self._fitting_twist(ensemble.system), ensemble.geometry.unit_cell.index
         system = ensemble.system.twisted(twist)
         for name in self.orbitals or ():
             if name not in index:
@@ -243,34 +251,30 @@ class SpectralSettings(Density):
         halves = system.sublattices
         if not (halves and ensemble.one_sublattice) or any(halves.swaps):
             return whole  # on a chessboard, a wave of one orbital covers both sublattices
-        sublattices = None if system.is_plain_graphene else halves.first
-        return replace(whole, one_sublattice=True, sublattices=sublattices)
+        return replace(whole, one_sublattice=True, sublattices=halves.first)
 
     def curves(
         self, ensemble: Ensemble, estimator: Any, samples: Samples, query: DensityQuery
     ) -> list[Curve]:
-        """A structure has no cells to count. Its waves count by the usual number of one name.
-
-        That is the mean over orbitals, so a few dopants with a name of their own change nothing.
-        """
+        """A structure has no cells to count, so its samples tell how many sites a wave covers."""
         curves = super().curves(ensemble, estimator, samples, query)
-        if ensemble.model.is_stencil:
-            return curves
-        census = np.mean(list(samples.sites.values()), axis=0)
-        factor = census.mean() * census.sum() / (census @ census)
+        site_counts = np.mean(list(samples.sites.values()), axis=0)
+        factor = 1 / ensemble.geometry.cells_counted(
+            site_counts[: ensemble.geometry.component_count]
+        )
         return [curve.scaled(np.full(len(curve), factor)) for curve in curves]
 
     def formulas(
         self, ensemble: Ensemble, estimator: Spectral, query: DensityQuery
     ) -> list[Formula]:
-        model, chosen = ensemble.model, self._chosen(ensemble.system)
+        geometry, chosen = ensemble.geometry, self._chosen(ensemble.system)
         row_of = {momentum: row for row, momentum in enumerate(dict.fromkeys(chosen.momenta))}
         rows = [row_of[momentum] for momentum in chosen.momenta]
-        cells = ensemble.system.orbital_count / model.row_shape[0]
+        cells = ensemble.system.orbital_count / geometry.row_shape[0]
 
         def values(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
             density = estimator.scale.density(records[..., :count], energies, eta, query.kernel)
-            return model.spin_degeneracy / cells * density[:, rows]
+            return geometry.spin_degeneracy / cells * density[:, rows]
 
         heading = Heading(
             "spectral function",
@@ -278,13 +282,13 @@ class SpectralSettings(Density):
             "A",
             "1 / eV",
             drawn_over=chosen.drawn_over,
-            backdrop=_Path.of(model, self.path).backdrop if self.path else None,
+            backdrop=_Path.of(geometry, self.path).backdrop if self.path else None,
         )
         form = Form(
             heading,
             query.conditions,
             labels=chosen.labels,
-            floor=_SMALLEST_OF_A_PEAK * model.spin_degeneracy / (np.pi * self.widest_broadening),
+            floor=_SMALLEST_OF_A_PEAK * geometry.spin_degeneracy / (np.pi * self.widest_broadening),
             # Without disorder an allowed momentum has the levels of the infinite lattice.
             sensitivity=Sensitivity() if ensemble.system.is_random else None,
         )
@@ -298,20 +302,20 @@ def _misses(turns: Floats) -> NDArray[np.bool_]:
 
 @dataclass(frozen=True, eq=False)
 class _Path:
-    model: Grid
+    geometry: Geometry
     names: list[str]
     corners: Floats
     distances: Floats
     """To each corner, in 1/nm."""
 
     @classmethod
-    def of(cls, model: Grid, given: tuple[str | Reduced, ...]) -> "_Path":
-        corners = np.array([momenta.reduced(model, "spectral.path", one) for one in given])
-        legs = np.linalg.norm(momenta.wave_vectors(model, np.diff(corners, axis=0)), axis=1)
+    def of(cls, geometry: Geometry, given: tuple[str | Reduced, ...]) -> "_Path":
+        corners = np.array([momenta.reduced(geometry, "spectral.path", one) for one in given])
+        legs = np.linalg.norm(momenta.wave_vectors(geometry, np.diff(corners, axis=0)), axis=1)
         if not len(legs) or not legs.all():
             why = "needs at least two corners, and each must differ from the one before"
             raise Refusal("spectral.path", given, why)
-        return cls(model, list(map(in_text, given)), corners, np.r_[0, np.cumsum(legs)])
+        return cls(geometry, list(map(in_text, given)), corners, np.r_[0, np.cumsum(legs)])
 
     def at(self, count: int) -> tuple[Floats, Floats]:
         """The distances and the momenta of so many points: the corners, and even steps between."""
@@ -325,8 +329,8 @@ class _Path:
     @functools.cached_property
     def backdrop(self) -> Backdrop:
         """With the clean bands, unless the model is a structure or has very many."""
-        cell, (distances, points) = self.model.unit_cell, self.at(_BAND_POINTS)
+        cell, (distances, points) = self.geometry.unit_cell, self.at(_BAND_POINTS)
         bands = np.empty((len(distances), 0))
-        if self.model.is_stencil and len(cell.orbitals) <= _MOST_BANDS_DRAWN:
+        if self.geometry.bloch and len(cell.orbitals) <= _MOST_BANDS_DRAWN:
             bands = cell.bands(points)
         return Backdrop(list(zip(self.distances, self.names, strict=True)), distances, bands)

@@ -18,8 +18,8 @@ from cpgf_mpi.estimates.formula import Estimates, Form, Formula
 from cpgf_mpi.estimates.labels import Axis, Role
 from cpgf_mpi.estimates.query import Points, Query
 from cpgf_mpi.estimates.samples import Samples
-from cpgf_mpi.geometry.base import Grid, Slot
-from cpgf_mpi.geometry.places import row_chunks
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.geometry.row_format import Slot
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.base import OnGrid
 from cpgf_mpi.quantities.density import density_heading
@@ -53,15 +53,15 @@ class TypicalDosSettings(OnGrid):
 
     def estimator_for(self, ensemble: Ensemble) -> LocalDos | DrawnOrbitals:
         """All orbitals are taken, if there are no more than are asked for."""
-        scale, eta, model = ensemble.scale, self.least_broadening, ensemble.model
+        scale, eta, geometry = ensemble.scale, self.least_broadening, ensemble.geometry
         # Between localised levels ρ is down by η/W, and the tolerance must hold there too.
         strict = self.unchecked(tolerance=self.tolerance * min(eta / scale.bound, 1))
         orbitals = min(self.orbitals, ensemble.system.orbital_count)
         count = strict.moments_for(scale, eta, most_local_moments(orbitals))
         if orbitals == ensemble.system.orbital_count:
-            return LocalDos.of(ensemble, count, _all_slots(model))
-        kinds = model.row_shape[0]
-        takes_turns = model.is_stencil and not model.region and 2 * kinds <= orbitals
+            return LocalDos.of(ensemble, count, _all_slots(geometry))
+        kinds = geometry.row_shape[0]
+        takes_turns = geometry.has_equal_cells and 2 * kinds <= orbitals
         return DrawnOrbitals(scale, False, count, orbitals, kinds if takes_turns else 1)
 
     def formulas(
@@ -114,7 +114,7 @@ class _LocalValues:
     def __init__(
         self, ensemble: Ensemble, estimator: LocalDos | DrawnOrbitals, samples: Samples
     ) -> None:
-        self._scale, self._degeneracy = estimator.scale, ensemble.model.spin_degeneracy
+        self._scale, self._degeneracy = estimator.scale, ensemble.geometry.spin_degeneracy
         system, labels = ensemble.system, sorted(samples.batches)
         records = np.array([samples.batches[label].total for label in labels])
         records = records.reshape(len(labels), -1, estimator.moments)
@@ -124,17 +124,17 @@ class _LocalValues:
         self._moments = records[sample, place]
         self.has_impossible_values = False
 
-        census = np.sum(list(samples.sites.values()), axis=0)[: system.model.row_shape[0]]
+        site_counts = np.sum(list(samples.sites.values()), axis=0)[: system.geometry.row_shape[0]]
         if isinstance(estimator, LocalDos):
             kind = np.array([component for _, component, _ in estimator.slots])[place]
         else:
             kind = np.array([label.vector % estimator.kinds for label in labels])[sample]
-            census = census if estimator.kinds > 1 else np.ones(1, np.int64)
+            site_counts = site_counts if estimator.kinds > 1 else np.ones(1, np.int64)
         are_all = records.shape[1] == system.orbital_count
         is_fixed = isinstance(estimator, LocalDos) and not are_all
         self.has_fixed_places = is_fixed and not _is_uniform(system)
         _, realisation = np.unique([label[:2] for label in labels], axis=0, return_inverse=True)
-        self._average = OrbitalMean(kind, realisation.ravel()[sample], census, are_all)
+        self._average = OrbitalMean(kind, realisation.ravel()[sample], site_counts, are_all)
 
         self.bars = ErrorBars.of(ensemble, estimator, samples, np.inf)
         if (count := self._average.group_count) > 1:
@@ -170,16 +170,15 @@ class _LocalValues:
         return (np.exp(mean), np.exp(mean) * error) if is_geometric else (mean, error)
 
 
-def _all_slots(model: Grid) -> tuple[Slot, ...]:
+def _all_slots(geometry: Geometry) -> tuple[Slot, ...]:
     return tuple(
         (rows.start + row, component, column)
-        for rows in row_chunks(model)
-        for row, component, column in np.argwhere(model.exists(rows)).tolist()
+        for rows in geometry.row_chunks()
+        for row, component, column in np.argwhere(geometry.exists(rows)).tolist()
     )
 
 
 def _is_uniform(system: System) -> bool:
     """Whether all cells are alike in the mean over realisations."""
-    has_landscape = any(entry.obstacle_to_slabs() for entry in system.disorder)
-    is_lattice = system.model.is_stencil and not system.model.region
-    return is_lattice and all(system.wrapping) and not has_landscape
+    has_landscape = any(entry.reason_against_slabs() for entry in system.disorder)
+    return system.geometry.has_equal_cells and all(system.wrapping) and not has_landscape

@@ -1,7 +1,6 @@
 """The paper's tools for judging a result: electron-hole asymmetry, and the lengths L* and ξ*."""
 
 import dataclasses
-import logging
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +10,8 @@ from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.labels import Origin, numbered, repeated
-from cpgf_mpi.geometry.graphene import Graphene
 from cpgf_mpi.models.choice import Model
 from cpgf_mpi.results.result import Case, Result
-
-log = logging.getLogger("cpgf_mpi")
 
 
 def asymmetry(result: Result | Case, table: str = "dos", **query: Any) -> Curve:
@@ -40,12 +36,9 @@ def asymmetry(result: Result | Case, table: str = "dos", **query: Any) -> Curve:
     own = case.curve(table, **query)
     if case.measurements[table].estimator.one_sublattice:
         remedy = 'run with run.sublattices = "both"'
-        why = f"a start on one sublattice is symmetric by construction; {remedy}"
-        if case.job.system.is_plain_graphene:
-            raise InputError(why)
-        log.warning(why)  # programs written for release 0.1 may count on a curve
-    if obstacle := case.job.quantities[table].obstacle_to_asymmetry():
-        raise InputError(obstacle)
+        raise InputError(f"a start on one sublattice is symmetric by construction; {remedy}")
+    if reason := case.job.quantities[table].reason_against_asymmetry():
+        raise InputError(reason)
 
     energies = np.unique(own.energy)
     query["broadenings"] = np.unique(own.broadening)
@@ -73,9 +66,10 @@ def broadening_length(model: Model, broadening: ArrayLike) -> Floats:
     Example:
         broadening_length(job.model, 0.005)
     """
-    if not isinstance(model, Graphene):
+    velocity = model.geometry.fermi_velocity
+    if velocity is None:
         raise InputError('L* needs the Fermi velocity of lattice = "graphene"')
-    return np.asarray(np.pi * model.fermi_velocity / np.asarray(broadening), float)
+    return np.asarray(np.pi * velocity / np.asarray(broadening), float)
 
 
 class LocalisationFit(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import spelt
+from cpgf_mpi.base.schema import format_value
 from cpgf_mpi.estimates.samples import MIXED, POOLS, Batch, Label, Samples
 from cpgf_mpi.estimates.slab_rules import pairs_rows
 from cpgf_mpi.geometry.slabs import Slabs
@@ -60,7 +60,7 @@ def _check_same_physics(result: Result, name: str, first: Result, first_name: st
     free_keys = ("run.seed", "run.sublattices", "run.distribution", *SAMPLING_KEYS)
     if found := result.job.difference(first.job, ignoring=free_keys):
         key, here, there = found
-        values = f"{key} = {spelt(here)}, but {spelt(there)} in {first_name}"
+        values = f"{key} = {format_value(here)}, but {format_value(there)} in {first_name}"
         raise InputError(f"{name} holds different physics: {values}")
 
 
@@ -101,7 +101,7 @@ def _slabs_that_fit(into: Measurement, other: Measurement, system: System) -> di
     slabs = other.samples.slabs
     for batch in slabs.values():
         ours, theirs = (
-            Slabs.of(system.model, len(batch.total), pairs_rows(system, one.estimator))
+            Slabs.of(system.geometry, len(batch.total), pairs_rows(system, one.estimator))
             for one in (into, other)
         )
         if ours != theirs:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cpgf_mpi.base.errors import InputError, NotStoredError
-from cpgf_mpi.base.schema import spelt, suggest
+from cpgf_mpi.base.schema import format_value, suggest
 from cpgf_mpi.base.wording import option
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.labels import Axis, Role
@@ -75,7 +75,7 @@ def _chosen(result: Result, only: str | None) -> list[str]:
     if only is None:
         return shown
     if only not in offered:
-        raise InputError(f"this result has no {spelt(only)}; {suggest(only, offered)}")
+        raise InputError(f"this result has no {format_value(only)}; {suggest(only, offered)}")
     return [only]
 
 

@@ -99,7 +99,7 @@ class Case(Curves):
         else:
             held = stored.ensemble, stored.estimator, stored.samples
             curves = stored.table.curves(*held, stored.table.query(**given))
-        return [curve.warned(*self.job.model.doubts_about_volume()) for curve in curves]
+        return [curve.warned(*self.job.geometry.volume_warnings()) for curve in curves]
 
     def _stored(self, name: str) -> Stored:
         if name not in self.measurements:

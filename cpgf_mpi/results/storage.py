@@ -13,7 +13,6 @@ from cpgf_mpi.base.files import require_same_kind
 from cpgf_mpi.base.schema import opening_stored
 from cpgf_mpi.estimates.samples import Batch, Label, Samples
 from cpgf_mpi.job.job import Job
-from cpgf_mpi.models.structure import Structure
 from cpgf_mpi.results.result import Case, Measurement, Result
 from cpgf_mpi.results.run_info import RunInfo
 from cpgf_mpi.stages.estimator import Estimator
@@ -55,9 +54,11 @@ def write(result: Result, file: h5py.File) -> None:
             "warnings": case.warnings,
         }
         hdf5.put_json(group, "about", about)
-        if id(case.job.model) not in models:  # cases share a model unless its own keys are swept
-            models.add(id(case.job.model))
-            hdf5.put_json(group, "surveyed", case.job.model.surveyed)
+        if (
+            id(case.job.geometry.surveyed) not in models
+        ):  # cases share a model unless its own keys are swept
+            models.add(id(case.job.geometry.surveyed))
+            hdf5.put_json(group, "surveyed", case.job.geometry.surveyed)
         for name, measurement in case.measurements.items():
             _write_measurement(measurement, group.create_group(name))
 
@@ -70,13 +71,12 @@ def read(file: h5py.File, folder: Path) -> Result:
     with opening_stored():
         job, about = Job.model_validate(hdf5.get_json(file, "job")), hdf5.get_json(file, "about")
         case_jobs = job.cases
-    if isinstance(job.model, Structure):
-        job.model.look_for_arrays_near(folder)
+    job.model.look_for_arrays_near(folder)
     cases = []
     for index, case_job in enumerate(case_jobs):
         group = file[f"cases/{index}"]
         if "surveyed" in group:
-            case_job.model.surveyed.update(hdf5.get_json(group, "surveyed"))
+            case_job.geometry.surveyed.update(hdf5.get_json(group, "surveyed"))
         facts = hdf5.get_json(group, "about")
         measurements = {name: _read_measurement(group[name]) for name in facts["tables"]}
         cases.append(Case(case_job, measurements, facts["realisations"], facts["warnings"]))

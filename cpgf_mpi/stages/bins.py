@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import hashlib
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -17,8 +16,8 @@ from cpgf_mpi.base.arrays import Flags, Floats, Indices
 from cpgf_mpi.base.errors import InputError, NotStoredError
 from cpgf_mpi.base.schema import Length, Refusal
 from cpgf_mpi.base.wording import option
-from cpgf_mpi.geometry.base import Grid, Slot
-from cpgf_mpi.geometry.places import row_chunks
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.geometry.row_format import Slot
 from cpgf_mpi.hamiltonian.system import System
 
 MAX_BINS = 250_000
@@ -41,17 +40,17 @@ Region = Annotated[tuple[Length, Length, Length, Length], AfterValidator(_in_ord
 PixelSize = Annotated[Length, Field(gt=0)]
 
 
-def box_of(model: Grid, table: str, region: Box | None) -> Box:
+def box_of(geometry: Geometry, table: str, region: Box | None) -> Box:
     """The part of the sample's bounding box that lies in the region."""
-    model.require_geometry(f"[{table}]")
-    lowest, highest = model.corners.min(axis=0)[:2], model.corners.max(axis=0)[:2]
+    geometry.require_positions(f"[{table}]")
+    lowest, highest = geometry.corners.min(axis=0)[:2], geometry.corners.max(axis=0)[:2]
     if region:
         lowest, highest = np.maximum(lowest, region[0::2]), np.minimum(highest, region[1::2])
     (x_min, y_min), (x_max, y_max) = lowest.tolist(), highest.tolist()
     box = x_min, x_max, y_min, y_max
-    chunks = _rows_reaching(model, box)
-    if region and not any(_own_within(model, rows, box).any() for rows in chunks):
-        why = f"holds no site; the sample covers {model.extent_in_words}"
+    chunks = _rows_reaching(geometry, box)
+    if region and not any(_own_within(geometry, rows, box).any() for rows in chunks):
+        why = f"holds no site; the sample covers {geometry.extent_in_words}"
         raise Refusal(f"{table}.region", region, why)
     return box
 
@@ -66,12 +65,12 @@ class Orbitals:
     @classmethod
     def within(cls, system: System, box: Box, most: int) -> "Orbitals | None":
         """None if the box has more than `most`."""
-        model, numbers = system.model, []
-        if model.orbitals_inside > most and box == box_of(model, "", None):
+        geometry, numbers = system.geometry, []
+        if geometry.orbitals_inside > most and box == box_of(geometry, "", None):
             return None
-        for rows in _rows_reaching(model, box):
-            row, component, column = np.nonzero(_own_within(model, rows, box))
-            shape = model.rows, *system.row_shape
+        for rows in _rows_reaching(geometry, box):
+            row, component, column = np.nonzero(_own_within(geometry, rows, box))
+            shape = geometry.rows, *system.row_shape
             numbers += np.ravel_multi_index((row + rows.start, component, column), shape).tolist()
             if len(numbers) > most:
                 return None
@@ -79,7 +78,7 @@ class Orbitals:
 
     @classmethod
     def at(cls, system: System, slots: Sequence[Slot]) -> "Orbitals":
-        shape = system.model.rows, *system.row_shape
+        shape = system.geometry.rows, *system.row_shape
         return cls(tuple(np.ravel_multi_index(tuple(np.transpose(slots)), shape).tolist()))
 
     @property
@@ -87,7 +86,7 @@ class Orbitals:
         return len(self.numbers)
 
     def is_surveyed(self, system: System) -> bool:
-        return self._name(system) in system.model.surveyed
+        return self._name(system) in system.geometry.surveyed
 
     def _name(self, system: System) -> str:
         described = np.r_[system.row_shape, self._array].astype("<i8").tobytes()
@@ -95,17 +94,19 @@ class Orbitals:
 
     def sites(self, system: System) -> tuple[list[str], Floats]:
         """The name and the position of each orbital."""
-        model = system.model
+        geometry = system.geometry
         if not self.is_surveyed(system):
             slots = self.slots(system)
-            positions_in = functools.lru_cache(1)(lambda row: model.positions(range(row, row + 1)))
+            positions_in = functools.lru_cache(1)(
+                lambda row: geometry.positions(range(row, row + 1))
+            )
             with _needing_the_sample():
-                names = model.names_of(slots)
+                names = geometry.names_of(slots)
             positions = [
                 positions_in(row)[0, component, column] for row, component, column in slots
             ]
-            model.surveyed[self._name(system)] = names, np.array(positions).tolist()
-        names, positions = model.surveyed[self._name(system)]
+            geometry.surveyed[self._name(system)] = names, np.array(positions).tolist()
+        names, positions = geometry.surveyed[self._name(system)]
         return list(names), np.array(positions)
 
     @functools.cached_property
@@ -114,14 +115,14 @@ class Orbitals:
 
     def slots(self, system: System) -> list[Slot]:
         row, component, column = np.unravel_index(
-            self._array, (system.model.rows, *system.row_shape)
+            self._array, (system.geometry.rows, *system.row_shape)
         )
         return list(zip(row.tolist(), component.tolist(), column.tolist(), strict=True))
 
     def sizes(self, system: System) -> Indices:
         return np.ones(self.count, np.int64)
 
-    def usual_size(self, model: Grid) -> float:
+    def usual_size(self, geometry: Geometry) -> float:
         return 1.0
 
     def _span(self, system: System, rows: range) -> slice:
@@ -152,12 +153,13 @@ class Pixels:
         return pixels
 
     @classmethod
-    def about(cls, model: Grid, box: Box, across: int, cells: float) -> "Pixels":
+    def about(cls, geometry: Geometry, box: Box, across: int, cells: float) -> "Pixels":
         """So many `across` the longer side, but at least so many `cells` wide."""
-        cell = np.linalg.norm(model.unit_cell.cell_vectors[0]) if model.is_stencil else 0.0
-        spacing = (model.volume / model.orbitals_in_all) ** (1 / len(model.grid))
+        spacing = (geometry.volume / geometry.orbitals_in_all) ** (1 / len(geometry.grid))
         longer = max(box[1] - box[0], box[3] - box[2])
-        return cls(box, float(f"{max(longer / across, cells * max(cell, spacing)):.2g}"))
+        return cls(
+            box, float(f"{max(longer / across, cells * max(geometry.cell_length, spacing)):.2g}")
+        )
 
     @classmethod
     def one(cls, box: Box) -> "Pixels":
@@ -182,45 +184,45 @@ class Pixels:
         x, y = (np.indices(self.shape).reshape(2, -1) + 0.5) * self.size
         return (x + self.box[0]).round(9), (y + self.box[2]).round(9)
 
-    def usual_size(self, model: Grid) -> float:
+    def usual_size(self, geometry: Geometry) -> float:
         """About how many orbitals a full pixel holds."""
-        sides = np.ptp(model.corners, axis=0)[:2]
+        sides = np.ptp(geometry.corners, axis=0)[:2]
         own = np.minimum(self.size, np.subtract(self.box[1::2], self.box[0::2]))
-        return float(model.orbitals_in_all * np.prod(own[sides > 0] / sides[sides > 0]))
+        return float(geometry.orbitals_in_all * np.prod(own[sides > 0] / sides[sides > 0]))
 
     @property
     def _name(self) -> str:
         return f"pixels of {self.size!r} over {list(self.box)}"
 
     def is_surveyed(self, system: System) -> bool:
-        return self._name in system.model.surveyed
+        return self._name in system.geometry.surveyed
 
     def sizes(self, system: System) -> Indices:
         """The model's own orbitals in each bin, before vacancies are cut."""
-        model = system.model
+        geometry = system.geometry
         if not self.is_surveyed(system):
             with _needing_the_sample():
-                self.keep_sizes(model, self.count_in(model, range(model.rows)))
-        return np.array(model.surveyed[self._name], np.int64)
+                self.keep_sizes(geometry, self.count_in(geometry, range(geometry.rows)))
+        return np.array(geometry.surveyed[self._name], np.int64)
 
-    def count_in(self, model: Grid, rows: range) -> Floats:
+    def count_in(self, geometry: Geometry, rows: range) -> Floats:
         """The share of `sizes` that some rows have."""
         totals = np.zeros(self.count)
-        for chunk in row_chunks(model, rows):
-            coordinates = model.coordinates(chunk)
+        for chunk in geometry.row_chunks(rows):
+            coordinates = geometry.coordinates(chunk)
             # A structure whose arrays are gone has NaN there, and must fail in `exists`.
             if np.isnan(coordinates[1]).any() or _reaches(coordinates, self.box):
-                self._add(coordinates, model.exists(chunk), totals)
+                self._add(coordinates, geometry.exists(chunk), totals)
         return totals
 
-    def keep_sizes(self, model: Grid, counts: Floats) -> None:
-        model.surveyed[self._name] = counts.astype(np.int64).tolist()
+    def keep_sizes(self, geometry: Geometry, counts: Floats) -> None:
+        geometry.surveyed[self._name] = counts.astype(np.int64).tolist()
 
     def reaches(self, system: System, rows: range) -> bool:
-        return _reaches(system.coordinates(rows), self.box)
+        return _reaches(system.sites(rows).coordinates, self.box)
 
     def add(self, system: System, rows: range, values: Floats, totals: Floats) -> None:
-        self._add(system.coordinates(rows), values, totals)
+        self._add(system.sites(rows).coordinates, values, totals)
 
     def _add(self, coordinates: list[Floats], values: NDArray[Any], totals: Floats) -> None:
         x, y, _ = coordinates
@@ -264,8 +266,8 @@ def _within(coordinates: list[Floats], box: Box) -> Flags:
     return _between(coordinates[0], *box[:2]) & _between(coordinates[1], *box[2:])
 
 
-def _own_within(model: Grid, rows: range, box: Box) -> Flags:
-    return model.exists(rows) & _within(model.coordinates(rows), box)
+def _own_within(geometry: Geometry, rows: range, box: Box) -> Flags:
+    return geometry.exists(rows) & _within(geometry.coordinates(rows), box)
 
 
 def _reaches(coordinates: list[Floats], box: Box) -> bool:
@@ -273,20 +275,8 @@ def _reaches(coordinates: list[Floats], box: Box) -> bool:
     return bool(_between(coordinates[1], *box[2:]).any() and _within(coordinates, box).any())
 
 
-def _rows_reaching(model: Grid, box: Box) -> Iterator[range]:
-    chunks = row_chunks(model, _rows_near(model, box))
-    return (rows for rows in chunks if _reaches(model.coordinates(rows), box))
-
-
-def _rows_near(model: Grid, box: Box) -> range:
-    """Those that may hold an orbital in the box."""
-    if model.fold > 1 or not model.is_stencil:
-        return range(model.rows)
-    first = model.position_of((0, 0, 0))
-    heights = model.corners[:, 2].min(), model.corners[:, 2].max()
-    corners = np.array(list(itertools.product(box[:2], box[2:], heights)))
-    places = (corners - first) @ np.linalg.pinv(model.cell_steps)[:, -1]
-    margin = model.rows_within(0) + 2
-    return range(model.rows)[
-        max(int(places.min()) - margin, 0) : max(int(places.max()) + margin, 0)
-    ]
+def _rows_reaching(geometry: Geometry, box: Box) -> Iterator[range]:
+    heights = geometry.corners[:, 2]
+    low, high = np.r_[box[0::2], heights.min()], np.r_[box[1::2], heights.max()]
+    chunks = geometry.row_chunks(geometry.rows_meeting(low, high))
+    return (rows for rows in chunks if _reaches(geometry.coordinates(rows), box))

@@ -13,8 +13,9 @@ from cpgf_mpi.base import generator
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.chebyshev import Scale
 from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.hamiltonian.operators import Need
 from cpgf_mpi.hamiltonian.starts import Start
-from cpgf_mpi.hamiltonian.system import Need, System
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.stages.base import Stage
 from cpgf_mpi.stages.bins import Orbitals, Pixels
 
@@ -115,7 +116,7 @@ class Estimator(ABC):
 
     @property
     def need(self) -> Need:
-        return Need.NOTHING
+        return Need()
 
     @property
     def is_local(self) -> bool:

@@ -13,7 +13,7 @@ from pydantic import BeforeValidator, Field
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.ranges import read_by
 from cpgf_mpi.base.schema import Number, Refusal, checked, listed, suggest
-from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.hamiltonian.system import System
 
 Reduced = tuple[float, ...]
@@ -47,9 +47,9 @@ def _name_or_numbers(given: Any) -> str | Reduced:
 Momentum = Annotated[str | Reduced, read_by(_name_or_numbers)]
 
 
-def cell_vectors(model: Grid) -> Floats:
+def cell_vectors(geometry: Geometry) -> Floats:
     """With shape (axes, 3)."""
-    return model.unit_cell.cell_vectors[: len(model.grid)]
+    return geometry.unit_cell.cell_vectors[: len(geometry.grid)]
 
 
 def named_points(vectors: Floats) -> dict[str, Reduced]:
@@ -66,38 +66,38 @@ def named_points(vectors: Floats) -> dict[str, Reduced]:
     return points
 
 
-def reduced(model: Grid, key: str, momentum: str | Reduced) -> Reduced:
+def reduced(geometry: Geometry, key: str, momentum: str | Reduced) -> Reduced:
     """The one that a job's `key` gives."""
     if isinstance(momentum, str):
-        points = named_points(cell_vectors(model))
+        points = named_points(cell_vectors(geometry))
         if momentum not in points:
             why = f"is no named point of this lattice; {suggest(momentum, points)}"
             raise Refusal(key, momentum, f"{why}, or give its numbers")
         return points[momentum]
-    if len(momentum) != len(model.grid):
-        why = f"needs {len(model.grid)} number(s), one for each reciprocal lattice vector"
+    if len(momentum) != len(geometry.grid):
+        why = f"needs {len(geometry.grid)} number(s), one for each reciprocal lattice vector"
         raise Refusal(key, momentum, why)
     return momentum
 
 
-def wave_vectors(model: Grid, momenta: Any) -> Floats:
+def wave_vectors(geometry: Geometry, momenta: Any) -> Floats:
     """Of reduced momenta, with a last axis of 3."""
-    return np.asarray(2 * np.pi * np.asarray(momenta) @ np.linalg.pinv(cell_vectors(model)).T)
+    return np.asarray(2 * np.pi * np.asarray(momenta) @ np.linalg.pinv(cell_vectors(geometry)).T)
 
 
-def reduced_from(model: Grid, vectors: Floats) -> Floats:
+def reduced_from(geometry: Geometry, vectors: Floats) -> Floats:
     """The reverse of `wave_vectors`."""
-    return vectors @ cell_vectors(model).T / (2 * np.pi)
+    return vectors @ cell_vectors(geometry).T / (2 * np.pi)
 
 
 def nearest_allowed(system: System, momenta: Floats) -> Floats:
     """The reduced momenta whose waves close round the periodic sides, with their fixed twist."""
-    model = system.model
-    twist = 0.0 if model.has_random_twist else model.twist_in(0, 0)
-    turns = wave_vectors(model, momenta) @ model.supercell.T / (2 * np.pi)
+    geometry = system.geometry
+    twist = system.twist.fixed_turns(geometry)
+    turns = wave_vectors(geometry, momenta) @ geometry.supercell.T / (2 * np.pi)
     turns = np.where(system.wrapping, np.rint(turns - twist) + twist, turns)
-    vectors = 2 * np.pi * turns @ np.linalg.pinv(model.supercell).T
-    return reduced_from(model, vectors).round(12) + 0.0
+    vectors = 2 * np.pi * turns @ np.linalg.pinv(geometry.supercell).T
+    return reduced_from(geometry, vectors).round(12) + 0.0
 
 
 @dataclass(frozen=True)
@@ -109,20 +109,10 @@ class PlaneWave:
     part: Literal["whole", "real", "imaginary"]
 
     def values(self, system: System, rows: range) -> NDArray[Any]:
-        wave: NDArray[Any] = self._wave(system.model, rows)
+        k = wave_vectors(system.geometry, self.momentum)
+        wave: NDArray[Any] = system.geometry.plane_wave(k, rows, self.component)
         if self.part != "whole":
             wave = wave.real if self.part == "real" else wave.imag
         values = np.zeros((len(rows), *system.row_shape), wave.dtype)
         values[:, self.component] = wave
         return values
-
-    def _wave(self, model: Grid, rows: range) -> NDArray[np.complex128]:
-        """With shape (rows, columns). On a lattice it is a row's factor times a column's."""
-        k = wave_vectors(model, self.momentum)
-        if not model.is_stencil:
-            return np.asarray(np.exp(1j * (model.positions(rows)[:, self.component] @ k)))
-        numbers = np.array(rows)
-        origins = model.origins[numbers % len(model.origins), self.component]
-        of_rows = (origins + numbers[:, None] * model.cell_steps[-1]) @ k
-        of_columns = model.cells_at(range(1))[0] @ (model.cell_steps @ k)
-        return np.asarray(np.outer(np.exp(1j * of_rows), np.exp(1j * of_columns)))

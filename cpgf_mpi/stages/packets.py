@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats, Indices
-from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.geometry.bonds import StraightPaths
+from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.system import System
-from cpgf_mpi.hamiltonian.terms.magnetic_field import Gauge
-from cpgf_mpi.stages.momenta import Reduced, cell_vectors, wave_vectors
+from cpgf_mpi.stages.momenta import Reduced, wave_vectors
 
 RIM = 0.1
 """The share of a periodic side, opposite the packet's start, where it counts as wrapping."""
@@ -29,14 +30,12 @@ class Packet:
     """The real and the imaginary part of a_α, for each of the model's own orbitals."""
 
     def values(self, system: System, rows: range) -> NDArray[np.complex128]:
-        model = system.model
+        geometry = system.geometry
         steps, crossings = _from_centre(system, rows, self.centre)
-        phases = steps @ wave_vectors(model, self.momentum)
+        phases = steps @ wave_vectors(geometry, self.momentum)
         # Undoing the phases of a straight hop makes k the kinetic momentum, in any gauge.
-        phases -= 2 * np.pi * crossings @ model.twist_in(0, 0)
-        if model.field:
-            starts = np.broadcast_to(self.centre, steps.shape)
-            phases -= Gauge(model, model.field).phases_along(starts, steps, crossings)
+        hops = StraightPaths(np.broadcast_to(self.centre, steps.shape), steps, crossings)
+        phases -= Realisation(system, 0, 0).phases_along(hops)
         amplitudes = np.zeros(system.row_shape[0], complex)
         amplitudes[: len(self.amplitudes)] = [complex(*parts) for parts in self.amplitudes]
         exponents = -(steps**2).sum(axis=-1) / (4 * self.width**2)
@@ -57,10 +56,12 @@ class Spread:
         return True
 
     def add(self, system: System, rows: range, values: Floats, totals: Floats) -> None:
-        model = system.model
-        steps, _ = _from_centre(system, rows, self.centre)
-        fractions = (steps @ np.linalg.pinv(model.supercell))[..., system.wrapping]
+        geometry = system.geometry
+        steps, crossings = _from_centre(system, rows, self.centre)
+        fractions = (steps @ np.linalg.pinv(geometry.supercell))[..., system.wrapping]
         in_rim = (np.abs(fractions) > (1 - RIM) / 2).any(axis=-1)
+        if system.displacing_terms:
+            steps = steps + _relative_moves(system, steps, crossings, self.centre)
         weights, steps = values.ravel().astype(float), steps.reshape(-1, 3)
         totals[0] += weights.sum()
         totals[1:4] += weights @ steps
@@ -68,20 +69,26 @@ class Spread:
         totals[5] += weights[in_rim.ravel()].sum()
 
 
-def band_states(model: Grid, momentum: Reduced) -> tuple[Floats, NDArray[Any]]:
+def band_states(geometry: Geometry, momentum: Reduced) -> tuple[Floats, NDArray[Any]]:
     """The clean levels at k, and as columns their a_α in ψ_α(r) = a_α exp(i k·r)."""
-    cell = model.unit_cell
-    hops = cell.elements
-    bonds = hops.cell @ cell_vectors(model) + cell.offsets[hops.end] - cell.offsets[hops.start]
-    matrix = np.zeros((len(cell.orbitals),) * 2, complex)
-    phases = np.exp(1j * bonds @ wave_vectors(model, momentum))
-    np.add.at(matrix, (hops.start, hops.end), hops.value * phases)
-    return np.linalg.eigh(matrix + matrix.conj().T + np.diag(hops.onsite))
+    cell = geometry.unit_cell
+    at_k = cell.bloch.at(np.array([momentum[: cell.bloch.hoppings.axes]]))[0]
+    levels, states = np.linalg.eigh(at_k)
+    within_cell = np.exp(-1j * cell.offsets @ wave_vectors(geometry, momentum))
+    return levels, within_cell[:, None] * states
+
+
+def _relative_moves(system: System, steps: Floats, crossings: Indices, centre: Position) -> Floats:
+    """What a strain adds to the steps from the centre."""
+    geometry = system.geometry
+    sites = centre + steps - crossings @ geometry.supercell
+    growth = system.deformation.supercell_of(geometry) - geometry.supercell
+    return system.displacement(sites) + crossings @ growth - system.displacement(np.array(centre))
 
 
 def _from_centre(system: System, rows: range, centre: Position) -> tuple[Floats, Indices]:
     """The shortest step to each orbital, and how often it crosses the seam of each axis."""
-    supercell = system.model.supercell
-    steps = system.positions(rows) - centre
+    supercell = system.geometry.supercell
+    steps = system.sites(rows).positions - centre
     crossings = -np.rint(steps @ np.linalg.pinv(supercell)) * system.wrapping
     return steps + crossings @ supercell, crossings.astype(np.int64)

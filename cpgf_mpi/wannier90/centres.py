@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.base.schema import spelt
+from cpgf_mpi.base.schema import format_value
 from cpgf_mpi.lattices.lattice import Lattice
-from cpgf_mpi.wannier90.elements import Terms
+from cpgf_mpi.wannier90.elements import MatrixElements
 from cpgf_mpi.wannier90.images import shortest_lengths
 from cpgf_mpi.wannier90.lines import NM_PER_ANGSTROM, Integers, Lines
 from cpgf_mpi.wannier90.win import Win
@@ -53,7 +53,7 @@ def xyz_fits_the_orbitals(win: Win) -> bool:
 
 
 def better_centres(
-    terms: Terms, vectors: Floats, of_tb: Floats, of_xyz: Floats | None, guided: bool
+    terms: MatrixElements, vectors: Floats, of_tb: Floats, of_xyz: Floats | None, guided: bool
 ) -> Floats | None:
     """Those of `_tb.dat`, unless there is reason to doubt them.
 
@@ -72,13 +72,13 @@ def better_centres(
     return of_tb
 
 
-def _extent(terms: Terms, vectors: Floats, centres: Floats) -> float:
+def _extent(terms: MatrixElements, vectors: Floats, centres: Floats) -> float:
     """Σ|t|²d²"""
     return float(abs(terms.values) ** 2 @ (terms.bonds(vectors, centres) ** 2).sum(axis=1))
 
 
 def translated_centres(
-    terms: Terms, vectors: Floats, centres: Floats, middle: Floats, mesh: Integers
+    terms: MatrixElements, vectors: Floats, centres: Floats, middle: Floats, mesh: Integers
 ) -> Floats:
     """The centres moved to within half a cell of `middle`, as Wannier90 moves them for H(R).
 
@@ -88,7 +88,7 @@ def translated_centres(
     terms = terms.only(terms.starts != terms.ends)
     supercell = mesh[:, None] * vectors
 
-    def extent(chosen: Terms, cells: Floats) -> float:
+    def extent(chosen: MatrixElements, cells: Floats) -> float:
         bonds = chosen.bonds(vectors, centres + cells @ vectors)
         return float(abs(chosen.values) ** 2 @ shortest_lengths(bonds, supercell) ** 2)
 
@@ -123,7 +123,7 @@ def translated_centres(
     return np.asarray(centres + moves @ vectors, float)
 
 
-def misplaced_orbital(terms: Terms, vectors: Floats, centres: Floats) -> int | None:
+def misplaced_orbital(terms: MatrixElements, vectors: Floats, centres: Floats) -> int | None:
     """An orbital, counted from 0, whose hoppings would be far shorter from another cell."""
     terms = terms.only(terms.starts != terms.ends)
     bonds = terms.bonds(vectors, centres)
@@ -146,7 +146,7 @@ def misplaced_orbital(terms: Terms, vectors: Floats, centres: Floats) -> int | N
     return int(misplaced[0]) if len(misplaced) else None
 
 
-def doubts_about_centres(lattice: Lattice) -> Iterator[str]:
+def centre_warnings(lattice: Lattice) -> Iterator[str]:
     """A warning if the centres do not seem to go with the hoppings.
 
     It is for a lattice with numbered orbitals, as ours have.
@@ -155,21 +155,23 @@ def doubts_about_centres(lattice: Lattice) -> Iterator[str]:
     """
     names = [orbital.name for orbital in lattice.orbitals]
     is_numbered = names == [str(number) for number in range(1, len(names) + 1)]
-    if not (is_numbered and lattice.has_geometry and lattice.hoppings):
+    if not (is_numbered and lattice.has_positions and lattice.hoppings):
         return
     padding = [0] * (3 - len(lattice.cell_vectors))
     keys = np.array(
         [(*hop.cell, *padding, int(hop.from_), int(hop.to)) for hop in lattice.hoppings]
     )
-    one_way = Terms(len(names), keys, np.array([complex(*hop.value) for hop in lattice.hoppings]))
-    both_ways = Terms(
+    one_way = MatrixElements(
+        len(names), keys, np.array([complex(*hop.value) for hop in lattice.hoppings])
+    )
+    both_ways = MatrixElements(
         len(names), np.vstack([keys, one_way.mirror_keys]), np.tile(one_way.values, 2)
     )
     vectors = np.vstack([lattice.cell_vectors, np.zeros((3, 3))])[:3]
     orbital = misplaced_orbital(both_ways, vectors, lattice.offsets)
     if orbital is not None:
         yield (
-            f"model.lattice: the hoppings of orbital {spelt(names[orbital])} would be far shorter "
+            f"model.lattice: the hoppings of orbital {format_value(names[orbital])} would be far shorter "
             "from another cell, so its centre may be misplaced, which spoils a conductivity or a "
             "field; add the .win and _centres.xyz files of the run that wrote H(R), or give "
             "positions"

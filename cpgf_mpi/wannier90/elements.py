@@ -45,7 +45,7 @@ def divided(values: Complexes, counts: Integers) -> Complexes:
 
 
 @dataclasses.dataclass(frozen=True)
-class Terms:
+class MatrixElements:
     """⟨m, 0| H |n, R⟩ in eV, for each row (R1, R2, R3, m, n) of `keys`.
 
     Orbitals are counted from 1 to `size`.
@@ -119,6 +119,6 @@ class Terms:
         return int(rows[0]) if len(rows) else None
 
 
-def spelt_key(key: Integers) -> str:
+def format_key(key: Integers) -> str:
     *cell, m, n = key.tolist()
     return f"R = {cell}, orbitals {m} and {n}"

@@ -9,7 +9,7 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.lattices.lattice import MAX_ORBITALS
-from cpgf_mpi.wannier90.elements import Terms, divided, groups_of, spelt_key
+from cpgf_mpi.wannier90.elements import MatrixElements, divided, format_key, groups_of
 from cpgf_mpi.wannier90.lines import NM_PER_ANGSTROM, Columns, Integers, Lines
 
 _HR_ENTRY = Columns("R1 R2 R3 m n Re Im", 5, 2)
@@ -26,7 +26,7 @@ class HamiltonianFile:
     """
 
     path: Path
-    terms: Terms
+    terms: MatrixElements
     omits_zeros: bool = False
     vectors: Floats | None = None
     centres: Floats | None = None
@@ -82,7 +82,7 @@ def _read_hr(lines: Lines) -> HamiltonianFile:
 
 
 def _check_only_zeros_are_missing(
-    lines: Lines, rows: Integers, terms: Terms, cell_of_term: Integers, cell_count: int
+    lines: Lines, rows: Integers, terms: MatrixElements, cell_of_term: Integers, cell_count: int
 ) -> None:
     """Tell a file that leaves out its zeros from one that has lost lines.
 
@@ -100,7 +100,7 @@ def _check_only_zeros_are_missing(
     ).all()
     could_lack_cells = len(entries_in_cell) == 1 or not spans_all_cells
     if len(unpaired):
-        sign = f"{spelt_key(terms.keys[unpaired[0]])} has no conjugate entry"
+        sign = f"{format_key(terms.keys[unpaired[0]])} has no conjugate entry"
     elif len(unused):
         sign = f"orbital {unused[0]} has no entry"
     elif len(entries_in_cell) < cell_count and could_lack_cells:
@@ -176,17 +176,19 @@ def _size(lines: Lines, row: int) -> int:
     return size
 
 
-def _terms(lines: Lines, rows: Integers, size: int, keys: Integers, parts: Floats) -> Terms:
+def _terms(
+    lines: Lines, rows: Integers, size: int, keys: Integers, parts: Floats
+) -> MatrixElements:
     """The terms as they stand in the file."""
     outside = np.flatnonzero(((keys[:, 3:] < 1) | (keys[:, 3:] > size)).any(axis=1))
     if len(outside):
         raise lines.unexpected(rows[outside[0]], f"orbitals from 1 to {size}")
-    terms = Terms(size, keys, parts[:, 0] + 1j * parts[:, 1])
+    terms = MatrixElements(size, keys, parts[:, 0] + 1j * parts[:, 1])
     first_rows, groups = groups_of(terms.codes)
     repeated = np.flatnonzero(first_rows[groups] != np.arange(len(keys)))
     if len(repeated):
         raise lines.fault(
-            rows[repeated[0]], f"the entry for {spelt_key(keys[repeated[0]])} is repeated"
+            rows[repeated[0]], f"the entry for {format_key(keys[repeated[0]])} is repeated"
         )
     return terms
 

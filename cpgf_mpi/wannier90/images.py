@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.wannier90.elements import Terms, codes_of, divided, groups_of, spelt_key
+from cpgf_mpi.wannier90.elements import MatrixElements, codes_of, divided, format_key, groups_of
 from cpgf_mpi.wannier90.hamiltonian import HamiltonianFile
 from cpgf_mpi.wannier90.lines import Columns, Integers, Lines
 
@@ -31,13 +31,13 @@ class Images:
     rows: Integers
     shifts: Integers
 
-    def spread(self, terms: Terms) -> Terms:
+    def spread(self, terms: MatrixElements) -> MatrixElements:
         keys = terms.keys[self.rows]
         keys[:, :3] += self.shifts
         shares = divided(terms.values[self.rows], np.bincount(self.rows)[self.rows])
         first_rows, groups = groups_of(codes_of(keys))
         sums = np.bincount(groups, shares.real) + 1j * np.bincount(groups, shares.imag)
-        return Terms(terms.size, keys[first_rows], np.asarray(sums, np.complex128))
+        return MatrixElements(terms.size, keys[first_rows], np.asarray(sums, np.complex128))
 
     def same_as(self, other: "Images") -> bool:
         mine, theirs = (np.column_stack([images.rows, images.shifts]) for images in (self, other))
@@ -61,13 +61,13 @@ def read_images(path: Path, hamiltonian: HamiltonianFile) -> Images:
     if is_stray.any():
         stray = is_stray.argmax()
         why = (
-            f"the entry for {spelt_key(keys[stray])} is repeated, or is not in "
+            f"the entry for {format_key(keys[stray])} is repeated, or is not in "
             f"{hamiltonian.path.name}"
         )
         raise lines.fault(entry_rows[stray], f"{why}; both files must come from one run")
     unlisted = np.setdiff1d(np.arange(len(terms.keys)), rows)
     if len(unlisted):
-        why = f"the file ends here, with no entry for {spelt_key(terms.keys[unlisted[0]])}"
+        why = f"the file ends here, with no entry for {format_key(terms.keys[unlisted[0]])}"
         raise lines.fault(len(lines), f"{why}; it may be truncated, or from another run")
     rows = np.repeat(rows, counts)
     return Images(rows[rows >= 0], shifts[rows >= 0])
@@ -105,7 +105,9 @@ def shortest_lengths(bonds: Floats, supercell: Floats) -> Floats:
     return lengths
 
 
-def nearest_images(terms: Terms, vectors: Floats, centres: Floats, mesh: Integers) -> Images:
+def nearest_images(
+    terms: MatrixElements, vectors: Floats, centres: Floats, mesh: Integers
+) -> Images:
     """What `_wsvec.dat` would list for these centres."""
     bonds = terms.bonds(vectors, centres)
     longest = shortest_lengths(bonds, mesh[:, None] * vectors) + _EQUALLY_NEAR

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import spelt
+from cpgf_mpi.base.schema import format_value
 from cpgf_mpi.base.text import read_text
 
 Integers = NDArray[np.int64]
@@ -69,7 +69,7 @@ class Lines:
         if row >= len(self):
             return self.fault(row, f"the file ends here, before {what}; it may be truncated")
         as_typed = self._text.split("\n")[self._line_numbers[row] - 1]
-        return self.fault(row, f"expected {what}, but found {spelt(as_typed.strip())}")
+        return self.fault(row, f"expected {what}, but found {format_value(as_typed.strip())}")
 
     def numbers(
         self, row: int, what: str, count: int | None = None, text: str | None = None

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import MAX_ENERGY, Count, Energy, Table, listed, spelt
+from cpgf_mpi.base.schema import MAX_ENERGY, Count, Energy, Table, format_value, listed
 from cpgf_mpi.lattices.lattice import MAX_HOPPINGS, Coordinates, Lattice, Name
 from cpgf_mpi.wannier90.centres import (
     better_centres,
@@ -18,7 +18,7 @@ from cpgf_mpi.wannier90.centres import (
     translated_centres,
     xyz_fits_the_orbitals,
 )
-from cpgf_mpi.wannier90.elements import ROUNDING, Terms, codes_of, spelt_key
+from cpgf_mpi.wannier90.elements import ROUNDING, MatrixElements, codes_of, format_key
 from cpgf_mpi.wannier90.files import Files, find_files
 from cpgf_mpi.wannier90.hamiltonian import HamiltonianFile, read_hamiltonian
 from cpgf_mpi.wannier90.images import Images, nearest_images, read_images
@@ -95,7 +95,7 @@ def read_wannier90(
     for key, entries in (("sites", table.sites), ("positions", table.positions)):
         if entries is not None and len(entries) != size:
             raise InputError(
-                f"{key} = {spelt(entries)} needs an entry for each of the {size} orbitals"
+                f"{key} = {format_value(entries)} needs an entry for each of the {size} orbitals"
             )
 
     images = read_images(files.wsvec, hamiltonian) if files.wsvec else None
@@ -124,32 +124,36 @@ def _axes(table: Wannier90, dimensions: int | None) -> int:
     if dimensions is None:
         return len(table.vectors) if table.vectors else 3
     if dimensions not in (1, 2, 3):
-        raise InputError(f"dimensions = {spelt(dimensions)} must be 1, 2 or 3")
+        raise InputError(f"dimensions = {format_value(dimensions)} must be 1, 2 or 3")
     if table.vectors and len(table.vectors) < dimensions:
         raise InputError(
-            f"vectors = {spelt(table.vectors)} needs a vector for each of the {dimensions} axes"
+            f"vectors = {format_value(table.vectors)} needs a vector for each of the {dimensions} axes"
         )
     return int(dimensions)
 
 
-def _check_hermitian(terms: Terms, hamiltonian: HamiltonianFile, files: Files) -> None:
+def _check_hermitian(terms: MatrixElements, hamiltonian: HamiltonianFile, files: Files) -> None:
     row = terms.first_not_hermitian()
     if row is None:
         return
     if (listed_row := hamiltonian.terms.first_not_hermitian()) is not None:
-        where = spelt_key(hamiltonian.terms.keys[listed_row])
+        where = format_key(hamiltonian.terms.keys[listed_row])
         raise InputError(
             f"{hamiltonian.path}: H is not Hermitian at {where}; the entry for −R must be its "
             "conjugate"
         )
-    where = spelt_key(terms.keys[row])
+    where = format_key(terms.keys[row])
     raise InputError(
         f"{files.wsvec}: with these images H is not Hermitian at {where}; the file may be damaged"
     )
 
 
 def _geometry(
-    table: Wannier90, files: Files, win: Win | None, hamiltonian: HamiltonianFile, terms: Terms
+    table: Wannier90,
+    files: Files,
+    win: Win | None,
+    hamiltonian: HamiltonianFile,
+    terms: MatrixElements,
 ) -> tuple[Floats | None, Floats | None]:
     """The lattice vectors and the centres: the job's, or else those in the files, or else None."""
     if table.vectors and table.positions:
@@ -179,7 +183,7 @@ def _geometry(
             "differ from the cell that the files' centres belong to; give positions as well, "
             "both in nm"
         )
-        raise InputError(f"vectors = {spelt(table.vectors)} {why}")
+        raise InputError(f"vectors = {format_value(table.vectors)} {why}")
     return given, centres
 
 
@@ -189,7 +193,7 @@ def _after_translation(
     images: Images | None,
     cell: Floats | None,
     centres: Floats | None,
-) -> tuple[Terms, Floats | None]:
+) -> tuple[MatrixElements, Floats | None]:
     """The terms and centres of a run that moved the orbitals for H(R) alone.
 
     It moved them for neither `_wsvec.dat` nor the centres.
@@ -229,7 +233,7 @@ def _in_space(rows: Sequence[Sequence[float]]) -> Floats:
     return np.array([(*row, 0.0, 0.0)[:3] for row in rows])
 
 
-def _orbitals(terms: Terms, centres: Floats | None, sites: Sequence[str] | None) -> Any:
+def _orbitals(terms: MatrixElements, centres: Floats | None, sites: Sequence[str] | None) -> Any:
     diagonal = np.array([(0, 0, 0, m, m) for m in range(1, terms.size + 1)])
     energies = terms.values_at(terms.rows_of(diagonal)).real.tolist()
     return [
@@ -243,7 +247,7 @@ def _orbitals(terms: Terms, centres: Floats | None, sites: Sequence[str] | None)
     ]
 
 
-def _hoppings(terms: Terms, cutoff: float, axes: int) -> tuple[Any, float]:
+def _hoppings(terms: MatrixElements, cutoff: float, axes: int) -> tuple[Any, float]:
     """One of each conjugate pair that is kept, and the share of Σ|t|² that is not.
 
     A checkpoint resumes only under an equal lattice, so the order of the hoppings and of the sums

@@ -12,12 +12,13 @@ import cpgf_mpi
 from cpgf_mpi.base.ranges import Range
 from cpgf_mpi.base.schema import Table
 from cpgf_mpi.cli.main import app, main
-from cpgf_mpi.geometry.sparse.twisted_bilayer import TwistedBilayer, TwistParameters
+from cpgf_mpi.geometry.sparse.twisted_bilayer import TwistParameters
 from cpgf_mpi.hamiltonian.named_operators import OperatorElement
 from cpgf_mpi.hamiltonian.terms.defects.pattern_tables import Added, EnergyChange, NewHopping
-from cpgf_mpi.hamiltonian.terms.disorder import Scattered
+from cpgf_mpi.hamiltonian.terms.disorder import SiteDisorder
 from cpgf_mpi.job.job import derived_quantities, known_quantities
 from cpgf_mpi.lattices.presets import PRESETS
+from cpgf_mpi.models.twisted_bilayer import TwistedBilayer
 from cpgf_mpi.quantities.spectral import MomentumGrid
 from cpgf_mpi.wannier90.reader import Wannier90
 
@@ -47,7 +48,9 @@ def is_table(thing: Any) -> bool:
 
 def tables() -> dict[str, dict[str, type[Table]]]:
     """Every table of a job under its heading, section by section."""
-    kinds = [table for table in PUBLIC.values() if is_table(table) and issubclass(table, Scattered)]
+    kinds = [
+        table for table in PUBLIC.values() if is_table(table) and issubclass(table, SiteDisorder)
+    ]
     return {
         "The job": {
             "Its tables": cpgf_mpi.Job,

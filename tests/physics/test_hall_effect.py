@@ -28,7 +28,7 @@ def test_the_hall_resistivity_counts_the_carriers(sign):
     table = at(-3.3 * sign, 0.15)
     result = run(square(100, 0.01), 16, dos=table, conductivity=table | {"component": BOTH})
     density = result.carrier_density(neutral_energy=-9 * sign).value * 1e4
-    ohms = result.job.model.field / (density * constants.e)
+    ohms = result.job.system.field.tesla / (density * constants.e)
     assert np.sign(ohms) == sign
     assert_agrees(result.resistivity(component="xy"), ohms * constants.e**2 / constants.h, 0.12)
 

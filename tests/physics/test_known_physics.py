@@ -164,7 +164,7 @@ def test_diffusion_has_borns_mean_free_path():
     table = {"times": {"start": 5, "stop": 60, "count": 12}, "energies": 0, "broadenings": 0.1}
     job = crystal_job("chain", 60_000, onsite(1.0), {"realisations": 2}, diffusion=table)
     result = cpgf_mpi.run(job)
-    spacing = job.model.volume / 60_000
+    spacing = job.geometry.volume / 60_000
     assert result.mean_free_path().value / spacing == pytest.approx(24, rel=0.2)
     assert result.diffusivity().value[-1] < result.diffusivity().value.max()
 

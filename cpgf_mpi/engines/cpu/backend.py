@@ -11,7 +11,7 @@ from cpgf_mpi.hamiltonian.system import System
 
 
 def _engine_class(system: System) -> type[StencilEngine] | type[SparseEngine]:
-    return StencilEngine if system.model.is_stencil else SparseEngine
+    return SparseEngine if system.geometry.has_listed_bonds else StencilEngine
 
 
 @dataclass(frozen=True)

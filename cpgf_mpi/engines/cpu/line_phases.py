@@ -12,43 +12,44 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats, Indices
-from cpgf_mpi.geometry.base import Bond, Grid
-from cpgf_mpi.hamiltonian.terms.magnetic_field import Gauge
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.geometry.bonds import Bond, StraightPaths
+from cpgf_mpi.hamiltonian.realisation import Realisation
 
 
 @dataclass(frozen=True)
 class LinePhases:
     """For lines that are alike: they are at (`rows[n]`, `layers[n]`) of the lattice."""
 
-    model: Grid
-    twist: Floats
+    realisation: Realisation
     paths: Sequence[Bond]
     rows: Indices
     layers: Indices
 
+    @property
+    def geometry(self) -> Geometry:
+        return self.realisation.system.geometry
+
     def line_factors(self) -> NDArray[Any]:
         """With shape (paths, lines)."""
-        first_cells = self.model.cell_of(self.rows, self.layers * self.model.section[1])
+        first_cells = self.geometry.cell_of(self.rows, self.layers * self.geometry.section[1])
         return np.asarray(np.exp(1j * self._phases(first_cells)))
 
     def profiles(self) -> NDArray[Any]:
         """With shape (paths, columns in a layer)."""
-        width = self.model.section[1]
+        width = self.geometry.section[1]
         columns = self.layers[0] * width + np.arange(width)
-        phases = self._phases(self.model.cell_of(np.full(width, self.rows[0]), columns))
+        phases = self._phases(self.geometry.cell_of(np.full(width, self.rows[0]), columns))
         return np.asarray(np.exp(1j * (phases - phases[:, :1])))
 
     def _phases(self, cells: Indices) -> Floats:
         """Of each path from each cell, in radians."""
-        model = self.model
+        geometry = self.geometry
         shifts = np.array([path.shift for path in self.paths])[:, None]
         # A bond over an open edge leads nowhere, so it may as well have the phase of the others.
-        crossings = (cells + shifts) // model.grid * model.periodic
-        phases = 2 * np.pi * crossings @ self.twist
-        if model.field:
-            kind = self.rows[0] % len(model.origins)
-            origins = model.origins[kind, [path.start for path in self.paths]]
-            starts = origins[:, None] + cells @ model.cell_steps
-            vectors = np.array([path.vector for path in self.paths], float)[:, None]
-            phases += Gauge(model, model.field).phases_along(starts, vectors, crossings)
-        return np.asarray(phases, float)
+        crossings = (cells + shifts) // geometry.grid * geometry.periodic
+        kind = self.rows[0] % len(geometry.origins)
+        origins = geometry.origins[kind, [path.start for path in self.paths]]
+        starts = origins[:, None] + cells @ geometry.cell_steps
+        vectors = np.array([path.vector for path in self.paths], float)[:, None]
+        return self.realisation.phases_along(StraightPaths(starts, vectors, crossings))

@@ -20,10 +20,11 @@ from cpgf_mpi.engines.cpu.line_code import (
     WrittenTerm,
     line_function,
 )
-from cpgf_mpi.engines.cpu.line_terms import LineTerms, Stencil, TermMaker
+from cpgf_mpi.engines.cpu.line_terms import HopArrays, LineTerms, TermMaker
 from cpgf_mpi.engines.cpu.lines import Lines
 from cpgf_mpi.engines.cpu.stencil_loops import LineData
 from cpgf_mpi.engines.sparse import aligned
+from cpgf_mpi.hamiltonian.realisation import Realisation
 
 MOST_WRITTEN_TERMS = 400
 """Of a line. More would no longer fit the cache of instructions, and are read from a listing."""
@@ -45,11 +46,13 @@ class _ClassCode(NamedTuple):
 class LineProgram:
     """For the stored `rows`, which include the halos."""
 
-    def __init__(self, lines: Lines, rows: range, stencil: Stencil, twist: Floats) -> None:
+    def __init__(
+        self, lines: Lines, rows: range, stencil: HopArrays, realisation: Realisation
+    ) -> None:
         self._lines = lines
         self._functions: dict[Mode, Indices] = {}
-        model = lines.setup.system.model
-        maker = TermMaker(lines, stencil, twist)
+        geometry = lines.setup.system.geometry
+        maker = TermMaker(lines, stencil, realisation)
         class_of_line = _classes(lines, rows, has_phases=bool(stencil.paths))
         weights_of_line = np.zeros(len(class_of_line), np.int64)
         self._classes: list[_ClassCode] = []
@@ -58,7 +61,7 @@ class LineProgram:
             members = np.flatnonzero(class_of_line == number)
             row, layer = np.divmod(members, lines.layers)
             row += rows.start
-            terms = maker.terms(row % model.rows if model.rows_wrap else row, layer)
+            terms = maker.terms(row % geometry.rows if geometry.rows_wrap else row, layer)
             code = _class_code(lines, terms, lines.part_of[row[0] % 2, layer[0] % 2].ravel())
             sets, slots = code.weights.shape
             weights_of_line[members] = first_weight + 2 * slots * np.arange(sets)
@@ -80,7 +83,7 @@ class LineProgram:
     @staticmethod
     def bytes_needed(lines: Lines, own_rows: int) -> int:
         """About. Only what grows with the lattice is counted."""
-        terms = 2 * len(lines.setup.system.bonds[0]) * lines.weave if lines.has_line_phases else 0
+        terms = 2 * len(lines.setup.system.stencil[0]) * lines.weave if lines.has_line_phases else 0
         return (own_rows + 2 * lines.halo) * lines.layers * (16 + 2 * terms * lines.itemsize)
 
     def functions(self, mode: Mode) -> Indices:
@@ -96,14 +99,14 @@ class LineProgram:
 
 def _classes(lines: Lines, rows: range, has_phases: bool) -> Indices:
     """The class of each line."""
-    system, model = lines.setup.system, lines.setup.system.model
+    system, geometry = lines.setup.system, lines.setup.system.geometry
     row_period, layer_period = lines.periods
-    row_period = math.lcm(row_period, len(system.bonds))
+    row_period = math.lcm(row_period, system.row_kinds)
     row_reach, layer_reach = 0, lines.reach.layers
     if has_phases:  # they go by the bond itself, and not by its nearest image
-        farthest = np.abs([bond.shift for bonds in system.bonds for bond in bonds]).max(axis=0)
+        farthest = np.abs([bond.shift for bonds in system.stencil for bond in bonds]).max(axis=0)
         row_reach, layer_reach = farthest[-1], farthest[1] if len(farthest) == 3 else 0
-    by_row = _alike(np.array(rows), model.rows, row_period, row_reach)
+    by_row = _alike(np.array(rows), geometry.rows, row_period, row_reach)
     by_layer = _alike(np.arange(lines.layers), lines.layers, layer_period, layer_reach)
     return np.ravel(by_row[:, None] * (by_layer.max() + 1) + by_layer)
 
@@ -118,7 +121,7 @@ def _alike(places: Indices, size: int, period: int, reach: int) -> Indices:
 
 def _class_code(lines: Lines, terms: LineTerms, part_of_strand: Indices) -> _ClassCode:
     strands = [np.flatnonzero(part_of_strand == part) for part in range(lines.parts)]
-    orbitals = lines.setup.system.model.orbitals_in_all * lines.setup.copies
+    orbitals = lines.setup.system.geometry.orbitals_in_all * lines.setup.copies
     if len(terms.strands) > MOST_WRITTEN_TERMS or orbitals < FEWEST_WRITTEN_ORBITALS:
         listings = [_listing(lines, terms, some) for some in strands]
         return _ClassCode([None] * lines.parts, listings, terms.weights.T)

@@ -10,13 +10,14 @@ from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.engines.cpu.line_code import Factor
 from cpgf_mpi.engines.cpu.line_phases import LinePhases
 from cpgf_mpi.engines.cpu.lines import Lines
-from cpgf_mpi.engines.stencil_terms import CONSTANT, Term, hops_of
-from cpgf_mpi.geometry.base import Bond
+from cpgf_mpi.engines.stencil_terms import CONSTANT, StencilTerm, hops_of
+from cpgf_mpi.geometry.bonds import Bond
 from cpgf_mpi.hamiltonian.operators import Operator
+from cpgf_mpi.hamiltonian.realisation import Realisation
 
 _FLAT = 1e-11
 """A profile that stays this close to 1 is 1, but for rounding."""
-_HOP = np.dtype([(name, np.int64) for name in ("kind", "target", *Term._fields, "path")])
+_HOP = np.dtype([(name, np.int64) for name in ("kind", "target", *StencilTerm._fields, "path")])
 _NO_PATH = -1
 
 
@@ -32,7 +33,7 @@ class LineTerms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stencil:
+class HopArrays:
     """An operator's hops, as arrays. A Wannier model has too many to go through one by one."""
 
     hops: NDArray[Any]
@@ -40,7 +41,7 @@ class Stencil:
     paths: list[Bond]
 
     @classmethod
-    def of(cls, lines: Lines, operator: Operator) -> "Stencil":
+    def of(cls, lines: Lines, operator: Operator) -> "HopArrays":
         system = lines.setup.system
         paths: dict[Bond, int] = {}
         records, weights = [], []
@@ -48,7 +49,7 @@ class Stencil:
             weight = hop.weight if system.is_complex else hop.weight.real
             if weight:
                 path = paths.setdefault(hop.path, len(paths)) if hop.path else _NO_PATH
-                records.append((hop.kind % len(system.bonds), hop.target, *hop.term, path))
+                records.append((hop.kind % system.row_kinds, hop.target, *hop.term, path))
                 weights.append(weight)
         return cls(np.array(records, _HOP), np.array(weights, complex), list(paths))
 
@@ -56,9 +57,9 @@ class Stencil:
 class TermMaker:
     """Makes the terms of one class of lines after another, and collects the profiles they use."""
 
-    def __init__(self, lines: Lines, stencil: Stencil, twist: Floats) -> None:
-        self._lines, self._stencil, self._twist = lines, stencil, twist
-        self._model = lines.setup.system.model
+    def __init__(self, lines: Lines, stencil: HopArrays, realisation: Realisation) -> None:
+        self._lines, self._stencil, self._realisation = lines, stencil, realisation
+        self._geometry = lines.setup.system.geometry
         self._profile_numbers: dict[bytes, int] = {}
         self.profiles: list[Floats] = []
         """Real, with a number for each column of a layer."""
@@ -66,8 +67,8 @@ class TermMaker:
     def terms(self, rows: Indices, layers: Indices) -> LineTerms:
         """For the lines at (`rows[n]`, `layers[n]`) of the lattice, which must be alike."""
         hops, layer = self._stencil.hops, int(layers[0])
-        is_used = hops["kind"] == rows[0] % len(self._model.bonds)
-        if self._lines.layers > 1 and not self._model.periodic[1]:
+        is_used = hops["kind"] == rows[0] % self._geometry.row_kinds
+        if self._lines.layers > 1 and not self._geometry.periodic[1]:
             is_used &= np.isin(layer + hops["layer"], range(self._lines.layers))
         hops, weights = hops[is_used], self._stencil.weights[is_used, None]
         profiles = np.full(len(hops), CONSTANT)
@@ -83,7 +84,7 @@ class TermMaker:
         """A hop with a profile becomes two: one for its real part, and one for its imaginary."""
         phased = np.flatnonzero(hops["path"] != _NO_PATH)
         paths = [self._stencil.paths[number] for number in hops["path"][phased]]
-        phases = LinePhases(self._model, self._twist, paths, rows, layers)
+        phases = LinePhases(self._realisation, paths, rows, layers)
         weights = weights.repeat(len(rows), axis=1)
         weights[phased] *= phases.line_factors()
 

@@ -53,11 +53,11 @@ class Lines:
 
     @classmethod
     def of(cls, setup: Setup, caches: Caches) -> "Lines":
-        system, model = setup.system, setup.system.model
+        system, geometry = setup.system, setup.system.geometry
         # The columns of a fold are far apart, and each copy in a batch may have its own twist.
-        are_alike = model.fold == 1 and setup.copies == 1
-        has_line_phases = are_alike and bool(model.field or model.twisted_axes)
-        tables = tables_of(system, with_phases=not has_line_phases)
+        are_alike = geometry.fold == 1 and setup.copies == 1
+        has_line_phases = are_alike and system.phases_are_separable
+        tables = tables_of(system, setup.operators, with_phases=not has_line_phases)
         return cls(setup, caches, stencil_reach(system), tables, has_line_phases)
 
     def at_depth(self, depth: int) -> "Lines":
@@ -71,7 +71,7 @@ class Lines:
 
     @property
     def layers(self) -> int:
-        return self.setup.system.model.section[0]
+        return self.setup.system.geometry.section[0]
 
     @property
     def components(self) -> int:
@@ -93,8 +93,8 @@ class Lines:
     @functools.cached_property
     def tiling(self) -> Tiling:
         """With ghost columns enough for a whole pass."""
-        model, copies = self.setup.system.model, self.setup.copies
-        columns = math.ceil(model.section[1] / self.weave)
+        geometry, copies = self.setup.system.geometry, self.setup.copies
+        columns = math.ceil(geometry.section[1] / self.weave)
         ghosts = math.ceil(self.reach.columns(self.setup.depth) / self.weave)
         # A step works on three lines of one part, and the next one is on its way into L1.
         strands = self.components * self.weave * self.planes / self.parts
@@ -103,7 +103,7 @@ class Lines:
         widest = int(line_bytes / self.itemsize)
         if copies > 1:
             widest = columns + 2 * ghosts
-        return Tiling(columns, model.periodic[0], ghosts, widest, copies)
+        return Tiling(columns, geometry.periodic[0], ghosts, widest, copies)
 
     @property
     def margin(self) -> int:
@@ -181,14 +181,14 @@ class Lines:
     @property
     def is_ragged(self) -> bool:
         """Whether the odd columns are one fewer than the even ones, which are woven with them."""
-        return self.setup.system.model.section[1] % self.weave != 0
+        return self.setup.system.geometry.section[1] % self.weave != 0
 
     def arranged(self, values: NDArray[Any]) -> NDArray[Any]:
         """Row format as (rows, layers, components, weave, planes, columns).
 
         It is a view, unless the lines are ragged. Real values have one plane.
         """
-        layered = values.reshape(*values.shape[:2], *self.setup.system.model.section)
+        layered = values.reshape(*values.shape[:2], *self.setup.system.geometry.section)
         if self.is_ragged:
             layered = np.pad(layered, [(0, 0), (0, 0), (0, 0), (0, 1)])
         woven = layered.reshape(*layered.shape[:3], -1, self.weave, 1)
@@ -200,4 +200,4 @@ class Lines:
         """The reverse of `arranged`, as a copy."""
         woven = np.ascontiguousarray(arranged.transpose(0, 2, 1, 5, 3, 4))
         layered = woven.view(self.setup.row_dtype).reshape(*woven.shape[:3], -1)
-        return layered[..., : self.setup.system.model.section[1]].reshape(*woven.shape[:2], -1)
+        return layered[..., : self.setup.system.geometry.section[1]].reshape(*woven.shape[:2], -1)

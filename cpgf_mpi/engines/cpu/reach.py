@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from cpgf_mpi.engines.cpu.schedule import RowReach
-from cpgf_mpi.engines.stencil_terms import live_bonds, reach_of
+from cpgf_mpi.engines.stencil_terms import live_bonds
 from cpgf_mpi.geometry.bipartite import Sublattices
 from cpgf_mpi.hamiltonian.system import System
 
@@ -40,13 +40,12 @@ def parts_of(system: System) -> Sublattices | None:
     Half vectors need that. Whole ones gain from it where the two look in opposite directions, as
     in a honeycomb, for then their halos and ghosts last twice as long.
     """
-    found = system.bond_sublattices
+    found = None if system.operator_shifts else system.bond_sublattices
     return found if found and (system.splits_in_sublattices or not any(found.swaps)) else None
 
 
 def stencil_reach(system: System) -> StencilReach:
-    columns, rows = reach_of(system)
-    layers = max((abs(layer) for _, layer, _ in system.shifts), default=0)
+    columns, layers, rows = system.reach
     parts = parts_of(system)
     if not parts:
         return StencilReach(RowReach((rows,), (rows,)), layers, columns, 2 * columns)
@@ -63,8 +62,8 @@ def stencil_reach(system: System) -> StencilReach:
 
 
 def _looks(system: System) -> Iterator[_Look]:
-    kinds = len(system.bonds)
-    for kind, bonds in enumerate(system.bonds):
+    kinds = system.row_kinds
+    for kind, bonds in enumerate(system.stencil):
         for _, bond, (x, _, row) in live_bonds(system, bonds):
             yield _Look(kind, bond.start, x, row)
             yield _Look((kind + row) % kinds, bond.end, -x, -row)

@@ -15,9 +15,7 @@ from cpgf_mpi.engines.cpu.planes import add_scaled
 from cpgf_mpi.engines.cpu.schedule import RowReach, Schedule
 from cpgf_mpi.engines.cpu.simd import LANES
 from cpgf_mpi.engines.sparse import PackedStrip, Packing, aligned
-from cpgf_mpi.engines.stencil_terms import reach_of
 from cpgf_mpi.geometry.bipartite import Sublattice
-from cpgf_mpi.geometry.sparse.sample import bonds_of
 from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.starts import RandomSigns, Start
@@ -76,7 +74,7 @@ class SparseEngine(HostEngine):
             own_start=self.halo,
             own_stop=self.halo + len(strip),
         )
-        reach = (packing.model.row_reach,)
+        reach = (packing.reach,)
         self._schedule = Schedule(RowReach(reach, reach), range(self.halo, self.halo + len(strip)))
         self._threads = cores.threads
 
@@ -84,13 +82,13 @@ class SparseEngine(HostEngine):
 
     @classmethod
     def halo_rows(cls, system: System, steps: int) -> int:
-        return steps * reach_of(system).rows
+        return steps * system.reach.rows
 
     @classmethod
     def fastest_depth(cls, setup: Setup, cores: Cores, rows: int, fields: int) -> int:
         packing = _packing(setup)
-        reach = max(packing.model.row_reach, 1)
-        halo_bonds = reach * packing.row_slots * max(packing.model.summary.padded_bonds, 1)
+        reach = max(packing.reach, 1)
+        halo_bonds = reach * packing.row_slots * max(packing.bonds_a_slot, 1)
         # At this depth the redundant steps cost as much as the start, which favours small strips.
         balanced = math.sqrt(_BONDS_A_START / halo_bonds)
         step_bytes = reach * (packing.operator_row_bytes + fields * setup.row_bytes)
@@ -110,7 +108,7 @@ class SparseEngine(HostEngine):
         planes = len(storage.fields) * packing.planes + packing.has_energies
         vectors = planes * slots * np.dtype(setup.dtype).itemsize + slots // 4
         others = storage.halo_bytes(setup, halo) + storage.block_bytes(setup, rows)
-        operators = storage.operators * packing.operator_bytes(rows + 2 * halo)
+        operators = (1 + len(setup.operators)) * packing.operator_bytes(rows + 2 * halo)
         return vectors + others + operators
 
     # ---- The sample
@@ -127,7 +125,7 @@ class SparseEngine(HostEngine):
         self._probe = probe
 
     def _build(self, realisation: Realisation) -> None:
-        if not self._realisation or bonds_of(realisation) != bonds_of(self._realisation):
+        if not self._realisation or realisation.bond_key() != self._realisation.bond_key():
             self._terms.clear()
         self._realisation = realisation
         for local, rows in self._packing.pieces(self._stored):
@@ -139,7 +137,7 @@ class SparseEngine(HostEngine):
         nothing = Pass(Vector(self.storage.fields[0]), np.empty(0))
         self._run(self.setup.h, nothing, nothing.source, Portion.WHOLE, keep=1.0)
 
-    def census(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
+    def site_counts(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
         present = self._present[self._local(self.strip)]
         return self.slabs.totals(self.strip, np.bitwise_count(present).sum(axis=2, dtype=np.int64))
 
@@ -175,7 +173,7 @@ class SparseEngine(HostEngine):
             return sums
 
         slots = len(self.strip) * self._packing.row_slots
-        work = count * slots * max(self._packing.model.summary.padded_bonds, 1)
+        work = count * slots * max(self._packing.bonds_a_slot, 1)
         threads = self._threads.worth(work)
         _, bands = threads.cut(1, work)
         total = np.zeros((len(self.slabs), count, 2))
@@ -197,7 +195,7 @@ class SparseEngine(HostEngine):
         assert probe
         for rows in self.chunks(self.strip):
             words = self._present[self._local(rows)].view(np.uint8)
-            present = np.unpackbits(words, 2, self.model.row_shape[1], bitorder="little")
+            present = np.unpackbits(words, 2, self.geometry.row_shape[1], bitorder="little")
             self.write(vector.name, rows, probe.values(self.setup.system, rows) * present.view("?"))
 
     def clear(self, vector: Vector) -> None:
@@ -244,7 +242,9 @@ class SparseEngine(HostEngine):
 
     def _planes(self, name: str, rows: range) -> NDArray[Any]:
         """A view of each plane in row format."""
-        return self._fields[name][self._local(rows), ..., : self.model.row_shape[1]].swapaxes(0, 1)
+        return self._fields[name][self._local(rows), ..., : self.geometry.row_shape[1]].swapaxes(
+            0, 1
+        )
 
     def _local(self, rows: range) -> slice:
         return slice(rows.start - self._stored.start, rows.stop - self._stored.start)

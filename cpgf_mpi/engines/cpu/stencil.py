@@ -13,7 +13,7 @@ from cpgf_mpi.engines.cpu import tuning
 from cpgf_mpi.engines.cpu.cores import Cores
 from cpgf_mpi.engines.cpu.line_code import Mode
 from cpgf_mpi.engines.cpu.line_program import LineProgram
-from cpgf_mpi.engines.cpu.line_terms import Stencil
+from cpgf_mpi.engines.cpu.line_terms import HopArrays
 from cpgf_mpi.engines.cpu.lines import Lines
 from cpgf_mpi.engines.cpu.reach import stencil_reach
 from cpgf_mpi.engines.cpu.schedule import Schedule
@@ -38,7 +38,8 @@ class StencilEngine(TiledEngine):
         self._tables = self._zeros(math.prod(table_shape)).reshape(table_shape)
         self._schedule = Schedule(lines.reach.rows, range(own.start, own.stop))
         self._programs: dict[Operator, LineProgram] = {}
-        self._twist: Floats | None = None
+        self._phased: Realisation | None = None
+        """The realisation whose phases the programs have."""
         self._arrays = loops.Arrays(
             pool=self._pool,
             tables=self._tables.reshape(-1),
@@ -66,14 +67,14 @@ class StencilEngine(TiledEngine):
 
     @classmethod
     def most_copies(cls, setup: Setup, cores: Cores) -> int:
-        is_folded = setup.system.model.fold > 1  # it fills the lanes already
+        is_folded = setup.system.geometry.fold > 1  # it fills the lanes already
         return 1 if is_folded else tuning.most_copies(Lines.of(setup, cores.caches))
 
     @classmethod
     def bytes_needed(cls, setup: Setup, cores: Cores, rows: int, storage: Storage) -> int:
         lines = Lines.of(setup, cores.caches)
         tables = math.prod(lines.table_shape(rows)) * lines.itemsize
-        programs = storage.operators * LineProgram.bytes_needed(lines, rows)
+        programs = (1 + len(setup.operators)) * LineProgram.bytes_needed(lines, rows)
         return super().bytes_needed(setup, cores, rows, storage) + tables + programs
 
     # ---- The sample
@@ -82,10 +83,9 @@ class StencilEngine(TiledEngine):
         super()._build(realisation, copy)
         if self.lines.tables:
             self._fill_tables(realisation, copy)
-        twist = self.model.twist_in(realisation.seed, realisation.number)
-        has_phases = self.lines.has_line_phases
-        if self._twist is None or (has_phases and not np.array_equal(twist, self._twist)):
-            self._twist = twist
+        has_new_phases = self.lines.has_line_phases and self.setup.system.twist.is_random
+        if self._phased is None or has_new_phases:
+            self._phased = realisation
             self._programs.clear()
             self._warm_up()
 
@@ -111,9 +111,9 @@ class StencilEngine(TiledEngine):
 
     def _program(self, operator: Operator) -> LineProgram:
         if operator not in self._programs:
-            assert self._twist is not None
-            stencil = Stencil.of(self.lines, operator)
-            self._programs[operator] = LineProgram(self.lines, self._stored, stencil, self._twist)
+            assert self._phased
+            stencil = HopArrays.of(self.lines, operator)
+            self._programs[operator] = LineProgram(self.lines, self._stored, stencil, self._phased)
         return self._programs[operator]
 
     # ---- Steps

@@ -64,7 +64,7 @@ class TiledEngine(HostEngine):
         numbers = math.prod(lines.field_shape(rows))
         fields = len(storage.fields) * numbers * lines.itemsize
         masks = (2 if storage.needs_signs else 1) * numbers // 8
-        wraps_in_place = rows == setup.system.model.rows and setup.system.model.fold == 1
+        wraps_in_place = rows == setup.system.geometry.rows and setup.system.geometry.fold == 1
         buffers = 0 if wraps_in_place else storage.halo_bytes(setup, lines.halo)
         return fields + masks + buffers + storage.block_bytes(setup, rows)
 
@@ -89,7 +89,7 @@ class TiledEngine(HostEngine):
     def _build(self, realisation: Realisation, copy: int) -> None:
         self._fill_mask(self._present, realisation.present, copy)
 
-    def census(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
+    def site_counts(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
         copies = self.setup.copies
         lanes = np.array([self.tiling.bits_of_copy(copy) for copy in range(copies)])
         counted = self._owned & lanes[:, None, None]
@@ -112,16 +112,18 @@ class TiledEngine(HostEngine):
 
     def _draw_stored_rows(self, draw: Draw, put: Callable[[range, NDArray[Any]], None]) -> None:
         """Call `put` with some rows at a time, and with their values as `Lines.arranged`."""
-        height = self.model.rows
+        height = self.geometry.rows
 
         def take(rows: range) -> None:
             first = rows.start % height
-            values = self.model.across_seam(draw(range(first, first + len(rows))), rows)
+            values = self.geometry.across_seam(draw(range(first, first + len(rows))), rows)
             put(rows, self.lines.arranged(values))
 
         below, above = self._halo_rows(self.halo)
         spans = [self.strip]
-        spans += [one for one in (below, above) if self.model.rows_wrap or 0 <= one.start < height]
+        spans += [
+            one for one in (below, above) if self.geometry.rows_wrap or 0 <= one.start < height
+        ]
         self._in_chunks(take, spans)
 
     def _in_chunks(self, work: Callable[[range], None], spans: Sequence[range]) -> None:
@@ -140,12 +142,12 @@ class TiledEngine(HostEngine):
         return out
 
     def write(self, name: str, rows: range, values: NDArray[Any]) -> None:
-        self._scatter(Vector(name), rows, self.model.across_seam(values, rows))
+        self._scatter(Vector(name), rows, self.geometry.across_seam(values, rows))
 
     def wrap_halos(self, names: Sequence[str], depth: int) -> None:
-        if self.model.fold > 1:
+        if self.geometry.fold > 1:
             super().wrap_halos(names, depth)
-        elif self.model.rows_wrap:  # tile by tile, with no buffers
+        elif self.geometry.rows_wrap:  # tile by tile, with no buffers
             lowest, highest = map(self._local, self._edge_rows(depth))
             below, above = map(self._local, self._halo_rows(depth))
             for name in names:

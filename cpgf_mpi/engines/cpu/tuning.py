@@ -45,7 +45,7 @@ def band_layers(lines: Lines, fields: int) -> int:
 
 def most_copies(lines: Lines) -> int:
     """In a batch. Each has a lane of its own, so there are at most as many as lanes."""
-    fitting = _LARGEST_BATCH_BYTES // (lines.setup.row_bytes * lines.setup.system.model.rows)
+    fitting = _LARGEST_BATCH_BYTES // (lines.setup.row_bytes * lines.setup.system.geometry.rows)
     return 1 << max(min(fitting, LANES).bit_length() - 1, 0)
 
 

@@ -4,18 +4,18 @@ import math
 from dataclasses import dataclass, replace
 
 from cpgf_mpi.engines.base import Engine, Footprint, Setup, Storage
-from cpgf_mpi.engines.cuda.geometry import Geometry
 from cpgf_mpi.engines.cuda.honeycomb import (
     CudaHoneycombEngine,
-    HoneycombGeometry,
+    HoneycombLayout,
     deepest_pass,
     fastest_pass,
 )
-from cpgf_mpi.engines.cuda.sparse import CudaSparseEngine, SparseGeometry
+from cpgf_mpi.engines.cuda.layout import CardLayout
+from cpgf_mpi.engines.cuda.sparse import CudaSparseEngine, SparseLayout
 from cpgf_mpi.engines.cuda.stencil import CudaStencilEngine
-from cpgf_mpi.engines.cuda.tiles import CudaTiledEngine, TiledGeometry
+from cpgf_mpi.engines.cuda.tiles import CudaTiledEngine, TiledLayout
 from cpgf_mpi.engines.cuda.tiling import MOST_STEPS, best_tiling
-from cpgf_mpi.engines.stencil_terms import reach_of
+from cpgf_mpi.geometry.graphene import GrapheneGeometry
 from cpgf_mpi.hamiltonian.system import System
 
 _DEEPEST_STENCIL_PASS = 16
@@ -40,17 +40,17 @@ class CudaBackend:
         return self
 
     def halo_rows(self, system: System, steps: int) -> int:
-        return _geometry_class(system).halo_rows(system, steps)
+        return _layout_class(system).halo_rows(system, steps)
 
     def depth(self, setup: Setup, rows: int, storage: Storage, asked: int | None) -> int:
-        if setup.system.is_plain_graphene:
+        if _layout_class(setup.system) is HoneycombLayout:
             return min(asked, deepest_pass(setup)) if asked else fastest_pass(setup, storage)
         if asked:
             return min(asked, _DEEPEST_STENCIL_PASS)
         # A small strip loses less on its halos than by Python's time for a pass of one step.
         is_small = self._strips_to_fill(setup, rows) >= _FEWEST_COPIES
         rows_a_halo_row = 1 if is_small else _ROWS_A_HALO_ROW
-        affordable = max(rows // (rows_a_halo_row * max(reach_of(setup.system).rows, 1)), 1)
+        affordable = max(rows // (rows_a_halo_row * max(setup.system.reach.rows, 1)), 1)
         depths = range(2, min(affordable, MOST_STEPS) + 1)
         tilings = [best_tiling(replace(setup, depth=depth), storage) for depth in depths]
         if worthwhile := [tiling for tiling in tilings if tiling]:
@@ -61,42 +61,44 @@ class CudaBackend:
     def most_copies(self, setup: Setup) -> int:
         if not _takes_batches(setup.system):
             return 1
-        fitting = min(self._strips_to_fill(setup, setup.system.model.rows), _MOST_COPIES)
+        fitting = min(self._strips_to_fill(setup, setup.system.geometry.rows), _MOST_COPIES)
         return 1 << (fitting.bit_length() - 1) if fitting >= _FEWEST_COPIES else 1
 
     def footprint(self, setup: Setup, rows: int, storage: Storage) -> Footprint:
         """Of the first strip. Slabs may cut another into one segment more."""
-        return self._geometry(setup, range(rows), storage).footprint
+        return self._layout(setup, range(rows), storage).footprint
 
     def engine(self, setup: Setup, strip: range, storage: Storage) -> Engine:
-        geometry = self._geometry(setup, strip, storage)
-        if isinstance(geometry, HoneycombGeometry):
-            return CudaHoneycombEngine(geometry)
-        if isinstance(geometry, SparseGeometry):
-            return CudaSparseEngine(geometry)
-        if isinstance(geometry, TiledGeometry):
-            return CudaTiledEngine(geometry)
-        return CudaStencilEngine(geometry)
+        layout = self._layout(setup, strip, storage)
+        if isinstance(layout, HoneycombLayout):
+            return CudaHoneycombEngine(layout)
+        if isinstance(layout, SparseLayout):
+            return CudaSparseEngine(layout)
+        if isinstance(layout, TiledLayout):
+            return CudaTiledEngine(layout)
+        return CudaStencilEngine(layout)
 
     def _strips_to_fill(self, setup: Setup, rows: int) -> int:
         """How many strips of so many rows would keep the card busy."""
         orbitals = rows * math.prod(setup.system.row_shape)
         return self.multiprocessors * _FILLING_ORBITALS // orbitals
 
-    def _geometry(self, setup: Setup, strip: range, storage: Storage) -> Geometry:
+    def _layout(self, setup: Setup, strip: range, storage: Storage) -> CardLayout:
         assert setup.copies == 1 or _takes_batches(setup.system)
-        kind = _geometry_class(setup.system)
-        if kind is Geometry and (tiling := best_tiling(setup, storage)):
-            return TiledGeometry(setup, strip, storage, self.multiprocessors, tiling)
+        kind = _layout_class(setup.system)
+        if kind is CardLayout and (tiling := best_tiling(setup, storage)):
+            return TiledLayout(setup, strip, storage, self.multiprocessors, tiling)
         return kind(setup, strip, storage, self.multiprocessors)
 
 
 def _takes_batches(system: System) -> bool:
     """A structure's bonds pass through the host a sample at a time, and a folded chain is long."""
-    return system.model.is_stencil and system.model.fold == 1
+    return not system.geometry.has_listed_bonds and system.geometry.fold == 1
 
 
-def _geometry_class(system: System) -> type[Geometry]:
-    if not system.model.is_stencil:
-        return SparseGeometry
-    return HoneycombGeometry if system.is_plain_graphene else Geometry
+def _layout_class(system: System) -> type[CardLayout]:
+    if system.geometry.has_listed_bonds:
+        return SparseLayout
+    is_graphene = isinstance(system.geometry, GrapheneGeometry)
+    is_the_papers_model = is_graphene and system.only_loses_sites and not system.need
+    return HoneycombLayout if is_the_papers_model else CardLayout

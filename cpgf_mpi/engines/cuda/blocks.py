@@ -18,15 +18,15 @@ from cpgf_mpi.engines.sums import Deferred
 
 def entry_view(strip: StripOnCard, name: str, entry: tuple[int, int]) -> bytes:
     """A view of one vector of a block, over the strip's own rows."""
-    geometry, array = strip.geometry, strip.arrays[f"block {name}"]
-    block = geometry.storage.blocks[name]
-    chunks, size = geometry.block_chunks(block)
+    layout, array = strip.layout, strip.arrays[f"block {name}"]
+    block = layout.storage.blocks[name]
+    chunks, size = layout.block_chunks(block)
     parity, number = entry
     start = address(array[(parity * chunks * block.capacity + number) * size :])
-    row_stride = block.components * geometry.columns
-    offset = -geometry.own.start * row_stride
+    row_stride = block.components * layout.columns
+    offset = -layout.own.start * row_stride
     return packed(
-        start, offset, row_stride, geometry.columns, size.bit_length() - 1, block.capacity * size
+        start, offset, row_stride, layout.columns, size.bit_length() - 1, block.capacity * size
     )
 
 
@@ -38,12 +38,12 @@ def times_minus_i(strip: StripOnCard, name: str) -> None:
 
 def project(strip: StripOnCard, source: str, target: str, weights: Floats, adds: bool) -> None:
     """What `Engine.project` does. A complex vector is taken as a real one of twice the length."""
-    geometry = strip.geometry
-    taken, made = (geometry.storage.blocks[name] for name in (source, target))
-    chunks, size = geometry.block_chunks(taken)
-    length = size * (2 if geometry.setup.system.is_complex else 1)
+    layout = strip.layout
+    taken, made = (layout.storage.blocks[name] for name in (source, target))
+    chunks, size = layout.block_chunks(taken)
+    length = size * (2 if layout.setup.system.is_complex else 1)
     room = strip.arrays["chunk products"]  # idle now, and large enough for any two blocks
-    for parity, own in enumerate(np.ascontiguousarray(weights, geometry.setup.dtype)):
+    for parity, own in enumerate(np.ascontiguousarray(weights, layout.setup.dtype)):
         strip.card.combine(
             strip.card.upload(own, room),
             strip.arrays[f"block {source}"][parity * chunks * taken.capacity * size :],
@@ -57,11 +57,11 @@ def project(strip: StripOnCard, source: str, target: str, weights: Floats, adds:
 
 def real_products(strip: StripOnCard, left: str, right: str, counts: tuple[int, int]) -> Deferred:
     """Re <left[p, j]|right[p, k]>, with shape (slabs, parities, *counts)."""
-    geometry = strip.geometry
-    block, slabs = geometry.storage.blocks[left], geometry.setup.slabs
-    row_slots, first_row = block.components * geometry.columns, geometry.strip.start
+    layout = strip.layout
+    block, slabs = layout.storage.blocks[left], layout.setup.slabs
+    row_slots, first_row = block.components * layout.columns, layout.strip.start
     shape, parts = (len(slabs), block.parities, *counts), {}
-    for slab, rows in slabs.cut(geometry.strip).items():
+    for slab, rows in slabs.cut(layout.strip).items():
         slots = range((rows.start - first_row) * row_slots, (rows.stop - first_row) * row_slots)
         for parity in range(block.parities):
             parts[slab, parity] = _products_over(strip, (left, right), counts, parity, slots)
@@ -79,11 +79,11 @@ def _products_over(
     strip: StripOnCard, names: tuple[str, str], counts: tuple[int, int], parity: int, slots: range
 ) -> Callable[[], Floats]:
     """A complex vector is taken as a real one of twice the length."""
-    card, geometry = strip.card, strip.geometry
-    left, right = (geometry.storage.blocks[name] for name in names)
-    chunks, size = geometry.block_chunks(left)
+    card, layout = strip.card, strip.layout
+    left, right = (layout.storage.blocks[name] for name in names)
+    chunks, size = layout.block_chunks(left)
     left_stride, right_stride = left.capacity * size, right.capacity * size
-    planes = 2 if geometry.setup.system.is_complex else 1
+    planes = 2 if layout.setup.system.is_complex else 1
     entries = math.prod(counts)
     start, fetch = strip.ledger.reserve(entries, lambda numbers: numbers.reshape(counts))
     pieces, totals = strip.arrays["chunk products"], strip.ledger.array[start : start + entries]

@@ -15,13 +15,14 @@ from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.engines.cuda.card import DeviceArray, address
 from cpgf_mpi.engines.cuda.programs import packed, program
 from cpgf_mpi.engines.cuda.strip import StripOnCard
-from cpgf_mpi.engines.stencil_terms import CellTable, table_values, tables_of
-from cpgf_mpi.geometry.base import Bond
+from cpgf_mpi.engines.stencil_terms import CellTable, table_values
+from cpgf_mpi.geometry.bonds import Bond
+from cpgf_mpi.hamiltonian.operators import HAMILTONIAN
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.starts import Drawn, OneSlot, RandomPhases, RandomSigns, RandomUniform
-from cpgf_mpi.hamiltonian.terms.disorder import EntrySample
+from cpgf_mpi.hamiltonian.terms.base import TermSample
+from cpgf_mpi.hamiltonian.terms.disorder import SiteDisorder
 from cpgf_mpi.hamiltonian.terms.distributions import GAUSSIAN_REACH, Distribution
-from cpgf_mpi.hamiltonian.terms.magnetic_field import Gauge
 
 _LISTED_CELLS = 1 << 22
 """A list of sites is made for about this many cells at a time."""
@@ -69,11 +70,11 @@ class Drawing:
     def __init__(self, strip: StripOnCard, copy: int) -> None:
         self._strip = strip
         self._copy = copy
-        self._geometry = strip.geometry
-        self._system = strip.geometry.setup.system
-        self._row_shift = strip.geometry.row_shift
+        self._layout = strip.layout
+        self._system = strip.layout.setup.system
+        self._row_shift = strip.layout.row_shift
         self._kernels = program(
-            "sample.cu", strip.geometry.setup, exact=True, GAUSSIAN_REACH=GAUSSIAN_REACH
+            "sample.cu", strip.layout.setup, exact=True, GAUSSIAN_REACH=GAUSSIAN_REACH
         )
         self._lists: list[DeviceArray] = []
         """Held until the kernel that reads them is launched.
@@ -82,19 +83,21 @@ class Drawing:
         """
 
     def hamiltonian(self, realisation: Realisation) -> None:
-        tables = tables_of(self._system)
+        tables = self._layout.setup.tables
         from_host = {n: table for n, table in enumerate(tables) if not self._can_draw(table)}
         draws_mask = self._can_draw_mask()
         if from_host or not draws_mask:
-            for piece in self._pieces(max(_SLOTS_FROM_HOST // self._geometry.components, 1)):
+            for piece in self._pieces(max(_SLOTS_FROM_HOST // self._layout.components, 1)):
                 if not draws_mask:
                     self._place_mask(piece, realisation.present(piece.rows))
                 self._place_tables(realisation, piece, len(tables), from_host)
 
-        has_lists = any(entry.is_listed for entry in self._system.disorder)
+        has_lists = any(
+            isinstance(one, SiteDisorder) and one.is_listed for one in self._system.disorder
+        )
         for piece in self._pieces(_LISTED_CELLS if has_lists else None):
             if draws_mask:
-                for component in range(self._geometry.components):
+                for component in range(self._layout.components):
                     self._present(realisation, piece, component)
             for number, table in enumerate(tables):
                 if number in from_host:
@@ -129,7 +132,7 @@ class Drawing:
             described = packed(_RANDOM_KINDS[type(probe)], int(probe.key), 0)
         target = self._array(f"field {vector.name}"), strip.sites(vector.sublattice)
         arguments = strip.shape, *target, self._array("present"), described
-        self._launch("draw_vector", self._geometry.own, *arguments)
+        self._launch("draw_vector", self._layout.own, *arguments)
 
     def _array(self, name: str) -> DeviceArray:
         return self._strip.of_copy(name, self._copy)
@@ -141,16 +144,16 @@ class Drawing:
 
     def _pieces(self, most_cells: int | None) -> Iterator[_Piece]:
         """The stored rows, but for those beyond an open edge."""
-        geometry, model = self._geometry, self._system.model
-        own = geometry.own
-        size = max(most_cells // geometry.columns, 1) if most_cells else geometry.stored_rows
-        for span in (range(own.start), own, range(own.stop, geometry.stored_rows)):
+        layout, geometry = self._layout, self._system.geometry
+        own = layout.own
+        size = max(most_cells // layout.columns, 1) if most_cells else layout.stored_rows
+        for span in (range(own.start), own, range(own.stop, layout.stored_rows)):
             for stored in (span[at : at + size] for at in range(0, len(span), size)):
-                turn, first = divmod(stored.start + self._row_shift, model.rows)
-                if turn == 0 or model.rows_wrap:
-                    column_shift = turn if model.fold > 1 else 0
+                turn, first = divmod(stored.start + self._row_shift, geometry.rows)
+                if turn == 0 or geometry.rows_wrap:
+                    column_shift = turn if geometry.fold > 1 else 0
                     placement = packed(
-                        first - stored.start, column_shift, geometry.columns, model.periodic[0]
+                        first - stored.start, column_shift, layout.columns, geometry.periodic[0]
                     )
                     yield _Piece(stored, range(first, first + len(stored)), placement)
 
@@ -158,36 +161,40 @@ class Drawing:
 
     def _can_draw_mask(self) -> bool:
         system = self._system
-        entries = (entry for entry in system.disorder if entry.removes_sites or entry.added_level)
-        return system.model.region is None and all(entry.is_plain for entry in entries)
+        terms = (term for term in system.disorder if term.removes_sites or term.added_level)
+        return system.geometry.region is None and all(term.is_plain for term in terms)
 
     def _can_draw(self, table: CellTable) -> bool:
-        system, model = self._system, self._system.model
+        system, geometry = self._system, self._system.geometry
         if table.bond is None:
-            entries = [entry for entry in system.disorder if entry.changes_energies]
-            return all(one.is_plain for one in entries if table.part in one.affected(model))
-        bond = system.bonds[0][table.bond]
-        if model.twisted_axes or table.bond in system.wiring.set_bonds:
+            terms = [term for term in system.disorder if term.changes_energies]
+            return all(one.is_plain for one in terms if table.part in one.affected(geometry))
+        if table.operator != HAMILTONIAN:
             return False
-        if bond.start >= model.row_shape[0]:  # the card knows no added orbital's position
+        bond = system.stencil[0][table.bond]
+        if system.twist or table.bond in system.wiring.set_bonds:
             return False
-        return all(system.disorder[index].is_plain for index in system.bond_disorder(bond))
+        if system.field and system.displacing_terms:
+            return False
+        if bond.start >= geometry.row_shape[0]:  # the card knows no added orbital's position
+            return False
+        return all(system.disorder[index].is_plain for index in system.terms_on(bond))
 
     def _place_mask(self, piece: _Piece, present: NDArray[np.bool_]) -> None:
         strip = self._strip
         flags = strip.card.upload(np.ascontiguousarray(present, np.uint8))
         arguments = strip.shape, piece.placement, self._array("present"), flags, piece.rows.start
-        words = self._geometry.mask_pitch
+        words = self._layout.mask_pitch
         self._launch("place_mask", piece.stored, *arguments, columns=words)
 
     def _place_tables(
         self, realisation: Realisation, piece: _Piece, tables: int, wanted: dict[int, CellTable]
     ) -> None:
         strip = self._strip
-        shape = packed(tables, self._geometry.columns, self._geometry.pitch, 0)
+        shape = packed(tables, self._layout.columns, self._layout.pitch, 0)
         made = table_values(realisation, piece.rows, list(wanted.values()))
         for number, values in zip(wanted, made, strict=True):
-            on_card = strip.card.upload(np.ascontiguousarray(values, self._geometry.setup.dtype))
+            on_card = strip.card.upload(np.ascontiguousarray(values, self._layout.setup.dtype))
             target = shape, piece.placement, self._array("tables"), number
             self._launch("place_table", piece.stored, *target, on_card, piece.rows.start)
 
@@ -197,16 +204,16 @@ class Drawing:
         """An adatom is present where its host is, and its own entry hits."""
         system = self._system
         host, required = component, []
-        if (number := component - system.model.row_shape[0]) >= 0:
+        if (number := component - system.geometry.row_shape[0]) >= 0:
             added = system.added_orbitals[number]
             host = added.host
-            required = [self._hit(realisation.samples[added.entry], piece.rows, host)]
+            required = [self._hit(realisation.samples[added.term], piece.rows, host)]
         removing = [
             self._hit(sample, piece.rows, host)
             for sample in realisation.samples
-            if sample.entry.removes_sites and host in sample.chosen
+            if sample.term.removes_sites and host in sample.chosen
         ]
-        even, odd = np.diff(system.model.count_before(np.arange(3), host))
+        even, odd = np.diff(system.geometry.count_before(np.arange(3), host))
         self._mask("present", piece, component, removing, required, (even, odd))
 
     def _mask(
@@ -221,21 +228,21 @@ class Drawing:
         strip = self._strip
         target = strip.shape, piece.placement, self._array(name), component
         arguments = *target, *self._uploaded(removing + required), len(removing), *filled
-        self._launch("draw_mask", piece.stored, *arguments, columns=self._geometry.mask_pitch)
+        self._launch("draw_mask", piece.stored, *arguments, columns=self._layout.mask_pitch)
         self._lists.clear()
 
-    def _hit(self, sample: EntrySample, rows: range, component: int) -> _Draw:
+    def _hit(self, sample: TermSample, rows: range, component: int) -> _Draw:
         """Where an entry of the disorder strikes one of its chosen components."""
-        orbitals, columns = self._system.model.row_shape
-        sites = self._system.model.unit_cell.sites
+        orbitals, columns = self._system.geometry.row_shape
+        sites = self._system.geometry.unit_cell.sites
         draw = _Draw(stride=orbitals * columns, offset=sites.index(sites[component]) * columns)
-        if sample.entry.is_listed:
-            row, column = sample.entry.listed_cells(sample, rows, component)
+        if _drawn(sample).is_listed:
+            row, column = _drawn(sample).listed_cells(sample, rows, component)
             self._lists.append(
                 self._strip.card.upload(np.sort(row * draw.stride + draw.offset + column))
             )
             return draw._replace(listed=address(self._lists[-1]), listed_count=len(row))
-        concentration = sample.entry.concentration
+        concentration = _drawn(sample).concentration
         if concentration is None:
             return draw
         return draw._replace(hit_key=int(sample.key()), chance=float(concentration))
@@ -247,9 +254,9 @@ class Drawing:
     ) -> None:
         draws = []
         for sample in realisation.samples:
-            if sample.entry.changes_energies and component in sample.affected:
+            if sample.term.changes_energies and component in sample.affected:
                 hit = self._hit(sample, piece.rows, component)
-                draws.append(hit.with_values(sample.entry.distribution, sample.key("values")))
+                draws.append(hit.with_values(_drawn(sample).distribution, sample.key("values")))
         self._table("draw_energies", piece, tables, number, draws)
 
     def _hoppings(
@@ -261,17 +268,18 @@ class Drawing:
         bond_number: int,
         is_imaginary: bool,
     ) -> None:
-        for kind, bonds in enumerate(self._system.bonds):
+        for kind, bonds in enumerate(self._system.stencil):
             bond, draws = bonds[bond_number], []
-            for index in self._system.bond_disorder(bond):
+            for index in self._system.terms_on(bond):
                 sample = realisation.samples[index]
-                hit_key, value_key = sample.bond_keys(bond)
-                hit = _Draw(self._geometry.columns, 0, int(hit_key), float(sample.entry.share))
-                draws.append(hit.with_values(sample.entry.distribution, value_key))
+                pair = self._system.geometry.stream_labels(bond)
+                hit_key, value_key = sample.key(*pair), sample.key("values", *pair)
+                hit = _Draw(self._layout.columns, 0, int(hit_key), float(sample.term.share))
+                draws.append(hit.with_values(_drawn(sample).distribution, value_key))
             value = complex(bond.value)
             described = (
                 kind,
-                len(self._system.bonds),
+                self._system.row_kinds,
                 is_imaginary,
                 value.real,
                 value.imag,
@@ -288,28 +296,34 @@ class Drawing:
         draws: list[_Draw],
         *more: object,
     ) -> None:
-        shape = packed(tables, self._geometry.columns, self._geometry.pitch, 0)
+        shape = packed(tables, self._layout.columns, self._layout.pitch, 0)
         target = shape, piece.placement, self._array("tables"), number
         self._launch(kernel, piece.stored, *target, *self._uploaded(draws), *more)
         self._lists.clear()
 
     def _phase(self, kind: int, bond: Bond) -> bytes:
         """The struct `Phase`. Axes that the lattice lacks have one cell."""
-        model = self._system.model
-        lacking = 3 - len(model.grid)
+        geometry = self._system.geometry
+        lacking = 3 - len(geometry.grid)
         whole = (
-            model.rows,
-            model.section[1],
-            *model.grid,
+            geometry.rows,
+            geometry.section[1],
+            *geometry.grid,
             *[1] * lacking,
             *bond.shift,
             *[0] * lacking,
         )
         numbers = np.zeros(18)
-        if model.field:
-            numbers = np.concatenate(Gauge(model, model.field).coefficients(kind, bond), axis=None)
-        return packed(bool(model.field), len(model.grid), *whole, *numbers.tolist())
+        if field := self._system.field:
+            numbers = np.concatenate(field.gauge.coefficients(geometry, kind, bond), axis=None)
+        return packed(bool(field), len(geometry.grid), *whole, *numbers.tolist())
 
     def _uploaded(self, draws: list[_Draw]) -> tuple[DeviceArray, int]:
         data = b"".join(packed(*draw) for draw in draws)
         return self._strip.card.upload(np.frombuffer(data, np.uint64)), len(draws)
+
+
+def _drawn(sample: TermSample) -> SiteDisorder:
+    """The term of a sample that `is_plain`."""
+    assert isinstance(sample.term, SiteDisorder)
+    return sample.term

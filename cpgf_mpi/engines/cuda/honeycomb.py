@@ -12,7 +12,7 @@ import numpy as np
 
 from cpgf_mpi.engines.base import Pass, Portion, Setup, Storage, Vector
 from cpgf_mpi.engines.cuda.card import address
-from cpgf_mpi.engines.cuda.geometry import Array, Geometry, SumGroup
+from cpgf_mpi.engines.cuda.layout import Array, CardLayout, SumGroup
 from cpgf_mpi.engines.cuda.programs import THREADS, WARP, Program, packed, padded, program
 from cpgf_mpi.engines.cuda.stencil import CudaStencilEngine
 from cpgf_mpi.engines.cuda.windows import windows
@@ -46,7 +46,7 @@ def fastest_pass(setup: Setup, storage: Storage) -> int:
 
 
 @dataclass(frozen=True)
-class HoneycombGeometry(Geometry):
+class HoneycombLayout(CardLayout):
     """Adds the wavefront's tiles and segments, and room for their rims and borders."""
 
     @classmethod
@@ -124,14 +124,14 @@ class CudaHoneycombEngine(CudaStencilEngine):
     The short one that ends a recursion goes a step at a time, and so do those of a batch.
     """
 
-    _geometry: HoneycombGeometry
+    _layout: HoneycombLayout
 
-    def __init__(self, geometry: HoneycombGeometry) -> None:
-        super().__init__(geometry)
-        self._own_lines = range(2 * geometry.own.start, 2 * geometry.own.stop)
+    def __init__(self, layout: HoneycombLayout) -> None:
+        super().__init__(layout)
+        self._own_lines = range(2 * layout.own.start, 2 * layout.own.stop)
 
     def _sum_group(self, count: int) -> str:
-        return "line" if count == self.setup.depth and self._geometry.has_wavefront else "row"
+        return "line" if count == self.setup.depth and self._layout.has_wavefront else "row"
 
     def _launch_pass(self, steps: Pass, portion: Portion) -> None:
         if self._sum_group(len(steps.gains)) == "line":
@@ -144,7 +144,7 @@ class CudaHoneycombEngine(CudaStencilEngine):
         self._save_surroundings(kernels, sweep, portion)
         on_card, described = self._on_card, self._described(steps)
         for segments in self._segments(portion):
-            blocks = self._geometry.tiles, len(segments)
+            blocks = self._layout.tiles, len(segments)
             arguments = sweep, described, segments.start, on_card.arrays["line partials"]
             on_card.card.launch(kernels, "sweep_segments", blocks, WARP, *arguments)
 
@@ -162,7 +162,7 @@ class CudaHoneycombEngine(CudaStencilEngine):
 
     def _segments(self, portion: Portion) -> list[range]:
         """Those of a portion, in runs."""
-        every, interior = range(len(self._geometry.line_bounds) - 1), self._geometry.interior
+        every, interior = range(len(self._layout.line_bounds) - 1), self._layout.interior
         runs = {
             Portion.WHOLE: [every],
             Portion.INTERIOR: [interior],
@@ -175,13 +175,13 @@ class CudaHoneycombEngine(CudaStencilEngine):
 
         Those of own lines go before any is overwritten, and those of halos once they have come.
         """
-        card, geometry, own = self._on_card.card, self._geometry, self._own_lines
-        stored = range(2 * geometry.stored_rows)
+        card, layout, own = self._on_card.card, self._layout, self._own_lines
+        stored = range(2 * layout.stored_rows)
         if portion is Portion.EDGES:
             spans = [stored[: own.start], stored[own.stop :]]
         else:
             spans = [stored if portion is Portion.WHOLE else own]
-            threads = len(own) * (2 * geometry.tiles + 1)
+            threads = len(own) * (2 * layout.tiles + 1)
             card.launch(
                 kernels,
                 "save_rims",
@@ -192,7 +192,7 @@ class CudaHoneycombEngine(CudaStencilEngine):
                 own.stop,
             )
         for lines in spans:
-            blocks = geometry.tiles, len(geometry.line_bounds) - 1
+            blocks = layout.tiles, len(layout.line_bounds) - 1
             card.launch(kernels, "save_borders", blocks, WARP, sweep, lines.start, lines.stop)
 
     def _wavefront(self, steps: Pass) -> Program:
@@ -201,8 +201,8 @@ class CudaHoneycombEngine(CudaStencilEngine):
         return program(
             "wavefront.cu",
             self.setup,
-            WIDTH=self._geometry.width,
-            RAGGED=self._geometry.columns % self._geometry.width,
+            WIDTH=self._layout.width,
+            RAGGED=self._layout.columns % self._layout.width,
             DEPTH=self.setup.depth,
             WAVES=2 if first_updated is None else 1,
             PARITY=first_updated or 0,
@@ -212,27 +212,27 @@ class CudaHoneycombEngine(CudaStencilEngine):
 
     def _sweep(self, steps: Pass) -> bytes:
         """The struct `Sweep`."""
-        on_card, geometry = self._on_card, self._geometry
+        on_card, layout = self._on_card, self._layout
         fields = [on_card.field(vector.name) for vector in (steps.source, steps.source.partner)]
         others = [
             on_card.arrays[name] for name in ("present", "signs", "rims", "borders", "line bounds")
         ]
         return packed(
             *map(address, fields + others),
-            len(geometry.line_bounds) - 1,
-            geometry.tiles,
-            2 * geometry.stored_rows,
-            geometry.columns,
-            geometry.pitch // geometry.width,
-            geometry.mask_pitch,
-            2 * geometry.row_shift,
-            self.model.periodic[0],
+            len(layout.line_bounds) - 1,
+            layout.tiles,
+            2 * layout.stored_rows,
+            layout.columns,
+            layout.pitch // layout.width,
+            layout.mask_pitch,
+            2 * layout.row_shift,
+            self.geometry.periodic[0],
         )
 
     def _described(self, steps: Pass) -> bytes:
         """The struct `Steps`."""
         zeros = np.zeros(len(steps.gains))
-        gains = steps.gains * (self.model.bonds[0][0].value.real / self.setup.scale.bound)
+        gains = steps.gains * (self.geometry.stencil[0][0].value.real / self.setup.scale.bound)
         kicks = zeros if steps.kicks is None else steps.kicks
         weights = list(steps.accumulate.values()) or [zeros]
         accumulators = [address(self._on_card.field(name)) for name in steps.accumulate] or [0]

@@ -7,17 +7,16 @@ import numpy as np
 
 from cpgf_mpi.engines.base import Footprint, Pass, Vector
 from cpgf_mpi.engines.cuda.card import DeviceArray, address
-from cpgf_mpi.engines.cuda.geometry import Array, Geometry
+from cpgf_mpi.engines.cuda.layout import Array, CardLayout
 from cpgf_mpi.engines.cuda.programs import packed, program
 from cpgf_mpi.engines.cuda.stencil import CudaStencilEngine
 from cpgf_mpi.engines.sparse import Packing
-from cpgf_mpi.geometry.sparse.sample import bonds_of
 from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.hamiltonian.realisation import Realisation
 
 
 @dataclass(frozen=True)
-class SparseGeometry(Geometry):
+class SparseLayout(CardLayout):
     """Lines are whole slices long, and the one table holds the diagonal of every component."""
 
     @functools.cached_property
@@ -37,7 +36,7 @@ class SparseGeometry(Geometry):
         """The host packs one operator at a time."""
         host, card = super().footprint
         operator = self.packing.operator_bytes(self.stored_rows)
-        return Footprint(host + operator, card + self.storage.operators * operator)
+        return Footprint(host + operator, card + (1 + len(self.setup.operators)) * operator)
 
 
 class CudaSparseEngine(CudaStencilEngine):
@@ -46,9 +45,9 @@ class CudaSparseEngine(CudaStencilEngine):
     All that is done without H is as for a lattice.
     """
 
-    def __init__(self, geometry: SparseGeometry) -> None:
-        super().__init__(geometry)
-        self._packing = geometry.packing
+    def __init__(self, layout: SparseLayout) -> None:
+        super().__init__(layout)
+        self._packing = layout.packing
         self._terms: dict[Operator, list[DeviceArray]] = {}
 
     def close(self) -> None:
@@ -57,23 +56,23 @@ class CudaSparseEngine(CudaStencilEngine):
 
     def _build(self, realisation: Realisation, copy: int) -> None:
         before = self._realisations.get(copy)
-        if not before or bonds_of(realisation) != bonds_of(before):
+        if not before or realisation.bond_key() != before.bond_key():
             self._terms.clear()
             self._on_card.forget_launches()
         self._realisations[copy] = realisation
-        geometry, packing = self._geometry, self._packing
+        layout, packing = self._layout, self._packing
         card, arrays = self._on_card.card, self._on_card.arrays
         with_halos = range(self.strip.start - self.halo, self.strip.stop + self.halo)
         for local, rows in packing.pieces(with_halos):
             if rows is None:
                 continue
-            line = geometry.stored(local).start * geometry.components
+            line = layout.stored(local).start * layout.components
             words = packing.bits(realisation.present(rows))
             with_margins = np.pad(words, ((0, 0), (0, 0), (1, 2)))
-            card.upload(with_margins, arrays["present"][line * geometry.mask_pitch :])
+            card.upload(with_margins, arrays["present"][line * layout.mask_pitch :])
             if packing.has_energies:
                 energies = packing.energies(realisation, rows)
-                card.upload(energies, arrays["tables"][line * geometry.pitch :])
+                card.upload(energies, arrays["tables"][line * layout.pitch :])
         self._terms_of(self.setup.h)
 
     def _terms_of(self, operator: Operator) -> bytes:

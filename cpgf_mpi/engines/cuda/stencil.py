@@ -11,12 +11,11 @@ from cpgf_mpi.engines.base import Engine, Pass, Portion, Vector
 from cpgf_mpi.engines.cuda import blocks
 from cpgf_mpi.engines.cuda.card import address
 from cpgf_mpi.engines.cuda.drawing import Drawing
-from cpgf_mpi.engines.cuda.geometry import Geometry
+from cpgf_mpi.engines.cuda.layout import CardLayout
 from cpgf_mpi.engines.cuda.programs import Program, packed, program
-from cpgf_mpi.engines.cuda.stencil_code import Stencil
+from cpgf_mpi.engines.cuda.stencil_code import StencilCode
 from cpgf_mpi.engines.cuda.strip import StripOnCard
 from cpgf_mpi.engines.cuda.windows import windows
-from cpgf_mpi.engines.stencil_terms import reach_of, tables_of
 from cpgf_mpi.engines.sums import Totals
 from cpgf_mpi.geometry.bipartite import Sublattice
 from cpgf_mpi.hamiltonian.operators import Operator
@@ -33,13 +32,13 @@ class CudaStencilEngine(Engine):
     Those that vary are stored as tables.
     """
 
-    def __init__(self, geometry: Geometry) -> None:
-        self._geometry = geometry
-        self._on_card = StripOnCard(geometry)
-        super().__init__(geometry.setup, geometry.strip, geometry.storage, geometry.halo)
+    def __init__(self, layout: CardLayout) -> None:
+        self._layout = layout
+        self._on_card = StripOnCard(layout)
+        super().__init__(layout.setup, layout.strip, layout.storage, layout.halo)
         self._drawings = [Drawing(self._on_card, copy) for copy in range(self.setup.copies)]
-        self._reach = reach_of(self.setup.system).rows
-        self._stencils: dict[tuple[Operator, bool | None], tuple[Stencil, bytes]] = {}
+        self._reach = self.setup.system.reach.rows
+        self._stencils: dict[tuple[Operator, bool | None], tuple[StencilCode, bytes]] = {}
         self._programs: dict[tuple[Any, ...], Program] = {}
         self._realisations: dict[int, Realisation] = {}
         self._probes: dict[int, Start] = {}
@@ -67,15 +66,15 @@ class CudaStencilEngine(Engine):
         self._drawings[copy].hamiltonian(realisation)
         self._realisations[copy] = realisation
 
-    def census(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
+    def site_counts(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
         on_card = self._on_card
         counted, sums = (on_card.shape, on_card.arrays["present"], on_card.sites(sublattice)), {}
         for member, component in enumerate(on_card.components(sublattice)):
             arguments = *counted, member, on_card.partials()
-            on_card.launch(on_card.vector_kernels, "count_bits", self._geometry.own, *arguments)
+            on_card.launch(on_card.vector_kernels, "count_bits", self._layout.own, *arguments)
             sums[component] = on_card.own_sum()
         slabs = self.setup.copies * len(self.slabs)
-        counts = np.zeros((slabs, self._geometry.components), np.int64)
+        counts = np.zeros((slabs, self._layout.components), np.int64)
         for component, found in sums.items():
             counts[:, component] = found.fetch()
         return counts
@@ -95,16 +94,16 @@ class CudaStencilEngine(Engine):
 
     def apply(self, operator: Operator, source: Vector, target: Vector) -> None:
         def launch() -> None:
-            self._launch_step(Pass(source, np.ones(1)), 0, target, self._geometry.own, operator)
+            self._launch_step(Pass(source, np.ones(1)), 0, target, self._layout.own, operator)
 
         self._on_card.repeat(("apply", operator, source, target), launch)
 
     def _sum_group(self, count: int) -> str:
-        """The one of `Geometry.sum_groups` that a pass of so many steps adds to."""
+        """The one of `CardLayout.sum_groups` that a pass of so many steps adds to."""
         return "row"
 
     def _launch_pass(self, steps: Pass, portion: Portion) -> None:
-        own, count = self._geometry.own, len(steps.gains)
+        own, count = self._layout.own, len(steps.gains)
         for window in windows(portion, own.start, own.stop, count, self._reach):
             for step in range(count):
                 self._launch_step(steps, step, steps.source.after(step + 1), window.at(step))
@@ -134,7 +133,7 @@ class CudaStencilEngine(Engine):
             rows,
             on_card.shape,
             on_card.sites(target.sublattice),
-            packed(*self.model.section, float(steps.gains[step]), kick),
+            packed(*self.geometry.section, float(steps.gains[step]), kick),
             on_card.field(source.name),
             on_card.field(target.name),
             *(on_card.arrays[name] for name in ("tables", "present", "signs")),
@@ -150,10 +149,10 @@ class CudaStencilEngine(Engine):
         weights = [float(weights[step]) for weights in steps.accumulate.values()] or [0.0]
         return packed(*fields, *weights)
 
-    def _stencil(self, operator: Operator, crosses: bool | None) -> tuple[Stencil, bytes]:
+    def _stencil(self, operator: Operator, crosses: bool | None) -> tuple[StencilCode, bytes]:
         """And its struct `TermList`, whose arrays go to the card on first use."""
         if (operator, crosses) not in self._stencils:
-            stencil, addresses = Stencil(self.setup, operator, crosses), []
+            stencil, addresses = StencilCode(self.setup, operator, crosses), []
             for name in ("starts", "terms", "weights"):
                 array = self._on_card.card.upload(getattr(stencil, name))
                 self._on_card.arrays[f"{name} {len(self._stencils)}"] = array
@@ -161,11 +160,11 @@ class CudaStencilEngine(Engine):
             self._stencils[operator, crosses] = stencil, packed(*addresses)
         return self._stencils[operator, crosses]
 
-    def _program(self, stencil: Stencil, onto: Sublattice | None, **constants: int) -> Program:
+    def _program(self, stencil: StencilCode, onto: Sublattice | None, **constants: int) -> Program:
         variant = stencil, onto, *constants.values()
         if variant not in self._programs:
             system, targets = self.setup.system, self._on_card.components(onto)
-            has_layers = self.model.section[0] > 1
+            has_layers = self.geometry.section[0] > 1
             is_chequered = onto is not None and system.sublattices and any(system.sublattices.swaps)
             cell_bytes = max(len(targets), 1) * self.setup.row_dtype.itemsize
             self._programs[variant] = program(
@@ -174,12 +173,12 @@ class CudaStencilEngine(Engine):
                 stencil.code,
                 False,
                 WRITTEN_TERMS=stencil.written_terms,
-                KINDS=len(system.bonds),
-                COMPONENTS=self._geometry.components,
-                TABLES=len(tables_of(system)),
+                KINDS=system.row_kinds,
+                COMPONENTS=self._layout.components,
+                TABLES=len(self.setup.tables),
                 HAS_LAYERS=has_layers,
-                WRAPS_X=self.model.periodic[0],
-                WRAPS_LAYERS=has_layers and self.model.periodic[1],
+                WRAPS_X=self.geometry.periodic[0],
+                WRAPS_LAYERS=has_layers and self.geometry.periodic[1],
                 TARGETS=sum(1 << target for target in targets) if stencil.written_terms else 0,
                 CHEQUERED=bool(is_chequered),
                 ROWS_AT_ONCE=max(_BYTES_AT_ONCE // cell_bytes, 1),
@@ -201,7 +200,7 @@ class CudaStencilEngine(Engine):
         realisation = self._realisations[copy]
         for rows in self.chunks(self.strip):
             values = start.values(self.setup.system, rows) * realisation.present(rows)
-            self._on_card.fill(self._geometry.stored(rows), vector, values, copy)
+            self._on_card.fill(self._layout.stored(rows), vector, values, copy)
 
     def clear(self, vector: Vector) -> None:
         self._copy(vector, vector.name, 0.0)
@@ -217,20 +216,20 @@ class CudaStencilEngine(Engine):
         def launch() -> None:
             parts = float(factor.real), float(factor.imag)
             arguments = on_card.view(target), *parts, on_card.view(source)
-            own, components = self._geometry.own, self._geometry.components
+            own, components = self._layout.own, self._layout.components
             on_card.launch(on_card.vector_kernels, "add_rows", own, components, *arguments)
 
         on_card.repeat(("add", target, factor, source), launch)
 
     def _copy(self, target: Vector, source: str, factor: float) -> None:
-        every_row = range(self._geometry.stored_rows)
+        every_row = range(self._layout.stored_rows)
         self._on_card.scale(every_row, target, factor, self._on_card.view(source))
 
     def dot(self, left: Vector, right: Vector) -> Totals:
         on_card = self._on_card
         views = on_card.view(left.name), on_card.view(right.name)
         arguments = on_card.sites(left.sublattice), *views, on_card.partials()
-        on_card.launch(on_card.vector_kernels, "dot_rows", self._geometry.own, *arguments)
+        on_card.launch(on_card.vector_kernels, "dot_rows", self._layout.own, *arguments)
         return on_card.own_sum()
 
     def keep(self, vector: Vector, block: str, entry: tuple[int, int]) -> None:
@@ -240,7 +239,7 @@ class CudaStencilEngine(Engine):
             sites = on_card.sites(vector.sublattice)
             components = self.storage.blocks[block].components
             views = blocks.entry_view(on_card, block, entry), on_card.view(vector.name)
-            own = self._geometry.own
+            own = self._layout.own
             on_card.launch(on_card.vector_kernels, "pack_sites", own, sites, components, *views)
 
         on_card.repeat(("keep", vector, block, entry), launch)
@@ -262,23 +261,23 @@ class CudaStencilEngine(Engine):
     def read(self, name: str, rows: range, out: NDArray[Any] | None = None) -> NDArray[Any]:
         if out is None:
             out = np.empty((len(rows), *self.setup.system.row_shape), self.setup.row_dtype)
-        self._on_card.download(self._on_card.view(name), self._geometry.stored(rows), out)
+        self._on_card.download(self._on_card.view(name), self._layout.stored(rows), out)
         return out
 
     def write(self, name: str, rows: range, values: NDArray[Any]) -> None:
         self._on_card.upload(
             self._on_card.view(name),
-            self._geometry.stored(rows),
-            self.model.across_seam(values, rows),
+            self._layout.stored(rows),
+            self.geometry.across_seam(values, rows),
         )
 
     def read_block(self, name: str, entry: tuple[int, int], rows: range) -> NDArray[Any]:
         out = np.empty(
-            (len(rows), self.storage.blocks[name].components, self._geometry.columns),
+            (len(rows), self.storage.blocks[name].components, self._layout.columns),
             self.setup.row_dtype,
         )
         self._on_card.download(
-            blocks.entry_view(self._on_card, name, entry), self._geometry.stored(rows), out
+            blocks.entry_view(self._on_card, name, entry), self._layout.stored(rows), out
         )
         return out
 
@@ -286,18 +285,23 @@ class CudaStencilEngine(Engine):
         self, name: str, entry: tuple[int, int], rows: range, values: NDArray[Any]
     ) -> None:
         self._on_card.upload(
-            blocks.entry_view(self._on_card, name, entry), self._geometry.stored(rows), values
+            blocks.entry_view(self._on_card, name, entry), self._layout.stored(rows), values
         )
 
     def wrap_halos(self, names: Sequence[str], depth: int) -> None:
         """Without a trip to the host."""
 
         def launch() -> None:
-            on_card, below = self._on_card, self._geometry.stored(self._halo_rows(depth)[0])
-            seam = len(self.strip), depth, int(self.model.fold > 1), int(self.model.periodic[0])
+            on_card, below = self._on_card, self._layout.stored(self._halo_rows(depth)[0])
+            seam = (
+                len(self.strip),
+                depth,
+                int(self.geometry.fold > 1),
+                int(self.geometry.periodic[0]),
+            )
             for name in names:
                 arguments = on_card.shape, on_card.field(name), *seam
                 on_card.launch(on_card.vector_kernels, "wrap_rows", below, *arguments)
 
-        if self.model.rows_wrap:
+        if self.geometry.rows_wrap:
             self._on_card.repeat(("wrap", *names, depth), launch)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.engines.base import Setup
-from cpgf_mpi.engines.stencil_terms import Term, hops_of, tables_of
+from cpgf_mpi.engines.stencil_terms import StencilTerm, hops_of
 from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.hamiltonian.system import System
 
@@ -18,7 +18,7 @@ MOST_WRITTEN_COMPONENTS = 8
 """A thread holds all the components of a cell in registers."""
 
 
-class Stencil:
+class StencilCode:
     """An operator's terms. They are in the order of their kind of row and their target.
 
     Between half vectors it has only those that cross to the other sublattice, or only the rest.
@@ -26,12 +26,12 @@ class Stencil:
 
     def __init__(self, setup: Setup, operator: Operator, crosses: bool | None = None) -> None:
         system = setup.system
-        kinds, components = len(system.bonds), system.row_shape[0]
-        merged: dict[tuple[int, int], dict[Term, complex]] = defaultdict(
+        kinds, components = system.row_kinds, system.row_shape[0]
+        merged: dict[tuple[int, int], dict[StencilTerm, complex]] = defaultdict(
             lambda: defaultdict(complex)
         )
         # Every phase is in a table, so no hop has a path.
-        for kind, target, term, weight, _ in hops_of(system, operator, tables_of(system)):
+        for kind, target, term, weight, _ in hops_of(system, operator, setup.tables):
             if crosses is None or crosses == _crosses(system, target, term):
                 merged[kind % kinds, target][term] += weight
         self._groups = {
@@ -74,13 +74,13 @@ class Stencil:
         return "\n".join([*lines, "  return sum;", "}", ""])
 
 
-def _crosses(system: System, target: int, term: Term) -> bool:
+def _crosses(system: System, target: int, term: StencilTerm) -> bool:
     halves = system.sublattices
     assert halves
     swaps = np.dot(halves.swaps, (term.x, term.layer, term.row))
     return bool((halves.first[target] + halves.first[term.plane] + swaps) % 2)
 
 
-def _members(term: Term, weight: complex) -> list[int]:
+def _members(term: StencilTerm, weight: complex) -> list[int]:
     """Of the struct `Term`."""
     return [int(member) for member in (*term, weight.real != 0, weight.imag != 0)]

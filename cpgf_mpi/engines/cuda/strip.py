@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.engines.cuda.card import Card, DeviceArray, Launch, address
-from cpgf_mpi.engines.cuda.geometry import (
-    Geometry,
+from cpgf_mpi.engines.cuda.layout import (
+    CardLayout,
     SumGroup,
     blocks_abreast,
     segments_of,
@@ -34,24 +34,21 @@ _KEPT_RECORDINGS = 1 << 14
 class StripOnCard:
     """All rows here are stored rows. A *view* is the struct `View` of `vectors.cu`."""
 
-    def __init__(self, geometry: Geometry) -> None:
-        self.geometry = geometry
+    def __init__(self, layout: CardLayout) -> None:
+        self.layout = layout
         self.card = Card()
-        self.arrays = {name: self.card.zeros(*array) for name, array in geometry.arrays.items()}
-        self.vector_kernels = program("vectors.cu", geometry.setup)
-        self.shape = packed(
-            geometry.components, geometry.columns, geometry.pitch, geometry.mask_pitch
-        )
-        for name, group in geometry.sum_groups.items():
+        self.arrays = {name: self.card.zeros(*array) for name, array in layout.arrays.items()}
+        self.vector_kernels = program("vectors.cu", layout.setup)
+        self.shape = packed(layout.components, layout.columns, layout.pitch, layout.mask_pitch)
+        for name, group in layout.sum_groups.items():
             self.card.upload(np.array(group.bounds, np.int64), self.arrays[f"{name} bounds"])
         self.ledger = Ledger(self.card, self.arrays["ledger"])
         self._in_slabs = {
-            name: _SlabSums(group, geometry.setup.slabs)
-            for name, group in geometry.sum_groups.items()
+            name: _SlabSums(group, layout.setup.slabs) for name, group in layout.sum_groups.items()
         }
         self._recordings: dict[Hashable, list[Launch]] = {}
         self._sites: dict[Sublattice | None, bytes] = {}
-        region = functools.partial(_region, geometry, address(self.arrays["row bounds"]))
+        region = functools.partial(_region, layout, address(self.arrays["row bounds"]))
         self._region = functools.lru_cache(maxsize=_KEPT_REGIONS)(region)
 
     def close(self) -> None:
@@ -83,28 +80,28 @@ class StripOnCard:
     def of_copy(self, name: str, copy: int) -> DeviceArray:
         """One of the arrays that have stored rows, from the start of a copy on."""
         array = self.arrays[name]
-        return array[copy * array.size // self.geometry.setup.copies :]
+        return array[copy * array.size // self.layout.setup.copies :]
 
     def components(self, sublattice: Sublattice | None) -> list[int]:
         """Those that are on a sublattice in any cell; or without one, all."""
         if sublattice is None:
-            return list(range(self.geometry.components))
-        assert self.geometry.setup.system.sublattices
-        return self.geometry.setup.system.sublattices.components(sublattice)
+            return list(range(self.layout.components))
+        assert self.layout.setup.system.sublattices
+        return self.layout.setup.system.sublattices.components(sublattice)
 
     def sites(self, sublattice: Sublattice | None) -> bytes:
         """The struct `Sites`. Its members go to the card on first use."""
         if sublattice not in self._sites:
-            geometry, system = self.geometry, self.geometry.setup.system
+            layout, system = self.layout, self.layout.setup.system
             members = [(component, 0) for component in self.components(sublattice)]
             swaps, place = (0, 0, 0), 0
             if sublattice is not None and (halves := system.sublattices):
                 members = [(one, halves.first[one] ^ sublattice) for one, _ in members]
                 swaps, place = halves.swaps, 1 + sublattice
-            room = self.arrays["members"][place * geometry.components * 2 :]
+            room = self.arrays["members"][place * layout.components * 2 :]
             self.card.upload(np.array(members, np.int64), room)
             self._sites[sublattice] = packed(
-                address(room), len(members), *swaps, system.model.section[1], geometry.row_shift
+                address(room), len(members), *swaps, system.geometry.section[1], layout.row_shift
             )
         return self._sites[sublattice]
 
@@ -123,16 +120,16 @@ class StripOnCard:
         """
         if not rows:
             return
-        region, blocks_a_copy = self._region(rows, columns or self.geometry.columns)
-        blocks = *blocks_a_copy, copies or self.geometry.setup.copies
+        region, blocks_a_copy = self._region(rows, columns or self.layout.columns)
+        blocks = *blocks_a_copy, copies or self.layout.setup.copies
         self.card.launch(kernels, name, blocks, THREADS, region, *arguments)
 
     # ---- Copies
 
     def view(self, name: str, row_shift: int = 0) -> bytes:
         """Of a field, in which row r is the field's row r + `row_shift`."""
-        pitch = self.geometry.pitch
-        row_stride = self.geometry.components * pitch
+        pitch = self.layout.pitch
+        row_stride = self.layout.components * pitch
         offset = row_shift * row_stride
         return packed(address(self.field(name)), offset, row_stride, pitch, _ONE_CHUNK, 0)
 
@@ -148,36 +145,36 @@ class StripOnCard:
     def fill(self, rows: range, target: Vector, values: NDArray[Any], copy: int) -> None:
         """target ← the same sites of `values`, which are in row format, in one copy."""
         sites = self.sites(target.sublattice)
-        view = self.view(target.name, copy * self.geometry.copy_rows)
+        view = self.view(target.name, copy * self.layout.copy_rows)
         for some, staged in self._stage(rows, values):
             arguments = sites, view, 1.0, staged
             self.launch(self.vector_kernels, "scale_sites", some, *arguments, copies=1)
 
     def download(self, source: bytes, rows: range, out: NDArray[Any]) -> None:
         """Rows of a view into the contiguous `out`, which is in row format."""
-        assert self.geometry.setup.copies == 1
-        for first in range(0, len(rows), self.geometry.staging_rows):
-            some = slice(first, first + self.geometry.staging_rows)
+        assert self.layout.setup.copies == 1
+        for first in range(0, len(rows), self.layout.staging_rows):
+            some = slice(first, first + self.layout.staging_rows)
             self.copy(rows[some], out.shape[1], self._staged(rows[some], out.shape[1]), source)
             self.card.download(self.arrays["staging"][: out[some].size], out[some])
 
     def upload(self, target: bytes, rows: range, values: NDArray[Any]) -> None:
         """The reverse of `download`."""
-        assert self.geometry.setup.copies == 1
+        assert self.layout.setup.copies == 1
         for some, staged in self._stage(rows, values):
             self.copy(some, values.shape[1], target, staged)
 
     def _stage(self, rows: range, values: NDArray[Any]) -> Iterator[tuple[range, bytes]]:
         """Send rows to the card a few at a time, and give a view that lasts until the next few."""
-        values = np.ascontiguousarray(values, self.geometry.setup.row_dtype)
-        for first in range(0, len(rows), self.geometry.staging_rows):
-            some = slice(first, first + self.geometry.staging_rows)
+        values = np.ascontiguousarray(values, self.layout.setup.row_dtype)
+        for first in range(0, len(rows), self.layout.staging_rows):
+            some = slice(first, first + self.layout.staging_rows)
             self.card.upload(values[some], self.arrays["staging"])
             yield rows[some], self._staged(rows[some], values.shape[1])
 
     def _staged(self, rows: range, components: int) -> bytes:
         """A view of the staging array as these rows, without padding."""
-        columns = self.geometry.columns
+        columns = self.layout.columns
         row_stride = components * columns
         return packed(
             address(self.arrays["staging"]),
@@ -193,11 +190,11 @@ class StripOnCard:
     def partials(self, step: int = 0, name: str = "row") -> DeviceArray:
         """Where a kernel leaves the sums of one step, in one of `geometry.sum_groups`."""
         partials = self.arrays[f"{name} partials"]
-        return partials[step * partials.size // self.geometry.sum_groups[name].steps :]
+        return partials[step * partials.size // self.layout.sum_groups[name].steps :]
 
     def own_sums(self, steps: int, name: str = "row") -> Deferred:
         """Take those sums over the strip's own rows, with shape (copies · slabs, steps, 2)."""
-        group, in_slabs = self.geometry.sum_groups[name], self._in_slabs[name]
+        group, in_slabs = self.layout.sum_groups[name], self._in_slabs[name]
         pairs = steps * group.segments * group.copies
         first, fetch = self.ledger.reserve(2 * pairs, in_slabs)
         arguments = self.arrays[f"{name} partials"], group.warps, self.ledger.array, first
@@ -230,9 +227,9 @@ class _SlabSums:
 
 
 def _region(
-    geometry: Geometry, bounds: int, rows: range, columns: int
+    layout: CardLayout, bounds: int, rows: range, columns: int
 ) -> tuple[bytes, tuple[int, int]]:
     """The struct `Region`, with its `bounds` at this address, and the blocks that cover it."""
-    segments = segments_of(geometry.bounds, rows)
+    segments = segments_of(layout.bounds, rows)
     cells = segments.start, rows.start, rows.stop, columns, threads_abreast(columns)
-    return packed(bounds, *cells, geometry.copy_rows), (blocks_abreast(columns), len(segments))
+    return packed(bounds, *cells, layout.copy_rows), (blocks_abreast(columns), len(segments))

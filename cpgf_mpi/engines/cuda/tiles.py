@@ -11,17 +11,16 @@ import numpy as np
 
 from cpgf_mpi.engines.base import Pass, Portion
 from cpgf_mpi.engines.cuda.card import address
-from cpgf_mpi.engines.cuda.geometry import MOST_SEGMENTS, Geometry, SumGroup, segments_of
+from cpgf_mpi.engines.cuda.layout import MOST_SEGMENTS, CardLayout, SumGroup, segments_of
 from cpgf_mpi.engines.cuda.programs import THREADS, WARP, Program, packed, padded, program
 from cpgf_mpi.engines.cuda.stencil import CudaStencilEngine
-from cpgf_mpi.engines.cuda.stencil_code import Stencil
+from cpgf_mpi.engines.cuda.stencil_code import StencilCode
 from cpgf_mpi.engines.cuda.tiling import Tiling
 from cpgf_mpi.engines.cuda.windows import Window, windows
-from cpgf_mpi.engines.stencil_terms import tables_of
 
 
 @dataclass(frozen=True)
-class TiledGeometry(Geometry):
+class TiledLayout(CardLayout):
     """Adds the tiles, and the segments in which they keep their sums."""
 
     tiling: Tiling
@@ -54,17 +53,17 @@ class TiledGeometry(Geometry):
 class CudaTiledEngine(CudaStencilEngine):
     """A pass is one trip through memory, or several if it is deeper than a tile allows."""
 
-    _geometry: TiledGeometry
+    _layout: TiledLayout
 
-    def __init__(self, geometry: TiledGeometry) -> None:
-        super().__init__(geometry)
-        self._tiling = geometry.tiling
+    def __init__(self, layout: TiledLayout) -> None:
+        super().__init__(layout)
+        self._tiling = layout.tiling
 
     def _sum_group(self, count: int) -> str:
         return "tile" if count > 1 else "row"
 
     def _launch_pass(self, steps: Pass, portion: Portion) -> None:
-        own, count = self._geometry.own, len(steps.gains)
+        own, count = self._layout.own, len(steps.gains)
         if count == 1:
             super()._launch_pass(steps, portion)
             return
@@ -74,12 +73,12 @@ class CudaTiledEngine(CudaStencilEngine):
 
     def _launch_trip(self, steps: Pass, trip: range, window: Window) -> None:
         """Some steps of a pass, on the rows of its window."""
-        on_card, geometry, tiling = self._on_card, self._geometry, self._tiling
+        on_card, layout, tiling = self._on_card, self._layout, self._tiling
         first, last = window.at(trip[0]), window.at(trip[-1])
         rows = range(min(first.start, last.start), max(first.stop, last.stop))
         if not rows:
             return
-        segments = segments_of(geometry.tile_bounds, rows)
+        segments = segments_of(layout.tile_bounds, rows)
         stencil, _ = self._stencil(self.setup.h, None if steps.source.sublattice is None else True)
         kernels = self._tile_program(stencil, steps)
         lattice, described = self._lattice(steps, trip), self._described(steps, trip, window)
@@ -87,10 +86,10 @@ class CudaTiledEngine(CudaStencilEngine):
             on_card.card.launch(
                 kernels,
                 "advance_tiles",
-                (geometry.tiles_abreast, len(segments)),
+                (layout.tiles_abreast, len(segments)),
                 THREADS,
                 on_card.arrays["tile bounds"],
-                len(geometry.tile_bounds) - 1,
+                len(layout.tile_bounds) - 1,
                 segments.start,
                 _integers(*tiling.down, grows_down),
                 _integers(*tiling.across, grows_across),
@@ -106,7 +105,7 @@ class CudaTiledEngine(CudaStencilEngine):
         on_card, source = self._on_card, steps.source.after(trip.start)
         fields = [on_card.field(vector.name) for vector in (source, source.partner)]
         others = [on_card.arrays[name] for name in ("tables", "present", "signs")]
-        return packed(*map(address, fields + others), self._geometry.row_shift)
+        return packed(*map(address, fields + others), self._layout.row_shift)
 
     def _described(self, steps: Pass, trip: range, window: Window) -> bytes:
         """The struct `Trip`."""
@@ -120,7 +119,7 @@ class CudaTiledEngine(CudaStencilEngine):
         course = _integers(*moved, len(trip), target.sublattice or 0)
         return course + packed(*accumulators) + padded(numbers)
 
-    def _tile_program(self, stencil: Stencil, steps: Pass) -> Program:
+    def _tile_program(self, stencil: StencilCode, steps: Pass) -> Program:
         is_halved, is_kicked = steps.source.sublattice is not None, steps.kicks is not None
         variant = "tiles", is_halved, is_kicked, len(steps.accumulate)
         if variant not in self._programs:
@@ -132,9 +131,9 @@ class CudaTiledEngine(CudaStencilEngine):
                 self.setup,
                 stencil.code,
                 WRITTEN_TERMS=stencil.written_terms,
-                KINDS=len(system.bonds),
-                COMPONENTS=self._geometry.components,
-                TABLES=len(tables_of(system)),
+                KINDS=system.row_kinds,
+                COMPONENTS=self._layout.components,
+                TABLES=len(self.setup.tables),
                 WIDTH=self._tiling.width,
                 HEIGHT=self._tiling.height,
                 STEPS=self._tiling.steps,

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpgf_mpi.engines.base import Setup, Storage
-from cpgf_mpi.engines.cuda.stencil_code import MOST_WRITTEN_COMPONENTS, Stencil
-from cpgf_mpi.engines.stencil_terms import reach_of, tables_of
+from cpgf_mpi.engines.cuda.stencil_code import MOST_WRITTEN_COMPONENTS, StencilCode
 
 MOST_STEPS = 8
 """In a trip. By then shared memory is slower than the traffic that is left."""
@@ -71,11 +70,11 @@ class Tiling(NamedTuple):
 
 def best_tiling(setup: Setup, storage: Storage) -> Tiling | None:
     """That which moves the fewest bytes in a full pass, if any is worth while."""
-    model = setup.system.model
+    geometry = setup.system.geometry
     components, columns = setup.system.row_shape
-    if not model.is_stencil or model.section[0] > 1 or setup.copies > 1:
+    if geometry.section[0] > 1 or setup.copies > 1:
         return None
-    if components > MOST_WRITTEN_COMPONENTS or max(model.rows, columns) > _LONGEST_SIDE:
+    if components > MOST_WRITTEN_COMPONENTS or max(geometry.rows, columns) > _LONGEST_SIDE:
         return None
     tilings = [
         tiling
@@ -96,20 +95,20 @@ def step_bytes(setup: Setup, storage: Storage) -> float:
     if storage.exchanged == 1 and system.sublattices:
         # On a chessboard the two halves share every sector.
         fields = 2.0 if any(system.sublattices.swaps) else 1.5
-    tables = len(tables_of(system)) * np.dtype(setup.dtype).itemsize
+    tables = len(setup.tables) * np.dtype(setup.dtype).itemsize
     return fields * system.row_shape[0] * setup.row_dtype.itemsize + tables
 
 
 def _tiling(setup: Setup, storage: Storage, width: int, steps: int) -> Tiling | None:
-    system, reach = setup.system, reach_of(setup.system)
+    system, reach = setup.system, setup.system.reach
     components, columns = system.row_shape
     # The bytes of each number that a tile holds of a cell.
     values = [setup.row_dtype.itemsize] * components * (1 if storage.exchanged == 1 else 2)
-    tables = [np.dtype(setup.dtype).itemsize] * len(tables_of(system))
+    tables = [np.dtype(setup.dtype).itemsize] * len(setup.tables)
     masks = 1 + storage.needs_signs
     height = _SHARED_BYTES // (width * (sum(values + tables) + masks))
 
-    ring = columns if system.model.periodic[0] else columns + reach.columns
+    ring = columns if system.geometry.periodic[0] else columns + reach.columns
     across = cover(ring, True, width, steps, reach.columns)
     down = cover(1, False, height, steps, reach.rows)
     if not (across and down):
@@ -127,7 +126,7 @@ def _tiling(setup: Setup, storage: Storage, width: int, steps: int) -> Tiling | 
 
 def _fits_in_arguments(setup: Setup, storage: Storage, steps: int) -> bool:
     """The weights of the terms, and each step's gain, kick and weights of accumulators."""
-    stencil, number = Stencil(setup, setup.h), np.dtype(setup.dtype).itemsize
+    stencil, number = StencilCode(setup, setup.h), np.dtype(setup.dtype).itemsize
     accumulators = max(storage.busiest - storage.exchanged, 1)
     varying = len(stencil.written_weights) + 8 * accumulators + (2 + accumulators) * steps * number
     return stencil.written_terms > 0 and varying <= _ARGUMENT_BYTES

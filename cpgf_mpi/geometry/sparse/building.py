@@ -12,15 +12,12 @@ from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.base.schema import Refusal
 from cpgf_mpi.geometry.sparse.cell import SLICE, Cell, InMemory, Summary
 from cpgf_mpi.geometry.sparse.filled import filled_volume, hull_volume
-from cpgf_mpi.geometry.sparse.given import (
-    Bonds,
-    checked_geometry,
-    checked_hamiltonian,
-    narrow_shifts,
-)
+from cpgf_mpi.geometry.sparse.given import checked_geometry, checked_hamiltonian, narrow_shifts
+from cpgf_mpi.geometry.sparse.loops import loop_parities
 from cpgf_mpi.geometry.sparse.rows import Rows, cut_into_rows
-from cpgf_mpi.geometry.sparse.sites import Sites, find_sites
+from cpgf_mpi.geometry.sparse.site_groups import SiteGroups, find_sites
 from cpgf_mpi.geometry.sparse.spectrum import edges_of
+from cpgf_mpi.lattices.hoppings import Hoppings
 
 _FLAT = 1e-6
 """In nm. Orbitals that spread less than this along a direction do not extend along it."""
@@ -53,13 +50,17 @@ def build_cell(
     *,
     orbitals: Any = None,
     sites: Any = None,
+    spins: Any = None,
     dimensions: int | None = None,
     volume: float | None = None,
 ) -> Cell:
     """The arguments are those of `Structure`."""
     points, box = checked_geometry(positions, vectors)
     onsite, bonds = checked_hamiltonian(hamiltonian, points, box)
-    found = find_sites(points, orbitals, sites)
+    found = find_sites(points, orbitals, sites, spins)
+    if found.spins and spin_degeneracy % 2 == 0:
+        why = "counts the spin again, which the orbitals declare; give 1"
+        raise Refusal("spin_degeneracy", spin_degeneracy, why)
     _fold_into_box(points, box, bonds, found)
     sides = _sides(points, box, dimensions, bonds)
     measure, filled = hull_volume(points, sides, len(box)), None
@@ -88,7 +89,9 @@ def build_cell(
     }
     summary = Summary(
         **defining,
-        digest=_digest(defining, arrays),
+        spins=found.spins,
+        loop_parities=loop_parities(bonds),
+        digest=_digest(defining | _spins_beyond_names(found), arrays),
         orbitals=len(points),
         bonds=len(bonds),
         padded_bonds=_padded_bonds(arrays),
@@ -103,7 +106,7 @@ def build_cell(
         columns=rows.columns,
         row_reach=row_reach,
         row_spreads=_row_spreads(points, sides, side, rows, found),
-        cell_reach=np.abs(bonds.shift).max(axis=0, initial=0).tolist(),
+        cell_reach=np.abs(bonds.cell).max(axis=0, initial=0).tolist(),
         furthest_bond=furthest,
         stray_bond=_stray_bond(bonds, points, box, lengths.usual, sides),
         bond_extents=lengths.extents.tolist(),
@@ -115,7 +118,7 @@ def build_cell(
     return Cell(summary, InMemory(arrays))
 
 
-def _fold_into_box(points: Floats, box: Floats, bonds: Bonds, sites: Sites) -> None:
+def _fold_into_box(points: Floats, box: Floats, bonds: Hoppings, sites: SiteGroups) -> None:
     """Move the sites that are more than a whole box beyond the lowest, in place."""
     if not len(box):
         return
@@ -124,10 +127,10 @@ def _fold_into_box(points: Floats, box: Floats, bonds: Bonds, sites: Sites) -> N
     if boxes.any():
         moved = narrow_shifts(boxes)[sites.site].astype(np.int16)
         points -= moved @ box
-        bonds.shift[:] = narrow_shifts(bonds.shift + moved[bonds.end] - moved[bonds.start])
+        bonds.cell[:] = narrow_shifts(bonds.cell + moved[bonds.end] - moved[bonds.start])
 
 
-def _sides(points: Floats, box: Floats, dimensions: int | None, bonds: Bonds) -> Floats:
+def _sides(points: Floats, box: Floats, dimensions: int | None, bonds: Hoppings) -> Floats:
     """The box, and the open sides that count."""
     if dimensions is not None and dimensions < len(box):
         why = f"is fewer than the {len(box)} periodic directions of vectors; remove it"
@@ -172,7 +175,7 @@ def _open_directions(points: Floats, box: Floats) -> Floats:
     return np.array(directions).reshape(-1, 3)
 
 
-def _measure(bonds: Bonds, points: Floats, box: Floats, sides: Floats) -> _Lengths:
+def _measure(bonds: Hoppings, points: Floats, box: Floats, sides: Floats) -> _Lengths:
     to_fractions = np.linalg.pinv(sides).T
     longest, total, extents = np.zeros(len(sides)), np.zeros(len(sides)), np.zeros(3)
     speeds, drifts = np.zeros((len(sides), len(points))), np.zeros(len(points))
@@ -220,20 +223,20 @@ def _rounded(numbers: Any) -> Floats:
 
 
 def _row_reach(
-    bonds: Bonds, points: Floats, box: Floats, row: Indices, side: int, rows: int
+    bonds: Hoppings, points: Floats, box: Floats, row: Indices, side: int, rows: int
 ) -> tuple[int, tuple[int, int, float]]:
     """The most rows that a bond crosses, and the orbitals and the length of that bond."""
     if not len(bonds):
         return 0, (0, 0, 0.0)
     steps = row[bonds.end] - row[bonds.start]
     if side < len(box):
-        steps += bonds.shift[:, side] * np.int64(rows)
+        steps += bonds.cell[:, side] * np.int64(rows)
     bond = int(steps.argmax())
     return int(steps[bond]), _described(bonds, bond, points, box)
 
 
 def _row_spreads(
-    points: Floats, sides: Floats, side: int, rows: Rows, sites: Sites
+    points: Floats, sides: Floats, side: int, rows: Rows, sites: SiteGroups
 ) -> tuple[float, ...]:
     places = points @ np.linalg.pinv(sides)
     places[:, side] = places[:, side] * rows.count - rows.row[sites.site]
@@ -241,7 +244,7 @@ def _row_spreads(
 
 
 def _stray_bond(
-    bonds: Bonds, points: Floats, box: Floats, usual: Floats, sides: Floats
+    bonds: Hoppings, points: Floats, box: Floats, usual: Floats, sides: Floats
 ) -> tuple[int, int, float] | None:
     """One that spans most of an open side, along which the `usual` bonds are far shorter."""
     to_fractions = np.linalg.pinv(sides)
@@ -255,14 +258,14 @@ def _stray_bond(
     return None
 
 
-def _described(bonds: Bonds, bond: int, points: Floats, box: Floats) -> tuple[int, int, float]:
+def _described(bonds: Hoppings, bond: int, points: Floats, box: Floats) -> tuple[int, int, float]:
     start, end = int(bonds.start[bond]), int(bonds.end[bond])
-    length = np.linalg.norm(points[end] - points[start] + bonds.shift[bond] @ box)
+    length = np.linalg.norm(points[end] - points[start] + bonds.cell[bond] @ box)
     return start, end, float(length)
 
 
 def _in_row_format(
-    points: Floats, onsite: Floats, bonds: Bonds, sites: Sites, rows: Rows
+    points: Floats, onsite: Floats, bonds: Hoppings, sites: SiteGroups, rows: Rows
 ) -> dict[str, NDArray[Any]]:
     shape = (rows.count, len(sites.names), rows.columns)
     place = (rows.row[sites.site], sites.component, rows.column[sites.site])
@@ -289,7 +292,7 @@ def _in_row_format(
     order = np.argsort(start, kind="stable")
     arrays["start"] = start[order]
     arrays["end"] = slot[bonds.end[order]]
-    arrays["shift"] = bonds.shift[order]
+    arrays["shift"] = bonds.cell[order]
     arrays["value"] = bonds.value[order]
     first_slots = np.arange(rows.count + 1, dtype=whole) * math.prod(shape[1:])
     arrays["first_bond"] = np.searchsorted(arrays["start"], first_slots)
@@ -303,6 +306,13 @@ def _padded_bonds(arrays: dict[str, NDArray[Any]]) -> float:
     counts = np.bincount(arrays["start"], minlength=math.prod(shape)).reshape(shape)
     widths = np.maximum.reduceat(counts, np.arange(0, shape[2], SLICE), axis=2)
     return float(widths.mean(axis=(1, 2)).max())
+
+
+def _spins_beyond_names(sites: SiteGroups) -> dict[str, Any]:
+    """The spins belong in the digest, unless the names end in them and so tell them already."""
+    pairs = zip(sites.names, sites.spins, strict=False)
+    are_told = all(name.endswith(f"_{spin}") for (name, _), spin in pairs)
+    return {} if are_told else {"spins": sites.spins}
 
 
 def _digest(defining: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> str:

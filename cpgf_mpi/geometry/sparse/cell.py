@@ -17,6 +17,7 @@ from pydantic import Field
 
 from cpgf_mpi.base.schema import Count, Table
 from cpgf_mpi.geometry.sparse.filled import filled_volume, hull_volume
+from cpgf_mpi.lattices.lattice import Spin
 
 OF_SLOTS = ("index", "position", "onsite")
 """The arrays that are in row format."""
@@ -40,6 +41,10 @@ class Summary(Table):
     spin_degeneracy: Count
     components: Annotated[tuple[tuple[str, str], ...], Field(min_length=1)]
     """The name of each, and that of its kind of site."""
+    spins: tuple[Spin | None, ...] = ()
+    """The spin of each component, if any declares one."""
+    loop_parities: tuple[int, ...] | None = None
+    """What `loops.loop_parities` has found. Format 1 lacks it."""
     is_complex: bool
     has_onsite: bool
 

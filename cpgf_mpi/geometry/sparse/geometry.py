@@ -1,184 +1,274 @@
-"""The bonds of a repeated cell, and what else a job asks of its Hamiltonian.
-
-Nothing is stored for a copy: the bonds of any rows are made from the cell's when they are wanted.
-"""
+"""The geometry of a structure, whose bonds are listed one by one."""
 
 import functools
+import itertools
 import math
-import os
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cpgf_mpi.base.arrays import Floats, Indices
-from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import Refusal
-from cpgf_mpi.geometry.base import Bond
-from cpgf_mpi.geometry.sparse.file import save_cell
+from cpgf_mpi.base.arrays import Flags, Floats, Indices
+from cpgf_mpi.geometry.base import CleanLevel
+from cpgf_mpi.geometry.bonds import Bond, Bonds, Element, Shift, Stencil
+from cpgf_mpi.geometry.landscape import Landscape
+from cpgf_mpi.geometry.outline import MOST_SLICES, MOST_VISITED, Outline, Slicing
+from cpgf_mpi.geometry.points import Points
+from cpgf_mpi.geometry.sites import HERE, Sites
+from cpgf_mpi.geometry.sparse.cell import OF_BONDS
+from cpgf_mpi.geometry.sparse.given import MAX_LENGTH
+from cpgf_mpi.geometry.sparse.listed_bonds import ListedBonds
+from cpgf_mpi.geometry.sparse.loops import allows_sublattices
+from cpgf_mpi.geometry.sparse.ranges import remembered, structure_range
 from cpgf_mpi.geometry.sparse.tiling import Tiling
+from cpgf_mpi.geometry.sparse.view import StructureView
+from cpgf_mpi.geometry.view import View
+from cpgf_mpi.lattices.bands import BlochHamiltonian
+from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import Lattice, Orbital
+from cpgf_mpi.profiles.boxes import Measure
+from cpgf_mpi.profiles.intervals import Interval
 
 _BONDS_AT_ONCE = 1 << 19
+_SLICES_A_BOND = 8
 
 
-class Links(NamedTuple):
-    """The bonds that start in some rows. Each is <start| H |end> = value, in eV."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SparseGeometry(Tiling):
+    """Its stencil has only what a constant term has added within its sites."""
 
-    start: Indices
-    """Slots, counted from the first of these rows."""
-    row_step: Indices
-    """From the start's row to the end's, by the shorter way round."""
-    end: Indices
-    """Slots, counted within their own row."""
-    value: NDArray[Any]
-    vector: Floats
-    """From start to end in nm, with shape (3, bonds). Empty unless it was asked for."""
-    crossings: Indices
-    """How often each crosses the seam of each axis, with shape (axes, bonds). Likewise."""
+    within_sites: BlochHamiltonian | None = None
+    """That term, between the components."""
 
+    def plus(self, term: BlochHamiltonian) -> Self:
+        """The same sample with a constant term within its sites. The two share `surveyed`."""
+        return replace(self, within_sites=term)
 
-class _Span(NamedTuple):
-    """Some of the cell's rows, in one of its copies along the rows."""
-
-    copy: int
-    cell_rows: range
-    rows: range
-
-
-class SparseGrid(Tiling):
-    """What `Structure` and the large presets share."""
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it to an HDF5 file, which a job file names as [model] structure = "sample.h5".
-
-        Keys such as `cells` are stored too, and the job may replace them.
-
-        Example:
-            structure.save("sample.h5")
-        """
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"a structure is saved to a path, not a {type(path).__name__}")
-        shared = set(SparseGrid.model_fields)
-        keys = self.model_dump(mode="json", include=shared, exclude_defaults=True)
-        save_cell(self.cell, keys, Path(path))
+    @functools.cached_property
+    def unit_cell(self) -> Lattice:
+        summary = self.summary
+        energies = self.within_sites.onsite.tolist() if self.within_sites else itertools.repeat(0.0)
+        columns = summary.components, summary.spins or itertools.repeat(None), energies
+        orbitals = tuple(
+            Orbital.model_construct(name=name, position=(0.0,), site=site, spin=spin, onsite=energy)
+            for (name, site), spin, energy in zip(*columns, strict=False)
+        )
+        return Lattice.model_construct(
+            vectors=summary.sides, spin_degeneracy=summary.spin_degeneracy, orbitals=orbitals
+        )
 
     # ---- Bonds
 
+    @functools.cached_property
+    def stencil(self) -> Stencil:
+        if not self.within_sites:
+            return ((),)
+        hoppings, home = self.within_sites.hoppings, (0,) * len(self.grid)
+        columns = hoppings.start.tolist(), hoppings.end.tolist(), hoppings.value.tolist()
+        triples = zip(*columns, strict=True)
+        return (tuple(Bond(start, end, home, value, HERE) for start, end, value in triples),)
+
     def pieces(self, rows: range) -> Iterator[range]:
-        """`rows` in pieces whose `links` are small."""
-        in_a_row = self.summary.bonds * math.prod(self._copies) / self._all_rows
+        in_a_row = self.summary.bonds * math.prod(self.copies) / self._all_rows
         size = max(int(_BONDS_AT_ONCE / max(in_a_row, math.prod(self.row_shape))), 1)
         return (rows[at : at + size] for at in range(0, len(rows), size))
 
-    def first_alike(self, rows: Indices) -> Indices:
-        """For each row, the first whose bonds are the same, with their ends counted from itself."""
-        if self.field:
-            return rows
-        edge = 0 if self.rows_wrap else self.row_reach
-        is_inner = (edge <= rows) & (rows < self.rows - edge)
-        return np.where(is_inner, edge + (rows - edge) % self._rows_a_copy, rows)
-
     @property
-    def unlike_rows(self) -> int:
-        """At most so many rows differ in their bonds."""
-        if self.field:
-            return self.rows
-        return min(self._rows_a_copy + (0 if self.rows_wrap else 2 * self.row_reach), self.rows)
+    def has_listed_bonds(self) -> bool:
+        return True
 
-    def _spans(self, rows: range) -> Iterator[_Span]:
-        each = self._rows_a_copy
+    def listed_bonds(self, rows: range, elements: Sequence[Element] = ()) -> Iterator[Bonds]:
+        on_bonds = [element for element in elements if not element.shift]
+        to_cells = self._between_sites(elements)
+        each = self.rows_a_copy
         for copy in range(rows.start // each, -(-rows.stop // each)):
             first, stop = max(rows.start - copy * each, 0), min(rows.stop - copy * each, each)
-            cell_rows = range(first * self._stacked, stop * self._stacked)
-            yield _Span(copy, cell_rows, range(copy * each + first, copy * each + stop))
+            span = range(copy * each + first, copy * each + stop)
+            cell_rows = range(first * self.stacked, stop * self.stacked)
+            if not elements:
+                yield ListedBonds(self, span, self._own_bonds(cell_rows))
+            if on_bonds:
+                yield ListedBonds(self, span, self._own_bonds(cell_rows)).joining(on_bonds)
+            if to_cells:
+                is_here = np.isin(to_cells.start // self._slots_a_cell_row, cell_rows)
+                yield ListedBonds(self, span, to_cells.where(is_here))
 
-    def links(self, rows: range, with_geometry: bool) -> Links:
-        """Those that start in some rows, without a field."""
-        parts = [self._links_of(span, rows.start, with_geometry) for span in self._spans(rows)]
-        if len(parts) == 1:
-            return parts[0]
-        return Links(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+    @property
+    def _slots_a_cell_row(self) -> int:
+        return self.component_count * self.summary.columns
 
-    def _links_of(self, span: _Span, first_row: int, with_geometry: bool) -> Links:
-        """The arrays here have the shape (bonds of the cell, cells abreast), or broadcast to it."""
-        read = functools.partial(self.cell.source.rows, rows=span.cell_rows)
-        starts, ends, shifts, values = map(read, ("start", "end", "shift", "value"))
-        start_row, start = self._row_and_slot(starts)
-        end_row, end = self._row_and_slot(ends)
-        cells = self._cells_of(span.rows[:1])[0]
-        steps = [*shifts.T[:, :, None].astype(np.int64), *[np.zeros((len(starts), 1), int)] * 3]
-        reached = [cells[:, side] + steps[side] for side in range(len(self._copies))]
+    def _own_bonds(self, cell_rows: range) -> Hoppings:
+        arrays = (self.cell.source.rows(name, cell_rows) for name in OF_BONDS)
+        return Hoppings(self.summary.rows * self._slots_a_cell_row, *arrays)
 
-        row = start_row + span.copy * self._rows_a_copy
-        row_step = end_row - start_row + steps[self._row_side] * self._rows_a_copy
-        is_kept = np.ones((len(starts), len(cells)), bool)
-        if not self.rows_wrap:
-            is_kept &= (row + row_step >= 0) & (row + row_step < self.rows)
-        elif np.abs(row_step).max(initial=0) > self.row_reach:
-            row_step = (row_step + self.rows // 2) % self.rows - self.rows // 2
-        for side, is_periodic in zip(self.sides[:-1], self.periodic, strict=False):
-            if not is_periodic:
-                is_kept &= reached[side] // self._copies[side] == 0
-        kept = slice(None) if is_kept.all() else is_kept.ravel()
+    def listed_reach(self, elements: Sequence[Element] = ()) -> int:
+        reach = self.row_reach
+        if to_cells := self._between_sites(elements):
+            starts, ends = self.row_and_slot(to_cells.start)[0], self.row_and_slot(to_cells.end)[0]
+            shifts = np.pad(to_cells.cell, ((0, 0), (0, 3)))[:, [self.row_side]]
+            reach = max(reach, int(np.abs(ends - starts + shifts * self.rows_a_copy).max()))
+        return min(reach, self.rows // 2 if self.rows_wrap else self.rows - 1)
 
-        def flat(array: NDArray[Any]) -> NDArray[Any]:
-            return np.broadcast_to(array, is_kept.shape).reshape(-1)[kept]
+    # ---- The elements of operators
 
-        vector, crossings = np.empty((3, 0)), np.empty((len(self.sides), 0), np.int64)
-        if with_geometry:
-            vector = np.array([flat(part) for part in self._vectors(starts, ends, shifts)])
-            crossings = np.array([flat(reached[side] // self._copies[side]) for side in self.sides])
-        start += (row - first_row) * math.prod(self.row_shape)
-        return Links(
-            flat(start + np.arange(len(cells))),
-            flat(row_step),
-            flat(end + self._place_abreast(reached)),
-            flat(values[:, None]),
-            vector,
-            crossings,
-        )
+    def _is_within_a_site(self, start: int, end: int, shift: Shift) -> bool:
+        is_home = bool(shift) and not any(shift)
+        return is_home and self.first_of_site[start] == self.first_of_site[end]
 
-    def _row_and_slot(self, cell_slots: NDArray[Any]) -> tuple[Indices, Indices]:
-        """The row within a copy, and the slot in it for the first cell; each as a column."""
-        columns = self.summary.columns
-        row, slot = np.divmod(cell_slots[:, None], len(self.summary.components) * columns)
-        row, slot = row.astype(np.int64), slot.astype(np.int64)
-        if self._stacked > 1:
-            component, column = np.divmod(slot, columns)
-            slot = (component * self._stacked + row) * columns + column
-            row = np.zeros_like(row)
-        return row, slot * len(self._abreast)
+    def stencil_of(self, elements: Sequence[Element]) -> Stencil:
+        within = (one for one in elements if self._is_within_a_site(one.start, one.end, one.shift))
+        forward = (one for one in within if one.start <= one.end)
+        return (tuple(Bond(one.start, one.end, one.shift, one.value, HERE) for one in forward),)
 
-    def _vectors(self, starts: NDArray[Any], ends: NDArray[Any], shifts: NDArray[Any]) -> Floats:
-        """With shape (3, bonds, 1)."""
-        box = np.array(self.summary.sides)[: shifts.shape[1]]
-        vectors = self._positions_at(ends) - self._positions_at(starts) + shifts @ box
-        return np.asarray(vectors.T[:, :, None])
+    def _between_sites(self, elements: Sequence[Element]) -> Hoppings | None:
+        """The elements that lead to another site in a given cell, between slots of the cell."""
+        chosen = [one for one in elements if one.shift and not self._is_within_a_site(*one[:3])]
+        if not chosen:
+            return None
+        summary, slot_of = self.summary, np.zeros(self.component_count, np.int64)
+        for spot in map(self.cell.spot_of, range(summary.orbitals)):
+            line = spot.row * self.component_count + spot.component
+            slot_of[spot.component] = line * summary.columns + spot.column
+        start, end, shift, real, imaginary = map(np.array, zip(*chosen, strict=True))
+        size, cell = summary.rows * self._slots_a_cell_row, shift[:, : summary.periodic_sides]
+        return Hoppings(size, slot_of[start], slot_of[end], cell, real + 1j * imaginary)
 
-    def _positions_at(self, cell_slots: NDArray[Any]) -> Floats:
-        """Only the rows that hold these slots are read."""
-        size = len(self.summary.components) * self.summary.columns
-        row, slot = np.divmod(cell_slots, size)
-        is_needed = np.bincount(row, minlength=self.summary.rows) > 0
-        runs = np.flatnonzero(np.diff(is_needed, prepend=False, append=False)).reshape(-1, 2)
-        parts = [self.cell.source.rows("position", range(*run)).reshape(-1, 3) for run in runs]
-        positions = np.concatenate([np.empty((0, 3)), *parts])
-        return positions.take((np.cumsum(is_needed) - 1)[row] * size + slot, axis=0)
+    def shifts_between(self, start: int, end: int, cell: tuple[int, ...] | None) -> list[Shift]:
+        if cell is None:
+            return [()]
+        sides = self.summary.periodic_sides
+        if len(cell) not in (0, sides):
+            raise ValueError(f"needs {sides} number(s) in its cell, one for each vector")
+        shift = (*cell, 0, 0, 0)[: len(self.grid)]
+        names_repeat = self.summary.orbitals > self.component_count
+        if names_repeat and not self._is_within_a_site(start, end, shift):
+            raise ValueError(
+                "joins two sites by names that many orbitals of this structure have; give "
+                "bonds = true instead of a cell, for every pair of them that H joins"
+            )
+        return [shift]
+
+    @property
+    def bond_span(self) -> Floats:
+        return np.diag(self.summary.bond_extents)
+
+    @property
+    def shortest_bond(self) -> float:
+        def find() -> tuple[float, float]:
+            pieces, least = self.pieces(range(self.rows_a_copy)), math.inf
+            whole = replace(self, is_periodic=(True,) * len(self.is_periodic))
+            for bonds in itertools.chain.from_iterable(map(whole.listed_bonds, pieces)):
+                lengths = np.linalg.norm(bonds.vector, axis=-1)
+                least = float(lengths[lengths > 0].min(initial=least))
+            return min(least, MAX_LENGTH), MAX_LENGTH
+
+        return float(remembered(self, ["shortest bond"], find).low)
+
+    # ---- The clean spectrum
+
+    @property
+    def has_complex_hoppings(self) -> bool:
+        return self.summary.is_complex or any(bond.value.imag for bond in self.stencil[0])
+
+    @property
+    def hopping_norm(self) -> float:
+        return self.summary.hopping_norm
+
+    @property
+    def hopping_squares(self) -> Floats:
+        """The value for equal hoppings."""
+        neighbours = max(self.summary.bonds / self.summary.orbitals, 1)
+        return np.full(self.component_count, self.hopping_norm**2 / neighbours)
+
+    def clean_edges(self, any_phases: bool) -> tuple[float, float]:
+        low, high = self.summary.edges_for_any_phases if any_phases else self.summary.edges
+        if self.within_sites:
+            least, most = self.within_sites.edges_for_any_phases
+            low, high = low + least, high + most
+        return low, high
+
+    def speed_bound(self, axis: int) -> float:
+        return self.fastest_speed(axis)
+
+    def fastest_speed(self, axis: int) -> float:
+        speeds, side = self.summary.usual_speeds or self.summary.speeds, self.sides[axis]
+        return speeds[side] * self.grid[axis] / self.copies[side]
+
+    def fermi_level(self, filling: float) -> CleanLevel | None:
+        return None
+
+    def is_half_filled_at_zero(self) -> bool:
+        low, high = self.summary.edges
+        return not self.summary.has_onsite and abs(low + high) <= 0.02 * (high - low)
+
+    def is_bipartite(self, bonds: Sequence[Bond], components: int) -> bool:
+        """An added orbital hangs on its host alone, so it closes no loop."""
+        parities = self.summary.loop_parities
+        if parities is None or any(bond.end < self.component_count for bond in bonds):
+            return False
+        sides = zip(self.is_periodic, self.copies, strict=False)
+        return allows_sublattices(parities, [not wraps or count % 2 == 0 for wraps, count in sides])
+
+    # ---- The shape and landscapes
 
     @functools.cached_property
-    def bonds(self) -> tuple[tuple[Bond, ...], ...]:
-        """No real ones, but one that goes as far as any along each of x, y and z, and in rows."""
-        shift = (0,) * (len(self.sides) - 1) + (self.row_reach,)
-        vectors = np.diag(self.summary.bond_extents).tolist()
-        return (tuple(Bond(0, 0, shift, 0.0, (x, y, z)) for x, y, z in vectors),)
+    def slicing(self) -> Slicing:
+        normals, extents = np.linalg.pinv(self.supercell).T, np.array(self.summary.bond_extents)
+        longest = np.minimum(
+            np.abs(normals) @ extents, np.linalg.norm(normals, axis=1) * np.linalg.norm(extents)
+        )
+        counts = np.clip(_SLICES_A_BOND / np.maximum(longest, 1e-30), 1, MOST_SLICES).astype(
+            np.int64
+        )
+        crossed = np.ceil(longest * counts).astype(np.int64) + 1
+        return Slicing(tuple(counts.tolist()), tuple(crossed.tolist()))
 
-    def nearest_image(self, shift: tuple[int, ...]) -> tuple[int, int, int]:
-        return 0, 0, shift[-1]
+    def slices_holding(self, rows: range, is_inside: Flags) -> Indices:
+        fractions = self.positions(rows)[is_inside] @ np.linalg.pinv(self.supercell)
+        counts = self.slicing.counts
+        return np.asarray(np.floor(fractions * counts).astype(np.int64) % counts)
 
-    def obstacle_to_strips(self) -> str | None:
+    def quick_outline(self, shape: Landscape) -> Outline | None:
+        if self.orbitals_in_all <= MOST_VISITED:
+            return None
+        inside = every = 0
+        for rows in self.typical_rows(MOST_VISITED // 10):
+            sites = Sites(self, rows)
+            inside += int((shape.holds(sites) & sites.is_real).sum())
+            every += int(sites.is_real.sum())
+        if not inside:
+            return None
+        estimate = round(self.orbitals_in_all * inside / every)
+        return Outline(estimate, [0] * len(self.grid), is_estimate=True)
+
+    def range_of(self, landscape: Landscape, measure: Measure) -> Interval:
+        return structure_range(self, landscape, measure)
+
+    def fingerprint(self, points: Points) -> list[Any]:
+        described: list[Any] = [self.supercell, self.corners]
+        if points is not Points.SITES:
+            described += [self.periodic, self.summary.bonds, self.summary.bond_extents]
+        return described
+
+    # ---- Smaller samples, pictures and warnings
+
+    def shrunk(self, orbitals: float, rows: int) -> Self:
+        """Its first rows."""
+        wanted = math.ceil(orbitals * self.rows / self.orbitals_in_all)
+        kept = min(max(wanted, 2 * self.row_reach + 1), max(rows, 1), self.rows)
+        return replace(self, rows_kept=kept, shape=None, surveyed={})
+
+    def one_period(self, axes: Sequence[int]) -> tuple[Self, Floats]:
+        repeated = [self.sides[axis] for axis in axes]
+        cells = tuple(1 if side in repeated else count for side, count in enumerate(self.cells))
+        return replace(self, cells=cells, surveyed={}), np.array(self.summary.sides)[repeated]
+
+    @property
+    def view(self) -> View:
+        return StructureView(self)
+
+    def reason_for_thick_strips(self) -> str | None:
         start, end, length = self.summary.furthest_bond
         if not length:
             return None
@@ -188,67 +278,27 @@ class SparseGrid(Tiling):
             "vectors, and else drop such bonds or take a larger structure"
         )
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         if not self.summary.stray_bond:
-            return super().doubts()
+            return super().warnings()
         start, end, length = self.summary.stray_bond
         return [
-            *super().doubts(),
+            *super().warnings(),
             f"model: the bond from orbital {start} to orbital {end} is {length:.3g} nm long, and "
             "spans most of an open side; if it closes a periodic side, give that side in vectors, "
             "or velocities and fields will be wrong",
         ]
 
-    # ---- What H is like
-
-    @functools.cached_property
-    def unit_cell(self) -> Lattice:
-        """It has the components and their sites, and neither energies nor hoppings."""
-        orbitals = tuple(
-            Orbital.model_construct(name=name, position=(0.0,), site=site)
-            for name, site in self.summary.components
-        )
-        return Lattice.model_construct(
-            vectors=self.summary.sides,
-            spin_degeneracy=self.summary.spin_degeneracy,
-            orbitals=orbitals,
-        )
-
-    @property
-    def has_complex_hoppings(self) -> bool:
-        return self.summary.is_complex
-
-    @property
-    def hopping_norm(self) -> float:
-        return self.summary.hopping_norm
-
-    def clean_edges(self, any_phases: bool) -> tuple[float, float]:
-        return self.summary.edges_for_any_phases if any_phases else self.summary.edges
-
-    @property
-    def speed_limits(self) -> list[float]:
-        """Those of the fast waves along each axis, in steps of `grid` × eV."""
-        speeds = self.summary.usual_speeds or self.summary.speeds
+    def vacuum_warnings(self, table: str) -> list[str]:
+        """A flake that is not quite flat counts as a solid, with next to no volume."""
+        summary = self.summary
+        widths = [math.hypot(*side) for side in summary.sides[summary.periodic_sides :]]
+        if (
+            len(summary.sides) == 1
+            or min(widths, default=math.inf) >= max(summary.bond_extents) / 2
+        ):
+            return []
         return [
-            speeds[side] * steps / self._copies[side]
-            for side, steps in zip(self.sides, self.grid, strict=True)
+            f"[{table}]: the structure is only {min(widths):.2g} nm thick, and σ is divided by "
+            f"that too; to leave it out, make it with dimensions={len(summary.sides) - 1}"
         ]
-
-    def check_disorder(self, disorder: Sequence[Any]) -> None:
-        for entry in disorder:
-            if entry.changes_bonds or entry.added_level:
-                why = (
-                    "changes bonds or adds orbitals, and a structure takes only disorder that "
-                    "removes sites or changes their energies; put that into its hamiltonian"
-                )
-                raise Refusal("disorder.kind", entry.kind, why)
-            if entry.is_listed and entry.positions is None:
-                why = "needs a lattice's equal sublattices; remove it, or list positions"
-                raise Refusal("disorder.balanced", True, why)
-
-    def shrunk(self, orbitals: float, rows: int) -> Self:
-        """Its first rows."""
-        piece = self.unchecked()
-        wanted = math.ceil(orbitals * self.rows / self.orbitals_in_all)
-        piece._rows_kept = min(max(wanted, 2 * self.row_reach + 1), max(rows, 1), self.rows)
-        return piece

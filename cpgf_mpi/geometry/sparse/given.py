@@ -1,45 +1,20 @@
 """The user's arrays, checked and brought into one form."""
 
 import itertools
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.base.schema import MAX_ENERGY, Refusal, spelt
+from cpgf_mpi.base.schema import MAX_ENERGY, Refusal, format_value
+from cpgf_mpi.lattices.hoppings import Hoppings
 
 MAX_SHIFT = 100
 MAX_LENGTH = 1e9
-_BONDS_AT_ONCE = 1 << 18
 _ROUNDING = 1e-6
 """Two numbers that should be equal may differ by this share, as they do in single precision."""
-
-
-@dataclass(frozen=True, eq=False)
-class Bonds:
-    """Bond b is <start[b], cell 0| H |end[b], cell shift[b]> = value[b].
-
-    Each is listed in both directions.
-    """
-
-    start: NDArray[np.integer]
-    end: NDArray[np.integer]
-    shift: NDArray[np.int8]
-    """With shape (bonds, periodic directions)."""
-    value: NDArray[Any]
-
-    def __len__(self) -> int:
-        return len(self.start)
-
-    def with_vectors(self, positions: Floats, box: Floats) -> Iterator[tuple[slice, Floats]]:
-        """A few bonds at a time, with the displacement from the start of each to its end."""
-        for first in range(0, len(self), _BONDS_AT_ONCE):
-            some = slice(first, first + _BONDS_AT_ONCE)
-            vector = positions.take(self.end[some], 0) - positions.take(self.start[some], 0)
-            yield some, vector + self.shift[some] @ box
 
 
 def checked_geometry(positions: Any, vectors: Any) -> tuple[Floats, Floats]:
@@ -88,8 +63,8 @@ def _in_space(coordinates: Floats) -> Floats:
     return np.pad(coordinates, ((0, 0), (0, 3 - coordinates.shape[1])))
 
 
-def checked_hamiltonian(given: Any, positions: Floats, box: Floats) -> tuple[Floats, Bonds]:
-    """The on-site energies and the bonds, of one matrix or of a matrix for each cell shift."""
+def checked_hamiltonian(given: Any, positions: Floats, box: Floats) -> tuple[Floats, Hoppings]:
+    """The on-site energies, and each bond in both directions, from one matrix or a dict of them."""
     home = (0,) * len(box)
     has_shifts = isinstance(given, Mapping) and not hasattr(given, "tocsr")
     if has_shifts:
@@ -110,7 +85,7 @@ def checked_hamiltonian(given: Any, positions: Floats, box: Floats) -> tuple[Flo
     start, end, shifts, value = (np.concatenate(part) for part in zip(*parts, strict=True))
     if not value.imag.any():
         value = np.ascontiguousarray(value.real)
-    bonds = Bonds(start, end, shifts, value)
+    bonds = Hoppings(len(positions), start, end, shifts, value)
     if len(box) and not has_shifts:
         _take_nearest_images(bonds, positions, box)
     return onsite, bonds
@@ -126,7 +101,7 @@ def _blocks(given: Mapping[Any, Any], size: int, axes: int) -> dict[tuple[int, .
         is_whole = all(isinstance(step, int | np.integer) for step in steps)
         if len(steps) != axes or not is_whole or any(abs(step) > MAX_SHIFT for step in steps):
             why = (
-                f"has the cell shift {spelt(typed)}; a shift is {axes} whole number(s), one for "
+                f"has the cell shift {format_value(typed)}; a shift is {axes} whole number(s), one for "
                 f"each row of vectors, of at most {MAX_SHIFT}"
             )
             raise Refusal("hamiltonian", None, why)
@@ -184,7 +159,7 @@ def _hermitian_part(key: str, matrix: Any, other_key: str, other: Any) -> Any:
     errors = np.abs(difference.data)
     if errors.max() > _ROUNDING * max(np.abs(matrix.data).max(initial=0), 1e-6):
         row, column = _place(difference, int(errors.argmax()))
-        partner = f"{other_key}[{column}, {row}] = {spelt(other[column, row].item())}"
+        partner = f"{other_key}[{column}, {row}] = {format_value(other[column, row].item())}"
         why = (
             f"is not the conjugate of {partner}, and H must be Hermitian; if the matrix holds each "
             "bond once, add its conjugate transpose"
@@ -193,7 +168,7 @@ def _hermitian_part(key: str, matrix: Any, other_key: str, other: Any) -> Any:
     return (matrix + adjoint) / 2
 
 
-def _take_nearest_images(bonds: Bonds, positions: Floats, box: Floats) -> None:
+def _take_nearest_images(bonds: Hoppings, positions: Floats, box: Floats) -> None:
     """Fill in the bonds' shifts."""
     to_fractions = np.linalg.pinv(box)
     thinnest = 1 / np.linalg.norm(to_fractions, axis=0).max()
@@ -214,7 +189,7 @@ def _take_nearest_images(bonds: Bonds, positions: Floats, box: Floats) -> None:
                 key = f"hamiltonian[{bonds.start[bond]}, {bonds.end[bond]}]"
                 raise Refusal(key, bonds.value[bond].item(), why)
             shift[is_long] += further
-        bonds.shift[some] = narrow_shifts(shift)
+        bonds.cell[some] = narrow_shifts(shift)
 
 
 def _nearest_of_all(vector: Floats, box: Floats) -> tuple[Floats, NDArray[np.bool_]]:

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats, Indices
-from cpgf_mpi.geometry.sparse.sites import Sites, rank_in_group
+from cpgf_mpi.geometry.sparse.site_groups import SiteGroups, rank_in_group
 
 _LAYERS_A_BOND = 8
 _OFF_THE_PLANES = 0.381966
@@ -38,7 +38,7 @@ class Rows:
 
 
 def cut_into_rows(
-    fractions: Floats, bonds: Floats, axis: int, sites: Sites, bond_counts: Indices
+    fractions: Floats, bonds: Floats, axis: int, sites: SiteGroups, bond_counts: Indices
 ) -> Rows:
     """`fractions` (sites, axes) run from 0 to 1 along each side, and `bonds` is the length of a
     bond along each, in the same measure. `bond_counts` are those of each site.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.geometry.sparse.given import Bonds
+from cpgf_mpi.lattices.hoppings import Hoppings
 
 _POWER_STEPS = 30
 _MARGIN, _RISK = 0.01, 1e-10
@@ -23,7 +23,7 @@ class Edges(NamedTuple):
     own_phases: tuple[float, float]
 
 
-def edges_of(onsite: Floats, bonds: Bonds, drift: float) -> Edges:
+def edges_of(onsite: Floats, bonds: Hoppings, drift: float) -> Edges:
     """No band reaches further than `drift` beyond the levels at k = 0."""
     from scipy import sparse  # slow to import
 

@@ -8,141 +8,104 @@ import contextlib
 import functools
 import itertools
 import math
-from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Self
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BeforeValidator, Field, PrivateAttr
 
+from cpgf_mpi.base import generator
 from cpgf_mpi.base.arrays import Flags, Floats, Indices
-from cpgf_mpi.base.schema import Advice, Count, Refusal, checks, listed
+from cpgf_mpi.base.schema import Refusal
 from cpgf_mpi.base.wording import option
-from cpgf_mpi.geometry.base import Boundary, Place, Slot
+from cpgf_mpi.geometry.base import Geometry, SiteLines
+from cpgf_mpi.geometry.places import Place
+from cpgf_mpi.geometry.row_format import Slot
 from cpgf_mpi.geometry.sparse.cell import Cell, Spot, Summary
-from cpgf_mpi.models.base import GridInField
 
 _CELLS_FOR_SLABS = 64
 """With so many along the rows, every slab is made of whole cells."""
 _WHOLE_SITE = "site"
+_FEWEST_TYPICAL_ROWS = 32
 
 
-class Tiling(GridInField):
-    """Its last axis is the side that rows cut.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Tiling(Geometry):
+    """The orbitals of a structure. Its last axis is the side that rows cut."""
 
-    Args:
-        cells: How often the cell is repeated along each of its vectors.
-        boundaries: "periodic" or "open", for all sides or for each.
-    """
-
-    is_stencil = False
-    misplaced: ClassVar[Mapping[str, str | Advice]] = {
-        "shape": "it is for lattices; leave those orbitals out, or cut them as vacancies by where",
-        **dict.fromkeys(
-            ("twist", "zeeman", "g_factor"), "it is for lattices; put that into a hamiltonian"
-        ),
-    }
-
-    cells: Annotated[
-        tuple[Annotated[Count, Field(le=10**9)], ...], Field(max_length=3), BeforeValidator(listed)
-    ] = ()
-    boundaries: Annotated[tuple[Boundary, ...], BeforeValidator(listed)] = ("periodic",)
-
-    _rows_kept: int | None = PrivateAttr(default=None)
-    """Of a piece that is cut off for timing."""
-
-    @property
-    @abstractmethod
-    def cell(self) -> Cell: ...
+    cell: Cell
+    cells: tuple[int, ...]
+    """How often the cell is repeated along each of its vectors; empty for once."""
+    is_periodic: tuple[bool, ...]
+    """For each of the cell's vectors."""
+    rows_kept: int | None = None
+    """The rows of a piece that is cut off for timing."""
 
     @property
     def summary(self) -> Summary:
         return self.cell.summary
 
     @property
-    def digest(self) -> str:
-        """A fingerprint of one cell's orbitals and bonds, which a result keeps."""
-        return self.summary.digest
-
-    @property
     def states_a_cell(self) -> int:
         return self.summary.spin_degeneracy * self.summary.orbitals
-
-    @checks
-    def _check_cells(self) -> Self:
-        sides = self.summary.periodic_sides
-        if self.cells and not sides:
-            raise Refusal("cells", self.cells, "repeats a periodic structure; give it vectors")
-        if len(self.cells) not in (0, sides):
-            raise Refusal("cells", self.cells, f"needs {sides} number(s), one for each vector")
-        if len(self.boundaries) not in (1, max(sides, 1)):
-            why = f"needs one word for all sides, or one for each of the {sides} vector(s)"
-            raise Refusal("boundaries", self.boundaries, why)
-        if math.prod(self.row_shape) * (self.row_reach + 1) >= 2**29:
-            why = "puts more than 5e8 orbitals within a bond of one row; take fewer across the rows"
-            raise Refusal("cells", self.cells, why)
-        self.check_field_keys()
-        return self
 
     # ---- Sides and copies
 
     @functools.cached_property
-    def _copies(self) -> tuple[int, ...]:
-        """Along each of the cell's sides."""
+    def copies(self) -> tuple[int, ...]:
+        """The number of cells along each of the cell's sides."""
         return (*self.cells, 1, 1, 1)[: len(self.summary.sides)]
 
     @functools.cached_property
-    def _row_side(self) -> int:
-        """That along which the cell is sorted, unless its copies go far along another."""
+    def row_side(self) -> int:
+        """The side along which the cell is sorted, unless its copies go far along another."""
         summary = self.summary
         strips = {
-            side: self._copies[side] / max(reach, 1) / 2
+            side: self.copies[side] / max(reach, 1) / 2
             for side, reach in enumerate(summary.cell_reach)
         }
-        own_rows = summary.rows * self._copies[summary.row_side]
+        own_rows = summary.rows * self.copies[summary.row_side]
         strips[summary.row_side] = max(own_rows / max(summary.row_reach, 1), 1)
         return max(strips, key=strips.__getitem__)
 
     @functools.cached_property
-    def _stacked(self) -> int:
+    def stacked(self) -> int:
         """How many of the cell's rows lie in one row."""
-        return 1 if self._row_side == self.summary.row_side else self.summary.rows
+        return 1 if self.row_side == self.summary.row_side else self.summary.rows
 
     @functools.cached_property
-    def _rows_a_copy(self) -> int:
-        return self.summary.rows // self._stacked
+    def rows_a_copy(self) -> int:
+        return self.summary.rows // self.stacked
 
     @functools.cached_property
     def sides(self) -> list[int]:
         """The cell's side that each axis runs along."""
-        others = [side for side in range(len(self._copies)) if side != self._row_side]
-        return [*others, self._row_side]
+        others = [side for side in range(len(self.copies)) if side != self.row_side]
+        return [*others, self.row_side]
 
     @functools.cached_property
-    def _abreast(self) -> Indices:
+    def side_by_side(self) -> Indices:
         """The cells that stand side by side in the first copy of a row; shape (cells, sides)."""
-        counts = list(self._copies)
-        counts[self._row_side] = 1
+        counts = list(self.copies)
+        counts[self.row_side] = 1
         return np.indices(counts).reshape(len(counts), -1).T
 
-    def _place_abreast(self, cells: Sequence[Any]) -> Any:
-        """The reverse of `_abreast`, for a coordinate or an array of them along each side."""
+    def place_in_row(self, cells: Sequence[Any]) -> Any:
+        """The reverse of `side_by_side`, for a coordinate or an array of them along each side."""
         place = 0
         for side in self.sides[:-1]:
-            place = place * self._copies[side] + cells[side] % self._copies[side]
+            place = place * self.copies[side] + cells[side] % self.copies[side]
         return place
 
     @functools.cached_property
     def grid(self) -> tuple[int, ...]:
         """The rows, and across them two steps to a cell."""
-        return (*(2 * self._copies[side] for side in self.sides[:-1]), self.rows)
+        return (*(2 * self.copies[side] for side in self.sides[:-1]), self.rows)
 
     @functools.cached_property
     def periodic(self) -> tuple[bool, ...]:
-        count = self.summary.periodic_sides
-        words = (self.boundaries * 3)[:count]
-        return tuple(side < count and words[side] == "periodic" for side in self.sides)
+        return tuple(side < len(self.is_periodic) and self.is_periodic[side] for side in self.sides)
 
     def side_of(self, axis: int) -> int:
         return self.sides[axis]
@@ -154,7 +117,7 @@ class Tiling(GridInField):
 
     @functools.cached_property
     def supercell(self) -> Floats:
-        return np.array([np.multiply(self.summary.sides[s], self._copies[s]) for s in self.sides])
+        return np.array([np.multiply(self.summary.sides[s], self.copies[s]) for s in self.sides])
 
     @property
     def cell_steps(self) -> Floats:
@@ -162,11 +125,11 @@ class Tiling(GridInField):
 
     @property
     def volume(self) -> float:
-        return (self._filled_volume or self.summary.volume) * math.prod(self._copies)
+        return (self._filled_volume or self.summary.volume) * math.prod(self.copies)
 
     @property
     def _filled_volume(self) -> float | None:
-        """Of one cell. None for a summary of format 1 whose arrays are not at hand."""
+        """The volume of one cell. None for a summary of format 1 whose arrays are not at hand."""
         summary = self.summary
         if summary.filled_volume or summary.periodic_sides == len(summary.sides):
             return summary.filled_volume or summary.volume
@@ -174,7 +137,7 @@ class Tiling(GridInField):
             self.surveyed["filled volume"] = self.cell.volume_from_arrays()
         return self.surveyed.get("filled volume")
 
-    def doubts_about_volume(self) -> list[str]:
+    def volume_warnings(self) -> list[str]:
         if self._filled_volume:
             return []
         return [
@@ -198,11 +161,11 @@ class Tiling(GridInField):
 
     @functools.cached_property
     def rows(self) -> int:
-        return self._rows_kept or self._all_rows
+        return self.rows_kept or self._all_rows
 
     @property
     def _all_rows(self) -> int:
-        return self._rows_a_copy * self._copies[self._row_side]
+        return self.rows_a_copy * self.copies[self.row_side]
 
     @property
     def rows_wrap(self) -> bool:
@@ -210,8 +173,8 @@ class Tiling(GridInField):
 
     @functools.cached_property
     def section(self) -> tuple[int, int]:
-        abreast = math.prod(self._copies) // self._copies[self._row_side]
-        return 1, self.summary.columns * self._stacked * abreast
+        neighbouring = math.prod(self.copies) // self.copies[self.row_side]
+        return 1, self.summary.columns * self.stacked * neighbouring
 
     @functools.cached_property
     def row_shape(self) -> tuple[int, int]:
@@ -219,69 +182,81 @@ class Tiling(GridInField):
 
     @property
     def orbitals_in_all(self) -> int:
-        return self.summary.orbitals * math.prod(self._copies) * self.rows // self._all_rows
+        return self.summary.orbitals * math.prod(self.copies) * self.rows // self._all_rows
 
     @functools.cached_property
     def row_reach(self) -> int:
         """The most rows that a bond crosses."""
         reach = self.summary.row_reach
-        if self._row_side != self.summary.row_side:
-            reach = self.summary.cell_reach[self._row_side]
+        if self.row_side != self.summary.row_side:
+            reach = self.summary.cell_reach[self.row_side]
         return min(reach, self.rows // 2 if self.rows_wrap else self.rows - 1)
 
     @property
     def repeats_along_rows(self) -> bool:
-        return self._copies[self._row_side] > 1
+        return self.copies[self.row_side] > 1
 
     @property
     def period(self) -> int:
-        return self._rows_a_copy if self._copies[self._row_side] >= _CELLS_FOR_SLABS else 1
+        return self.rows_a_copy if self.copies[self.row_side] >= _CELLS_FOR_SLABS else 1
 
-    def obstacle_to_slabs(self) -> str | None:
-        if 1 < self._copies[self._row_side] < _CELLS_FOR_SLABS:
+    def reason_against_slabs(self) -> str | None:
+        if 1 < self.copies[self.row_side] < _CELLS_FOR_SLABS:
             return f"spatial blocks need {_CELLS_FOR_SLABS} cells along {self.side_name(-1)}"
         return None
 
     def _spread(self, name: str, rows: range) -> NDArray[Any]:
         """One of the cell's arrays, with shape (rows, components, columns of one cell, 1, ...)."""
-        each = self._rows_a_copy
+        each = self.rows_a_copy
         wanted = np.arange(rows.start, rows.stop) % each
         first, stop = int(wanted.min(initial=each)), int(wanted.max(initial=0)) + 1
-        values = self.cell.source.rows(name, range(first * self._stacked, stop * self._stacked))
+        values = self.cell.source.rows(name, range(first * self.stacked, stop * self.stacked))
         _, components, columns, *rest = values.shape
-        stacked = values.reshape(-1, self._stacked, components, columns, *rest).swapaxes(1, 2)
-        return stacked.reshape(-1, components, self._stacked * columns, 1, *rest)[wanted - first]
+        stacked = values.reshape(-1, self.stacked, components, columns, *rest).swapaxes(1, 2)
+        return stacked.reshape(-1, components, self.stacked * columns, 1, *rest)[wanted - first]
 
     def _in_every_cell(self, values: NDArray[Any]) -> NDArray[Any]:
-        return np.repeat(values[..., 0], len(self._abreast), axis=2)
+        return np.repeat(values[..., 0], len(self.side_by_side), axis=2)
 
-    def exists(self, rows: range) -> Flags:
+    def filled(self, rows: range) -> Flags:
         return self._in_every_cell(self._spread("index", rows) >= 0)
 
     def count_before(self, rows: Indices, component: int) -> Indices:
-        counts = self.exists(range(self._rows_a_copy))[:, component].sum(axis=1)
+        counts = self.filled(range(self.rows_a_copy))[:, component].sum(axis=1)
         before = np.r_[0, np.cumsum(counts)]
-        copies, rest = np.divmod(rows, self._rows_a_copy)
+        copies, rest = np.divmod(rows, self.rows_a_copy)
         return np.asarray(copies * before[-1] + before[rest])
 
-    def energies(self, rows: range) -> Floats:
-        """The clean on-site energies in eV, in row format."""
+    @property
+    def has_listed_energies(self) -> bool:
+        return self.summary.has_onsite
+
+    def listed_energies(self, rows: range) -> Floats | float:
+        if not self.has_listed_energies:
+            return 0.0
         return self._in_every_cell(self._spread("onsite", rows))
+
+    def orbital_numbers(self, rows: range, components: int) -> Indices:
+        """The cell's own keep the order in which they were given, and added ones follow."""
+        own = self.indices(rows)
+        shape = len(rows), components - own.shape[1], own.shape[2]
+        first = self.orbitals_in_all + rows.start * shape[1] * shape[2]
+        return np.hstack([own, first + np.arange(math.prod(shape)).reshape(shape)])
 
     def indices(self, rows: range) -> Indices:
         """The index of each orbital, in row format. That of padding means nothing."""
-        cells = np.ravel_multi_index(tuple(self._cells_of(rows).T), self._copies).T
+        cells = np.ravel_multi_index(tuple(self.cells_of(rows).T), self.copies).T
         indices = self._spread("index", rows) + cells[:, None, None] * self.summary.orbitals
         return np.asarray(indices.reshape(len(rows), *self.row_shape))
 
-    def _cells_of(self, rows: range) -> Indices:
-        """With shape (rows, cells abreast, sides)."""
-        cells = np.tile(self._abreast, (len(rows), 1, 1))
-        cells[..., self._row_side] = np.arange(rows.start, rows.stop)[:, None] // self._rows_a_copy
+    def cells_of(self, rows: range) -> Indices:
+        """With shape (rows, cells side by side, sides)."""
+        cells = np.tile(self.side_by_side, (len(rows), 1, 1))
+        cells[..., self.row_side] = np.arange(rows.start, rows.stop)[:, None] // self.rows_a_copy
         return cells
 
     def positions(self, rows: range) -> Floats:
-        corners = self._cells_of(rows) @ np.array(self.summary.sides)
+        corners = self.cells_of(rows) @ np.array(self.summary.sides)
         if not self.cell.source.is_at_hand:
             within = self._remembered_positions(rows)
         else:
@@ -291,40 +266,91 @@ class Tiling(GridInField):
     def _remembered_positions(self, rows: range) -> Floats:
         """As `_spread` gives them, but NaN for the orbitals that no job has named."""
         components, columns = len(self.summary.components), self.summary.columns
-        positions = np.full((len(rows), components, self._stacked * columns, 1, 3), np.nan)
-        in_copy = np.arange(rows.start, rows.stop) % self._rows_a_copy
+        positions = np.full((len(rows), components, self.stacked * columns, 1, 3), np.nan)
+        in_copy = np.arange(rows.start, rows.stop) % self.rows_a_copy
         cell, spots = self.unit_cell, self.cell.spots
         # The padding of a site stands on its first orbital.
         by_site = [spots[orbital] for orbital in sorted(spots, reverse=True)]
         places = [(spot, cell.site_orbitals[cell.sites[spot.component]]) for spot in by_site]
         for spot, members in [*places, *((spot, [spot.component]) for spot in by_site)]:
-            row, layer = divmod(spot.row, self._stacked)
+            row, layer = divmod(spot.row, self.stacked)
             column = layer * columns + spot.column
             positions[np.flatnonzero(in_copy == row)[:, None], members, column, 0] = spot.position
         return positions
+
+    def positions_at(self, cell_slots: NDArray[Any]) -> Floats:
+        """The positions of some slots of the first cell. Only the rows that hold them are read."""
+        size = len(self.summary.components) * self.summary.columns
+        row, slot = np.divmod(cell_slots, size)
+        is_needed = np.bincount(row, minlength=self.summary.rows) > 0
+        runs = np.flatnonzero(np.diff(is_needed, prepend=False, append=False)).reshape(-1, 2)
+        parts = [self.cell.source.rows("position", range(*run)).reshape(-1, 3) for run in runs]
+        positions = np.concatenate([np.empty((0, 3)), *parts])
+        return positions.take((np.cumsum(is_needed) - 1)[row] * size + slot, axis=0)
+
+    def row_and_slot(self, cell_slots: NDArray[Any]) -> tuple[Indices, Indices]:
+        """The row within a copy, and the slot in it for the first cell; each as a column."""
+        columns = self.summary.columns
+        row, slot = np.divmod(cell_slots[:, None], len(self.summary.components) * columns)
+        row, slot = row.astype(np.int64), slot.astype(np.int64)
+        if self.stacked > 1:
+            component, column = np.divmod(slot, columns)
+            slot = (component * self.stacked + row) * columns + column
+            row = np.zeros_like(row)
+        return row, slot * len(self.side_by_side)
+
+    def lines(self, rows: range) -> SiteLines:
+        """Each orbital is a line of its own."""
+        return SiteLines(self.positions(rows).reshape(-1, 3), 1.0, 1)
+
+    def plane_wave(self, k: Floats, rows: range, component: int) -> NDArray[np.complex128]:
+        return np.asarray(np.exp(1j * (self.positions(rows)[:, component] @ k)))
+
+    def rows_meeting(self, low: Floats, high: Floats) -> range:
+        return range(self.rows)
+
+    def typical_rows(self, most_slots: int) -> list[range]:
+        """All rows, or single ones that are spread evenly and hold about so many slots."""
+        count = max(most_slots // math.prod(self.row_shape), _FEWEST_TYPICAL_ROWS)
+        if count >= self.rows:
+            return list(self.row_chunks())
+        # Steps of the golden ratio never fall into step with the cells.
+        chosen = np.unique((np.arange(count) * (math.sqrt(5) - 1) / 2 % 1 * self.rows).astype(int))
+        return [range(row, row + 1) for row in chosen.tolist()]
+
+    def typical_positions(self, most: int) -> Floats:
+        points = np.vstack(
+            [self.positions(one)[self.filled(one)] for one in self.typical_rows(most)]
+        )
+        if len(points) <= most:
+            return points
+        return points.take((generator.uniform(np.uint64(0), 0, most) * len(points)).astype(int), 0)
+
+    def cells_counted(self, site_counts: Floats) -> float:
+        """The usual count of one name is a mean over orbitals, which a few dopants cannot move."""
+        return float(site_counts @ site_counts / (site_counts.mean() * site_counts.sum()))
+
+    def require_lattice(self, key: str, value: object, why: str) -> None:
+        raise Refusal(key, value, why)
 
     # ---- What landscapes ask
 
     @property
     def corners(self) -> Floats:
         in_cell = np.array(list(itertools.product(*zip(*self.summary.corners, strict=True))))
-        cells = np.array(list(itertools.product(*((0, copies - 1) for copies in self._copies))))
+        cells = np.array(list(itertools.product(*((0, copies - 1) for copies in self.copies))))
         return np.reshape((cells @ np.array(self.summary.sides))[:, None] + in_cell, (-1, 3))
 
     def rows_within(self, distance: float) -> int:
-        cells_a_nm = np.linalg.norm(np.linalg.pinv(self.summary.sides)[:, self._row_side])
-        spread = self.summary.row_spreads[self._row_side]
-        return math.ceil(distance * float(cells_a_nm) * self._rows_a_copy + spread)
+        cells_a_nm = np.linalg.norm(np.linalg.pinv(self.summary.sides)[:, self.row_side])
+        spread = self.summary.row_spreads[self.row_side]
+        return math.ceil(distance * float(cells_a_nm) * self.rows_a_copy + spread)
 
     def from_array(self, array: NDArray[Any], rows: range) -> NDArray[Any]:
-        wanted = (self.summary.orbitals * math.prod(self._copies),)
+        wanted = (self.summary.orbitals * math.prod(self.copies),)
         if array.shape != wanted:
             raise ValueError(f"has the shape {array.shape}; give one of {wanted} for the orbitals")
         return np.asarray(array.take(self.indices(rows), mode="clip"))
-
-    @property
-    def scanned_ranges(self) -> dict[str, tuple[float, float]]:
-        return super().scanned_ranges if self._rows_kept else self.cell.ranges
 
     # ---- Places
 
@@ -333,7 +359,7 @@ class Tiling(GridInField):
         is_whole_site = bool(place) and str(place[-1]).strip().lower() == _WHOLE_SITE
         number, orbital = self._cell_and_orbital(place[:-1] if is_whole_site else place)
         spots = self.cell.site_of(orbital) if is_whole_site else [self.cell.spot_of(orbital)]
-        cell = np.unravel_index(number, self._copies)
+        cell = np.unravel_index(number, self.copies)
         return [self._slot_at(spot, cell) for spot in spots]
 
     def slots_at(self, key: str, places: tuple[Place, ...]) -> list[Slot]:
@@ -361,10 +387,10 @@ class Tiling(GridInField):
         return divmod(int(np.ravel_multi_index(numbers, sizes)), self.summary.orbitals)
 
     def _slot_at(self, spot: Spot, cell: Sequence[Any]) -> Slot:
-        row, layer = divmod(spot.row, self._stacked)
-        column = (layer * self.summary.columns + spot.column) * len(self._abreast)
-        row += cell[self._row_side] * self._rows_a_copy
-        return int(row), spot.component, int(column + self._place_abreast(cell))
+        row, layer = divmod(spot.row, self.stacked)
+        column = (layer * self.summary.columns + spot.column) * len(self.side_by_side)
+        row += cell[self.row_side] * self.rows_a_copy
+        return int(row), spot.component, int(column + self.place_in_row(cell))
 
     def places_at(self, coordinates: tuple[int, ...]) -> list[Place]:
         return [coordinates]
@@ -375,13 +401,13 @@ class Tiling(GridInField):
     def names_of(self, slots: Sequence[Slot]) -> list[str]:
         """Each orbital's index, and its name if there are several."""
         row, component, column = np.reshape(slots, (-1, 3)).T
-        place, abreast = np.divmod(column, len(self._abreast))
+        place, neighbouring = np.divmod(column, len(self.side_by_side))
         layer, cell_column = np.divmod(place, self.summary.columns)
-        cell_row = row % self._rows_a_copy * self._stacked + layer
+        cell_row = row % self.rows_a_copy * self.stacked + layer
         in_cell = zip(cell_row.tolist(), component.tolist(), cell_column.tolist(), strict=True)
-        cells = self._abreast[abreast]
-        cells[:, self._row_side] = row // self._rows_a_copy
-        first = np.ravel_multi_index(tuple(cells.T), self._copies) * self.summary.orbitals
+        cells = self.side_by_side[neighbouring]
+        cells[:, self.row_side] = row // self.rows_a_copy
+        first = np.ravel_multi_index(tuple(cells.T), self.copies) * self.summary.orbitals
         indices = (first + self.cell.orbitals_at(list(in_cell))).tolist()
         if len(self.summary.components) == 1:
             return list(map(str, indices))

@@ -6,21 +6,22 @@ The hopping is the two-centre form of Moon and Koshino, Phys. Rev. B 85, 195458 
 import functools
 import math
 import re
-from typing import Annotated, Any, ClassVar, Literal, Self
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.schema import Count, Energy, Length, Number, Refusal, Table, checks
-from cpgf_mpi.geometry.crystal import preset_name
+from cpgf_mpi.geometry.base import CleanLevel
 from cpgf_mpi.geometry.sparse.building import build_cell
 from cpgf_mpi.geometry.sparse.cell import Cell
-from cpgf_mpi.geometry.sparse.geometry import SparseGrid
+from cpgf_mpi.geometry.sparse.geometry import SparseGeometry
 from cpgf_mpi.geometry.sparse.neighbours import hoppings_within
+from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.presets import BOND
 
-NAME = "twisted-bilayer-graphene"
 MAX_INDEX = 200
 _SPACING = math.sqrt(3) * BOND
 _GRAPHITE = 0.335
@@ -87,82 +88,32 @@ class TwistParameters(Table):
         return np.asarray(pi * (1 - upright) + sigma * upright)
 
 
-def _respelt(typed: Any) -> Any:
-    return preset_name(typed) if isinstance(typed, str) else typed
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MoireGeometry(SparseGeometry):
+    """A structure whose filling, Dirac point and threefold axis are known."""
 
-
-class TwistedBilayer(SparseGrid):
-    """The [model] table with lattice = "twisted-bilayer-graphene".
-
-    Its cell follows from its `parameters`, so a result needs no file.
-
-    Args:
-        lattice: "twisted-bilayer-graphene", which chooses this model in a job file.
-        parameters: The angle and the hoppings, as for `twisted_bilayer_graphene`.
-    """
-
-    misplaced: ClassVar = {
-        **SparseGrid.misplaced,
-        **dict.fromkeys(TwistParameters.model_fields, "it belongs in parameters = { ... }"),
-        "twist": "the angle between the layers is parameters = { angle = ... }",
-    }
-
-    lattice: Annotated[Literal["twisted-bilayer-graphene"], BeforeValidator(_respelt)] = (
-        "twisted-bilayer-graphene"
-    )
     parameters: TwistParameters
 
-    @functools.cached_property
-    def cell(self) -> Cell:
-        return _moire_cell(self.parameters)
-
     @property
-    def angle(self) -> float:
-        """In degrees."""
-        return angle_of(self.parameters.chosen_index)
+    def electrons(self) -> float:
+        return self.summary.orbitals
 
-    @property
-    def dirac_energy(self) -> float | None:
-        """Where its cones touch, in eV; None if the cell is too large to find that quickly."""
+    def fermi_level(self, filling: float) -> CleanLevel | None:
+        """Where its cones touch; None if the cell is too large to find that quickly."""
+        if filling != 0.5:
+            return None
         if "dirac energy" not in self.surveyed and self.summary.orbitals <= _MOST_SOLVED:
             self.surveyed["dirac energy"] = _dirac_energy(self.parameters)
-        return self.surveyed.get("dirac energy")
+        energy = self.surveyed.get("dirac energy")
+        return None if energy is None else CleanLevel(energy, gap=0.0)
 
-
-def twisted_bilayer_graphene(
-    index: int | None = None, *, cells: Any = (1, 1), **keys: Any
-) -> TwistedBilayer:
-    """Two graphene sheets, turned against each other about a pair of atoms.
-
-    The angle has cos θ = (3i² + 3i + ½) / (3i² + 3i + 1), and a cell 4 (3i² + 3i + 1) orbitals.
-
-    Atoms at a distance d, of which z is across the layers, have the hopping
-
-        -hopping · exp((0.142 nm - d) / decay) (1 - z²/d²)
-        + interlayer · exp((0.335 nm - d) / decay) z²/d²
-
-    Args:
-        index: i. The magic angle of 1.05° has 31.
-        angle: θ in degrees instead. It must be within 2% of a commensurate one, which is taken.
-        cells: The moiré cells along each of their two vectors.
-        hopping: In eV; by default 2.7.
-        interlayer: In eV; by default 0.48.
-        decay: In nm; by default 0.184 lattice constants.
-        cutoff: The longest bond, in nm; by default 0.57, just over four carbon bonds.
-        separation: Of the layers where their stacking is AB, in nm; by default 0.335.
-        corrugation: How much further apart they are where it is AA, in nm; by default 0.
-        **keys: Others of the model, such as `magnetic_field`.
-
-    Example:
-        Job(model=twisted_bilayer_graphene(31, cells=[4, 4]), dos=...)
-    """
-    parameters = {key: keys.pop(key) for key in TwistParameters.model_fields if key in keys}
-    keys["parameters"] = {"index": index} | parameters
-    return TwistedBilayer(cells=cells, **keys)
+    def is_symmetric_under(self, operation: Floats) -> bool:
+        cos, sin = -1 / 2, math.sqrt(3) / 2
+        return np.allclose(operation, np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]))
 
 
 @functools.lru_cache(maxsize=4)
-def _moire_cell(parameters: TwistParameters) -> Cell:
+def moire_cell(parameters: TwistParameters) -> Cell:
     points, box, names = _atoms(parameters)
     blocks = hoppings_within(points, box, parameters.cutoff, parameters.hopping_along)
     return build_cell(blocks, points, box, 2, orbitals=names)
@@ -182,7 +133,7 @@ def _dirac_energy(parameters: TwistParameters) -> float:
 
     points, box, _ = _atoms(parameters)
     blocks = hoppings_within(points, box, parameters.cutoff, parameters.hopping_along)
-    at_corner = sum(np.exp(2j * np.pi * _CORNER @ shift) * one for shift, one in blocks.items())
+    at_corner = Hoppings.of_blocks(len(points), 2, list(blocks.items())).at(_CORNER)
     start = np.cos(np.arange(len(points)) ** 2.0) + 0j
     # Without pivoting, a symmetric order keeps the factors many times smaller.
     shift, options = of_layer + 1e-6, {"SymmetricMode": True}

@@ -7,10 +7,11 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.schema import AnyCase, Energy
-from cpgf_mpi.hamiltonian.terms.disorder import Level, Scattered
+from cpgf_mpi.hamiltonian.terms.base import Level
+from cpgf_mpi.hamiltonian.terms.disorder import SiteDisorder
 
 
-class Adatoms(Scattered):
+class Adatoms(SiteDisorder):
     """An extra orbital |a⟩ on each orbital |i⟩ that is struck: ε |a⟩⟨a| + V (|a⟩⟨i| + |i⟩⟨a|).
 
     Args:

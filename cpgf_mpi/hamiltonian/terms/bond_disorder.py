@@ -5,20 +5,21 @@ from typing import Annotated, Literal, Self
 
 import numpy as np
 
-from cpgf_mpi.base import generator
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.schema import AnyCase, Ratio, Refusal, checks
-from cpgf_mpi.geometry.base import Bond, Grid
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.geometry.bonds import Bonds
 from cpgf_mpi.geometry.landscape import Landscape, Varying
-from cpgf_mpi.geometry.places import Points
-from cpgf_mpi.hamiltonian.terms.disorder import EntrySample, Scattered
+from cpgf_mpi.geometry.points import Points
+from cpgf_mpi.hamiltonian.terms.base import TermSample
+from cpgf_mpi.hamiltonian.terms.disorder import SiteDisorder
 from cpgf_mpi.hamiltonian.terms.distributions import Distribution, require_one_of
 from cpgf_mpi.profiles.intervals import Interval
 
 MAX_FACTOR = 1e4
 
 
-class BondDisorder(Scattered):
+class BondDisorder(SiteDisorder):
     """All hoppings between two sites are multiplied by 1 + δ, if they touch a chosen orbital.
 
     Args:
@@ -35,7 +36,7 @@ class BondDisorder(Scattered):
     """
 
     everywhere_by_default = True
-    changes_bonds = True
+    changes_hoppings = True
 
     width: Ratio | None = None
     deviation: Ratio | None = None
@@ -50,16 +51,16 @@ class BondDisorder(Scattered):
             raise Refusal("positions", self.positions, why)
         return self
 
-    def check(self, model: Grid) -> None:
-        super().check(model)
-        largest = max(self.factor_range(model), key=abs)
+    def check(self, geometry: Geometry) -> None:
+        super().check(geometry)
+        largest = max(self.factor_range(geometry), key=abs)
         if abs(largest) > MAX_FACTOR:
             why = f"reaches {largest:.3g}; keep this factor on the hoppings within ±{MAX_FACTOR:g}"
             raise Refusal("disorder.profile", self.profile, why)
 
-    def _profile_on(self, model: Grid) -> Landscape:
+    def _profile_on(self, geometry: Geometry) -> Landscape:
         assert self.profile is not None
-        return self.landscape("profile", self.profile, model, Points.BONDS)
+        return self.landscape("profile", self.profile, geometry, Points.BONDS)
 
     @property
     def is_uniform(self) -> bool:
@@ -73,34 +74,30 @@ class BondDisorder(Scattered):
     def distribution(self) -> Distribution:
         return Distribution.about_zero(self.width, self.deviation)
 
-    def bond_factors(self, sample: EntrySample, rows: range, bond: Bond) -> Floats:
-        hit_key, value_key = sample.bond_keys(bond)
-        columns = sample.model.row_shape[1:]
-        spanned, wanted = range(rows.start, rows[-1] + 1), np.s_[:: rows.step]
+    def factors(self, sample: TermSample, bonds: Bonds) -> Floats:
         if self.profile is None:
-            factors = 1 + self.distribution.draw(value_key, spanned, columns)[wanted]
+            factors = 1 + self.distribution.at(sample.uniform(bonds, "values"))
         else:
-            factors = self._profile_on(sample.model).values(rows, bond)
+            factors = self._profile_on(sample.geometry).values(bonds)
         if self.concentration is not None:
-            hits = generator.chance_in_rows(hit_key, spanned, columns, self.concentration)
-            factors = np.where(hits[wanted], factors, 1.0)
-        if sample.region:
-            factors = np.where(sample.region.holds(rows, bond), factors, 1.0)
+            factors = np.where(sample.uniform(bonds) < self.concentration, factors, 1.0)
+        if region := self.region_in(sample):
+            factors = np.where(region.holds(bonds), factors, 1.0)
         return factors
 
-    def factor_range(self, model: Grid) -> Interval:
+    def factor_range(self, geometry: Geometry) -> Interval:
         low, high = 1 + self.distribution.low, 1 + self.distribution.high
         if self.profile is not None:
-            low, high = self._profile_on(model).bounds
+            low, high = self._profile_on(geometry).bounds
         return Interval(min(low, 1), max(high, 1))
 
     def variance(self, strongest: Floats, energies: Floats) -> Floats:
         return self.share * min(self.distribution.variance, 1) * strongest
 
-    def _doubts_about_count(self, model: Grid) -> Iterator[str]:
+    def _count_warnings(self, geometry: Geometry) -> Iterator[str]:
         """Its concentration counts bonds, so the warning of too few sites does not apply."""
         return iter(())
 
-    def for_timing(self, model: Grid) -> Self:
-        entry = super().for_timing(model)
-        return entry if self.profile is None else entry.unchecked(profile="1 - tanh(x)**2 / 100")
+    def for_timing(self, geometry: Geometry) -> Self:
+        term = super().for_timing(geometry)
+        return term if self.profile is None else term.unchecked(profile="1 - tanh(x)**2 / 100")

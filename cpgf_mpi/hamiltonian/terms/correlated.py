@@ -22,8 +22,7 @@ from numpy.typing import NDArray
 from cpgf_mpi.base import generator
 from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.base.jit import compiled, inlined
-from cpgf_mpi.geometry import places
-from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.base import Geometry
 
 _SPACING = 0.7
 _CUTOFF = 3.0
@@ -53,42 +52,42 @@ class _Nodes(NamedTuple):
 
 @dataclass(frozen=True)
 class CorrelatedNoise:
-    model: Grid
+    geometry: Geometry
     length: float
     """ξ, in nm."""
 
     def check(self) -> None:
         """Raise `ValueError` if ξ is out of all proportion to the lattice."""
-        for axis, width in self.model.periodic_widths.items():
+        for axis, width in self.geometry.periodic_widths.items():
             if self.length > _LONGEST * width:
                 raise ValueError(
                     f"is over {_LONGEST} times the {width:.3g} nm of the periodic lattice along "
-                    f'{self.model.side_name(axis)}; make that longer, or its boundary "open"'
+                    f'{self.geometry.side_name(axis)}; make that longer, or its boundary "open"'
                 )
 
-    def doubts(self) -> Iterator[str]:
-        for axis, width in self.model.periodic_widths.items():
+    def warnings(self) -> Iterator[str]:
+        for axis, width in self.geometry.periodic_widths.items():
             if self.length > _LONG * width:
                 yield (
                     f"disorder.correlation_length: {self.length:g} nm is not small beside the "
-                    f"{width:.3g} nm of the periodic lattice along {self.model.side_name(axis)}, "
+                    f"{width:.3g} nm of the periodic lattice along {self.geometry.side_name(axis)}, "
                     f"so the potential meets its own image; make that {self.length / _LONG:g} nm"
                 )
 
     def draw(self, key: np.uint64, rows: range) -> Floats:
         """In row format."""
-        lines = places.lines_in(self.model, rows)
+        lines = self.geometry.lines(rows)
         # A product of matrices might round differently for each number of rows.
         starts = (lines.starts[:, :, None] * self._to_nodes).sum(axis=1)
         step = lines.step / float(np.linalg.norm(self._steps[0]))
         values = np.zeros((len(starts), lines.length))
         _add_field(key, self._nodes, starts, step, values)
-        return values.reshape(len(rows), *self.model.row_shape)
+        return values.reshape(len(rows), *self.geometry.row_shape)
 
     @functools.cached_property
     def _sides(self) -> Floats:
         """The lattice's sides, made up to three by unit vectors at right angles to them."""
-        sides = list(self.model.supercell)
+        sides = list(self.geometry.supercell)
         while len(sides) < 3:
             rest = np.eye(3) - np.linalg.pinv(np.array(sides)) @ np.array(sides)
             sizes = np.linalg.norm(rest, axis=1)
@@ -108,7 +107,7 @@ class CorrelatedNoise:
 
     @functools.cached_property
     def _counts(self) -> Indices:
-        periodic = (*self.model.periodic, False, False)[:3]
+        periodic = (*self.geometry.periodic, False, False)[:3]
         spacings = np.linalg.norm(self._spans, axis=1) / (_SPACING * self.length)
         return np.where(periodic, np.maximum(np.ceil(spacings.round(6)), 1), 0).astype(np.int64)
 
@@ -121,8 +120,8 @@ class CorrelatedNoise:
     @functools.cached_property
     def _is_flat(self) -> list[bool]:
         """For each axis, whether all orbitals are level along it. It then has one node."""
-        heights = np.ptp(self.model.corners @ np.linalg.inv(self._sides), axis=0)
-        return [axis >= len(self.model.grid) and heights[axis] < 1e-9 for axis in range(3)]
+        heights = np.ptp(self.geometry.corners @ np.linalg.inv(self._sides), axis=0)
+        return [axis >= len(self.geometry.grid) and heights[axis] < 1e-9 for axis in range(3)]
 
     @functools.cached_property
     def _to_nodes(self) -> Floats:
@@ -142,7 +141,7 @@ class CorrelatedNoise:
         """Σ exp(-2r² / ξ²) over the nodes, and what the periodic images add to it."""
         steps = self._steps[np.logical_not(self._is_flat)] / self.length
         alone = (math.pi / 2) ** (len(steps) / 2) / math.sqrt(np.linalg.det(steps @ steps.T))
-        images = self.model.images_within(2 * _CUTOFF * self.length) / self.length
+        images = self.geometry.images_within(2 * _CUTOFF * self.length) / self.length
         return float(alone * np.exp(-(images**2).sum(axis=1) / 2).sum())
 
 

@@ -6,7 +6,6 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from cpgf_mpi.base import generator
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.schema import Length, Refusal, Table
 
@@ -37,9 +36,8 @@ class Distribution:
     def variance(self) -> float:
         return self.deviation**2 or (self.high - self.low) ** 2 / 12
 
-    def draw(self, key: np.uint64, rows: range, row_shape: tuple[int, ...]) -> Floats:
-        """With shape (rows, *row_shape)."""
-        numbers = generator.uniform_in_rows(key, rows, row_shape)
+    def at(self, numbers: Floats) -> Floats:
+        """The value for each of some uniform numbers from 0 to 1."""
         if not self.deviation:
             return self.low + (self.high - self.low) * numbers
         from scipy.special import ndtri  # slow to import
@@ -48,12 +46,12 @@ class Distribution:
         return np.asarray(self.deviation * normal, float)
 
 
-def require_one_of(entry: Table, *keys: str) -> None:
+def require_one_of(term: Table, *keys: str) -> None:
     """Refuse an entry that does not give its numbers in exactly one way."""
-    given = [key for key in keys if getattr(entry, key) is not None]
+    given = [key for key in keys if getattr(term, key) is not None]
     if len(given) != 1:
         why = "must be given, and only one of them: width is uniform, deviation Gaussian"
-        if getattr(entry, "profile", None) is not None:
+        if getattr(term, "profile", None) is not None:
             why = "cannot stand beside profile; give it a disorder table of its own"
-            raise Refusal(given[0], getattr(entry, given[0]), why)
+            raise Refusal(given[0], getattr(term, given[0]), why)
         raise Refusal(" or ".join(key for key in keys if key != "profile"), None, why)

@@ -10,9 +10,10 @@ from pydantic import Field, StrictBool
 from cpgf_mpi.base import generator
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.schema import AnyCase, Energy, Number, PositiveEnergy, Refusal, checks
-from cpgf_mpi.geometry import places
-from cpgf_mpi.geometry.base import Grid
-from cpgf_mpi.hamiltonian.terms.disorder import EntrySample, Scattered, by_site
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.geometry.sites import Sites
+from cpgf_mpi.hamiltonian.terms.base import TermSample
+from cpgf_mpi.hamiltonian.terms.disorder import SiteDisorder
 from cpgf_mpi.hamiltonian.terms.distributions import Extent
 from cpgf_mpi.hamiltonian.terms.wells import Well, seconds_a_term, summed_wells
 from cpgf_mpi.profiles.intervals import Interval
@@ -22,8 +23,8 @@ COULOMB = 1.43996454
 _MOST_IMAGES = 10_000
 
 
-class _Impurities(Scattered):
-    """Each site that is struck is the centre of a well, which all orbitals feel.
+class _Impurities(SiteDisorder):
+    """Each site that is selected is the centre of a well, which all orbitals feel.
 
     Their sum is clipped where it would arrive less than once in 1e9 sites, so that the spectrum has
     a useful bound.
@@ -46,16 +47,16 @@ class _Impurities(Scattered):
     def strengths(self, draws: Floats) -> Floats:
         """Given a number from 0 to 1 for each impurity."""
 
-    def check(self, model: Grid) -> None:
-        model.require_geometry("disorder.kind")
-        widths = model.periodic_widths.values()
+    def check(self, geometry: Geometry) -> None:
+        geometry.require_positions("disorder.kind")
+        widths = geometry.periodic_widths.values()
         if math.prod(2 * self.well.cutoff / width + 1 for width in widths) > _MOST_IMAGES:
             why = (
                 f"lets an impurity meet over {_MOST_IMAGES} of its own periodic images; lower it, "
                 "or take a larger lattice"
             )
             raise Refusal("disorder.cutoff", self.well.cutoff, why)
-        super().check(model)
+        super().check(geometry)
 
     @property
     def is_plain(self) -> bool:
@@ -70,71 +71,74 @@ class _Impurities(Scattered):
     def correlated_over(self) -> float:
         return 3 * self.well.length
 
-    def affected(self, model: Grid) -> list[int]:
-        return list(range(model.row_shape[0]))
+    def affected(self, geometry: Geometry) -> list[int]:
+        return list(range(geometry.row_shape[0]))
 
-    def affected_slots(self, model: Grid) -> None:
+    def affected_slots(self, geometry: Geometry) -> None:
         return None
 
-    def energies(self, sample: EntrySample, rows: range) -> Floats:
-        model = sample.model
-        centres = self._centres_near(sample, rows)
-        values = summed_wells(model, rows, self.well, centres[:, :3], centres[:, 3])
-        return by_site(model, np.clip(values, *self.energy_range(model), out=values))
+    def energies(self, sample: TermSample, sites: Sites) -> Floats:
+        geometry = sample.geometry
+        centres = self._centres_near(sample, sites.rows)
+        values = summed_wells(geometry, sites.rows, self.well, centres[:, :3], centres[:, 3])
+        return sites.by_site(np.clip(values, *self.energy_range(geometry), out=values))
 
-    def _centres_near(self, sample: EntrySample, rows: range) -> Floats:
+    def _centres_near(self, sample: TermSample, rows: range) -> Floats:
         """The x, y, z and strength of all that may reach some rows.
 
         They are found in blocks of rows, which are kept while the rows move on.
         """
-        model, size = sample.model, places.chunk_rows(sample.model)
-        near = model.rows_near(rows, model.rows_within(self.well.cutoff))
+        geometry, size = sample.geometry, sample.geometry.chunk_rows
+        kept = sample.kept.setdefault("centres", {})
+        near = geometry.rows_near(rows, geometry.rows_within(self.well.cutoff))
         wanted = {block for some in near for block in range(some[0] // size, some[-1] // size + 1)}
-        for block in sample.kept.keys() - wanted:
-            del sample.kept[block]
-        for block in wanted - sample.kept.keys():
-            block_rows = range(model.rows)[block * size : (block + 1) * size]
-            sample.kept[block] = self._centres_in(sample, block_rows)
-        return np.vstack(list(sample.kept.values()))
+        for block in kept.keys() - wanted:
+            del kept[block]
+        for block in wanted - kept.keys():
+            block_rows = range(geometry.rows)[block * size : (block + 1) * size]
+            kept[block] = self._centres_in(sample, block_rows)
+        return np.vstack(list(kept.values()))
 
-    def _centres_in(self, sample: EntrySample, rows: range) -> Floats:
-        model = sample.model
-        struck = self.mask(sample, rows) & model.exists(rows)
-        for members in model.unit_cell.site_orbitals.values():  # a site has one impurity
-            struck[:, members[0]] = struck[:, members].any(axis=1)
-            struck[:, members[1:]] = False
-        slots = np.flatnonzero(struck) + rows.start * math.prod(model.row_shape)
+    def _centres_in(self, sample: TermSample, rows: range) -> Floats:
+        geometry = sample.geometry
+        selected = self.selected(sample, Sites(geometry, rows)) & geometry.exists(rows)
+        for members in geometry.unit_cell.site_orbitals.values():  # a site has one impurity
+            selected[:, members[0]] = selected[:, members].any(axis=1)
+            selected[:, members[1:]] = False
+        slots = np.flatnonzero(selected) + rows.start * math.prod(geometry.row_shape)
         strengths = self.strengths(generator.uniform_at(sample.key("values"), slots))
-        where = np.nonzero(struck)
-        parts = (np.broadcast_to(part, struck.shape)[where] for part in model.coordinates(rows))
+        where = np.nonzero(selected)
+        parts = (
+            np.broadcast_to(part, selected.shape)[where] for part in geometry.coordinates(rows)
+        )
         return np.column_stack([*parts, strengths])
 
-    def energy_range(self, model: Grid) -> Interval:
+    def energy_range(self, geometry: Geometry) -> Interval:
         weakest, strongest = self.strength_range
         both_signs = weakest < 0 < strongest
         name = ("deepest", self.well, self.positions, self.concentration, both_signs)
-        if name not in model.findings:
-            model.findings[name] = self._deepest(model, both_signs)
-        deepest = model.findings[name]
+        if name not in geometry.findings:
+            geometry.findings[name] = self._deepest(geometry, both_signs)
+        deepest = geometry.findings[name]
         return Interval(min(weakest, 0) * deepest, max(strongest, 0) * deepest)
 
-    def _deepest(self, model: Grid, both_signs: bool) -> float:
+    def _deepest(self, geometry: Geometry, both_signs: bool) -> float:
         """A limit on the sum of the wells, for strengths of at most 1."""
         if self.positions is None:
-            return self.well.rare_depth(model, self.share, both_signs)
-        firsts = places.first_of_site(model)
-        slots = model.slots_at("disorder.positions", self.positions)
+            return self.well.rare_depth(geometry, self.share, both_signs)
+        firsts = geometry.first_of_site
+        slots = geometry.slots_at("disorder.positions", self.positions)
         sites = {(row, firsts[component], column) for row, component, column in slots}
-        centres = [model.position_of(slot) for slot in sites]
-        return self.well.greatest_depth(model, np.reshape(centres, (-1, 3)))
+        centres = [geometry.position_of(slot) for slot in sites]
+        return self.well.greatest_depth(geometry, np.reshape(centres, (-1, 3)))
 
-    def for_timing(self, model: Grid) -> Self:
+    def for_timing(self, geometry: Geometry) -> Self:
         """With wells that reach no neighbour, since `further_seconds` counts those."""
-        return super().for_timing(model).unchecked(cutoff=1e-3)
+        return super().for_timing(geometry).unchecked(cutoff=1e-3)
 
-    def further_seconds(self, model: Grid) -> float:
-        centres = len(self.positions or ()) / model.orbitals_in_all or self.share
-        return centres * self.well.sites_reached(model) * seconds_a_term(self.well)
+    def further_seconds(self, geometry: Geometry) -> float:
+        centres = len(self.positions or ()) / geometry.orbitals_in_all or self.share
+        return centres * self.well.sites_reached(geometry) * seconds_a_term(self.well)
 
 
 class GaussianImpurities(_Impurities):

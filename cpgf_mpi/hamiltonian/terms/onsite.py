@@ -7,16 +7,18 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.schema import MAX_ENERGY, AnyCase, Energy, PositiveEnergy, Refusal, checks
-from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.landscape import Landscape, Varying, refusing
-from cpgf_mpi.geometry.places import Points
+from cpgf_mpi.geometry.points import Points
+from cpgf_mpi.geometry.sites import Sites
+from cpgf_mpi.hamiltonian.terms.base import TermSample
 from cpgf_mpi.hamiltonian.terms.correlated import CorrelatedNoise
-from cpgf_mpi.hamiltonian.terms.disorder import EntrySample, Scattered, by_site
+from cpgf_mpi.hamiltonian.terms.disorder import SiteDisorder
 from cpgf_mpi.hamiltonian.terms.distributions import Distribution, Extent, require_one_of
 from cpgf_mpi.profiles.intervals import Interval
 
 
-class Onsite(Scattered):
+class Onsite(SiteDisorder):
     """An energy V_i that is added on sites: Σ V_i |i⟩⟨i|.
 
     Args:
@@ -53,20 +55,20 @@ class Onsite(Scattered):
             raise Refusal("correlation_length", self.correlation_length, why)
         return self
 
-    def check(self, model: Grid) -> None:
-        super().check(model)
-        low, high = self.energy_range(model)
+    def check(self, geometry: Geometry) -> None:
+        super().check(geometry)
+        low, high = self.energy_range(geometry)
         if max(-low, high) > MAX_ENERGY and self.profile is not None:
             why = f"reaches {max(low, high, key=abs):.3g} eV; keep it within ±{MAX_ENERGY:g}"
             raise Refusal("disorder.profile", self.profile, why)
         if self.correlation_length:
-            model.require_geometry("disorder.correlation_length")
+            geometry.require_positions("disorder.correlation_length")
             with refusing("disorder.correlation_length", self.correlation_length):
-                CorrelatedNoise(model, self.correlation_length).check()
+                CorrelatedNoise(geometry, self.correlation_length).check()
 
-    def _profile_on(self, model: Grid) -> Landscape:
+    def _profile_on(self, geometry: Geometry) -> Landscape:
         assert self.profile is not None
-        return self.landscape("profile", self.profile, model, Points.SITES)
+        return self.landscape("profile", self.profile, geometry, Points.SITES)
 
     @property
     def is_uniform(self) -> bool:
@@ -90,28 +92,28 @@ class Onsite(Scattered):
             return Distribution(self.value, self.value)
         return Distribution.about_zero(self.width, self.deviation)
 
-    def energies(self, sample: EntrySample, rows: range) -> Floats:
-        values = self._values(sample, rows)
+    def energies(self, sample: TermSample, sites: Sites) -> Floats:
+        values = self._values(sample, sites)
         if self.share == 1 and self.where is None and len(sample.chosen) == values.shape[1]:
             return values
-        return np.asarray(values * self.mask(sample, rows))
+        return np.asarray(values * self.selected(sample, sites))
 
-    def _values(self, sample: EntrySample, rows: range) -> Floats:
-        model, distribution = sample.model, self.distribution
+    def _values(self, sample: TermSample, sites: Sites) -> Floats:
+        distribution = self.distribution
         if self.profile is not None:
-            return self._profile_on(model).values(rows)
+            return self._profile_on(sample.geometry).values(sites)
         if not self.correlation_length:
-            return by_site(model, distribution.draw(sample.key("values"), rows, model.row_shape))
+            return distribution.at(sample.uniform(sites, "values"))
         if "noise" not in sample.kept:
-            sample.kept["noise"] = CorrelatedNoise(model, self.correlation_length)
-        values = sample.kept["noise"].draw(sample.key("values"), rows)
+            sample.kept["noise"] = CorrelatedNoise(sample.geometry, self.correlation_length)
+        values = sample.kept["noise"].draw(sample.key("values"), sites.rows)
         values *= distribution.deviation
-        return by_site(model, np.clip(values, distribution.low, distribution.high, out=values))
+        return sites.by_site(np.clip(values, distribution.low, distribution.high, out=values))
 
-    def energy_range(self, model: Grid) -> Interval:
+    def energy_range(self, geometry: Geometry) -> Interval:
         low, high = self.distribution.low, self.distribution.high
         if self.profile is not None:
-            low, high = self._profile_on(model).bounds
+            low, high = self._profile_on(geometry).bounds
         return Interval(min(low, 0), max(high, 0))
 
     def mean_shift(self, strongest: Floats) -> Floats | float:
@@ -127,18 +129,18 @@ class Onsite(Scattered):
             return self.share * np.minimum(self.distribution.variance, strongest)
         return self.share * (1 - self.share) * np.minimum(self.value**2, strongest)
 
-    def doubts(self, model: Grid) -> Iterator[str]:
-        yield from super().doubts(model)
+    def warnings(self, geometry: Geometry) -> Iterator[str]:
+        yield from super().warnings(geometry)
         if self.correlation_length:
-            yield from CorrelatedNoise(model, self.correlation_length).doubts()
+            yield from CorrelatedNoise(geometry, self.correlation_length).warnings()
 
-    def for_timing(self, model: Grid) -> Self:
-        entry = super().for_timing(model)
+    def for_timing(self, geometry: Geometry) -> Self:
+        term = super().for_timing(geometry)
         if self.correlation_length:
-            length = min([self.correlation_length, *model.periodic_widths.values()])
-            return entry.unchecked(correlation_length=length)
+            length = min([self.correlation_length, *geometry.periodic_widths.values()])
+            return term.unchecked(correlation_length=length)
         if self.profile is None:
-            return entry
-        if model.unit_cell.has_geometry:
-            return entry.unchecked(profile="tanh(x) / 100")
-        return entry.unchecked(profile=None, value=0.01)
+            return term
+        if geometry.unit_cell.has_positions:
+            return term.unchecked(profile="tanh(x) / 100")
+        return term.unchecked(profile=None, value=0.01)

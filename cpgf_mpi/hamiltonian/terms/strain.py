@@ -1,18 +1,20 @@
-"""Strain: a displacement field, which rescales each hopping by the change in its bond's length."""
+"""Strain: a displacement field, which moves the sites and rescales the hoppings between them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, StrictBool
 
-from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.base.schema import AnyCase, Number, Refusal, checks, spelt
-from cpgf_mpi.geometry.base import Bond, Grid
+from cpgf_mpi.base.arrays import Flags, Floats
+from cpgf_mpi.base.schema import AnyCase, Number, Refusal, checks, format_value
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.geometry.bonds import Bonds
 from cpgf_mpi.geometry.landscape import Landscape, Varying, held_within, parsed, refusing
-from cpgf_mpi.geometry.places import Points
-from cpgf_mpi.hamiltonian.terms.disorder import EntrySample, Scattered
+from cpgf_mpi.geometry.points import Points
+from cpgf_mpi.hamiltonian.terms.base import TermSample
+from cpgf_mpi.hamiltonian.terms.disorder import SiteDisorder
 from cpgf_mpi.profiles import intervals
 from cpgf_mpi.profiles.boxes import Boxes, Difference
 from cpgf_mpi.profiles.intervals import Interval
@@ -26,16 +28,17 @@ def _parts(given: Any) -> Any:
     return given if isinstance(given, list | tuple) else [given]
 
 
-class Strain(Scattered):
+class Strain(SiteDisorder):
     """Sites move by u(r), and a hopping is multiplied by exp(-β (d' / d - 1)).
 
-    d is the length of its bond before, and d' after. Only the hoppings change: velocities, areas
-    and magnetic fluxes keep the positions of the unstrained lattice.
+    d is the length of its bond before, and d' after. Velocities, areas and magnetic fluxes are
+    those of the moved sites. Formulas and maps still speak of the positions before the strain.
 
     Args:
         displacement: The x, y and z of u in nm, each a formula of x, y and z or a vectorised
             function. Those left out are zero.
         decay: β. The default is a usual value for graphene.
+        moves_sites: If false, only the hoppings change, as in a model of the pseudo-magnetic field.
         where: A condition on a bond's midpoint. `sublattice` and `orbitals` are as for
             `BondDisorder`.
         concentration: Not allowed, since a strain is not random.
@@ -46,13 +49,14 @@ class Strain(Scattered):
     """
 
     everywhere_by_default = True
-    changes_bonds = True
+    changes_hoppings = True
 
     kind: Annotated[Literal["strain"], AnyCase] = "strain"
     displacement: Annotated[
         tuple[Varying, ...], Field(min_length=1, max_length=3), BeforeValidator(_parts)
     ]
     decay: Annotated[Number, Field(ge=0, le=20)] = GRAPHENE_DECAY
+    moves_sites: StrictBool = True
 
     @checks
     def _check(self) -> Self:
@@ -66,48 +70,73 @@ class Strain(Scattered):
     def is_uniform(self) -> bool:
         return False
 
-    def _steps(self, model: Grid) -> list[Landscape]:
+    def _steps(self, geometry: Geometry) -> list[Landscape]:
         """How much each part of u changes along a bond."""
         return [
-            self.landscape("displacement", part, model, Points.STEPS) for part in self.displacement
+            self.landscape("displacement", part, geometry, Points.STEPS)
+            for part in self.displacement
         ]
 
-    def _stretch_range(self, model: Grid) -> Interval:
-        """Of d' / d - 1."""
-        steps = self._steps(model)
+    def _stretch_range(self, geometry: Geometry) -> Interval:
+        """The range of d' / d - 1."""
+        steps = self._steps(geometry)
         largest = [max(map(abs, step.bounds)) for step in steps]
         formulas = [part for part in self.displacement if isinstance(part, str)]
         if len(formulas) == len(steps):
             stretch = _Stretch(tuple(Difference(parsed(text)) for text in formulas))
             with refusing("disorder.displacement", self.displacement):
                 return steps[0].bounds_of(stretch)
-        lengths = np.linalg.norm([(0, 0, 0), *(bond.vector for bond in model.bonds[0])], axis=1)
-        most = float(np.linalg.norm(largest) / lengths[lengths > 0].min(initial=np.inf))
+        most = float(np.linalg.norm(largest) / geometry.shortest_bond)
         return Interval(max(-most, -1.0), most)
 
-    def bond_factors(self, sample: EntrySample, rows: range, bond: Bond) -> Floats:
-        changes = [step.values(rows, bond) for step in self._steps(sample.model)]
-        stretch = held_within(self._stretch_range(sample.model), _stretch(bond.vector, changes))
-        if sample.region:
-            stretch = np.where(sample.region.holds(rows, bond), stretch, 0.0)
+    def factors(self, sample: TermSample, bonds: Bonds) -> Floats:
+        changes = [step.values(bonds) for step in self._steps(sample.geometry)]
+        stretch = held_within(self._stretch_range(sample.geometry), _stretch(bonds.steps, changes))
+        if region := self.region_in(sample):
+            stretch = np.where(region.holds(bonds), stretch, 0.0)
         return np.exp(-self.decay * stretch)
 
-    def factor_range(self, model: Grid) -> Interval:
-        least, most = self._stretch_range(model)
+    @property
+    def displaces(self) -> bool:
+        return self.moves_sites
+
+    def displacement_at(self, geometry: Geometry, points: Floats) -> Floats:
+        moves = np.zeros(points.shape)
+        for axis, part in enumerate(self._steps(geometry)):
+            moves[:, axis] = part.at(*points.T)
+        return moves
+
+    def displacement_name(self, geometry: Geometry) -> str:
+        parts = filter(None, [*self._steps(geometry), self.region(geometry)])
+        return f"{len(self.displacement)}: {'; '.join(part.name for part in parts)}"
+
+    @property
+    def displaces_a_part(self) -> bool:
+        return bool(self.where is not None or self.sublattice or self.orbitals)
+
+    def deformed(self, geometry: Geometry, points: Floats) -> Flags:
+        if region := self.region(geometry):
+            return np.asarray(region.at(*points.T) != 0)
+        return super().deformed(geometry, points)
+
+    def factor_range(self, geometry: Geometry) -> Interval:
+        least, most = self._stretch_range(geometry)
         return Interval(np.exp(-self.decay * max(most, 0)), np.exp(-self.decay * min(least, 0)))
 
-    def doubts(self, model: Grid) -> Iterator[str]:
-        yield from super().doubts(model)
-        largest = max(self._stretch_range(model), key=abs)
+    def warnings(self, geometry: Geometry) -> Iterator[str]:
+        yield from super().warnings(geometry)
+        largest = max(self._stretch_range(geometry), key=abs)
         if abs(largest) > _LARGE_STRETCH:
             yield (
-                f"disorder.displacement = {spelt(self.displacement)} may change a bond's length by "
+                f"disorder.displacement = {format_value(self.displacement)} may change a bond's length by "
                 f"{largest:+.0%}; check that it is in nm, and that it has no jump"
             )
 
-    def for_timing(self, model: Grid) -> Self:
+    def for_timing(self, geometry: Geometry) -> Self:
         return (
-            super().for_timing(model).unchecked(displacement=("x / 100",) * len(self.displacement))
+            super()
+            .for_timing(geometry)
+            .unchecked(displacement=("x / 100",) * len(self.displacement))
         )
 
 
@@ -129,6 +158,16 @@ class _Stretch:
     """The measure d' / d - 1."""
 
     changes: tuple[Difference, ...]
+
+    @property
+    def formulas(self) -> list[str]:
+        return ["stretch", *(change.formula.text for change in self.changes)]
+
+    def anywhere(self, regions: Sequence[Interval], extents: Sequence[float]) -> Interval:
+        """No bond stretches by more than the norm of the displacement's gradient."""
+        slopes = (zip(change.steepest(regions), extents, strict=True) for change in self.changes)
+        most = np.sqrt(sum(slope**2 for row in slopes for slope, extent in row if extent))
+        return Interval(np.maximum(-most, -1.0), most)
 
     def at(self, cells: Boxes) -> Floats:
         return _stretch(list(cells.vector.T), [change.at(cells) for change in self.changes])

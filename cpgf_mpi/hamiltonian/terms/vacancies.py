@@ -10,15 +10,16 @@ from cpgf_mpi.base import generator
 from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.base.schema import AnyCase, Refusal, checks
 from cpgf_mpi.base.units import in_percent
-from cpgf_mpi.geometry.base import Grid
-from cpgf_mpi.hamiltonian.terms.disorder import LARGER_LATTICE, EntrySample, Scattered
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.hamiltonian.terms.base import TermSample
+from cpgf_mpi.hamiltonian.terms.disorder import LARGER_LATTICE, SiteDisorder
 
 _ROUNDING_ALLOWED = 0.1
 """How far, relatively, a whole number of balanced vacancies may be from their concentration."""
 _WHOLE_LATTICE = "counts the sites of the whole lattice, so it would not balance a part of it"
 
 
-class Vacancies(Scattered):
+class Vacancies(SiteDisorder):
     """Sites that are cut out of the lattice, with all their bonds.
 
     Args:
@@ -53,9 +54,12 @@ class Vacancies(Scattered):
             raise Refusal("balanced", True, why)
         return self
 
-    def check(self, model: Grid) -> None:
-        super().check(model)
-        if self.balanced and model.region:
+    def check(self, geometry: Geometry) -> None:
+        super().check(geometry)
+        if self.balanced:
+            why = "needs a lattice's equal sublattices; remove it, or list positions"
+            geometry.require_lattice("disorder.balanced", True, why)
+        if self.balanced and geometry.region:
             raise Refusal("disorder.balanced", True, f"{_WHOLE_LATTICE}; remove it, or model.shape")
 
     @property
@@ -63,40 +67,42 @@ class Vacancies(Scattered):
         return self.balanced or super().is_listed
 
     def listed_cells(
-        self, sample: EntrySample, rows: range, component: int
+        self, sample: TermSample, rows: range, component: int
     ) -> tuple[Indices, Indices]:
         if not self.balanced:
             return super().listed_cells(sample, rows, component)
-        model = sample.model
-        sites = model.unit_cell.sites
+        geometry = sample.geometry
+        sites = geometry.unit_cell.sites
         site = sites[component]
         # The sites of a sublattice are numbered row by row, and a subset of the numbers is drawn.
-        before = model.count_before(np.arange(rows.start, rows.stop + 1), sites.index(site))
-        (in_all,) = model.count_before(np.array([model.rows]), sites.index(site))
+        before = geometry.count_before(np.arange(rows.start, rows.stop + 1), sites.index(site))
+        (in_all,) = geometry.count_before(np.array([geometry.rows]), sites.index(site))
         key = generator.stream(int(sample.key()), site)
-        members = generator.subset(key, before[0], before[-1], self._balanced_count(model), in_all)
+        members = generator.subset(
+            key, before[0], before[-1], self._balanced_count(geometry), in_all
+        )
         row = np.searchsorted(before, members, side="right") - 1
         return rows.start + row, members - before[row]
 
-    def _balanced_count(self, model: Grid) -> int:
+    def _balanced_count(self, geometry: Geometry) -> int:
         """The sites that each sublattice loses."""
-        orbitals, in_cell = model.orbitals_in_all, len(model.unit_cell.orbitals)
+        orbitals, in_cell = geometry.orbitals_in_all, len(geometry.unit_cell.orbitals)
         return min(round(self.share * orbitals / in_cell), orbitals // in_cell)
 
     def variance(self, strongest: Floats, energies: Floats) -> Floats:
         return self.share * (1 - self.share) * strongest
 
-    def obstacle_to_slabs(self) -> str | None:
+    def reason_against_slabs(self) -> str | None:
         if self.balanced:
             return "balanced vacancies tie the spatial blocks to each other"
-        return super().obstacle_to_slabs()
+        return super().reason_against_slabs()
 
-    def _doubts_about_count(self, model: Grid) -> Iterator[str]:
+    def _count_warnings(self, geometry: Geometry) -> Iterator[str]:
         if not self.balanced:
-            yield from super()._doubts_about_count(model)
+            yield from super()._count_warnings(geometry)
             return
-        cells = model.orbitals_in_all / len(model.unit_cell.orbitals)
-        count, wanted = self._balanced_count(model), self.share * cells
+        cells = geometry.orbitals_in_all / len(geometry.unit_cell.orbitals)
+        count, wanted = self._balanced_count(geometry), self.share * cells
         if abs(count - wanted) > _ROUNDING_ALLOWED * wanted:
             yield (
                 f"disorder.concentration: {in_percent(self.share)} of balanced vacancies rounds "

@@ -1,6 +1,5 @@
 """The potential round one impurity, the sum over many, and limits on that sum."""
 
-import itertools
 import math
 import time
 from collections.abc import Iterator
@@ -10,8 +9,7 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.base.jit import compiled, inlined
-from cpgf_mpi.geometry import places
-from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.base import Geometry
 
 _RARITY = math.log(1e9)
 _NEGLIGIBLE = 1e-100
@@ -35,51 +33,48 @@ class Well(NamedTuple):
     def at(self, distances: Floats) -> Floats:
         return _depths(self, np.asarray(distances, float) ** 2)
 
-    def rare_depth(self, model: Grid, chance: float, both_signs: bool) -> float:
+    def rare_depth(self, geometry: Geometry, chance: float, both_signs: bool) -> float:
         """What the sum exceeds at less than one site in 1e9, if each is a centre by this chance.
 
         It is Bennett's inequality for terms of at most `peak`.
         """
         if chance < _NEGLIGIBLE:
             return 0.0
-        peak = float(self.at(np.linalg.norm(model.images_within(self.cutoff), axis=1)).sum())
+        peak = float(self.at(np.linalg.norm(geometry.images_within(self.cutoff), axis=1)).sum())
         if peak < _NEGLIGIBLE:
             return 0.0
-        full = max(self._over_all_sites(model, power=1), peak)
-        meets_itself = len(model.images_within(2 * self.cutoff)) > 1
-        squares = full * peak if meets_itself else self._over_all_sites(model, power=2)
+        full = max(self._over_all_sites(geometry, power=1), peak)
+        meets_itself = len(geometry.images_within(2 * self.cutoff)) > 1
+        squares = full * peak if meets_itself else self._over_all_sites(geometry, power=2)
         terms = chance * squares / peak**2
         excess = 1.0
         while (terms + excess) * math.log1p(excess / terms) - excess < _RARITY:
             excess *= 1.05
         depth = excess * peak + (0.0 if both_signs else chance * full)
-        return min(depth, full) if model.is_stencil else depth
+        return depth if geometry.cell_radius is None else min(depth, full)
 
-    def _over_all_sites(self, model: Grid, power: int) -> float:
+    def _over_all_sites(self, geometry: Geometry, power: int) -> float:
         """A limit on Σ depth^power if every site is a centre. Without a lattice, an estimate.
 
         Each centre stands for a cell, no point of which is further from it than `spread`.
         """
-        axes, density = len(model.grid), model.site_density
-        spread = density ** (-1 / axes)
-        if model.is_stencil:
-            corners = np.array(list(itertools.product((-0.5, 0.5), repeat=axes)))
-            spread = np.linalg.norm(corners @ model.cell_steps, axis=1).max()
+        axes, density = len(geometry.grid), geometry.site_density
+        spread = geometry.cell_radius or density ** (-1 / axes)
         furthest = self.cutoff
-        if not any(model.periodic):
-            furthest = min(furthest, np.linalg.norm(np.ptp(model.corners, axis=0)) + spread)
+        if not any(geometry.periodic):
+            furthest = min(furthest, np.linalg.norm(np.ptp(geometry.corners, axis=0)) + spread)
         radii = np.r_[0, np.geomspace(1e-6 * furthest, furthest, _SHELLS)]
         balls = _UNIT_BALLS[axes] * (radii + spread) ** axes
         depths = self.at(radii) ** power
         return float(density * (balls[0] * depths[0] + np.diff(balls) @ depths[:-1]))
 
-    def sites_reached(self, model: Grid) -> float:
+    def sites_reached(self, geometry: Geometry) -> float:
         """About how many one well adds to."""
-        axes = len(model.grid)
-        reached = model.site_density * _UNIT_BALLS[axes] * self.cutoff**axes
-        return reached if any(model.periodic) else min(reached, model.orbitals_in_all)
+        axes = len(geometry.grid)
+        reached = geometry.site_density * _UNIT_BALLS[axes] * self.cutoff**axes
+        return reached if any(geometry.periodic) else min(reached, geometry.orbitals_in_all)
 
-    def greatest_depth(self, model: Grid, centres: Floats) -> float:
+    def greatest_depth(self, geometry: Geometry, centres: Floats) -> float:
         """Of the sum for these centres.
 
         Any point is at least half as far from each centre as its nearest centre is.
@@ -88,7 +83,7 @@ class Well(NamedTuple):
 
         if not len(centres):
             return 0.0
-        images = _images_near(model, centres, centres, 2 * self.cutoff)[0]
+        images = _images_near(geometry, centres, centres, 2 * self.cutoff)[0]
         tree, depths = KDTree(images), []
         for centre in centres:
             near = images[tree.query_ball_point(centre, 2 * self.cutoff)]
@@ -97,13 +92,13 @@ class Well(NamedTuple):
 
 
 def summed_wells(
-    model: Grid, rows: range, well: Well, centres: Floats, strengths: Floats
+    geometry: Geometry, rows: range, well: Well, centres: Floats, strengths: Floats
 ) -> Floats:
     """In row format, with the periodic images of the centres."""
-    lines = places.lines_in(model, rows)
-    direction = model.supercell[0] / np.linalg.norm(model.supercell[0])
+    lines = geometry.lines(rows)
+    direction = geometry.supercell[0] / np.linalg.norm(geometry.supercell[0])
     ends = lines.starts + (lines.length - 1) * lines.step * direction
-    images, sources = _images_near(model, centres, np.vstack([lines.starts, ends]), well.cutoff)
+    images, sources = _images_near(geometry, centres, np.vstack([lines.starts, ends]), well.cutoff)
     along = (images * direction).sum(axis=1)
     order = np.lexsort((*images.T, along))  # so that no sum's order depends on the rows
     images, along, strengths = images[order], along[order], strengths[sources[order]]
@@ -112,7 +107,7 @@ def summed_wells(
         part, own = values[chosen], (images[near], along[near], strengths[near])
         _add_wells(well, *own, lines.starts[chosen], direction, lines.step, part)
         values[chosen] = part
-    return values.reshape(len(rows), *model.row_shape)
+    return values.reshape(len(rows), *geometry.row_shape)
 
 
 def _bundles(
@@ -144,20 +139,20 @@ def seconds_a_term(well: Well) -> float:
 
 
 def _images_near(
-    model: Grid, centres: Floats, points: Floats, distance: float
+    geometry: Geometry, centres: Floats, points: Floats, distance: float
 ) -> tuple[Floats, Indices]:
     """Those of the centres that may be so near to any point, and the centre that each repeats."""
     images, sources = centres, np.arange(len(centres))
-    for axis, to_turns in enumerate(np.linalg.pinv(model.supercell).T):
+    for axis, to_turns in enumerate(np.linalg.pinv(geometry.supercell).T):
         reach = distance * np.linalg.norm(to_turns) + 1e-9
         low, high = (points @ to_turns).min() - reach, (points @ to_turns).max() + reach
         first, last = np.ceil(low - images @ to_turns), np.floor(high - images @ to_turns)
-        if not model.periodic[axis]:
+        if not geometry.periodic[axis]:
             first, last = np.maximum(first, 0), np.minimum(last, 0)
         counts = np.maximum(last - first + 1, 0).astype(np.int64)
         repeated = np.repeat(np.arange(len(images)), counts)
         turns = first[repeated] + np.arange(len(repeated)) - (np.cumsum(counts) - counts)[repeated]
-        images = images[repeated] + turns[:, None] * model.supercell[axis]
+        images = images[repeated] + turns[:, None] * geometry.supercell[axis]
         sources = sources[repeated]
     return images, sources
 

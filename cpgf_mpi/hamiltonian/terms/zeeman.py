@@ -1,26 +1,41 @@
 """The Zeeman term, for orbitals that declare their spin."""
 
-from cpgf_mpi.lattices.lattice import Lattice
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.lattices.bands import BlochHamiltonian
+from cpgf_mpi.lattices.hoppings import Hoppings
 
 BOHR_MAGNETON = 5.7883818e-5
 """In eV/T."""
 
 
-def with_zeeman(cell: Lattice, field: tuple[float, float, float], axes: int) -> Lattice:
-    """The lattice with field · σ on each pair of spins. The field is in eV."""
-    x, y, z = field
-    here = (0,) * axes
-    orbitals = list(cell.orbitals)
-    values = {(hop.from_, hop.to, hop.cell): complex(*hop.value) for hop in cell.hoppings}
-    for pair in cell.spin_pairs:
-        for number, shift in zip(pair, (z, -z), strict=True):
-            orbitals[number] = orbitals[number].unchecked(onsite=orbitals[number].onsite + shift)
-        if x or y:
-            up, down = (orbitals[number].name for number in pair)
-            flip = values.get((up, down, here), 0) + values.pop((down, up, here), 0j).conjugate()
-            values[up, down, here] = flip + complex(x, -y)
-    hoppings = [
-        {"from": start, "to": end, "cell": shift, "value": value}
-        for (start, end, shift), value in values.items()
-    ]
-    return cell.model_copy(update={"orbitals": orbitals, "hoppings": hoppings})
+class Zeeman(NamedTuple):
+    """b · σ on each pair of spins, with b in eV.
+
+    It is the same in every cell, so the geometry takes it into its stencil, and its bands.
+    """
+
+    x: float
+    y: float
+    z: float
+
+    @classmethod
+    def of(cls, given: tuple[float, ...] | None, g_factor: float | None, tesla: float) -> Self:
+        """The term for the keys `zeeman` and `g_factor`, in a field along z."""
+        x, y, z = (0.0, 0.0, 0.0, *(given or ()))[-3:]
+        return cls(x, y, z + (g_factor or 0.0) * BOHR_MAGNETON * tesla / 2)
+
+    def __bool__(self) -> bool:
+        return any(self)
+
+    def on(self, geometry: Geometry) -> BlochHamiltonian:
+        """Its matrix between the orbitals of a cell."""
+        up, down = np.transpose(geometry.unit_cell.spin_pairs)
+        onsite = np.zeros(geometry.component_count)
+        onsite[up], onsite[down] = self.z, -self.z
+        home = np.zeros((len(up), len(geometry.grid)), np.int64)
+        flips = Hoppings(len(onsite), up, down, home, np.full(len(up), complex(self.x, -self.y)))
+        return BlochHamiltonian.of(onsite, flips.where(flips.value != 0))

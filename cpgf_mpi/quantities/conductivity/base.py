@@ -10,8 +10,8 @@ import numpy as np
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.base.ranges import one_or_several
-from cpgf_mpi.base.schema import AnyCase, Temperature, listed, spelt, suggest
-from cpgf_mpi.diagnostics.model_warnings import doubts_about_current
+from cpgf_mpi.base.schema import AnyCase, Temperature, format_value, listed, suggest
+from cpgf_mpi.diagnostics.model_warnings import current_warnings
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Form, Formula
@@ -78,9 +78,9 @@ class Conductivity(Quantity):
             return title, tex, {COMPONENT: component}
         return f"{title} of an operator", tex + "^O", {CURRENT: self.current, COMPONENT: component}
 
-    def doubts(self, system: System) -> list[str]:
-        found = (doubts_about_current(system, self.table, name) for name in self.components)
-        return [doubt for doubts in found for doubt in doubts]
+    def warnings(self, system: System) -> list[str]:
+        found = (current_warnings(system, self.table, name) for name in self.components)
+        return [doubt for warnings in found for doubt in warnings]
 
     # ---- Estimators
 
@@ -144,7 +144,7 @@ class Conductivity(Quantity):
         for name in listed(query.component or self.component):
             if name not in self.components:
                 remedy = suggest(name, self.components)
-                raise InputError(f"component = {spelt(name)} was not computed; {remedy}")
+                raise InputError(f"component = {format_value(name)} was not computed; {remedy}")
             index = self.components.index(name)
             yield index, members_of(estimator)[index]
 
@@ -153,7 +153,7 @@ def units_of(system: System) -> tuple[str, str]:
     """Of a conductivity in this many dimensions: as text, and for a figure."""
     in_text = ("e²/h nm", "e²/h", "e²/h per nm")
     in_figures = ("$e^2/h$ nm", "$e^2/h$", "$e^2/h$ / nm")
-    dimensions = len(system.model.grid)
+    dimensions = len(system.geometry.grid)
     return in_text[dimensions - 1], in_figures[dimensions - 1]
 
 
@@ -188,4 +188,4 @@ def static_formula(
 
 def per_volume(system: System) -> float:
     """g_s / Ω"""
-    return system.model.spin_degeneracy / system.volume
+    return system.geometry.spin_degeneracy / system.volume

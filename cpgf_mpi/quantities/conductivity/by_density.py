@@ -12,7 +12,7 @@ from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.constants import CHARGE, CONDUCTANCE
 from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.base.ranges import listed_or_spaced
-from cpgf_mpi.base.schema import Energy, listed, spelt, suggest
+from cpgf_mpi.base.schema import Energy, format_value, listed, suggest
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Stored
 from cpgf_mpi.estimates.labels import ENERGY, TEMPERATURE, Axis, Heading
@@ -184,7 +184,7 @@ def _mobility_from(conductivity: Curve, stored: Stored, query: TransportQuery) -
         errors = np.zeros(len(size))
     is_neutral = size <= np.maximum(least, _fewest_carriers(stored))
     size[is_neutral] = np.nan
-    in_siemens = CONDUCTANCE * NM_A_CM ** (len(stored.ensemble.model.grid) - 2)
+    in_siemens = CONDUCTANCE * NM_A_CM ** (len(stored.ensemble.geometry.grid) - 2)
     name = conductivity[COMPONENT.name][0]
     heading = Heading(
         f"mobility μ_{name}", "cm²/(V s)", rf"\mu_{{{name}}}", drawn_over=("density",)
@@ -197,7 +197,7 @@ def _fewest_carriers(stored: Stored) -> float:
     """A density below this is rounding, or less than a thousandth of an electron in the sample."""
     system = stored.ensemble.system
     count = max(1e-3, 1e-9 * system.orbital_count)
-    return float(count / system.volume * NM_A_CM ** len(system.model.grid))
+    return float(count / system.volume * NM_A_CM ** len(system.geometry.grid))
 
 
 def components_of(stored: Stored, query: TransportQuery) -> list[str]:
@@ -205,5 +205,5 @@ def components_of(stored: Stored, query: TransportQuery) -> list[str]:
     for name in names:
         if name not in stored.table.components:
             remedy = suggest(name, stored.table.components)
-            raise InputError(f"component = {spelt(name)} was not computed; {remedy}")
+            raise InputError(f"component = {format_value(name)} was not computed; {remedy}")
     return names

@@ -7,7 +7,7 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.geometry.bipartite import Sublattice
-from cpgf_mpi.hamiltonian.system import Need
+from cpgf_mpi.hamiltonian.operators import Need
 from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
 from cpgf_mpi.quantities.conductivity.single_energy import SingleEnergy
 from cpgf_mpi.quantities.conductivity.tags import sums_of

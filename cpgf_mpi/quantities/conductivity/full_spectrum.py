@@ -8,8 +8,7 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.engines.base import Vector
-from cpgf_mpi.hamiltonian.operators import CellOperator, velocity
-from cpgf_mpi.hamiltonian.system import Need
+from cpgf_mpi.hamiltonian.operators import CellOperator, Need, velocity
 from cpgf_mpi.quantities.conductivity import kubo
 from cpgf_mpi.quantities.conductivity.tags import tagged
 from cpgf_mpi.stages.base import Apply, Combine, Seed, Stage
@@ -45,8 +44,8 @@ class FullSpectrum(MomentEstimator):
     @property
     def need(self) -> Need:
         if self.measured is None:
-            return Need.NOTHING
-        return Need.COMPLEX_VECTORS if self.imaginary else Need.CELL_OPERATORS
+            return Need()
+        return Need((self.measured,), complex_vectors=self.imaginary)
 
     @property
     def is_hall(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Self
 
 from cpgf_mpi.base.schema import checks, listed
 from cpgf_mpi.diagnostics.finite_size import Sensitivity
-from cpgf_mpi.diagnostics.model_warnings import doubts_about_current
+from cpgf_mpi.diagnostics.model_warnings import current_warnings
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import OPERATOR, TEMPERATURE, Axis, Heading, Role
@@ -68,8 +68,8 @@ class ResponseSettings(OnGrid, Windowed):
     def temperatures(self, query: ResponseQuery) -> list[float]:
         return list(listed(self.temperature if query.temperature is None else query.temperature))
 
-    def doubts(self, system: System) -> list[str]:
-        return doubts_about_current(system, self.table, 2 * self.direction)
+    def warnings(self, system: System) -> list[str]:
+        return current_warnings(system, self.table, 2 * self.direction)
 
     def estimator_for(self, ensemble: Ensemble) -> FullSpectrum:
         (axis,) = axes_named(ensemble.system, self.table, "direction", self.direction)
@@ -91,7 +91,7 @@ class ResponseSettings(OnGrid, Windowed):
         self, ensemble: Ensemble, estimator: FullSpectrum, query: ResponseQuery
     ) -> list[Formula]:
         assert estimator.measured
-        unit = _UNITS[len(ensemble.model.grid) - 1]
+        unit = _UNITS[len(ensemble.geometry.grid) - 1]
         heading = Heading("response to a field", unit, r"\chi")
         # Taking -e v out of σ leaves -e/2π, and e per eV is 1/V.
         factor = -per_volume(ensemble.system) / (2 * math.pi)

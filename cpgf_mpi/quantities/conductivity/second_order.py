@@ -13,7 +13,7 @@ from cpgf_mpi.base.ranges import one_or_several
 from cpgf_mpi.base.schema import AnyCase, Tolerance, checks, listed
 from cpgf_mpi.base.thermal import fermi_width
 from cpgf_mpi.diagnostics.finite_size import Sensitivity
-from cpgf_mpi.diagnostics.model_warnings import doubts_about_current
+from cpgf_mpi.diagnostics.model_warnings import current_warnings
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import TEMPERATURE, Axis, Heading, Role
@@ -87,9 +87,9 @@ class SecondOrderSettings(OnGrid):
         check_value_count(len(self.pairs) * conditions, factors)
         return self
 
-    def doubts(self, system: System) -> list[str]:
-        found = (doubts_about_current(system, self.table, 2 * one) for one in self.component)
-        return list(dict.fromkeys(doubt for doubts in found for doubt in doubts))
+    def warnings(self, system: System) -> list[str]:
+        found = (current_warnings(system, self.table, 2 * one) for one in self.component)
+        return list(dict.fromkeys(doubt for warnings in found for doubt in warnings))
 
     def estimator_for(self, ensemble: Ensemble) -> ThreeVertices:
         fermi_energies(ensemble.system, self, SecondOrderQuery())  # refuses if there is none
@@ -131,7 +131,7 @@ class SecondOrderSettings(OnGrid):
             sigma = math.pi * per_volume(system) * np.array(sums) / (first * second)
             return np.stack([sigma.real, sigma.imag], axis=1)
 
-        name, dimensions = self.component, len(system.model.grid)
+        name, dimensions = self.component, len(system.geometry.grid)
         heading = Heading(
             f"{process} conductivity σ_{name}",
             _UNITS[dimensions - 1],

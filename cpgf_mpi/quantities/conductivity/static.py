@@ -25,7 +25,7 @@ from cpgf_mpi.estimates.error_bars import ErrorBars
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import TEMPERATURE, Heading, Reference
 from cpgf_mpi.estimates.samples import Samples
-from cpgf_mpi.geometry.graphene import SIGMA_ZEM, Graphene
+from cpgf_mpi.geometry.graphene import SIGMA_ZEM
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.base import check_value_count
 from cpgf_mpi.quantities.conductivity.base import (
@@ -203,7 +203,7 @@ class ConductivitySettings(Conductivity, Windowed):
         is_signed = component[0] != component[1] or bool(self.current)
         title, tex, labels = self.naming("conductivity", component)
         unit, figure_unit = units_of(system)
-        has_zero_modes = isinstance(system.model, Graphene) and not is_signed
+        has_zero_modes = system.geometry.fermi_velocity is not None and not is_signed
         reference = _ZEM if has_zero_modes else None
         return Form(
             Heading(title, unit, tex, figure_unit, reference, localises=True),
@@ -251,7 +251,7 @@ class ConductivitySettings(Conductivity, Windowed):
             raise InputError(f"moments = {min(missing)} was not computed; {remedy}")
         return [index for index, count in enumerate(counts) if count in query.moments]
 
-    def obstacle_to_asymmetry(self) -> str | None:
+    def reason_against_asymmetry(self) -> str | None:
         if self.is_hall or self.current:
             return (
                 "the Hall conductivity is not even in the energy, so its asymmetry says nothing "

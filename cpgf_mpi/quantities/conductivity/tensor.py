@@ -8,7 +8,7 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import spelt
+from cpgf_mpi.base.schema import format_value
 from cpgf_mpi.hamiltonian import symmetry
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.conductivity.base import per_volume
@@ -69,7 +69,7 @@ def require_whole(system: System, names: Sequence[str], title: str) -> None:
     if missing:
         raise InputError(
             f"the {title} needs σ_{' and σ_'.join(missing)}, which no known symmetry of this "
-            f"sample gives; run with conductivity.component = {spelt([*names, *missing])}"
+            f"sample gives; run with conductivity.component = {format_value([*names, *missing])}"
         )
 
 
@@ -78,8 +78,8 @@ def _first_missing(system: System, names: Sequence[str]) -> str | None:
     for letter in letters:
         if 2 * letter not in names and not _stand_in(system, names, letter):
             return 2 * letter
-    spanned = np.flatnonzero(np.abs(system.model.supercell).max(axis=0) > 1e-9).tolist()
-    for a, b in itertools.combinations(spanned if len(system.model.grid) > 1 else (), 2):
+    spanned = np.flatnonzero(np.abs(system.geometry.supercell).max(axis=0) > 1e-9).tolist()
+    for a, b in itertools.combinations(spanned if len(system.geometry.grid) > 1 else (), 2):
         name = "xyz"[a] + "xyz"[b]
         if name in names or name[::-1] in names or not set(name) & set(letters):
             continue

@@ -112,7 +112,7 @@ class _Coefficient:
                 return np.asarray(found[..., 0, 0])
             return np.asarray(np.abs(np.linalg.det(found)) ** (1 / len(tensor.letters)))
 
-        unit = self.units[len(tensor.system.model.grid) - 1]
+        unit = self.units[len(tensor.system.geometry.grid) - 1]
         title, tex = f"{self.title} {self.symbol}_{component}", f"{self.tex}_{{{component}}}"
         form = Form(
             Heading(title, unit, tex),
@@ -149,7 +149,7 @@ def resistivity(stored: Stored, query: TransportQuery) -> list[Curve]:
     if query.densities:
         raise InputError('densities need conductivity.method = "full-spectrum"')
     require_charge(stored)
-    unit = units[len(stored.ensemble.model.grid) - 1]
+    unit = units[len(stored.ensemble.geometry.grid) - 1]
     require_whole(stored.ensemble.system, stored.table.components, "resistivity")
     return [_reciprocal(curve, unit) for curve in conductivities(stored, query)]
 
@@ -194,7 +194,7 @@ def thermal_conductivity(stored: Stored, query: TransportQuery) -> list[Curve]:
         return np.asarray((second - first @ np.linalg.pinv(zeroth) @ first) / temperature)
 
     units = "W m/K", "W/K", "W/(m K)"
-    factor = CONDUCTANCE * _NM_A_METRE ** (len(stored.ensemble.model.grid) - 2)
+    factor = CONDUCTANCE * _NM_A_METRE ** (len(stored.ensemble.geometry.grid) - 2)
     floor = SMALLEST_HALL * factor * BOLTZMANN**2 * min(stored.table.temperatures(query))
     title = "thermal conductivity"
     return _Coefficient(title, "κ", r"\kappa", units, of_moments, 3, factor, floor)(stored, query)

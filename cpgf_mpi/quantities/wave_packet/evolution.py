@@ -10,8 +10,8 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.engines.base import Vector
-from cpgf_mpi.hamiltonian.operators import CellOperator
-from cpgf_mpi.hamiltonian.system import Need, System
+from cpgf_mpi.hamiltonian.operators import CellOperator, Need
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.stages.base import Apply, Combine, Overlap, Seed, Stage
 from cpgf_mpi.stages.bins import Pixels
 from cpgf_mpi.stages.commutators import FilterCommutator
@@ -63,7 +63,7 @@ class Propagation(Estimator):
 
     @property
     def need(self) -> Need:
-        return Need.COMPLEX_VECTORS
+        return Need(self.operators, complex_vectors=True)
 
     @property
     def pooled(self) -> bool:

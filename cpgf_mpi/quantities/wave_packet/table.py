@@ -15,10 +15,9 @@ from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Formula
 from cpgf_mpi.estimates.query import MAX_VALUES, Options
 from cpgf_mpi.estimates.samples import Samples
-from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.hamiltonian.named_operators import Complex, OperatorNames
 from cpgf_mpi.hamiltonian.system import System
-from cpgf_mpi.lattices.band_survey import fastest_speed
 from cpgf_mpi.lattices.lattice import Coordinates, Name
 from cpgf_mpi.quantities.base import Quantity
 from cpgf_mpi.quantities.fixed import check_map_size
@@ -102,65 +101,68 @@ class WavePacketSettings(Quantity):
     def operator_names(self, ensemble: Ensemble) -> Sequence[str]:
         if self.operator:
             return list(listed(self.operator))
-        return ("spin_x", "spin_y", "spin_z") if ensemble.model.unit_cell.spin_pairs else ()
+        return ("spin_x", "spin_y", "spin_z") if ensemble.geometry.unit_cell.spin_pairs else ()
 
     def estimator_for(self, ensemble: Ensemble) -> Propagation:
-        model = ensemble.model
-        box = box_of(model, self.table, self.region)
-        if model.has_random_twist:
+        geometry = ensemble.geometry
+        box = box_of(geometry, self.table, self.region)
+        if ensemble.system.twist.is_random:
             raise Refusal("model.twist", "random", "has no meaning for a wave packet; remove it")
         check_longest(self.table, ensemble.scale, self.times)
-        momentum = momenta.reduced(model, "wave_packet.momentum", self.momentum)
+        momentum = momenta.reduced(geometry, "wave_packet.momentum", self.momentum)
         packet = Packet(
-            self._centre(model), self.width, momentum, self._amplitudes(model, momentum)
+            self._centre(geometry), self.width, momentum, self._amplitudes(geometry, momentum)
         )
         names = self.operator_names(ensemble)
         operators = tuple(ensemble.operator("wave_packet.operator", name) for name in names)
-        pixels = self._pixels(model, box)
+        pixels = self._pixels(geometry, box)
         step = self._longest_step(ensemble.system)
         plain = Propagation(ensemble.scale, False, packet, self.times, step, operators, pixels)
         system = ensemble.system
-        extends = np.abs(model.supercell[system.wrapping]).max(axis=0, initial=0) > 1e-9
-        safe_steps = plain.steps_within(self._safe_time(system))
+        # Positions do not tell how far it has gone through a strained part.
+        has_positions = not any(term.displaces_a_part for term in system.displacing_terms)
+        sides = geometry.supercell[system.wrapping] if has_positions else geometry.supercell
+        extends = np.abs(sides).max(axis=0, initial=0) > 1e-9
+        safe_steps = plain.steps_within(self._safe_time(system) if has_positions else 0)
         return replace(plain, safe_steps=safe_steps, axes=tuple(np.flatnonzero(extends).tolist()))
 
     def _safe_time(self, system: System) -> float:
         """Until then, not even the fastest part of the packet is half way round."""
-        model, times = system.model, [math.inf]
-        for axis, width in model.periodic_widths.items():
-            if system.wraps(axis) and (speed := fastest_speed(system, axis)):
+        geometry, times = system.geometry, [math.inf]
+        for axis, width in geometry.periodic_widths.items():
+            if system.wraps(axis) and (speed := system.geometry.fastest_speed(axis)):
                 room = (1 - RIM) / 2 - _WIDTHS_OF_A_PACKET * self.width / width
-                times.append(room * model.grid[axis] * HBAR / speed if model.is_stencil else 0)
+                times.append(room * geometry.grid[axis] * HBAR / speed if geometry.bloch else 0)
         return min(times)
 
-    def _pixels(self, model: Grid, box: Box) -> Pixels:
+    def _pixels(self, geometry: Geometry, box: Box) -> Pixels:
         """Maps that were not asked for are made coarser, so that they never limit the times."""
         if self.pixel:
             pixels = Pixels.over(box, self.pixel, "wave_packet.pixel")
             check_map_size(self.table, len(self.times), pixels.count)
             return pixels
         across = _PIXELS_ACROSS
-        while len(self.times) * Pixels.about(model, box, across, cells=2).count > MAX_VALUES:
+        while len(self.times) * Pixels.about(geometry, box, across, cells=2).count > MAX_VALUES:
             across -= 10
-        return Pixels.about(model, box, across, cells=2)
+        return Pixels.about(geometry, box, across, cells=2)
 
-    def _centre(self, model: Grid) -> Position:
-        lowest, highest = model.corners.min(axis=0), model.corners.max(axis=0)
+    def _centre(self, geometry: Geometry) -> Position:
+        lowest, highest = geometry.corners.min(axis=0), geometry.corners.max(axis=0)
         centre = (lowest + highest) / 2
         centre[: len(self.centre or ())] = self.centre or ()
-        fractions = np.vstack([model.corners, centre]) @ np.linalg.pinv(model.supercell)
+        fractions = np.vstack([geometry.corners, centre]) @ np.linalg.pinv(geometry.supercell)
         ends = fractions[:-1].min(axis=0), fractions[:-1].max(axis=0)
         is_outside = np.abs(np.clip(fractions[-1], *ends) - fractions[-1]).max() > 1e-9
         if is_outside or np.abs(np.clip(centre, lowest, highest) - centre).max() > self.width:
-            why = f"is outside the sample, which lies within {model.extent_in_words}"
+            why = f"is outside the sample, which lies within {geometry.extent_in_words}"
             raise Refusal("wave_packet.centre", self.centre, why)
         x, y, z = centre.tolist()
         return x, y, z
 
-    def _amplitudes(self, model: Grid, momentum: Reduced) -> tuple[tuple[float, float], ...]:
-        index = model.unit_cell.index
+    def _amplitudes(self, geometry: Geometry, momentum: Reduced) -> tuple[tuple[float, float], ...]:
+        index = geometry.unit_cell.index
         if self.band:
-            state = self._band_state(model, momentum, self.band)
+            state = self._band_state(geometry, momentum, self.band)
             return tuple(zip(state.real.tolist(), state.imag.tolist(), strict=True))
         for name in self.amplitudes or ():
             if name not in index:
@@ -170,11 +172,11 @@ class WavePacketSettings(Quantity):
         return tuple(given.get(name, (0.0, 0.0)) for name in index)
 
     @staticmethod
-    def _band_state(model: Grid, momentum: Reduced, band: int) -> Any:
+    def _band_state(geometry: Geometry, momentum: Reduced, band: int) -> Any:
         key, remedy = "wave_packet.band", "give amplitudes instead"
-        if not model.is_stencil:
+        if geometry.bloch is None:
             raise Refusal(key, band, f"needs a lattice, whose bands are known; {remedy}")
-        levels, states = band_states(model, momentum)
+        levels, states = band_states(geometry, momentum)
         if band > len(levels):
             raise Refusal(key, band, f"is above the {len(levels)} band(s) of this lattice")
         if np.sum(np.abs(levels - levels[band - 1]) < _DEGENERATE) > 1:
@@ -186,11 +188,11 @@ class WavePacketSettings(Quantity):
 
     def _longest_step(self, system: System) -> float:
         """The time in which the fastest wave crosses the rim."""
-        model, whole = system.model, max(self.times[-1], 1.0)
+        geometry, whole = system.geometry, max(self.times[-1], 1.0)
         crossings = [
             RIM * cells * HBAR / speed
-            for axis, cells in enumerate(model.grid)
-            if system.wraps(axis) and (speed := fastest_speed(system, axis))
+            for axis, cells in enumerate(geometry.grid)
+            if system.wraps(axis) and (speed := system.geometry.fastest_speed(axis))
         ]
         return float(f"{max(min([whole, *crossings]), whole / _MOST_LOOKS):.3g}")
 

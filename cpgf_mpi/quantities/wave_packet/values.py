@@ -45,7 +45,7 @@ class Journey:
     def displacements(self) -> list[Curve]:
         """Along each direction in which the sample extends."""
         heading = Heading("displacement of the packet", "nm", r"\Delta\langle r\rangle")
-        extends = np.ptp(self.ensemble.model.corners, axis=0) > 1e-9
+        extends = np.ptp(self.ensemble.geometry.corners, axis=0) > 1e-9
         extends[0] |= not extends.any()  # a sample of one point still has a curve
         return [
             self.in_time(heading, {DIRECTION: "xyz"[axis]}, "displacement", axis)

@@ -76,7 +76,7 @@ def trial_job(ranks: int) -> Job:
 
 def independent_values(job: Job) -> tuple[float, float]:
     """The DOS and σ at E = 0 for the job's first random vector, which lies on sublattice A."""
-    system, matrices, rows = job.system, job.matrices(), range(job.model.rows)
+    system, matrices, rows = job.system, job.matrices(), range(job.geometry.rows)
     present = Realisation(system, job.run.seed, 0).present(rows)
     signs = RandomSigns(generator.stream("vector", job.run.seed, 0, 0)).values(system, rows)
     is_on_a = matrices.orbitals == "A"
@@ -91,8 +91,8 @@ def independent_values(job: Job) -> tuple[float, float]:
     zero_modes = 2 * is_on_a.sum() - len(is_on_a)
     states = (2 * rooted @ rooted - zero_modes / _BROADENING) / np.pi
     kubo = 2 * moved @ _apply(lorentzian, matrices.hamiltonian, moved)
-    spins = job.model.spin_degeneracy
-    return spins * states / job.model.orbitals_in_all, 2 * spins * kubo / job.model.volume
+    spins = job.geometry.spin_degeneracy
+    return spins * states / job.geometry.orbitals_in_all, 2 * spins * kubo / job.geometry.volume
 
 
 def _apply(function: Callable[[Floats], Floats], hamiltonian: Any, vector: Floats) -> Floats:

@@ -3,7 +3,7 @@
 import logging
 
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import spelt
+from cpgf_mpi.base.schema import format_value
 from cpgf_mpi.base.wording import option, worded
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.results.result import Case, Result
@@ -64,15 +64,15 @@ def _checkpoint(job: Job, store: Store, overwrite: bool) -> tuple[Result | None,
 def _can_go_on(entry: Running, saved: Result, store: Store, overwrite: bool) -> bool:
     ours = saved.cases[entry.case].measurements[entry.table].estimator.algorithm
     if missing := store.missing_file(entry.snapshot):
-        obstacle = f"the checkpoint is incomplete: {missing} is missing"
+        reason = f"the checkpoint is incomplete: {missing} is missing"
     elif entry.snapshot.algorithm != ours:
         theirs = entry.snapshot.algorithm
-        obstacle = f"the checkpoint holds a sample made by {theirs}, and this program has {ours}"
+        reason = f"the checkpoint holds a sample made by {theirs}, and this program has {ours}"
     else:
         return True
     if not overwrite:
-        raise InputError(obstacle)
-    log.warning(f"one sample starts again, since {obstacle}")
+        raise InputError(reason)
+    log.warning(f"one sample starts again, since {reason}")
     return False
 
 
@@ -82,7 +82,7 @@ def _adopt(job: Job, stored: Result, name: str) -> Result:
     if found := job.difference(stored.job, ignoring=SAMPLING_KEYS + _left_to_the_model(job)):
         key, here, there = found
         raise InputError(
-            f"{name} belongs to another job: it has {key} = {spelt(there)}, not {spelt(here)}"
+            f"{name} belongs to another job: it has {key} = {format_value(there)}, not {format_value(here)}"
             + _without_a_run(job, stored.job, key)
         )
     if job.difference(stored.job, ignoring=_PLACEMENT_KEYS) or job.model != stored.job.model:
@@ -116,7 +116,7 @@ def _left_to_the_model(job: Job) -> tuple[str, ...]:
 def _adopt_case(job: Job, case: Case, name: str) -> None:
     run = job.run
     reached = min(case.realisations, run.max_realisations or 0)  # by a target error
-    job.model.surveyed.update(case.job.model.surveyed)
+    job.geometry.surveyed.update(case.job.geometry.surveyed)
     case.job, case.realisations = job, max(run.realisations or 1, reached)
     for measurement in case.measurements.values():
         sampling = job.ensemble.sampling(measurement.estimator, case.realisations)

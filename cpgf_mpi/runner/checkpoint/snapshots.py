@@ -76,7 +76,7 @@ def save(
 
 def restore(snapshot: Snapshot, folder: Path, engine: Engine, sums: Mapping[str, Floats]) -> None:
     """Read this rank's rows from whichever files hold them. Damage raises `InputError`."""
-    for number, held in shares_holding(engine.model.rows, snapshot.strips, engine.strip).items():
+    for number, held in shares_holding(engine.geometry.rows, snapshot.strips, engine.strip).items():
         path = folder / snapshot.file_name(number)
         with hdf5.reading(path, FORMAT, FORMAT_VERSION) as file:
             if hdf5.get_json(file, "about") != _about(snapshot, held):

@@ -15,7 +15,6 @@ from typing import Any
 from cpgf_mpi.base import hdf5
 from cpgf_mpi.base.errors import InputError, StorageError
 from cpgf_mpi.base.files import remove_leftovers, require_same_kind
-from cpgf_mpi.base.wording import worded
 from cpgf_mpi.models.structure import Structure
 from cpgf_mpi.results import storage
 from cpgf_mpi.results.result import Result
@@ -194,9 +193,6 @@ def load_result(
     """
     result = _latest(Store.at(path, checkpoint_dir))
     if structure is not None:
-        if not isinstance(result.job.model, Structure):
-            given = worded("--structure", "structure=")
-            raise InputError(f"{path} is no result of a structure; remove {given}")
         result.job.model.find_arrays_in(structure)
     return result
 

@@ -65,7 +65,7 @@ class SampleLoop:
         self.stopwatch = Stopwatch()
 
         self._system = self.work.ensemble.system
-        self._halos = Halos(team, self._system.model.rows_wrap)
+        self._halos = Halos(team, self._system.geometry.rows_wrap)
         halo_rows = functools.partial(layout.machine.backend.halo_rows, self._system)
         self._halo_rows = functools.cache(halo_rows)
         self._norms = {stage.norms for stage in self.work.stages if stage.norms}
@@ -88,7 +88,7 @@ class SampleLoop:
         ]
         self._load_probes()
         if cursor is None:
-            self.tally.add("sites", (0,), self.engine.census())
+            self.tally.add("sites", (0,), self.engine.site_counts())
         self.engine.wait()
         self.stopwatch.charge("build")
 
@@ -98,7 +98,7 @@ class SampleLoop:
         The budget counts work, not time, so that all ranks of the group stop at the same step.
         """
         self.stopwatch.restart()
-        orbitals = self.layout.copies * self._system.model.orbitals_in_all / self.team.size
+        orbitals = self.layout.copies * self._system.geometry.orbitals_in_all / self.team.size
         while budget > 0 and not self.is_complete:
             before = self.cursor
             count = self.take_pass(self.work.stages[before.stage], before.step)
@@ -206,7 +206,7 @@ class SampleLoop:
 
     def _sites_on_a(self) -> Floats:
         """In each slab, on the group's root."""
-        on_a: Floats = self.engine.census(Sublattice.A).sum(axis=1).astype(float)
+        on_a: Floats = self.engine.site_counts(Sublattice.A).sum(axis=1).astype(float)
         self.team.sum_on_root(on_a)
         return on_a
 

@@ -1,7 +1,7 @@
 """What a run finds out about the sample before it starts, so that its result needs no sample."""
 
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.landscape import Guess, guesses_on
 from cpgf_mpi.geometry.outline import count_rows, counted
 from cpgf_mpi.job.job import Job
@@ -16,27 +16,30 @@ def survey(world: Team, job: Job, coordinator: OnRoot[Coordinator]) -> None:
     """The ranks share whatever visits every site, and the result keeps the outcome. Collective."""
     _check_guesses(world, coordinator.ask(lambda root: _unchecked_guesses(root.result)))
     for case in coordinator.ask(lambda root: _uncounted_shapes(root.result)):
-        model = job.cases[case].model
-        assert model.region
-        counts = count_rows(model.region, share(model.rows, world.size, world.rank))
+        geometry = job.cases[case].geometry
+        assert geometry.region
+        counts = count_rows(geometry.region, share(geometry.rows, world.size, world.rank))
         world.sum_on_root(counts)
         if coordinator.held:
             result = coordinator.held.result
-            result.cases[case].job.model.surveyed["outline"] = counted(model, counts)
+            result.cases[case].job.geometry.surveyed["outline"] = counted(geometry, counts)
             result.finished = False
     _survey_places(world, job, coordinator)
 
 
-def _first_of_each_model(result: Result) -> dict[int, Grid]:
+def _first_of_each_model(result: Result) -> dict[int, Geometry]:
     """By the number of the case."""
-    firsts = {id(case.job.model): index for index, case in reversed(list(enumerate(result.cases)))}
-    return {index: result.cases[index].job.model for index in sorted(firsts.values())}
+    firsts = {
+        id(case.job.geometry.surveyed): index
+        for index, case in reversed(list(enumerate(result.cases)))
+    }
+    return {index: result.cases[index].job.geometry for index in sorted(firsts.values())}
 
 
 def _unchecked_guesses(result: Result) -> list[Guess]:
     """A run that has finished a sample has checked them before."""
     models = () if result.sample_count else _first_of_each_model(result).values()
-    return [guess for model in models for guess in guesses_on(model)]
+    return [guess for geometry in models for guess in guesses_on(geometry)]
 
 
 def _check_guesses(world: Team, guesses: list[Guess]) -> None:
@@ -51,17 +54,17 @@ def _check_guesses(world: Team, guesses: list[Guess]) -> None:
 
 
 def _uncounted_shapes(result: Result) -> list[int]:
-    return [index for index, one in _first_of_each_model(result).items() if not one.is_counted]
+    return [index for index, one in _first_of_each_model(result).items() if one.outline.is_estimate]
 
 
 def _survey_places(world: Team, job: Job, coordinator: OnRoot[Coordinator]) -> None:
     """Those of all maps and local values."""
     for case, pixels in coordinator.ask(lambda root: _uncounted_pixels(root.result)):
-        model = job.cases[case].model
-        counts = pixels.count_in(model, share(model.rows, world.size, world.rank))
+        geometry = job.cases[case].geometry
+        counts = pixels.count_in(geometry, share(geometry.rows, world.size, world.rank))
         world.sum_on_root(counts)
         if coordinator.held:
-            pixels.keep_sizes(coordinator.held.result.cases[case].job.model, counts)
+            pixels.keep_sizes(coordinator.held.result.cases[case].job.geometry, counts)
             coordinator.held.result.finished = False  # an earlier format's file gains them
     coordinator.ask(lambda root: _name_orbitals(root.result))
 
@@ -73,7 +76,7 @@ def _uncounted_pixels(result: Result) -> list[tuple[int, Pixels]]:
         for measurement in case.measurements.values():
             places = measurement.estimator.places(case.job.system)
             if isinstance(places, Pixels) and not places.is_surveyed(case.job.system):
-                first_case.setdefault((id(case.job.model), places), index)
+                first_case.setdefault((id(case.job.geometry.surveyed), places), index)
     return [(index, pixels) for (_, pixels), index in first_case.items()]
 
 

@@ -38,7 +38,7 @@ def _is_filled(layout: Layout) -> bool:
 def _is_small(layout: Layout) -> bool:
     work = layout.work
     system = work.ensemble.system
-    hoppings_an_orbital = max(len(system.bonds[0]) / system.row_shape[0], 1.5)
+    hoppings_an_orbital = max(len(system.stencil[0]) / system.row_shape[0], 1.5)
     cost = layout.samples_at_once * work.cost * hoppings_an_orbital
     is_short = cost <= _MOST_WORK[work.ensemble.run.device]
     return is_short and layout.copies * work.sum_bytes <= _MOST_SUM_BYTES

@@ -43,7 +43,7 @@ def check_ranks(task: Task, machine: Machine) -> None:
     if machine.ranks > most:
         threads = math.ceil(machine.ranks * machine.threads / most)
         raise InputError(
-            f"{machine.ranks} ranks are more than {task.ensemble.model.rows} rows and {samples} "
+            f"{machine.ranks} ranks are more than {task.ensemble.geometry.rows} rows and {samples} "
             f"sample(s) can feed; use at most {most} ranks, and give them the other cores as "
             f"threads ({threads} each, with srun --cpus-per-task); or take more realisations or "
             "random_vectors" + _why_strips_are_thick(task)
@@ -51,12 +51,14 @@ def check_ranks(task: Task, machine: Machine) -> None:
 
 
 def _why_strips_are_thick(task: Task) -> str:
-    obstacle = task.ensemble.model.obstacle_to_strips()
-    return f". {obstacle}" if obstacle else ""
+    reason = task.ensemble.geometry.reason_for_thick_strips()
+    return f". {reason}" if reason else ""
 
 
 def _most_strips(task: Task, machine: Machine) -> int:
-    return most_strips(task.ensemble.model.rows, machine.backend.halo_rows(task.ensemble.system, 1))
+    return most_strips(
+        task.ensemble.geometry.rows, machine.backend.halo_rows(task.ensemble.system, 1)
+    )
 
 
 def _group_counts(task: Task, machine: Machine, samples: int) -> list[int]:

@@ -30,7 +30,7 @@ class Layout:
 
     @functools.cached_property
     def partition(self) -> Partition:
-        return Partition(self.work.ensemble.model.rows, self.machine.ranks, self.groups)
+        return Partition(self.work.ensemble.geometry.rows, self.machine.ranks, self.groups)
 
     @functools.cached_property
     def setup(self) -> Setup:
@@ -46,6 +46,7 @@ class Layout:
             slab_count=work.allowance.slabs,
             copies=self.copies,
             pairs_rows=pairs_rows(system, work.estimator),
+            operators=work.operators,
         )
         if not any(stage.fuses_steps for stage in work.stages):
             return setup

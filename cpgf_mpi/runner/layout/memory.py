@@ -128,7 +128,7 @@ class MemoryBudget:
 
     def _what_would_fit(self, ratio: float) -> str:
         """The remedy for a strip that is `ratio` times too large."""
-        sites = 0.97 * self.layout.work.ensemble.model.orbitals_in_all / ratio
+        sites = 0.97 * self.layout.work.ensemble.geometry.orbitals_in_all / ratio
         ranks = math.ceil(1.03 * self.layout.machine.ranks * ratio)
         more_ranks = f"{ranks} ranks with this much memory each"
         return f"What would fit: about {sites:.2g} sites, or {more_ranks}"

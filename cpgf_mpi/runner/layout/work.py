@@ -15,6 +15,7 @@ from cpgf_mpi.engines.base import BlockShape, Storage
 from cpgf_mpi.estimates.ensemble import Ensemble, Sampling
 from cpgf_mpi.estimates.samples import Label
 from cpgf_mpi.estimates.slab_rules import slabs_to_keep
+from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.hamiltonian.starts import RANDOM_PROBES, OneSlot, Start
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.stages.base import Stage
@@ -93,8 +94,12 @@ class SampleWork:
             needs_signs=any(stage.needs_signs for stage in self.stages),
             exchanged=max((len(stage.halos) for stage in exchanging), default=0),
             busiest=max((len(set(stage.fields)) for stage in exchanging), default=1),
-            operators=1 + len({one for stage in self.stages for one in stage.operators}),
         )
+
+    @functools.cached_property
+    def operators(self) -> tuple[Operator, ...]:
+        """Those that the stages apply, other than h."""
+        return tuple(dict.fromkeys(one for stage in self.stages for one in stage.operators))
 
     @functools.cached_property
     def sums(self) -> dict[str, tuple[int, ...]]:
@@ -140,9 +145,9 @@ class SampleWork:
     @functools.cached_property
     def _traced_slots(self) -> NDArray[np.intp]:
         system, support = self.ensemble.system, self.estimator.support
-        is_traced = np.ones((system.model.rows, *system.row_shape), bool)
+        is_traced = np.ones((system.geometry.rows, *system.row_shape), bool)
         if support is not None and system.sublattices:
-            is_traced &= system.sublattices.holds(support, range(system.model.rows))
+            is_traced &= system.sublattices.holds(support, range(system.geometry.rows))
         return np.argwhere(is_traced)
 
     # ---- Progress
@@ -160,7 +165,7 @@ class SampleWork:
     @property
     def cost(self) -> float:
         """Of a sample, in orbitals times steps."""
-        return self._cost_before[-1] * self.probes * self.ensemble.model.orbitals_in_all
+        return self._cost_before[-1] * self.probes * self.ensemble.geometry.orbitals_in_all
 
     def after(self, cursor: Cursor, count: int) -> Cursor:
         """Where a sample stands, `count` steps of one stage later."""

@@ -86,7 +86,7 @@ def plan(
         device=job.run.device,
         device_name=card.name if card else None,
         threads=machine.threads,
-        orbitals=max(case.model.orbitals_in_all for case in job.cases),
+        orbitals=max(case.geometry.orbitals_in_all for case in job.cases),
         notes=tuple(job.notes()),
     )
 
@@ -132,10 +132,10 @@ def _fewest_ranks(budget: MemoryBudget) -> int:
 
 
 def _most_ranks(layout: Layout) -> int:
-    model = layout.work.ensemble.model
-    strips = model.rows // EFFICIENT_ROWS
+    geometry = layout.work.ensemble.geometry
+    strips = geometry.rows // EFFICIENT_ROWS
     if layout.machine.card:
-        strips = min(strips, int(model.orbitals_in_all // _EFFICIENT_ON_A_CARD))
+        strips = min(strips, int(geometry.orbitals_in_all // _EFFICIENT_ON_A_CARD))
     return max(strips, 1) * layout.samples
 
 

@@ -28,10 +28,10 @@ _PASSES_A_WAIT = 20
 def sample_seconds(layout: Layout) -> float:
     """On one group of the layout, if its cores or cards are like this one."""
     work = layout.work
-    orbitals = work.ensemble.model.orbitals_in_all * layout.partition.largest_share
+    orbitals = work.ensemble.geometry.orbitals_in_all * layout.partition.largest_share
     size, seconds = _trial(layout, _trial_orbitals(layout, orbitals))
     system = work.ensemble.system
-    further = orbitals * sum(entry.further_seconds(system.model) for entry in system.disorder)
+    further = orbitals * sum(term.further_seconds(system.geometry) for term in system.disorder)
     further /= layout.machine.threads
     if orbitals < 1.5 * size:
         return further + work.probes * seconds * orbitals / size
@@ -61,7 +61,7 @@ def _trial(layout: Layout, orbitals: float) -> tuple[int, float]:
     with contextlib.closing(loop.engine):
         building = _building_seconds(loop) * layout.probes_at_once / work.probes
         seconds = (building + _stage_seconds(loop)) / layout.copies
-    return system.model.orbitals_in_all, seconds
+    return system.geometry.orbitals_in_all, seconds
 
 
 def _building_seconds(loop: SampleLoop) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.geometry.base import Grid
+from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.hamiltonian.terms.defects.patterns import Defect, Link, Pattern, links_from
 
 
@@ -28,10 +28,12 @@ class _Effect(NamedTuple):
     """The energies of its own orbitals, less and plus their rows."""
 
 
-def edges_with(model: Grid, defects: Sequence[Defect], any_phases: bool) -> tuple[float, float]:
+def edges_with(
+    geometry: Geometry, defects: Sequence[Defect], any_phases: bool
+) -> tuple[float, float]:
     """The tighter of two bounds: from the norm of the change, and from Gershgorin's discs."""
-    low, high = model.clean_edges(any_phases)
-    effects = [_largest_effect(model, defect) for defect in defects if defect.has_links]
+    low, high = geometry.clean_edges(any_phases)
+    effects = [_largest_effect(geometry, defect) for defect in defects if defect.has_links]
     if not effects:  # removing sites never widens a spectrum
         return low, high
     levels = [orbital.energy for defect in defects for orbital in defect.added]
@@ -40,30 +42,29 @@ def edges_with(model: Grid, defects: Sequence[Defect], any_phases: bool) -> tupl
 
     # Where several meet, they may take away the same bond, or one may put it back.
     growth = effects[0].net if len(effects) == 1 else sum(effect.gross for effect in effects)
-    onsite, rows = model.unit_cell.elements.onsite, _clean_rows(model) + growth
+    onsite, rows = geometry.unit_cell.bloch.onsite, _clean_rows(geometry) + growth
     lowest = min((onsite - rows).min(), *(effect.added_low for effect in effects))
     highest = max((onsite + rows).max(), *(effect.added_high for effect in effects))
     return max(low, lowest), min(high, highest)
 
 
-def _clean_rows(model: Grid) -> Floats:
-    elements = model.unit_cell.elements
-    ends, sizes = np.r_[elements.start, elements.end], np.tile(np.abs(elements.value), 2)
-    return np.asarray(np.bincount(ends, sizes, len(elements.onsite)), float)
+def _clean_rows(geometry: Geometry) -> Floats:
+    hoppings = geometry.unit_cell.bloch.hoppings
+    return hoppings.per_orbital(np.abs(hoppings.value))
 
 
-def _largest_effect(model: Grid, defect: Defect) -> _Effect:
-    effects = [_effect(model, defect, kind, one) for _, kind, one in defect.patterns]
+def _largest_effect(geometry: Geometry, defect: Defect) -> _Effect:
+    effects = [_effect(geometry, defect, kind, one) for _, kind, one in defect.patterns]
     largest = _Effect(*np.max(effects, axis=0))
     return largest._replace(added_low=min(effect.added_low for effect in effects))
 
 
-def _effect(model: Grid, defect: Defect, kind: int, pattern: Pattern) -> _Effect:
-    own = model.row_shape[0]
+def _effect(geometry: Geometry, defect: Defect, kind: int, pattern: Pattern) -> _Effect:
+    own = geometry.row_shape[0]
     members = sorted(pattern.members)
     number = {member: place for place, member in enumerate(members)}
     clean = {
-        member: {link.end: link.value for link in links_from(model, kind, member)}
+        member: {link.end: link.value for link in links_from(geometry, kind, member)}
         for member in members
     }
 

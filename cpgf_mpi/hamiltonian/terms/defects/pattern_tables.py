@@ -7,9 +7,10 @@ import numpy as np
 from pydantic import Field
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.base.schema import Energy, Refusal, Table, spelt, suggest
-from cpgf_mpi.geometry.base import Grid, Place
+from cpgf_mpi.base.schema import Energy, Refusal, Table, format_value, suggest
+from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.landscape import refusing
+from cpgf_mpi.geometry.places import Place
 from cpgf_mpi.hamiltonian.terms.defects.patterns import (
     Defect,
     Link,
@@ -65,7 +66,7 @@ class EnergyChange(Table):
 
 
 def own_defect(
-    model: Grid,
+    geometry: Geometry,
     remove: Sequence[Place],
     add: Sequence[Added],
     hoppings: Sequence[NewHopping],
@@ -80,7 +81,7 @@ def own_defect(
             raise Refusal("disorder.add.name", name, "is given twice; name each differently")
         if (name,) not in ends:
             raise Refusal("disorder.add.name", name, "has no bond; give it one in hoppings")
-    readers = (_Reader(model, kind, added) for kind in range(len(model.bonds)))
+    readers = (_Reader(geometry, kind, added) for kind in range(geometry.row_kinds))
     return Defect((tuple(reader.pattern(remove, hoppings, onsite) for reader in readers),), added)
 
 
@@ -92,8 +93,8 @@ def _new_orbital(table: Added) -> NewOrbital:
 class _Reader:
     """For a defect in one kind of row."""
 
-    def __init__(self, model: Grid, kind: int, added: Sequence[NewOrbital]) -> None:
-        self._model = model
+    def __init__(self, geometry: Geometry, kind: int, added: Sequence[NewOrbital]) -> None:
+        self._geometry = geometry
         self._kind = kind
         self._added = added
 
@@ -108,16 +109,16 @@ class _Reader:
         for hopping in hoppings:
             link = self._link(hopping)
             pair = frozenset((link.start, link.end))
-            entry = f"entry from {spelt(hopping.from_)} to {spelt(hopping.to)}"
+            term = f"entry from {format_value(hopping.from_)} to {format_value(hopping.to)}"
             if len(pair) == 1:
                 why = "joins an orbital to itself; give that under onsite"
-                raise Refusal("disorder.hoppings", None, f"{entry} {why}")
+                raise Refusal("disorder.hoppings", None, f"{term} {why}")
             if pair in links:
                 why = "is given twice, or with its conjugate, which it implies; keep one"
-                raise Refusal("disorder.hoppings", None, f"{entry} {why}")
+                raise Refusal("disorder.hoppings", None, f"{term} {why}")
             if not pair.isdisjoint(removed):
                 why = "ends on a site that the defect removes; drop one of the two"
-                raise Refusal("disorder.hoppings", None, f"{entry} {why}")
+                raise Refusal("disorder.hoppings", None, f"{term} {why}")
             links[pair] = link
         energies: dict[Member, float] = {}
         for change in onsite:
@@ -129,7 +130,7 @@ class _Reader:
 
     def _members(self, key: str, place: Place) -> list[Member]:
         with refusing(f"disorder.{key}", place):
-            members = [Member(*found) for found in self._model.relative(place, self._kind)]
+            members = [Member(*found) for found in self._geometry.relative(place, self._kind)]
             if max(map(abs, members[0].shift)) > MAX_REACH:
                 raise ValueError(
                     f"is more than {MAX_REACH} cells away; count places from the defect's own cell"
@@ -144,11 +145,11 @@ class _Reader:
 
     def _end(self, key: str, place: Place) -> tuple[Member, Floats]:
         """One orbital, and its offset from the anchor."""
-        model, names = self._model, [orbital.name for orbital in self._added]
+        geometry, names = self._geometry, [orbital.name for orbital in self._added]
         match place:
             case (str(name),) if name in names:
                 number = names.index(name)
-                member = Member(model.row_shape[0] + number, (0,) * len(model.grid))
+                member = Member(geometry.row_shape[0] + number, (0,) * len(geometry.grid))
                 return member, np.array(self._added[number].offset)
             case (str(name),):
                 remedy = suggest(name, names) if names else "give a place, or add the orbital"
@@ -157,4 +158,4 @@ class _Reader:
         if others:
             why = "is a site of several orbitals; end the place with the name of one"
             raise Refusal(f"disorder.{key}", place, why)
-        return member, offset_of(model, self._kind, member)
+        return member, offset_of(geometry, self._kind, member)

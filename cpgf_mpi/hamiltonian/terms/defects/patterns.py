@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.geometry.base import Bond, Grid
-
-Shift = tuple[int, ...]
-Vector = tuple[float, float, float]
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.geometry.bonds import Bond, Shift
+from cpgf_mpi.geometry.sites import Displacement
 
 
 class Member(NamedTuple):
@@ -25,7 +24,7 @@ class Member(NamedTuple):
 class NewOrbital(NamedTuple):
     name: str
     energy: float
-    offset: Vector
+    offset: Displacement
     """From the model's anchor in the defect's cell, in nm."""
 
 
@@ -35,7 +34,7 @@ class Link(NamedTuple):
     start: Member
     end: Member
     value: complex
-    vector: Vector
+    vector: Displacement
 
     @property
     def shift(self) -> Shift:
@@ -108,18 +107,18 @@ def _less(first: Shift, second: Shift) -> Shift:
     return tuple(a - b for a, b in zip(first, second, strict=True))
 
 
-def offset_of(model: Grid, kind: int, member: Member) -> Floats:
+def offset_of(geometry: Geometry, kind: int, member: Member) -> Floats:
     """Of one of the lattice's orbitals from the anchor, for a defect in a row of this kind."""
-    origins = model.origins
+    origins = geometry.origins
     origin = origins[(kind + member.shift[-1]) % len(origins), member.component]
-    return np.asarray(origin + member.shift @ model.cell_steps - origins[kind, model.anchor])
+    return np.asarray(origin + member.shift @ geometry.cell_steps - origins[kind, geometry.anchor])
 
 
-def links_from(model: Grid, kind: int, member: Member) -> list[Link]:
+def links_from(geometry: Geometry, kind: int, member: Member) -> list[Link]:
     """The clean lattice's bonds at an orbital, in an order that is the same for each kind."""
-    kinds, links = len(model.bonds), []
+    kinds, links = geometry.row_kinds, []
     own_kind = (kind + member.shift[-1]) % kinds
-    for bond_kind, bonds in enumerate(model.bonds):
+    for bond_kind, bonds in enumerate(geometry.stencil):
         for bond in bonds:
             value = complex(bond.value)
             if (bond.start, bond_kind) == (member.component, own_kind):
@@ -134,16 +133,16 @@ def links_from(model: Grid, kind: int, member: Member) -> list[Link]:
 # ---- Patterns by name. Each gives its orientations, or raises `ValueError` with the reason.
 
 
-def divacancy(model: Grid, kind: int) -> list[Pattern]:
+def divacancy(geometry: Geometry, kind: int) -> list[Pattern]:
     """The anchor's site and one of its nearest neighbours are gone."""
-    cell = model.unit_cell
+    cell = geometry.unit_cell
 
     def site_of(member: Member) -> tuple[Member, ...]:
         orbitals = cell.site_orbitals[cell.sites[member.component]]
         return tuple(Member(component, member.shift) for component in orbitals)
 
-    own = site_of(_anchor(model))
-    links = [link for link in links_from(model, kind, own[0]) if link.end not in own]
+    own = site_of(_anchor(geometry))
+    links = [link for link in links_from(geometry, kind, own[0]) if link.end not in own]
     if not links:
         raise ValueError("needs a bond from the cell's first site; give the sites as remove")
     lengths = np.linalg.norm([link.vector for link in links], axis=1)
@@ -151,15 +150,21 @@ def divacancy(model: Grid, kind: int) -> list[Pattern]:
     return [Pattern(own + site) for site in dict.fromkeys(site_of(link.end) for link in nearest)]
 
 
-def stone_wales(model: Grid, kind: int) -> list[Pattern]:
+def stone_wales(geometry: Geometry, kind: int) -> list[Pattern]:
     """A bond is turned by 90°, which makes two pentagons and two heptagons of four hexagons.
 
     Each of its atoms takes over a neighbour of the other. They keep their positions.
     """
-    first = _anchor(model)
-    around = links_from(model, kind, first)
+    first = _anchor(geometry)
+    around = links_from(geometry, kind, first)
     ends = {link.end.component for link in around}
-    counts = len(model.grid), model.row_shape[0], len(model.bonds[0]), len(around), len(ends)
+    counts = (
+        len(geometry.grid),
+        geometry.row_shape[0],
+        len(geometry.stencil[0]),
+        len(around),
+        len(ends),
+    )
     if counts != (2, 2, 3, 3, 1):
         raise ValueError(
             "is for a honeycomb with first neighbours alone; for this lattice give the hoppings"
@@ -167,23 +172,26 @@ def stone_wales(model: Grid, kind: int) -> list[Pattern]:
     patterns = []
     for turned in around:
         second = turned.end
-        ours, theirs = _leftmost(model, kind, turned), _leftmost(model, kind, turned.reversed())
+        ours, theirs = (
+            _leftmost(geometry, kind, turned),
+            _leftmost(geometry, kind, turned.reversed()),
+        )
         links = [ours._replace(value=0j), theirs._replace(value=0j)]
         for start, lost in ((first, theirs), (second, ours)):
-            x, y, z = offset_of(model, kind, lost.end) - offset_of(model, kind, start)
+            x, y, z = offset_of(geometry, kind, lost.end) - offset_of(geometry, kind, start)
             links.append(Link(start, lost.end, lost.value, (x, y, z)))
         patterns.append(Pattern(links=tuple(links)))
     return patterns
 
 
-def _leftmost(model: Grid, kind: int, link: Link) -> Link:
+def _leftmost(geometry: Geometry, kind: int, link: Link) -> Link:
     """Of the bonds that share its start, the one furthest to its left in the lattice's plane."""
-    left = np.cross(np.cross(*model.cell_steps[:2]), link.vector)
-    return max(links_from(model, kind, link.start), key=lambda other: left @ other.vector)
+    left = np.cross(np.cross(*geometry.cell_steps[:2]), link.vector)
+    return max(links_from(geometry, kind, link.start), key=lambda other: left @ other.vector)
 
 
-def _anchor(model: Grid) -> Member:
-    return Member(model.anchor, (0,) * len(model.grid))
+def _anchor(geometry: Geometry) -> Member:
+    return Member(geometry.anchor, (0,) * len(geometry.grid))
 
 
 NAMED = {"divacancy": divacancy, "stone-wales": stone_wales}

@@ -11,16 +11,21 @@ from cpgf_mpi.base import generator
 from cpgf_mpi.base.arrays import Flags, Floats, Indices
 from cpgf_mpi.base.schema import AnyCase, Count, Refusal, checks, listed
 from cpgf_mpi.base.units import in_percent
-from cpgf_mpi.geometry.base import Grid, Place, Slot
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.geometry.bonds import Shift
 from cpgf_mpi.geometry.landscape import refusing
+from cpgf_mpi.geometry.places import Place
+from cpgf_mpi.geometry.row_format import Slot
+from cpgf_mpi.geometry.sites import Sites
+from cpgf_mpi.hamiltonian.terms.base import TermSample
 from cpgf_mpi.hamiltonian.terms.defects.pattern_tables import (
     Added,
     EnergyChange,
     NewHopping,
     own_defect,
 )
-from cpgf_mpi.hamiltonian.terms.defects.patterns import NAMED, Defect, Shift
-from cpgf_mpi.hamiltonian.terms.disorder import LARGER_LATTICE, EntrySample, Scattered
+from cpgf_mpi.hamiltonian.terms.defects.patterns import NAMED, Defect
+from cpgf_mpi.hamiltonian.terms.disorder import LARGER_LATTICE, SiteDisorder
 from cpgf_mpi.profiles.intervals import Interval
 
 MAX_PARTS = 100
@@ -39,7 +44,7 @@ class _Standing(NamedTuple):
     variants: Indices
 
 
-class Defects(Scattered):
+class Defects(SiteDisorder):
     """A pattern that is put into some cells. No two defects of one table touch the same orbital.
 
     Places count from the defect's own cell; in `Graphene`, from its A site.
@@ -90,30 +95,29 @@ class Defects(Scattered):
             raise Refusal("orientation", self.orientation, "is for a named pattern; remove it")
         return self
 
-    def check(self, model: Grid) -> None:
-        if not model.is_stencil:
-            why = "needs a lattice of repeated cells; put the defects into the structure itself"
-            raise Refusal("disorder.kind", self.kind, why)
-        super().check(model)
-        rivals = self.defect(model).rivals
+    def check(self, geometry: Geometry) -> None:
+        why = "needs a lattice of repeated cells; put the defects into the structure itself"
+        geometry.require_lattice("disorder.kind", self.kind, why)
+        super().check(geometry)
+        rivals = self.defect(geometry).rivals
         for shift in (shift for shifts in rivals for shift in shifts):
-            if not np.where(model.periodic, np.mod(shift, model.grid), shift).any():
+            if not np.where(geometry.periodic, np.mod(shift, geometry.grid), shift).any():
                 why = "is too small for the defect, which would meet itself round a periodic side"
-                raise Refusal(f"model.{model.size_key}", None, f"{why}; take a larger lattice")
+                raise Refusal(f"model.{geometry.size_key}", None, f"{why}; take a larger lattice")
         most = 1 / (1 + len(rivals[0]))
         if self.share > most:
             why = (
                 f"leaves no room between these defects; take at most {math.floor(most * 1e3) / 1e3}"
             )
             raise Refusal("disorder.concentration", self.concentration, why)
-        self._check_positions(model)
+        self._check_positions(geometry)
 
-    def _check_positions(self, model: Grid) -> None:
-        cells = self._given_cells(model)
-        numbers = _numbers_of(model, cells)
+    def _check_positions(self, geometry: Geometry) -> None:
+        cells = self._given_cells(geometry)
+        numbers = _numbers_of(geometry, cells)
         _, distinct, repeats = np.unique(numbers, return_inverse=True, return_counts=True)
         is_crowded = repeats[distinct] > 1
-        for chosen, rivals in self._rivals_of(model, cells):
+        for chosen, rivals in self._rivals_of(geometry, cells):
             is_crowded[chosen] |= np.isin(rivals, numbers)
         if is_crowded.any():
             place = (self.positions or ())[is_crowded.argmax()]
@@ -122,21 +126,21 @@ class Defects(Scattered):
 
     # ---- The pattern
 
-    def defect(self, model: Grid) -> Defect:
+    def defect(self, geometry: Geometry) -> Defect:
         name = ("defect", self.pattern, self.orientation, *(getattr(self, k) for k in _OWN_KEYS))
-        if name not in model.findings:
+        if name not in geometry.findings:
             if self.pattern:
-                model.findings[name] = self._named_defect(model, self.pattern)
+                geometry.findings[name] = self._named_defect(geometry, self.pattern)
             else:
                 parts = self.remove, self.add, self.hoppings, self.onsite
-                model.findings[name] = own_defect(model, *parts)
-        found: Defect = model.findings[name]
+                geometry.findings[name] = own_defect(geometry, *parts)
+        found: Defect = geometry.findings[name]
         return found
 
-    def _named_defect(self, model: Grid, name: str) -> Defect:
-        model.require_geometry("disorder.pattern")
+    def _named_defect(self, geometry: Geometry, name: str) -> Defect:
+        geometry.require_positions("disorder.pattern")
         with refusing("disorder.pattern", name):
-            by_kind = [NAMED[name](model, kind) for kind in range(len(model.bonds))]
+            by_kind = [NAMED[name](geometry, kind) for kind in range(geometry.row_kinds)]
         variants = tuple(zip(*by_kind, strict=True))
         if not self.orientation:
             return Defect(variants)
@@ -145,17 +149,17 @@ class Defects(Scattered):
             raise Refusal("disorder.orientation", self.orientation, why)
         return Defect((variants[self.orientation - 1],))
 
-    def chosen(self, model: Grid) -> list[int]:
-        return [model.anchor]
+    def chosen(self, geometry: Geometry) -> list[int]:
+        return [geometry.anchor]
 
-    def affected(self, model: Grid) -> list[int]:
-        changes = self.defect(model).variants[0][0].energies
+    def affected(self, geometry: Geometry) -> list[int]:
+        changes = self.defect(geometry).variants[0][0].energies
         return sorted({member.component for member, _ in changes})
 
-    def affected_slots(self, model: Grid) -> None:
+    def affected_slots(self, geometry: Geometry) -> None:
         return None
 
-    def energy_range(self, model: Grid) -> Interval:
+    def energy_range(self, geometry: Geometry) -> Interval:
         values = [0.0, *(change.value for change in self.onsite)]
         return Interval(min(values), max(values))
 
@@ -174,107 +178,109 @@ class Defects(Scattered):
         draws_orientation = bool(self.positions and self.pattern and not self.orientation)
         return super().is_random or draws_orientation
 
-    def _given_cells(self, model: Grid) -> Indices:
+    def _given_cells(self, geometry: Geometry) -> Indices:
         name = ("cells of defects", self.positions)
-        if name not in model.findings:
-            cells = [_cell_at(model, place) for place in self.positions or ()]
-            model.findings[name] = np.array(cells, np.int64).reshape(-1, len(model.grid))
-        return np.asarray(model.findings[name])
+        if name not in geometry.findings:
+            cells = [_cell_at(geometry, place) for place in self.positions or ()]
+            geometry.findings[name] = np.array(cells, np.int64).reshape(-1, len(geometry.grid))
+        return np.asarray(geometry.findings[name])
 
-    def _slot_of(self, model: Grid, place: Place) -> Slot:
-        row, column = model.locate(_cell_at(model, place))
-        return int(row), model.anchor, int(column)
+    def _slot_of(self, geometry: Geometry, place: Place) -> Slot:
+        row, column = geometry.locate(_cell_at(geometry, place))
+        return int(row), geometry.anchor, int(column)
 
-    def _rivals_of(self, model: Grid, cells: Indices) -> Iterator[tuple[Flags, Indices]]:
+    def _rivals_of(self, geometry: Geometry, cells: Indices) -> Iterator[tuple[Flags, Indices]]:
         """Some of these cells at a time, each with the number of a cell that is too close to it."""
-        for kind, shifts in enumerate(self.defect(model).rivals):
+        for kind, shifts in enumerate(self.defect(geometry).rivals):
             for shift in shifts:
-                reached, is_inside = _moved(model, cells, shift)
-                chosen = is_inside & (cells[:, -1] % len(model.bonds) == kind)
-                yield chosen, _numbers_of(model, reached[chosen])
+                reached, is_inside = _moved(geometry, cells, shift)
+                chosen = is_inside & (cells[:, -1] % geometry.row_kinds == kind)
+                yield chosen, _numbers_of(geometry, reached[chosen])
 
-    def _drawn_cells(self, sample: EntrySample, rows: range) -> Indices:
+    def _drawn_cells(self, sample: TermSample, rows: range) -> Indices:
         """Each cell draws a number. It has a defect if that is small, and smaller than its rivals'.
 
         Of n cells the least number is below p with the chance 1 - (1 - p)ⁿ, which fixes p.
         """
-        model, key = sample.model, sample.key()
-        together = 1 + len(self.defect(model).rivals[0])
+        geometry, key = sample.geometry, sample.key()
+        together = 1 + len(self.defect(geometry).rivals[0])
         chance = 1 - max(1 - together * self.share, 0) ** (1 / together)
-        is_small = generator.chance_in_rows(key, rows, model.row_shape[1:], chance)
+        is_small = generator.chance_in_rows(key, rows, geometry.row_shape[1:], chance)
         row, column = np.nonzero(is_small)
-        cells = model.cell_of(rows.start + row, column)
-        own = generator.uniform_at(key, _numbers_of(model, cells))
+        cells = geometry.cell_of(rows.start + row, column)
+        own = generator.uniform_at(key, _numbers_of(geometry, cells))
         is_least = np.ones(len(cells), bool)
-        for chosen, rivals in self._rivals_of(model, cells):
+        for chosen, rivals in self._rivals_of(geometry, cells):
             is_least[chosen] &= own[chosen] < generator.uniform_at(key, rivals)
         return cells[is_least]
 
-    def _cells_in(self, sample: EntrySample, rows: range) -> Indices:
+    def _cells_in(self, sample: TermSample, rows: range) -> Indices:
         """Those that have a defect, in some of the lattice's rows."""
-        model = sample.model
+        geometry = sample.geometry
         if self.positions is None:
             cells = self._drawn_cells(sample, rows)
         else:
-            cells = self._given_cells(model)
-            row, _ = model.locate(cells)
+            cells = self._given_cells(geometry)
+            row, _ = geometry.locate(cells)
             cells = cells[(rows.start <= row) & (row < rows.stop)]
-        is_allowed = model.exists(rows)
-        if sample.region:
-            is_allowed &= sample.region.holds(rows)
-        row, column = model.locate(cells)
-        return np.asarray(cells[is_allowed[row - rows.start, model.anchor, column]])
+        is_allowed = geometry.exists(rows)
+        if region := self.region_in(sample):
+            is_allowed &= region.holds(Sites(geometry, rows))
+        row, column = geometry.locate(cells)
+        return np.asarray(cells[is_allowed[row - rows.start, geometry.anchor, column]])
 
-    def _standing_near(self, sample: EntrySample, rows: range) -> _Standing:
+    def _standing_near(self, sample: TermSample, rows: range) -> _Standing:
         """All that may touch these rows."""
-        if sample.kept.get("rows") != rows:
-            model, defect = sample.model, self.defect(sample.model)
-            near = model.rows_near(rows, defect.rows_reached)
-            cells = np.vstack([self._cells_in(sample, some) for some in near])
-            draws = generator.uniform_at(sample.key("values"), _numbers_of(model, cells))
-            variants = (draws * len(defect.variants)).astype(np.int64)
-            sample.kept.update(rows=rows, standing=_Standing(cells, variants))
-        standing: _Standing = sample.kept["standing"]
+        kept: dict[range, _Standing] = sample.kept.setdefault("standing", {})
+        if standing := kept.get(rows):
+            return standing
+        geometry, defect = sample.geometry, self.defect(sample.geometry)
+        near = geometry.rows_near(rows, defect.rows_reached)
+        cells = np.vstack([self._cells_in(sample, some) for some in near])
+        draws = generator.uniform_at(sample.key("values"), _numbers_of(geometry, cells))
+        if len(kept) > geometry.row_kinds:  # each kind of row asks with its own range
+            kept.clear()
+        kept[rows] = standing = _Standing(cells, (draws * len(defect.variants)).astype(np.int64))
         return standing
 
     def _reached(
-        self, sample: EntrySample, rows: range, variant: int, kind: int, shift: Shift
+        self, sample: TermSample, rows: range, variant: int, kind: int, shift: Shift
     ) -> tuple[Indices, Indices]:
         """The cells of `covered`, as places in `rows` and columns."""
-        model = sample.model
+        geometry = sample.geometry
         cells, variants = self._standing_near(sample, rows)
-        chosen = (variants == variant) & (cells[:, -1] % len(model.bonds) == kind)
-        reached, is_inside = _moved(model, cells[chosen], shift)
-        row, column = model.locate(reached[is_inside])
+        chosen = (variants == variant) & (cells[:, -1] % geometry.row_kinds == kind)
+        reached, is_inside = _moved(geometry, cells[chosen], shift)
+        row, column = geometry.locate(reached[is_inside])
         is_wanted = (rows.start <= row) & (row < rows.stop)
         return row[is_wanted] - rows.start, column[is_wanted]
 
     def covered(
-        self, sample: EntrySample, rows: range, variant: int, kind: int, shift: Shift
+        self, sample: TermSample, rows: range, variant: int, kind: int, shift: Shift
     ) -> Flags:
-        covered = np.zeros((len(rows), sample.model.row_shape[1]), bool)
+        covered = np.zeros((len(rows), sample.geometry.row_shape[1]), bool)
         covered[self._reached(sample, rows, variant, kind, shift)] = True
         return covered
 
-    def mask(self, sample: EntrySample, rows: range) -> Flags:
+    def selected(self, sample: TermSample, sites: Sites) -> Flags:
         """The orbitals that it removes."""
-        removed = np.zeros((len(rows), *sample.model.row_shape), bool)
-        for variant, kind, pattern in self.defect(sample.model).patterns:
+        removed = np.zeros(sites.shape, bool)
+        for variant, kind, pattern in self.defect(sample.geometry).patterns:
             for component, shift in pattern.removed:
-                row, column = self._reached(sample, rows, variant, kind, shift)
+                row, column = self._reached(sample, sites.rows, variant, kind, shift)
                 removed[row, component, column] = True
         return removed
 
-    def energies(self, sample: EntrySample, rows: range) -> Floats:
-        energies = np.zeros((len(rows), *sample.model.row_shape))
-        for variant, kind, pattern in self.defect(sample.model).patterns:
+    def energies(self, sample: TermSample, sites: Sites) -> Floats:
+        energies = np.zeros(sites.shape)
+        for variant, kind, pattern in self.defect(sample.geometry).patterns:
             for (component, shift), value in pattern.energies:
-                row, column = self._reached(sample, rows, variant, kind, shift)
+                row, column = self._reached(sample, sites.rows, variant, kind, shift)
                 energies[row, component, column] = value
         return energies
 
-    def _doubts_about_count(self, model: Grid) -> Iterator[str]:
-        expected = self.share * model.orbitals_inside / model.row_shape[0]
+    def _count_warnings(self, geometry: Geometry) -> Iterator[str]:
+        expected = self.share * geometry.orbitals_inside / geometry.row_shape[0]
         if 0 < expected < 1:
             yield (
                 f"disorder.concentration: {in_percent(self.share)} is {expected:.2g} defects in "
@@ -282,26 +288,28 @@ class Defects(Scattered):
             )
 
 
-def _cell_at(model: Grid, place: Place) -> Indices:
+def _cell_at(geometry: Geometry, place: Place) -> Indices:
     """The cell that a place in `positions` names."""
     numbers = tuple(part for part in place if isinstance(part, int))
     with refusing("disorder.positions", place):
-        whole = model.places_at(numbers)[0] if numbers == place else place
-        row, component, column = model.slots(whole)[0]
-        if component != model.anchor:
-            name = model.unit_cell.sites[model.anchor]
+        whole = geometry.places_at(numbers)[0] if numbers == place else place
+        row, component, column = geometry.slots(whole)[0]
+        if component != geometry.anchor:
+            name = geometry.unit_cell.sites[geometry.anchor]
             raise ValueError(f"must be on sublattice {name}, from which the pattern counts")
-    return model.cell_of(np.array(row), np.array(column))
+    return geometry.cell_of(np.array(row), np.array(column))
 
 
-def _moved(model: Grid, cells: Indices, shift: Shift) -> tuple[Indices, Flags]:
+def _moved(geometry: Geometry, cells: Indices, shift: Shift) -> tuple[Indices, Flags]:
     """The cells that lie `shift` away, and whether each is still within the open sides."""
     reached = cells + shift
-    is_within = (reached >= 0) & (reached < model.grid)
-    return reached % model.grid, np.asarray((is_within | np.array(model.periodic)).all(axis=1))
+    is_within = (reached >= 0) & (reached < geometry.grid)
+    return reached % geometry.grid, np.asarray(
+        (is_within | np.array(geometry.periodic)).all(axis=1)
+    )
 
 
-def _numbers_of(model: Grid, cells: Indices) -> Indices:
+def _numbers_of(geometry: Geometry, cells: Indices) -> Indices:
     """Their positions in a random stream."""
-    row, column = model.locate(cells)
-    return row * model.row_shape[1] + column
+    row, column = geometry.locate(cells)
+    return row * geometry.row_shape[1] + column

@@ -6,7 +6,8 @@ lattice whose cell has one site of each kind.
 """
 
 import os
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,16 @@ from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.base.schema import Refusal
+from cpgf_mpi.lattices.lattice import Spin, read_spin
 
 MAX_COMPONENTS = 256
 _SAME_PLACE = 1e-9
 """In nm."""
+_SPINS: tuple[Spin | None, ...] = ("up", "down", None)
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
+class SiteGroups:
     site: Indices
     """Of each orbital. Sites are numbered in the order of their first orbitals."""
     component: Indices
@@ -33,20 +36,25 @@ class Sites:
     kind_of_component: Indices
     names: list[tuple[str, str]]
     """Of each component: its own, and that of its kind of site."""
+    spins: tuple[Spin | None, ...]
+    """The spin of each component; empty if none was given."""
 
 
-def find_sites(positions: Floats, orbital_names: Any, labels: Any) -> Sites:
+def find_sites(positions: Floats, orbital_names: Any, labels: Any, spins: Any) -> SiteGroups:
     """Orbitals share a site if they have one label, or without `labels`, one position."""
     if labels is None:
         keys = np.rint(positions / _SAME_PLACE).T
     else:
         keys = np.unique(_labels("sites", labels, len(positions)), return_inverse=True)[1][None]
     site, first_orbital = _groups(keys)
+    spin = None if spins is None else _spins(spins, len(site))
     if orbital_names is None:
         distinct, name = np.array(["orbital"]), np.zeros(len(site), np.int64)
     else:
         given = _labels("orbitals", orbital_names, len(site))
         distinct, name = np.unique(given, return_inverse=True)
+    if spin is not None:
+        distinct, name = _named_by_spin(distinct, name, spin)
 
     repeat = np.zeros_like(name)
     if len(first_orbital) < len(site):
@@ -60,7 +68,54 @@ def find_sites(positions: Floats, orbital_names: Any, labels: Any) -> Sites:
     kind_of = _kinds(component, component[first_orbital][site], len(names))
     site_names = _site_names(names, kind_of)
     pairs = [(one, site_names[kind]) for one, kind in zip(names, kind_of, strict=True)]
-    return Sites(site, component, first_orbital, kind_of[component[first_orbital]], kind_of, pairs)
+    kind = kind_of[component[first_orbital]]
+    groups = SiteGroups(site, component, first_orbital, kind, kind_of, pairs, spins=())
+    return groups if spin is None else _with_spins(groups, spin)
+
+
+def _spins(given: Any, count: int) -> Indices:
+    """For each orbital, the place of its spin in `_SPINS`."""
+    words, which = np.unique(_labels("spins", given, count), return_inverse=True)
+    places = []
+    for word in map(str, words):
+        is_number = re.fullmatch(r"[-+]?\d\.?\d*", word)
+        spin = None if word == "None" else read_spin(float(word) if is_number else word)
+        if spin not in _SPINS:
+            raise Refusal("spins", word, 'is no spin; give each orbital "up" or "down"')
+        places.append(_SPINS.index(spin))
+    return np.array(places)[which]
+
+
+def _named_by_spin(
+    distinct: NDArray[Any], name: Indices, spin: Indices
+) -> tuple[NDArray[Any], Indices]:
+    """A name that has both spins, such as "pz", becomes "pz_up" and "pz_down"."""
+    codes, finer = np.unique(name * len(_SPINS) + spin, return_inverse=True)
+    names, spins = np.divmod(codes, len(_SPINS))
+    is_shared = np.bincount(names)[names] > 1
+    endings = [
+        f"_{_SPINS[one]}" if shared and _SPINS[one] else ""
+        for one, shared in zip(spins, is_shared, strict=True)
+    ]
+    return np.char.add(distinct[names].astype(str), endings), finer
+
+
+def _with_spins(groups: SiteGroups, spin: Indices) -> SiteGroups:
+    """On each kind of site, the n-th component that is up pairs with the n-th that is down."""
+    of_component = np.zeros(len(groups.names), np.int64)
+    of_component[groups.component] = spin
+    pair = rank_in_group(groups.kind_of_component * len(_SPINS) + of_component)
+    _, state = np.unique(groups.site * len(pair) + pair[groups.component], return_inverse=True)
+    is_single = np.bincount(state, np.array([1, -1, 0])[spin])[state] != 0
+    if is_single.any():
+        orbital = int(is_single.argmax())
+        why = (
+            'has no partner; give its site as many orbitals "up" as "down", at one position or '
+            "with one label in sites"
+        )
+        raise Refusal(f"spins[{orbital}]", _SPINS[spin[orbital]], why)
+    spins = tuple(_SPINS[one] for one in of_component)
+    return replace(groups, spins=spins if any(spins) else ())
 
 
 def rank_in_group(groups: Indices) -> Indices:

@@ -13,7 +13,6 @@ import numpy as np
 
 from cpgf_mpi.engines.base import BlockShape, Footprint, Setup, Storage
 from cpgf_mpi.engines.cuda.programs import THREADS, WARP
-from cpgf_mpi.engines.stencil_terms import reach_of, tables_of
 from cpgf_mpi.hamiltonian.system import System
 
 _BLOCKS_A_MULTIPROCESSOR = 32
@@ -82,7 +81,7 @@ def _power_of_two(least: int) -> int:
 
 
 @dataclass(frozen=True)
-class Geometry:
+class CardLayout:
     """Of the general engine. *Stored* rows count from the start of the lower halo.
 
     In a batch, every field, mask and table holds the stored rows of one copy after another.
@@ -95,7 +94,7 @@ class Geometry:
 
     @classmethod
     def halo_rows(cls, system: System, steps: int) -> int:
-        return steps * reach_of(system).rows
+        return steps * system.reach.rows
 
     @functools.cached_property
     def halo(self) -> int:
@@ -227,9 +226,7 @@ class Geometry:
         arrays["present"] = mask
         arrays["members"] = Array(3 * self.components * 2, np.int64)
         arrays["signs"] = mask if storage.needs_signs else Array(1, np.uint32)
-        arrays["tables"] = Array(
-            max(rows * len(tables_of(setup.system)) * self.pitch, 1), setup.dtype
-        )
+        arrays["tables"] = Array(max(rows * len(setup.tables) * self.pitch, 1), setup.dtype)
         arrays["staging"] = Array(
             self.staging_rows * self.components * self.columns, setup.row_dtype
         )
