@@ -5,6 +5,7 @@ from .base.errors import InputError as InputError
 from .base.errors import Interrupted as Interrupted
 from .base.errors import StoppedEarly as StoppedEarly
 from .base.errors import StorageError as StorageError
+from .base.notices import Notice as Notice
 from .estimates.curve import Curve as Curve
 from .geometry.graphene import SIGMA_ZEM as SIGMA_ZEM
 from .geometry.sparse.neighbours import hoppings_within as hoppings_within
@@ -15,6 +16,7 @@ from .hamiltonian.terms.bond_disorder import BondDisorder as BondDisorder
 from .hamiltonian.terms.defects.term import Defects as Defects
 from .hamiltonian.terms.impurities import CoulombImpurities as CoulombImpurities
 from .hamiltonian.terms.impurities import GaussianImpurities as GaussianImpurities
+from .hamiltonian.terms.kinds import register_disorder as register_disorder
 from .hamiltonian.terms.onsite import Onsite as Onsite
 from .hamiltonian.terms.strain import Strain as Strain
 from .hamiltonian.terms.vacancies import Vacancies as Vacancies
@@ -63,6 +65,8 @@ from .runner.checkpoint.store import load_result as load_result
 from .runner.execute.interrupts import interrupted_result as interrupted_result
 from .runner.execute.progress import Progress as Progress
 from .runner.execute.run import run as run
+from .runner.hamiltonian.public import Hamiltonian as Hamiltonian
+from .runner.hamiltonian.vector import StateVector as StateVector
 from .runner.plan.plan import Plan as Plan
 from .runner.plan.planner import plan as plan
 from .wannier90 import read_wannier90 as read_wannier90

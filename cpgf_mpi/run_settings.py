@@ -1,7 +1,8 @@
 """The [run] table of a job."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, StrictBool
 
 from cpgf_mpi.base.schema import (
@@ -105,6 +106,11 @@ class RunSettings(Table):
             )
             raise Refusal(key, getattr(self, key), why)
         return self
+
+    @property
+    def dtype(self) -> type[np.floating[Any]]:
+        """The type of a vector's real numbers."""
+        return np.float32 if self.precision == "single" else np.float64
 
     def random_key(self) -> str | None:
         """The first key that asks for more of the random vectors than one of signs."""

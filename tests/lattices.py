@@ -64,10 +64,10 @@ def crystal_job(lattice, cells, disorder=(), run=EXACT, model=(), **tables):
 
 class Diagonalised:
     def __init__(self, job):
-        self.matrices, self.model = job.matrices(), job.model
+        self.matrices, self.model = job.matrices(), job.geometry
         self.levels, self.states = np.linalg.eigh(self.matrices.hamiltonian.toarray())
         self.gaps = self.levels[:, None] - self.levels
-        self.per_volume = job.model.spin_degeneracy / job.geometry.volume
+        self.per_volume = job.model.spin_degeneracy / job.system.volume
 
     def velocities(self, component):
         """v^a_nm v^b_mn"""

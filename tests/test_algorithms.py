@@ -25,7 +25,7 @@ def test_a_renamed_field_changes_nothing(tmp_path, monkeypatch, caplog):
     "change", [{"version": 99}, {"generator": 99}, {"name": "another"}], ids=str
 )
 def test_a_sample_of_an_unknown_algorithm_is_not_continued(change, tmp_path, monkeypatch, caplog):
-    ours = JOB.observables()["dos"].algorithm
+    ours = JOB.estimators()["dos"].algorithm
     assert isinstance(ours, Algorithm)
     with monkeypatch.context() as patch:
         patch.setattr(dos.Dos, "algorithm", dataclasses.replace(ours, **change))

@@ -81,7 +81,7 @@ def test_any_number_of_moments(count, sublattices):
     )
     measurement = cpgf_mpi.run(job).case.measurements["dos"]
     (batch,) = measurement.samples.batches.values()
-    angles = np.arccos(DenseGraphene(job).levels / measurement.observable.scale.bound)
+    angles = np.arccos(DenseGraphene(job).levels / measurement.estimator.scale.bound)
     np.testing.assert_allclose(
         batch.total, np.cos(np.outer(np.arange(count), angles)).sum(axis=1), atol=1e-10
     )

@@ -38,7 +38,7 @@ def test_the_result_keeps_its_own_scale():
     result = cpgf_mpi.load_result(EARLIER / "result.h5")
     assert (
         result.job.system.scale().bound
-        < 0.8 * result.case.measurements["dos"].observable.scale.bound
+        < 0.8 * result.case.measurements["dos"].estimator.scale.bound
     )
     assert_as_then(result, 2)
 

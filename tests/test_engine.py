@@ -99,7 +99,7 @@ def test_the_right_block_takes_the_room_that_the_left_one_leaves(fields, sizes):
     table = {"energies": 0, "broadenings": 0.5, "moments": 1024, "method": "full-spectrum"}
     stages = (
         make_job((600, 100), dos=None, conductivity=table)
-        .observables()["conductivity"]
+        .estimators()["conductivity"]
         .stages(Allowance(fields, True))
     )
     capacities = {name: use.capacity for stage in stages for name, use in stage.blocks.items()}
@@ -114,7 +114,7 @@ def test_points_give_the_same_whether_or_not_they_share_a_recursion(estimator):
         "estimator": estimator,
     }
     job = make_job((600, 100), run={"precision": "double"}, dos=None, conductivity=table)
-    observable = job.observables()["conductivity"]
+    observable = job.estimators()["conductivity"]
     assert len(observable.stages(Allowance(100, True))) < len(observable.stages(Allowance(3, True)))
     assert_same(cpgf_mpi.run(job), cpgf_mpi.run(job, memory=4.5e6))
 

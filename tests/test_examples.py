@@ -20,7 +20,7 @@ def cut_down(job):
     """The same job with little work: one sample, few moments, and a small lattice where that is
     allowed.
     """
-    tables = {name: {"moments": 16} for name in job.observables()}
+    tables = {name: {"moments": 16} for name in job.estimators()}
     tables["sweep"] = [{"key": sweep.key, "values": sweep.values[:2]} for sweep in job.sweeps]
     if job.wave_packet:
         tables["wave_packet"] = {"times": [0.1]}
@@ -51,7 +51,7 @@ def test_a_page_of_the_docs(page, tmp_path, monkeypatch):
     for text in blocks(page, "toml"):
         if "[model]" in text and "wannier90" not in text:
             (tmp_path / "job.toml").write_text(text, encoding="utf-8")
-            assert cpgf_mpi.load_job("job.toml").observables()
+            assert cpgf_mpi.load_job("job.toml").estimators()
     names = {}
     if page.name != "tutorial.md":  # its code needs its commands, so test_tutorial.py runs both
         for code in blocks(page, "python"):

@@ -7,7 +7,6 @@ import pytest
 import reference
 
 import cpgf_mpi
-from cpgf_mpi.base.schema import EnergyRange
 
 TABLES = [table for section in reference.tables().values() for table in section.values()]
 

@@ -123,7 +123,7 @@ def test_clenshaws_recurrence_equals_the_forward_one(is_complex, monkeypatch):
     )
 
     def uses_clenshaw():
-        stages = job.observables()["conductivity"].stages(Allowance(fields=100, signs=True))
+        stages = job.estimators()["conductivity"].stages(Allowance(fields=100, signs=True))
         return any(isinstance(stage, FilterRandom) for stage in stages)
 
     monkeypatch.setattr("cpgf_mpi.quantities.conductivity.single_energy._WORTH_SHARING", 0)

@@ -58,7 +58,7 @@ def test_a_missed_target_error_is_flagged_until_it_is_met(tmp_path):
 )
 def test_the_cheaper_method_is_chosen_and_named(count, broadening, method):
     job = make_job(conductivity={"energies": np.linspace(0, 1, count), "broadenings": broadening})
-    assert job.observables()["conductivity"].kind == method
+    assert job.estimators()["conductivity"].kind == method
     assert f"uses the {method} method" in job.method_note()
     assert "times as much" in job.method_note()
 

@@ -207,7 +207,7 @@ def test_little_memory_and_a_stop_change_nothing(job, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("fields", [0, 40, 100, 2000])
 def test_the_stages_keep_to_their_allowance(fields):
-    stages = haldane().observables()["conductivity"].stages(Allowance(fields, signs=True))
+    stages = haldane().estimators()["conductivity"].stages(Allowance(fields, signs=True))
     blocks = {name: use.capacity for stage in stages for name, use in stage.blocks.items()}
     used = len({name for stage in stages for name in stage.fields}) + sum(blocks.values())
     assert used <= max(fields, 32)
@@ -292,4 +292,4 @@ def test_what_a_window_does_not_hold_is_refused(pair, name, query, message):
 )
 def test_a_bad_window_is_refused(keys, message):
     with pytest.raises(cpgf_mpi.InputError, match=re.escape(message)):
-        graphene(**keys).observables()
+        graphene(**keys).estimators()

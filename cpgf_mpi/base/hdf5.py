@@ -30,8 +30,12 @@ def writing(path: Path, kind: str, version: int) -> Iterator[h5py.File]:
 
 
 @contextlib.contextmanager
-def reading(path: Path, kind: str, newest: int) -> Iterator[h5py.File]:
-    """An existing file of this kind. Whatever goes wrong while it is read raises `InputError`."""
+def reading(path: Path, kind: str, newest: int, remedy: str = "") -> Iterator[h5py.File]:
+    """An existing file of this kind. Whatever goes wrong while it is read raises `InputError`.
+
+    The `remedy` is for a file that is damaged, or of another kind.
+    """
+    advice = f"; {remedy}" if remedy else ""
     if not os.path.isfile(path):
         raise InputError(f"{path} {'is not a file' if os.path.exists(path) else 'does not exist'}")
     if not os.access(path, os.R_OK):
@@ -40,8 +44,8 @@ def reading(path: Path, kind: str, newest: int) -> Iterator[h5py.File]:
         # Through a stream, since HDF5 refuses a file that this process has open with another
         # locking flag.
         with path.open("rb") as stream, h5py.File(stream, "r") as file:
-            if file.attrs.get("format") != kind.encode():
-                raise InputError(f"{path} is not a {kind} file")
+            if file.attrs.get("format") not in (kind, kind.encode()):
+                raise InputError(f"{path} is not a {kind} file{advice}")
             if (version := version_of(file)) > newest:
                 raise InputError(
                     f"{path} has format version {version}, newer than this program's {newest}; "
@@ -52,7 +56,7 @@ def reading(path: Path, kind: str, newest: int) -> Iterator[h5py.File]:
         raise
     except (OSError, RuntimeError, LookupError, ValueError, TypeError) as error:
         raise InputError(
-            f"{path} is damaged, or is not a {kind} file ({str(error)[:200]})"
+            f"{path} is damaged, or is not a {kind} file ({str(error)[:200]}){advice}"
         ) from None
 
 

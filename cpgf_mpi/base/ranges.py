@@ -1,35 +1,31 @@
 """Keys that take several values: as a list, or as `{ start = ..., stop = ..., count = ... }`."""
 
 import functools
-import re
+import math
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, GetPydanticSchema, TypeAdapter
+from pydantic import BeforeValidator, Field, GetPydanticSchema, TypeAdapter
 from pydantic_core import core_schema
 
+from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.base.schema import (
+    MAX_BROADENINGS,
     MAX_ENERGIES,
+    UNITS,
     Count,
+    Energy,
+    PositiveEnergy,
     Refusal,
     Table,
+    checked,
     format_value,
     listed,
+    number_and_unit,
+    unit_factors,
     without_numpy,
 )
-
-_MEASURES = (
-    {"ev": 1.0, "mev": 1e-3, "\N{MICRO SIGN}ev": 1e-6, "uev": 1e-6},
-    {"t": 1.0, "mt": 1e-3},
-    {"nm": 1.0, "å": 0.1, "ang": 0.1},
-    {"%": 0.01},
-    {"k": 1.0},
-    {"fs": 1.0, "ps": 1e3},
-    {"rad": 1.0},
-)
-"""The units that can be converted into each other, each with its size in the plain one."""
-_NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*(\D{0,8})")
 
 
 class Range(Table):
@@ -46,34 +42,61 @@ class Range(Table):
     count: Annotated[Count, Field(le=MAX_ENERGIES)]
 
     def values(self) -> list[Any]:
-        """In the unit of the first end that has one, which leaves it to the key to judge that."""
+        """The values in the unit of the first end that has one, which the key will judge."""
         (start, start_unit), (stop, stop_unit) = self._end("start"), self._end("stop")
         unit = start_unit or stop_unit
-        sizes = next((sizes for sizes in _MEASURES if unit.lower() in sizes), {}) | {"": 1.0}
+        tables = map(unit_factors, UNITS)
+        factors = next((one for one in tables if unit.lower() in one), unit_factors(""))
         for key, own in (("start", start_unit), ("stop", stop_unit)):
-            if own.lower() not in sizes or own == "MeV":
+            if own.lower() not in factors or own == "MeV":
                 why = "has a unit that is not known, or that does not go with the other end's"
                 raise Refusal(key, getattr(self, key), why)
-        start *= sizes[start_unit.lower()] / sizes[unit.lower()]
-        stop *= sizes[stop_unit.lower()] / sizes[unit.lower()]
+        start *= float(factors[start_unit.lower()]) / float(factors[unit.lower()])
+        stop *= float(factors[stop_unit.lower()]) / float(factors[unit.lower()])
+        digits = 13 - int(np.log10(max(abs(start), abs(stop), 1e-100)))
+        numbers = self._spaced(start, stop, digits)
+        return [f"{number!r} {unit}" for number in numbers] if unit else numbers
+
+    def energies(self) -> list[float]:
+        """The values in eV, of a range of energies."""
+        ends = []
+        for key in ("start", "stop"):
+            try:
+                ends.append(checked(Energy, "", getattr(self, key)))
+            except InputError as error:
+                raise Refusal(key, None, str(error).lstrip()) from None
+        return self._spaced(ends[0], ends[1], digits=12)
+
+    def _spaced(self, start: float, stop: float, digits: int) -> list[float]:
+        """Rounding makes the middle of a symmetric range exactly 0, and 0.3 print as 0.3."""
         if self.count == 1 and start != stop:
             why = "cannot include both start and stop; take at least 2, or give a list"
             raise Refusal("count", 1, why)
-        # Rounding makes the middle of a symmetric range exactly 0, and 0.3 print as 0.3.
-        digits = 13 - int(np.log10(max(abs(start), abs(stop), 1e-100)))
-        numbers = (np.linspace(start, stop, self.count).round(digits) + 0.0).tolist()
-        return [f"{number!r} {unit}" for number in numbers] if unit else numbers
+        return list((np.linspace(start, stop, self.count).round(digits) + 0.0).tolist())
 
     def _end(self, key: str) -> tuple[float, str]:
         value = without_numpy(getattr(self, key))
-        text = str(value).strip().replace("\N{MINUS SIGN}", "-")
-        text = text.replace("\N{GREEK SMALL LETTER MU}", "\N{MICRO SIGN}")
-        found = _NUMBER_AND_UNIT.fullmatch(text[:100])
-        if not found or not np.isfinite(float(found[1])):
-            raise Refusal(
-                key, None, f"= {format_value(value)} must be a number, with or without a unit"
-            )
-        return float(found[1]), found[2]
+        found = number_and_unit(str(value))
+        if not found or not math.isfinite(found[0]):
+            why = f"= {format_value(value)} must be a number, with or without a unit"
+            raise Refusal(key, None, why)
+        return float(found[0]), found[1]
+
+
+def _energies(given: Any) -> Any:
+    if isinstance(given, Mapping | Range):
+        return Range.model_validate(given).energies()
+    return listed(given)
+
+
+Energies = Annotated[
+    tuple[Energy, ...], Field(min_length=1, max_length=MAX_ENERGIES), BeforeValidator(_energies)
+]
+Broadenings = Annotated[
+    tuple[PositiveEnergy, ...],
+    Field(min_length=1, max_length=MAX_BROADENINGS),
+    BeforeValidator(_energies),
+]
 
 
 def listed_or_spaced(given: Any) -> Any:

@@ -32,6 +32,16 @@ MAX_ENERGIES = 100_000
 MAX_BROADENINGS = 1000
 MAX_MOMENTS = 10_000_000
 MAX_ENERGY = 1e6
+UNITS = {
+    "eV": {"eV": "1", "meV": "1e-3", "\N{MICRO SIGN}eV": "1e-6", "ueV": "1e-6"},
+    "nm": {"nm": "1", "Å": "0.1", "ang": "0.1"},
+    "fs": {"fs": "1", "ps": "1000"},
+    "T": {"T": "1", "mT": "1e-3"},
+    "K": {"K": "1"},
+    "rad": {"rad": "1"},
+    "%": {"%": "0.01"},
+}
+"""For each kind of number, the units that it may be typed in, with their exact factors."""
 _MOST_CHOICES_SHOWN = 20
 _MOST_ITEMS_SHOWN = 4
 _IS_OPENING = contextvars.ContextVar("is_opening", default=False)
@@ -167,12 +177,9 @@ class Table(BaseModel):
             return copied
         return type(self)(**copied._keys() | dict(update))
 
-    def copy(self, **options: Any) -> Self:
-        """pydantic's deprecated spelling of `model_copy`, with the same care."""
-        keys = {
-            key: value for key, value in super().copy(**options) if key in type(self).model_fields
-        }
-        return type(self)(**keys | dict(options.get("update") or {}))
+    def copy(self, **_: Any) -> NoReturn:
+        """pydantic's own would keep the physics of the old keys."""
+        raise InputError("a table has no copy(); use model_copy(update=...), or job.replaced(...)")
 
     def unchecked(self, **changes: Any) -> Self:
         """A copy with some keys changed. Nothing is validated, and no cached property kept."""
@@ -327,9 +334,25 @@ def _explain_one(fault: ErrorDetails, in_file: bool) -> str:
     return f"{key} = {value} {why}".removeprefix(" = ")
 
 
-def _number(units: Mapping[str, str]) -> Callable[[Any], Any]:
-    """A parser of numbers that may be quoted with one of `units`, each with its exact factor."""
-    factors = {unit.lower(): Decimal(factor) for unit, factor in {"": "1", **units}.items()}
+def number_and_unit(text: str) -> tuple[Decimal, str] | None:
+    """The two parts of a text such as "5 meV"; None if it is no number."""
+    text = text.strip().replace("\N{MINUS SIGN}", "-")
+    text = text.replace("\N{GREEK SMALL LETTER MU}", "\N{MICRO SIGN}")
+    match = re.fullmatch(
+        r"([-+]?(?:\d{1,40}\.?\d{0,40}|\.\d{1,40})(?:[eE][-+]?\d{1,3})?)\s*(\D{0,8})", text
+    )
+    return (Decimal(match[1]), match[2]) if match else None
+
+
+def unit_factors(plain: str) -> dict[str, Decimal]:
+    """What each unit that goes with a plain one is worth in it, by its name in lower case."""
+    units = {"": "1", **UNITS.get(plain, {})}
+    return {unit.lower(): Decimal(factor) for unit, factor in units.items()}
+
+
+def _number(plain: str = "") -> Callable[[Any], Any]:
+    """A parser of numbers, which may be quoted with any unit that goes with the `plain` one."""
+    factors = unit_factors(plain)
 
     def parse(value: Any) -> Any:
         if type(value) in (float, int):
@@ -343,26 +366,19 @@ def _number(units: Mapping[str, str]) -> Callable[[Any], Any]:
             return value.real
         if not isinstance(value, str):
             return value
-        text = (
-            value.strip()
-            .replace("\N{MINUS SIGN}", "-")
-            .replace("\N{GREEK SMALL LETTER MU}", "\N{MICRO SIGN}")
-        )
-        match = re.fullmatch(
-            r"([-+]?(?:\d{1,40}\.?\d{0,40}|\.\d{1,40})(?:[eE][-+]?\d{1,3})?)\s*(\D{0,8})", text
-        )
-        if match is None or match[2].lower() not in factors:
-            comma = " (the decimal mark is a point)" if "," in text else ""
-            allowed = f", bare or in {', '.join(units)}" if units else ""
+        number, unit = number_and_unit(value) or (None, "")
+        if number is None or unit.lower() not in factors:
+            comma = " (the decimal mark is a point)" if "," in value else ""
+            allowed = f", bare or in {', '.join(UNITS[plain])}" if plain else ""
             raise ValueError(f"must be a number{allowed}{comma}")
-        if match[2] == "MeV":
+        if unit == "MeV":
             raise ValueError('is in mega-electronvolts; for milli-electronvolts write "meV"')
-        return float(Decimal(match[1]) * factors[match[2].lower()])
+        return float(number * factors[unit.lower()])
 
     return parse
 
 
-_bare_number = _number({})
+_bare_number = _number()
 
 
 def _whole(value: Any) -> Any:
@@ -379,7 +395,7 @@ def _whole(value: Any) -> Any:
 
 
 def _fraction(value: Any) -> Any:
-    number = _number({"%": "0.01"})(value)
+    number = _number("%")(value)
     if isinstance(number, int | float) and 1 < number <= 100 and "%" not in str(value):
         raise ValueError(f'is above 1; for {number:g}% write {number / 100:g} or "{number:g}%"')
     return number
@@ -412,55 +428,17 @@ Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
 MomentCount = Annotated[int, Field(ge=1, le=MAX_MOMENTS), BeforeValidator(_whole)]
 Fraction = Annotated[float, Field(ge=0, le=1), BeforeValidator(_fraction)]
 Tolerance = Annotated[float, Field(ge=1e-16, lt=1), BeforeValidator(_fraction)]
-_IN_EV = BeforeValidator(
-    _number({"eV": "1", "meV": "1e-3", "\N{MICRO SIGN}eV": "1e-6", "ueV": "1e-6"})
-)
+_IN_EV = BeforeValidator(_number("eV"))
 Energy = Annotated[float, Unit("eV"), Field(ge=-MAX_ENERGY, le=MAX_ENERGY), _IN_EV]
 PositiveEnergy = Annotated[float, Unit("eV"), Field(gt=0, le=MAX_ENERGY), _IN_EV]
-Time = Annotated[
-    float, Unit("fs"), Field(ge=0, le=1e9), BeforeValidator(_number({"fs": "1", "ps": "1000"}))
-]
-Ratio = Annotated[float, Field(gt=0, le=100), BeforeValidator(_number({"%": "0.01"}))]
+Time = Annotated[float, Unit("fs"), Field(ge=0, le=1e9), BeforeValidator(_number("fs"))]
+Ratio = Annotated[float, Field(gt=0, le=100), BeforeValidator(_number("%"))]
 Length = Annotated[
     float,
     Unit("nm"),
     Field(ge=-1e6, le=1e6),
-    BeforeValidator(_number({"nm": "1", "Å": "0.1", "ang": "0.1"})),
+    BeforeValidator(_number("nm")),
 ]
-Angle = Annotated[
-    float, Unit("rad"), Field(ge=-1e6, le=1e6), BeforeValidator(_number({"rad": "1"}))
-]
-Tesla = Annotated[
-    float, Unit("T"), Field(ge=-1e9, le=1e9), BeforeValidator(_number({"T": "1", "mT": "1e-3"}))
-]
-Temperature = Annotated[float, Unit("K"), Field(ge=0, le=1e6), BeforeValidator(_number({"K": "1"}))]
-
-
-class EnergyRange(Table):
-    """`count` evenly spaced energies, both ends included."""
-
-    start: Energy
-    stop: Energy
-    count: Annotated[Count, Field(le=MAX_ENERGIES)]
-
-
-def _energies(value: Any) -> Any:
-    if isinstance(value, Mapping | EnergyRange):
-        span = EnergyRange.model_validate(value)
-        if span.count == 1 and span.start != span.stop:
-            raise Refusal(
-                "count", 1, "cannot include both start and stop; take at least 2, or give a list"
-            )
-        # Rounding makes the middle of a symmetric range exactly 0, and 0.3 print as 0.3.
-        return (np.linspace(span.start, span.stop, span.count).round(12) + 0.0).tolist()
-    return listed(value)
-
-
-Energies = Annotated[
-    tuple[Energy, ...], Field(min_length=1, max_length=MAX_ENERGIES), BeforeValidator(_energies)
-]
-Broadenings = Annotated[
-    tuple[PositiveEnergy, ...],
-    Field(min_length=1, max_length=MAX_BROADENINGS),
-    BeforeValidator(_energies),
-]
+Angle = Annotated[float, Unit("rad"), Field(ge=-1e6, le=1e6), BeforeValidator(_number("rad"))]
+Tesla = Annotated[float, Unit("T"), Field(ge=-1e9, le=1e9), BeforeValidator(_number("T"))]
+Temperature = Annotated[float, Unit("K"), Field(ge=0, le=1e6), BeforeValidator(_number("K"))]

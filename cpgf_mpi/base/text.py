@@ -1,22 +1,20 @@
 """Reading text files as editors save them."""
 
-import codecs
+import math
 import re
 from pathlib import Path
+
+import charset_normalizer
 
 from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.base.wording import worded
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+"""The encodings that editors save in, likeliest first. A guess from the letters garbles Å and µ."""
 
 
 def read_text(path: Path, most_bytes: int) -> str:
-    """With plain line ends and spaces, whatever the encoding."""
+    """A file's text, with plain line ends and spaces."""
     try:
         with path.open("rb") as file:
             raw = file.read(min(path.stat().st_size or most_bytes, most_bytes) + 1)
@@ -29,13 +27,9 @@ def read_text(path: Path, most_bytes: int) -> str:
         )
     if len(raw) > most_bytes:
         raise InputError(f"{path} is above the limit of {most_bytes >> 20} MiB")
-    try:
-        text = raw.decode(
-            next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-        )
-    except UnicodeDecodeError:
-        # Keys are ASCII, so at worst a comment is misread.
-        text = raw.decode("cp1252", errors="replace")
-    if "\0" in text:
+    matches = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf)
+    match = min(matches, key=lambda one: _ENCODINGS.index(one.encoding), default=None)
+    text = str(match)
+    if match is None or "\0" in text:
         raise InputError(f"{path} is not text in a known encoding; save it as UTF-8")
     return re.sub(r"\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ").removesuffix("\x1a")

@@ -2,13 +2,9 @@
 
 import contextlib
 import contextvars
-import re
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 _IN_TERMINAL = contextvars.ContextVar("in_terminal", default=False)
-_NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
-_MOST_ALIKE = 3
 
 
 @contextlib.contextmanager
@@ -35,21 +31,3 @@ def option(name: str, value: str | None = None) -> str:
 
 def repeat() -> str:
     return worded("repeat the command", "repeat the call")
-
-
-def condensed(warnings: Iterable[str]) -> list[str]:
-    """For a screen. Of many that differ only in their numbers, as in a sweep, one is kept.
-
-    A warning ends in its remedy, so the one with the largest last number asks for the most.
-    """
-    alike = defaultdict(list)
-    for warning in warnings:
-        alike[_NUMBER.sub("", warning)].append(warning)
-    kept = []
-    for some in alike.values():
-        if len(some) <= _MOST_ALIKE:
-            kept += some
-            continue
-        worst = max(some, key=lambda warning: [*map(float, _NUMBER.findall(warning))][::-1])
-        kept.append(f"{worst} ({len(some) - 1} more warnings are like this one)")
-    return kept

@@ -13,7 +13,7 @@ from cyclopts import Parameter
 import cpgf_mpi
 from cpgf_mpi.base.chebyshev import Kernel
 from cpgf_mpi.base.errors import CpgfError, InputError
-from cpgf_mpi.base.wording import condensed
+from cpgf_mpi.base.notices import condensed
 from cpgf_mpi.cli import examples, terminal
 from cpgf_mpi.parallel.launcher import launched_world
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from cpgf_mpi.base.notices import condensed
 from cpgf_mpi.base.units import in_seconds
-from cpgf_mpi.base.wording import condensed
 from cpgf_mpi.cli.terminal import printable
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.labels import Role, in_text

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.diagnostics.orbits import orbits_along
 from cpgf_mpi.diagnostics.wave_reach import Waves
 from cpgf_mpi.hamiltonian.system import System
@@ -52,7 +53,7 @@ class Sensitivity:
 
 def finite_size_warnings(
     table: str, system: System, energies: Floats, broadenings: Floats, sensitivity: Sensitivity
-) -> list[str]:
+) -> list[Notice]:
     """For any of a curve's values."""
     across = _edge_warnings(table, system, broadenings, sensitivity) if len(energies) else []
     return across + _period_warnings(table, system, energies, broadenings, sensitivity)
@@ -60,7 +61,7 @@ def finite_size_warnings(
 
 def _edge_warnings(
     table: str, system: System, broadenings: Floats, sensitivity: Sensitivity
-) -> list[str]:
+) -> list[Notice]:
     """For the open sides that stop a direct current."""
     geometry, eta = system.geometry, broadenings.min()
     along = ["xyz".index(letter) for letter in sensitivity.directions]
@@ -70,16 +71,20 @@ def _edge_warnings(
             continue
         if _REACHES_BETWEEN_EDGES * system.geometry.fastest_speed(axis) > geometry.grid[axis] * eta:
             return [
-                f"{table}: an open side stops the current, so these values are those of this "
-                "closed sample and not of its material; for the material's, make every side "
-                "periodic"
+                Notice(
+                    "open-side",
+                    f"{table}: an open side stops the current, so these values are those of this "
+                    "closed sample and not of its material; for the material's, make every side "
+                    "periodic",
+                    table,
+                )
             ]
     return []
 
 
 def _period_warnings(
     table: str, system: System, energies: Floats, broadenings: Floats, sensitivity: Sensitivity
-) -> list[str]:
+) -> list[Notice]:
     """For the periodic sides that a wave can go round."""
     geometry = system.geometry
     axes = [axis for axis, wraps in enumerate(system.wrapping) if wraps]
@@ -153,7 +158,9 @@ def _shortfalls(
     return needed / length, length
 
 
-def _message(table: str, system: System, sides: list[_ShortSide], sensitivity: Sensitivity) -> str:
+def _message(
+    table: str, system: System, sides: list[_ShortSide], sensitivity: Sensitivity
+) -> Notice:
     geometry = system.geometry
     worst = max(sides, key=lambda side: side.factor)
     spacing = _rounded_up(max(side.spacing for side in sides))
@@ -174,7 +181,7 @@ def _message(table: str, system: System, sides: list[_ShortSide], sensitivity: S
             ". A periodic side of one cell hops onto itself; for a single layer make its "
             'boundary "open"'
         )
-    return text
+    return Notice("finite-size", text, table, size=spacing)
 
 
 def _rounded_up(number: float) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import format_value
 from cpgf_mpi.base.units import in_percent
 from cpgf_mpi.hamiltonian.system import System
@@ -15,7 +16,7 @@ _LARGE_LOSS = 0.05
 """A share of Σ|t|² whose loss is no longer a detail."""
 
 
-def model_warnings(system: System) -> list[str]:
+def model_warnings(system: System) -> list[Notice]:
     """Each warning names its key and the remedy."""
     geometry = system.geometry
     warnings = [*system.field.warnings(geometry), *geometry.warnings(), *_dropped_hoppings(system)]
@@ -27,12 +28,12 @@ def model_warnings(system: System) -> list[str]:
     return warnings
 
 
-def current_warnings(system: System, table: str, component: str) -> list[str]:
+def current_warnings(system: System, table: str, component: str) -> list[Notice]:
     """Those that only matter for a conductivity, such as that of the `component` "xy"."""
     return [*_no_current(system, table, component), *system.geometry.vacuum_warnings(table)]
 
 
-def _dropped_hoppings(system: System) -> Iterator[str]:
+def _dropped_hoppings(system: System) -> Iterator[Notice]:
     dropped = system.geometry.unit_cell.dropped_weight
     if dropped <= _ROUNDING_NOISE:
         return
@@ -45,10 +46,10 @@ def _dropped_hoppings(system: System) -> Iterator[str]:
                 ", or give model.cells three numbers to keep the hoppings along every lattice "
                 "vector"
             )
-    yield warning
+    yield Notice("dropped-hoppings", warning, size=dropped)
 
 
-def _split_sites(cell: Lattice) -> Iterator[str]:
+def _split_sites(cell: Lattice) -> Iterator[Notice]:
     pairs = [(named.name, unnamed.name) for named, unnamed in cell.half_named_sites()]
     if pair := cell.doubtful_sites or next(iter(pairs), None):
         where = (
@@ -57,13 +58,16 @@ def _split_sites(cell: Lattice) -> Iterator[str]:
             else "for Wannier90, in model.lattice.sites"
         )
         yield (
-            f"disorder: the orbitals {format_value(pair[0])} and {format_value(pair[1])} count as two sites, "
-            "with a draw each; to confirm that or to join them, name each orbital's site "
-            f"({where})"
+            Notice(
+                "split-site",
+                f"disorder: the orbitals {format_value(pair[0])} and {format_value(pair[1])} count as two sites, "
+                "with a draw each; to confirm that or to join them, name each orbital's site "
+                f"({where})",
+            )
         )
 
 
-def _no_current(system: System, table: str, component: str) -> Iterator[str]:
+def _no_current(system: System, table: str, component: str) -> Iterator[Notice]:
     """As for a wire along z, with the default component.
 
     Beyond the lattice's dimensions, the job has asked for it.
@@ -75,7 +79,11 @@ def _no_current(system: System, table: str, component: str) -> Iterator[str]:
         if axis < len(geometry.grid) and extent[axis] < 1e-6 * extent.max():
             longest = "xyz"[extent.argmax()]
             yield (
-                f"{table}.component: the lattice does not extend along {letter}, so "
-                f"σ_{component} is not along it; "
-                f'that would be component = "{longest * 2}"'
+                Notice(
+                    "no-current",
+                    f"{table}.component: the lattice does not extend along {letter}, so "
+                    f"σ_{component} is not along it; "
+                    f'that would be component = "{longest * 2}"',
+                    subject=f"{table} {component}",
+                )
             )

@@ -31,6 +31,9 @@ from cpgf_mpi.hamiltonian.system import System
 CHUNK_SLOTS = 1 << 19
 """Rows pass through row format about this many slots at a time, which keeps the copies in cache."""
 
+StripArray = Any
+"""A strip's own rows of a vector in row format, in the memory of an engine's device."""
+
 
 @dataclass(frozen=True)
 class Vector:
@@ -298,6 +301,22 @@ class Engine(ABC):
         self, name: str, entry: tuple[int, int], rows: range, values: NDArray[Any]
     ) -> None:
         """The reverse of `read_block`."""
+
+    def copy_of(self, name: str) -> StripArray:
+        """A field's own rows in a new array on the device. It outlives the engine."""
+        return self.read(name, self.strip)
+
+    def restore(self, name: str, copy: StripArray) -> None:
+        """The reverse of `copy_of`, from any engine with this strip and this `row_dtype`."""
+        self.write(name, self.strip, copy)
+
+    def to_device(self, values: NDArray[Any]) -> StripArray:
+        """The strip's rows in row format, as `copy_of` would give them."""
+        return values.astype(self.setup.row_dtype, copy=False)
+
+    def to_host(self, copy: StripArray) -> NDArray[Any]:
+        """The reverse of `to_device`."""
+        return np.asarray(copy)
 
     def chunks(self, rows: range) -> Iterator[range]:
         """`rows` in pieces small enough to copy."""

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 import cpgf_mpi
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import format_value, listed, suggest, without_numpy
 from cpgf_mpi.estimates import frames, summaries
 from cpgf_mpi.estimates.labels import (
@@ -53,7 +54,7 @@ class Curve:
     """NaN where it is undefined. If it is complex, the error's two parts are those of its own."""
     error: NDArray[Any] | None
     """Of the mean: it holds the true value two times in three. Or None; see `error_note`."""
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
     site: NDArray[np.str_] | None = None
     """Of a local quantity: the orbital's coordinates and any name, such as "3 4 A"."""
     position: Floats | None = None
@@ -163,7 +164,7 @@ class Curve:
             self, axes=(*labels, *self.axes), labels={**columns, **self.labels}
         )
 
-    def warned(self, *warnings: str) -> "Curve":
+    def warned(self, *warnings: Notice) -> "Curve":
         """The same values with further warnings."""
         return dataclasses.replace(self, warnings=tuple(dict.fromkeys(self.warnings + warnings)))
 
@@ -198,7 +199,12 @@ class Curve:
             labels[name] = np.concatenate(found)
         warnings = [warning for curve in curves for warning in curve.warnings]
         if len({curve.error is None for curve in curves}) > 1:
-            warnings.append("some of these values have no error bar, so their error is NaN")
+            warnings.append(
+                Notice(
+                    "missing-error-bar",
+                    "some of these values have no error bar, so their error is NaN",
+                )
+            )
         sources = {curve.error_source for curve in curves}
         axes = {axis.name: axis for curve in curves for axis in curve.axes}
         return Curve(

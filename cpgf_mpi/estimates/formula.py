@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.error_bars import ErrorBars
@@ -102,7 +103,7 @@ class Form:
         return self.relative_truncation(Estimates(found.value, found.error, truncation))
 
     def curve(
-        self, points: Points, found: Estimates, bars: ErrorBars, warnings: list[str]
+        self, points: Points, found: Estimates, bars: ErrorBars, warnings: list[Notice]
     ) -> Curve:
         """With all points of one channel after those of another."""
         repeats = 1 if self.is_complex else self.channels

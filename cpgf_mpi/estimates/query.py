@@ -10,7 +10,8 @@ from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import Broadenings, Energies, MomentCount, Table, listed
+from cpgf_mpi.base.ranges import Broadenings, Energies
+from cpgf_mpi.base.schema import MomentCount, Table, listed
 from cpgf_mpi.stages.estimator import Point
 
 MAX_VALUES = 1_000_000

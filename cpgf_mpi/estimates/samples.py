@@ -135,14 +135,6 @@ class Samples:
             groups[label[:2]].append(label)
         return list(groups.values())
 
-    def estimate(
-        self, evaluate: Callable[[Floats], Floats], disordered: bool
-    ) -> tuple[Floats, Floats | None]:
-        """The mean of a linear function of the records, and its standard error if it has one."""
-        average = Average(self, disordered)
-        values = evaluated(evaluate, average.record, average.deviations())
-        return values[0], np.linalg.norm(values[1:], axis=0) if len(values) > 1 else None
-
 
 class Average:
     """The mean record of some samples, and how their independent groups scatter about it."""

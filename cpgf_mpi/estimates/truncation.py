@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.chebyshev import Scale
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.estimates.query import Points
 
 _EARLIER = np.array([0.7, 1.0, 1.25, 1.6, 2.0])
@@ -63,7 +64,7 @@ def window(stored: int, end: int, fade: int) -> Floats:
 
 def too_few_warnings(
     table: str, scale: Scale, points: Points, tolerance: float, factor: int
-) -> list[str]:
+) -> list[Notice]:
     """For the worst point, if its expected error, `factor` exp(-κN), is above the tolerance."""
     worst = np.argmin(np.arcsinh(points.broadening / scale.bound) * points.moments)
     broadening, count = float(points.broadening[worst]), int(points.moments[worst])
@@ -72,15 +73,20 @@ def too_few_warnings(
         return []
     error = min(factor * math.exp(-scale.decay_rate(broadening) * count), 1)
     return [
-        f"{table}: {count} moments are too few for a broadening of {broadening:g} eV, so values "
-        f"are not converged (truncation error up to about {100 * error:.2g}%); use "
-        f"{table}.moments = {needed}, or a larger broadening"
+        Notice(
+            "too-few-moments",
+            f"{table}: {count} moments are too few for a broadening of {broadening:g} eV, so values "
+            f"are not converged (truncation error up to about {100 * error:.2g}%); use "
+            f"{table}.moments = {needed}, or a larger broadening",
+            table,
+            size=needed,
+        )
     ]
 
 
 def missed_warnings(
     table: str, scale: Scale, points: Points, tolerance: float, relative: Floats
-) -> list[str]:
+) -> list[Notice]:
     """For values whose `relative` truncation errors are above the tolerance.
 
     The reported errors err on the safe side, and a warning goes by the likely ones.
@@ -91,8 +97,13 @@ def missed_warnings(
     broadening = points.broadening[worst]
     more = math.log(2 * relative[worst] / tolerance) / scale.decay_rate(broadening)
     return [
-        f"{table}: {np.sum(relative > tolerance)} value(s) may not be converged to the tolerance "
-        f"of {100 * tolerance:.2g}%; the truncation error is up to about "
-        f"{100 * relative[worst]:.3g}%, at {points.energy[worst]:g} eV and a broadening of "
-        f"{broadening:g} eV; use {table}.moments = {points.moments[worst] + math.ceil(more)}"
+        Notice(
+            "not-converged",
+            f"{table}: {np.sum(relative > tolerance)} value(s) may not be converged to the tolerance "
+            f"of {100 * tolerance:.2g}%; the truncation error is up to about "
+            f"{100 * relative[worst]:.3g}%, at {points.energy[worst]:g} eV and a broadening of "
+            f"{broadening:g} eV; use {table}.moments = {points.moments[worst] + math.ceil(more)}",
+            table,
+            size=points.moments[worst] + more,
+        )
     ]

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Flags, Floats, Indices
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import Refusal
 from cpgf_mpi.geometry.bipartite import Sublattices
 from cpgf_mpi.geometry.bonds import Bond, Bonds, Element, RepeatedBonds, Shift, Stencil
@@ -493,14 +494,14 @@ class Geometry(RowFormat, Places):
     def view(self) -> View:
         """How pictures frame it."""
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Warnings that the sample may not be what was meant."""
         return self.region.condition_warnings("model.shape") if self.region else []
 
-    def volume_warnings(self) -> list[str]:
+    def volume_warnings(self) -> list[Notice]:
         """Warnings for every value that is divided by the `volume`."""
         return []
 
     @abstractmethod
-    def vacuum_warnings(self, table: str) -> list[str]:
+    def vacuum_warnings(self, table: str) -> list[Notice]:
         """Warnings that a conductivity is divided by empty space."""

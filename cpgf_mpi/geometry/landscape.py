@@ -16,6 +16,7 @@ from pydantic import PlainSerializer, PlainValidator, ValidationInfo
 
 from cpgf_mpi.base.arrays import Flags, Floats
 from cpgf_mpi.base.errors import DeviceError, InputError
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import Refusal, format_value
 from cpgf_mpi.geometry.bonds import Bonds
 from cpgf_mpi.geometry.points import Points
@@ -139,14 +140,18 @@ class Landscape:
                 return self.bounds_of(Difference(parsed(self.given)))
             return self.bounds_of(self.reading)
 
-    def condition_warnings(self, key: str) -> list[str]:
+    def condition_warnings(self, key: str) -> list[Notice]:
         """As for "hypot(x, y) - 5", which holds everywhere but on its circle."""
         if all(min(abs(end), abs(end - 1)) < _NEARLY_WHOLE for end in self.bounds):
             return []
         low, high = self.bounds
         return [
-            f"{key} = {format_value(self.given)} is a number from about {low:.2g} to {high:.2g}, and "
-            'holds wherever that is not zero; write a comparison, such as "x < 50"'
+            Notice(
+                "not-a-condition",
+                f"{key} = {format_value(self.given)} is a number from about {low:.2g} to {high:.2g}, and "
+                'holds wherever that is not zero; write a comparison, such as "x < 50"',
+                subject=key,
+            )
         ]
 
     def bounds_of(self, measure: Measure) -> Interval:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Flags, Floats, Indices
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import format_value
 from cpgf_mpi.geometry.base import CleanLevel, Geometry, SiteLines
 from cpgf_mpi.geometry.bipartite import Sublattices, find_sublattices
@@ -335,17 +336,20 @@ class StencilGeometry(Geometry):
     def view(self) -> View:
         return LatticeView(self)
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         warnings = super().warnings()
         if self.region and is_cut_short(self.region):
             warnings.append(
-                f"model.shape = {format_value(self.shape)} reaches beyond the lattice, whose edge cuts "
-                "it; move it, enlarge the lattice, or write that cut into the shape. The lattice "
-                f"spans {self.extent_in_words}"
+                Notice(
+                    "shape-cut-short",
+                    f"model.shape = {format_value(self.shape)} reaches beyond the lattice, whose edge cuts "
+                    "it; move it, enlarge the lattice, or write that cut into the shape. The lattice "
+                    f"spans {self.extent_in_words}",
+                )
             )
         return warnings
 
-    def vacuum_warnings(self, table: str) -> list[str]:
+    def vacuum_warnings(self, table: str) -> list[Notice]:
         """A wire or a sheet in a box has a conductivity that depends on the box."""
         hoppings = self.unit_cell.bloch.hoppings
         weights = [hoppings.weight_across([axis]) for axis in range(self.unit_cell.dimensions or 0)]
@@ -359,10 +363,14 @@ class StencilGeometry(Geometry):
         empty = " and ".join(str(axis + 1) for axis in range(len(weights)) if axis not in filled)
         shape, unit = ("wire", "e²/h nm") if len(filled) == 1 else ("sheet", "e²/h")
         return [
-            f"[{table}]: next to nothing hops along lattice vector {empty}, and σ is divided by a "
-            f"volume that includes that vacuum; for the {shape}'s own σ, in {unit}, take cells = "
-            f"{[self.grid[axis] for axis in filled]} (a lattice of your own must then leave out "
-            "the other vectors)"
+            Notice(
+                "vacuum",
+                f"[{table}]: next to nothing hops along lattice vector {empty}, and σ is divided by a "
+                f"volume that includes that vacuum; for the {shape}'s own σ, in {unit}, take cells = "
+                f"{[self.grid[axis] for axis in filled]} (a lattice of your own must then leave out "
+                "the other vectors)",
+                subject=table,
+            )
         ]
 
 

@@ -3,12 +3,9 @@
 import functools
 import itertools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Self, TypeVar, get_args
 
 from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
     PrivateAttr,
     ValidationError,
     ValidationInfo,
@@ -18,30 +15,21 @@ from pydantic_core import to_jsonable_python
 
 from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.base.notebook import html_table
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import (
     Advice,
-    FrozenDict,
     Refusal,
     Table,
-    Whole,
-    checked,
     checks,
     explain,
-    listed,
     typed_keys,
 )
-from cpgf_mpi.diagnostics.model_warnings import model_warnings
 from cpgf_mpi.estimates.derived import Derived
-from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.labels import Axis, Role
-from cpgf_mpi.geometry.base import Geometry
-from cpgf_mpi.hamiltonian.named_operators import OperatorSettings
-from cpgf_mpi.hamiltonian.system import System
-from cpgf_mpi.hamiltonian.terms.kinds import Disorder
 from cpgf_mpi.job.comparison import first_difference
+from cpgf_mpi.job.resolve import Resolution, resolve
+from cpgf_mpi.job.sample import SampleKeys
 from cpgf_mpi.job.sweep import Sweep, Sweeps, check_together
-from cpgf_mpi.lattices.lattice import Name
-from cpgf_mpi.models.choice import Model
 from cpgf_mpi.quantities.base import Quantity
 from cpgf_mpi.quantities.chern import ChernSettings
 from cpgf_mpi.quantities.conductivity.optical import OpticalSettings
@@ -62,19 +50,10 @@ if TYPE_CHECKING:
     from cpgf_mpi.hamiltonian.matrices import Matrices
 
 MAX_EXACT_ORBITALS = 100_000
-MAX_DISORDER_TABLES = 100
-MAX_OPERATORS = 100
-
-_Entries = Annotated[
-    tuple[Disorder, ...], Field(max_length=MAX_DISORDER_TABLES), BeforeValidator(listed)
-]
-_Operators = Annotated[
-    dict[Name, OperatorSettings], Field(max_length=MAX_OPERATORS), AfterValidator(FrozenDict)
-]
 _QuantityClass = TypeVar("_QuantityClass", bound=type[Quantity])
 
 
-class Job(Table):
+class Job(SampleKeys):
     """What to simulate and what to compute. A job is validated when it is made, and then frozen.
 
     Each table is given as its class or as a dict, with the keys of a job file. Energies are in
@@ -114,10 +93,6 @@ class Job(Table):
         RunSettings.model_fields, Advice("it belongs under [run]", "it belongs in run={...}")
     )
 
-    model: Model
-    disorder: _Entries = ()
-    run: RunSettings = RunSettings()
-    operators: _Operators = Field(default_factory=FrozenDict)
     # A line here registers a quantity.
     dos: DosSettings | None = None
     conductivity: ConductivitySettings | None = None
@@ -145,12 +120,7 @@ class Job(Table):
             )
             raise Refusal("the job", None, why)
         check_together(self.sweeps, self._keys())
-        self.system.check()
-        # A sweep's values are stored as typed, and must stay readable.
-        if not (info.context or {}).get("swept"):
-            self.system.check_site_names()
-        for name, operator in self.operators.items():
-            operator.on(self.system, name)
+        self._check_sample(info)
         self._check_sampling()
         self.cases  # noqa: B018 (validates each of them)
         self._is_checked = True
@@ -181,30 +151,19 @@ class Job(Table):
 
     # ---- What it computes
 
-    @functools.cached_property
-    def system(self) -> System:
-        return self.model.system(self.disorder)
-
-    @property
-    def geometry(self) -> Geometry:
-        return self.system.geometry
-
-    @functools.cached_property
-    def ensemble(self) -> Ensemble:
-        return Ensemble(self.system, self.run, self.operators)
-
     @property
     def quantities(self) -> dict[str, Quantity]:
         """By the names of their tables."""
         return {name: table for name, table in self._keys().items() if isinstance(table, Quantity)}
 
+    @functools.cached_property
+    def resolved(self) -> Resolution:
+        """The choices and the warnings of a job without a sweep, or of one case."""
+        return resolve(self.ensemble, self.quantities)
+
     def estimators(self) -> dict[str, Estimator]:
         """How each quantity is sampled, by the name of its table."""
-        return {name: one.estimator_for(self.ensemble) for name, one in self.quantities.items()}
-
-    def observables(self) -> dict[str, Estimator]:
-        """Another name for `estimators`."""
-        return self.estimators()
+        return dict(self.resolved.estimators)
 
     def matrices(self, realisation: int = 0) -> "Matrices":
         """H and ħv of one realisation of a small lattice, as scipy sparse arrays.
@@ -214,22 +173,14 @@ class Job(Table):
         Example:
             levels = numpy.linalg.eigvalsh(job.matrices().hamiltonian.toarray())
         """
-        from cpgf_mpi.hamiltonian.matrices import matrices_of  # scipy is slow to import
-        from cpgf_mpi.hamiltonian.realisation import Realisation
-
         if self.sweeps:
             remedy = "take the matrices of one of its .cases"
             raise InputError(f"this job sweeps {self.swept_keys_in_words}; {remedy}")
-        number = checked(Annotated[Whole, Field(ge=0)], "realisation", realisation)
-        return matrices_of(Realisation(self.system, self.run.seed, number))
+        return super().matrices(realisation)
 
-    def model_warnings(self) -> list[str]:
+    def model_warnings(self) -> list[Notice]:
         """Where the model or its disorder may not be what was meant, in any case of a sweep."""
-        warnings = []
-        for case in self.cases:
-            warnings += model_warnings(case.system)
-            for quantity in case.quantities.values():
-                warnings += quantity.warnings(case.system)
+        warnings = (warning for case in self.cases for warning in case.resolved.model_warnings)
         return list(dict.fromkeys(warnings))
 
     def method_note(self) -> str | None:

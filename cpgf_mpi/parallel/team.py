@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.base.errors import CpgfError
+from cpgf_mpi.base.errors import CpgfError, InputError
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -88,6 +88,18 @@ class Team:
         """The error of the lowest rank that has one."""
         (countdown,) = self.largest(self.size - self.rank if error else 0)
         return self.broadcast(error, self.size - int(countdown)) if countdown else None
+
+    @contextlib.contextmanager
+    def sharing_failures(self) -> Iterator[None]:
+        """If any rank meets an `InputError` in this block, all raise it at the block's end."""
+        failure = None
+        try:
+            yield
+        except InputError as error:
+            failure = error
+            failure.is_shared = True  # as it is about to be
+        if shared := self.first_failure(failure):
+            raise shared from None
 
     @contextlib.contextmanager
     def split(self, colour: int) -> Iterator["Team"]:

@@ -115,7 +115,8 @@ def _read(sample: Realisation, excerpt: Excerpt, most: float = math.inf) -> Clos
 
     orbitals = np.vstack(points)
     lines, strengths = _visible_bonds(orbitals, np.vstack(ends), np.hstack(sizes))
-    is_adatom = np.char.startswith(system.component_names, "adatom on ")
+    added = (system.disorder[orbital.term].added_level for orbital in system.added_orbitals)
+    is_adatom = np.array([False] * own + [level is not None for level in added])
     return CloseUp(
         orbitals[:, :3],
         np.hstack(levels),

@@ -12,16 +12,9 @@ from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.chebyshev import Scale
 from cpgf_mpi.base.constants import BOLTZMANN
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import (
-    MAX_MOMENTS,
-    Broadenings,
-    Energies,
-    MomentCount,
-    Refusal,
-    Table,
-    Tolerance,
-    checks,
-)
+from cpgf_mpi.base.notices import Notice
+from cpgf_mpi.base.ranges import Broadenings, Energies
+from cpgf_mpi.base.schema import MAX_MOMENTS, MomentCount, Refusal, Table, Tolerance, checks
 from cpgf_mpi.diagnostics.finite_size import finite_size_warnings
 from cpgf_mpi.estimates import truncation
 from cpgf_mpi.estimates.curve import Curve
@@ -83,7 +76,7 @@ class Quantity(Table, ABC):
 
     # ---- What a quantity may add
 
-    def warnings(self, system: System) -> list[str]:
+    def warnings(self, system: System) -> list[Notice]:
         """Warnings that the model may not be the one that was meant for this quantity."""
         return []
 
@@ -180,7 +173,7 @@ class Quantity(Table, ABC):
         curve = formula.form.curve(points, found, bars, warnings)
         return dataclasses.replace(curve, truncation=None) if formula.is_damped else curve
 
-    def expected_warnings(self, ensemble: Ensemble, estimator: Any) -> list[str]:
+    def expected_warnings(self, ensemble: Ensemble, estimator: Any) -> list[Notice]:
         """Those that the job's own curves will carry, as far as they are known before it runs."""
         query: Any = self.query()
         points = query.points(self.pairs, estimator.moments)
@@ -195,7 +188,7 @@ class Quantity(Table, ABC):
 
     def warnings_at(
         self, points: Points, form: Form, ensemble: Ensemble, scale: Scale, relative: Floats | None
-    ) -> list[str]:
+    ) -> list[Notice]:
         """For values at these points, with their `relative` truncation errors if known."""
         table, tolerance = self.table, self.tolerance
         warnings = truncation.too_few_warnings(table, scale, points, tolerance, self.error_factor)
@@ -232,19 +225,23 @@ class OnGrid(Quantity):
 
 def divisor_warnings(
     form: Form, divisor_form: Form, points: Points, divisor: Estimates
-) -> list[str]:
+) -> list[Notice]:
     """Where a ratio means nothing, since its divisor cannot be told from zero."""
     is_lost = (divisor.value <= ERRORS_FROM_ZERO * divisor.error).any(axis=0)
     if not is_lost.any():
         return []
     return [
-        f"the {form.heading.title} is not reliable at {is_lost.sum()} point(s), the first at "
-        f"{points.energy[is_lost][0]:g} eV, where the {divisor_form.heading.title} cannot be told "
-        "from zero; take more samples, or a larger broadening"
+        Notice(
+            "uncertain-divisor",
+            f"the {form.heading.title} is not reliable at {is_lost.sum()} point(s), the first at "
+            f"{points.energy[is_lost][0]:g} eV, where the {divisor_form.heading.title} cannot be told "
+            "from zero; take more samples, or a larger broadening",
+            subject=form.heading.title,
+        )
     ]
 
 
-def _add_blur(found: Estimates, blur: Floats, form: Form, points: Points) -> list[str]:
+def _add_blur(found: Estimates, blur: Floats, form: Form, points: Points) -> list[Notice]:
     """Widen the errors of values whose temperature η hides, and warn of those that it spoils."""
     least = np.maximum(ERRORS_FROM_ZERO * found.error, _ROUNDING * form.floor)
     is_blurred = blur > np.maximum(_LARGE_BLUR * np.abs(found.value), least)
@@ -254,9 +251,14 @@ def _add_blur(found: Estimates, blur: Floats, form: Form, points: Points) -> lis
         return []
     chosen, kelvin = is_blurred.any(axis=0), form.conditions[TEMPERATURE]
     return [
-        f"the {form.heading.title} is not resolved at {chosen.sum()} point(s), the first at "
-        f"{points.energy[chosen][0]:g} eV, where the tails of the broadening outweigh the carriers "
-        f"of {kelvin:g} K; use a broadening of at most {math.pi * BOLTZMANN * kelvin:.2g} eV"
+        Notice(
+            "unresolved-temperature",
+            f"the {form.heading.title} is not resolved at {chosen.sum()} point(s), the first at "
+            f"{points.energy[chosen][0]:g} eV, where the tails of the broadening outweigh the carriers "
+            f"of {kelvin:g} K; use a broadening of at most {math.pi * BOLTZMANN * kelvin:.2g} eV",
+            subject=form.heading.title,
+            size=-kelvin,
+        )
     ]
 
 

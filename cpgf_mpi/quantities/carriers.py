@@ -8,6 +8,7 @@ from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.chebyshev import Scale
 from cpgf_mpi.base.constants import BOLTZMANN
 from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import Energy, listed
 from cpgf_mpi.base.thermal import fermi, fermi_width, hidden_heat
 from cpgf_mpi.base.wording import worded
@@ -26,7 +27,8 @@ NM_A_CM = 1e7
 
 NEUTRAL_ENERGY = Axis("neutral_energy", "eV", "E_0", "E_0", Role.CONDITION)
 _TERMS_AT_ONCE = 1 << 21
-_HALVINGS = 45
+_FINEST = 1e-12
+"""A Fermi energy is found to this share of the spectrum's width."""
 
 
 class CarrierQuery(Query):
@@ -64,7 +66,7 @@ def carrier_density(stored: Stored, query: CarrierQuery) -> list[Curve]:
         bias, blur = (None, filling.hidden_heat) if temperature else (filling.hidden_heat, None)
         formulas.append(Formula(form, filling.densities, spans_band=True, bias=bias, blur=blur))
     held = stored.ensemble, stored.estimator, stored.samples
-    warnings = _doubts_about_neutral(stored.estimator.scale, neutral)
+    warnings = _neutral_warnings(stored.estimator.scale, neutral)
     return [curve.warned(*warnings) for curve in stored.table.curves_of(formulas, *held, query)]
 
 
@@ -87,15 +89,18 @@ def neutral_label(neutral: Neutrality) -> dict[Axis, float]:
     return {} if neutral.energy is None else {NEUTRAL_ENERGY: neutral.energy}
 
 
-def _doubts_about_neutral(scale: Scale, neutral: Neutrality) -> list[str]:
+def _neutral_warnings(scale: Scale, neutral: Neutrality) -> list[Notice]:
     neutral_energy = neutral.energy
     if neutral_energy is None or abs(neutral_energy - scale.centre) < scale.bound:
         return []
     state = "empty" if neutral_energy < scale.centre else "full"
     return [
-        f"neutral_energy = {neutral_energy:g} eV is outside the spectrum, which lies within "
-        f"{scale.centre:g} ± {scale.bound:g} eV, so carriers are counted from {state} bands; "
-        "give the Fermi energy of the neutral sample"
+        Notice(
+            "neutral-outside",
+            f"neutral_energy = {neutral_energy:g} eV is outside the spectrum, which lies within "
+            f"{scale.centre:g} ± {scale.bound:g} eV, so carriers are counted from {state} bands; "
+            "give the Fermi energy of the neutral sample",
+        )
     ]
 
 
@@ -123,12 +128,17 @@ class FermiLevel:
 
     def at(self, densities: Floats) -> Floats:
         """In eV. A density beyond the band gets the band's edge."""
-        low, high = (np.full(len(densities), edge) for edge in self._edges)
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            is_below = self._densities(middle) < densities
-            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
-        return np.asarray((low + high) / 2)
+        from scipy.optimize import elementwise  # slow to import
+
+        def excess(energies: Floats, wanted: Floats) -> Floats:
+            return self._densities(energies) - wanted
+
+        fewest, most = self._densities(self._edges)
+        low, high = self._edges
+        tolerances = {"xatol": _FINEST * (high - low)}
+        root = elementwise.find_root(excess, (low, high), args=(densities,), tolerances=tolerances)
+        beyond = [densities <= fewest, densities >= most]
+        return np.asarray(np.select(beyond, [low, high], root.x), float)
 
 
 class _Filling:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Flags, Floats
 from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import Refusal
 from cpgf_mpi.base.thermal import fermi_width
 from cpgf_mpi.diagnostics.model_warnings import current_warnings
@@ -176,7 +177,7 @@ class ChernSettings(AtFixedPoints):
     region: Region | None = None
     pixel: PixelSize | None = None
 
-    def warnings(self, system: System) -> list[str]:
+    def warnings(self, system: System) -> list[Notice]:
         return current_warnings(system, self.table, "xy")
 
     def estimator_for(self, ensemble: Ensemble) -> ChernMarker:
@@ -195,7 +196,7 @@ class ChernSettings(AtFixedPoints):
         gauges_bias = all(ensemble.system.wrapping)  # the states of an edge lie in every gap
         return ChernMarker(ensemble.scale, False, points, pixels, finds_interior, gauges_bias)
 
-    def expected_warnings(self, ensemble: Ensemble, estimator: ChernMarker) -> list[str]:
+    def expected_warnings(self, ensemble: Ensemble, estimator: ChernMarker) -> list[Notice]:
         return self.warnings_for(ensemble, estimator, _MEAN)
 
     def curves(

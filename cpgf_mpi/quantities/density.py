@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from cpgf_mpi.base.chebyshev import Kernel
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import AnyCase
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
@@ -36,15 +37,17 @@ class Density(OnGrid):
         if query.kernel != "jackson":
             return curves
         width = np.pi * estimator.scale.bound / curves[0].moments.max()
-        warning = (
+        warning = Notice(
+            "jackson-kernel",
             f"{self.table}: the Jackson kernel ignores the broadening; its width is πW/N, here "
-            f"{width:.2g} eV"
+            f"{width:.2g} eV",
+            self.table,
         )
         return [self._without_own_warnings(curve).warned(warning) for curve in curves]
 
     def _without_own_warnings(self, curve: Curve) -> Curve:
-        """Those that begin with the table's name are all about its broadening."""
-        others = (one for one in curve.warnings if not one.startswith(f"{self.table}:"))
+        """The warnings about this table's values are all about its broadening."""
+        others = (one for one in curve.warnings if one.table != self.table)
         return dataclasses.replace(curve, warnings=tuple(others))
 
 

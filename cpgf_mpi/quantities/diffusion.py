@@ -11,6 +11,7 @@ import numpy as np
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.chebyshev import Kernel, Scale, doubled
 from cpgf_mpi.base.constants import HBAR
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import Refusal, checks
 from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.diagnostics.model_warnings import current_warnings
@@ -210,8 +211,12 @@ def _curves(
     (source,) = table.curves(*held, query)
     if _further_times(stored.estimator.scale, table.times) and not stored.estimator.further_times:
         curve = curve.warned(
-            "diffusion: this result lacks the further times that steady a slope, so values between "
-            "distant times may be off; run it afresh"
+            Notice(
+                "few-times",
+                "diffusion: this result lacks the further times that steady a slope, so values between "
+                "distant times may be off; run it afresh",
+                "diffusion",
+            )
         )
     return [curve.warned(*source.warnings)]
 
@@ -243,10 +248,11 @@ def mean_free_path(stored: Stored, query: DensityQuery) -> list[Curve]:
     (curve,) = _curves(stored, query, Heading("mean free path", "nm", r"\ell"), values)
     if not (is_undefined := np.isnan(curve.value)).any():
         return [curve]
-    warning = (
+    warning = Notice(
+        "not-diffusive",
         f"the mean free path is undefined at {is_undefined.sum()} point(s), the first at "
         f"{curve.energy[is_undefined][0]:g} eV, where no waves have turned diffusive by "
-        f"{stored.table.times[-1]:g} fs; add longer diffusion.times"
+        f"{stored.table.times[-1]:g} fs; add longer diffusion.times",
     )
     return [curve.warned(warning)]
 
@@ -284,7 +290,7 @@ class DiffusionSettings(Density):
         check_value_count(len(self.pairs) * len(self.times), "broadenings and times")
         return self
 
-    def warnings(self, system: System) -> list[str]:
+    def warnings(self, system: System) -> list[Notice]:
         return current_warnings(system, self.table, 2 * self.direction)
 
     def estimator_for(self, ensemble: Ensemble) -> Displacements:
@@ -321,14 +327,19 @@ class DiffusionSettings(Density):
         return [curve.warned(*_wrapping_warnings(ensemble.system, curve))]
 
 
-def _wrapping_warnings(system: System, curve: Curve) -> list[str]:
+def _wrapping_warnings(system: System, curve: Curve) -> list[Notice]:
     widths = system.geometry.periodic_widths
     side = min((widths[axis] for axis in widths if system.wraps(axis)), default=np.inf)
     is_wide = curve.value > (side / _SPREADS_A_SIDE) ** 2
     if not is_wide.any():
         return []
     return [
-        f"diffusion: from {curve[TIME.name][is_wide].min():g} fs on, waves spread round the "
-        f"periodic lattice, so values may depend on its size; make each side at least "
-        f"{_SPREADS_A_SIDE * math.sqrt(np.nanmax(curve.value)):.3g} nm long"
+        Notice(
+            "wrapped",
+            f"diffusion: from {curve[TIME.name][is_wide].min():g} fs on, waves spread round the "
+            f"periodic lattice, so values may depend on its size; make each side at least "
+            f"{_SPREADS_A_SIDE * math.sqrt(np.nanmax(curve.value)):.3g} nm long",
+            "diffusion",
+            size=np.nanmax(curve.value),
+        )
     ]

@@ -8,7 +8,9 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Flags, Floats
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import Broadenings, Energies, Refusal
+from cpgf_mpi.base.notices import Notice
+from cpgf_mpi.base.ranges import Broadenings, Energies
+from cpgf_mpi.base.schema import Refusal
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.error_bars import ErrorBars
@@ -66,7 +68,7 @@ class AtFixedPoints(OnGrid):
             raise Refusal(f"{self.table}.energies", None, why)
         return tuple(Point(e, eta, self.moments_for(ensemble.scale, eta)) for e, eta in pairs)
 
-    def warnings_for(self, ensemble: Ensemble, estimator: Any, form: Form) -> list[str]:
+    def warnings_for(self, ensemble: Ensemble, estimator: Any, form: Form) -> list[Notice]:
         return self.warnings_at(Points.of(estimator.points), form, ensemble, estimator.scale, None)
 
     def fixed_curve(

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.chebyshev import doubled
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import MAX_MOMENTS, Refusal, Whole, checks, listed
 from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.engines.base import Vector
@@ -135,13 +136,19 @@ class LocalDosSettings(Density):
             raise Refusal("ldos", None, why)
         return slots
 
-    def warnings(self, system: System) -> list[str]:
+    def warnings(self, system: System) -> list[Notice]:
         """A window may well reach over the edge of a shape, but a listed site is meant to exist."""
         geometry = system.geometry
         for row, component, column in self.slots(system) if self.sites and geometry.region else ():
             if not geometry.exists(range(row, row + 1))[0, component, column]:
                 name = geometry.name_of((row, component, column))
-                return [f"the site {name} of ldos.sites is outside the shape, so its value is 0"]
+                return [
+                    Notice(
+                        "positions-outside",
+                        f"the site {name} of ldos.sites is outside the shape, so its value is 0",
+                        subject="ldos.sites",
+                    )
+                ]
         return []
 
     def estimator_for(self, ensemble: Ensemble) -> LocalDos:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates.curve import Curve
@@ -118,7 +119,7 @@ class LocalDosMapSettings(AtFixedPoints):
         check_map_size(self.table, len(points), bins.count)
         return LocalDosMap(ensemble.scale, False, points, bins)
 
-    def expected_warnings(self, ensemble: Ensemble, estimator: LocalDosMap) -> list[str]:
+    def expected_warnings(self, ensemble: Ensemble, estimator: LocalDosMap) -> list[Notice]:
         warnings = self.warnings_for(ensemble, estimator, Form(_HEADING, sensitivity=_SENSITIVITY))
         return warnings + _noise_warnings(ensemble, ensemble.sampling(estimator).count)
 
@@ -143,10 +144,14 @@ class LocalDosMapSettings(AtFixedPoints):
         return [curve.warned(*_noise_warnings(ensemble, len(samples)))]
 
 
-def _noise_warnings(ensemble: Ensemble, vectors: int) -> list[str]:
+def _noise_warnings(ensemble: Ensemble, vectors: int) -> list[Notice]:
     if vectors >= ENOUGH_SAMPLES or ensemble.is_exact:
         return []
     return [
-        f"ldos_map: with {vectors} random vector(s), each orbital's value is off by about "
-        f"{100 * math.sqrt(2 / vectors):.0f}%; raise run.random_vectors"
+        Notice(
+            "noisy-map",
+            f"ldos_map: with {vectors} random vector(s), each orbital's value is off by about "
+            f"{100 * math.sqrt(2 / vectors):.0f}%; raise run.random_vectors",
+            "ldos_map",
+        )
     ]

@@ -8,6 +8,7 @@ from pydantic import Field
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import Count
 from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.estimates import truncation
@@ -72,7 +73,7 @@ class TypicalDosSettings(OnGrid):
 
     def expected_warnings(
         self, ensemble: Ensemble, estimator: LocalDos | DrawnOrbitals
-    ) -> list[str]:
+    ) -> list[Notice]:
         points = Query().points(self.pairs, estimator.moments)
         return self.warnings_at(points, _form(_MEANS[0]), ensemble, estimator.scale, None)
 
@@ -92,13 +93,21 @@ class TypicalDosSettings(OnGrid):
             warnings = self.warnings_at(points, form, ensemble, estimator.scale, relative)
             if local.has_impossible_values:
                 warnings.append(
-                    "typical_dos: some local values came out below their lower bound, and were "
-                    'raised to it; raise typical_dos.moments, or use run.precision = "double"'
+                    Notice(
+                        "impossible-value",
+                        "typical_dos: some local values came out below their lower bound, and were "
+                        'raised to it; raise typical_dos.moments, or use run.precision = "double"',
+                        self.table,
+                    )
                 )
             if local.has_fixed_places:
                 warnings.append(
-                    "typical_dos: this result took the same few places in every realisation, which "
-                    "need not stand for a sample that varies from place to place; run it afresh"
+                    Notice(
+                        "fixed-places",
+                        "typical_dos: this result took the same few places in every realisation, which "
+                        "need not stand for a sample that varies from place to place; run it afresh",
+                        self.table,
+                    )
                 )
             curves.append(form.curve(points, found, local.bars, warnings))
         return curves

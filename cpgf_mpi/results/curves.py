@@ -9,7 +9,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from cpgf_mpi.base.chebyshev import Kernel
-from cpgf_mpi.base.wording import condensed
+from cpgf_mpi.base.notices import Notice, condensed
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.job.job import derived_quantities, known_quantities
 
@@ -31,7 +31,7 @@ class Curves(ABC):
         """The curve of the job's table `name`."""
 
     @abstractmethod
-    def _stored_warnings(self) -> list[str]:
+    def _stored_warnings(self) -> list[Notice]:
         """Those that the run has logged already."""
 
     def _announced(
@@ -43,7 +43,7 @@ class Curves(ABC):
         self.log_once(warning for warning in curve.warnings if warning not in stored)
         return curve
 
-    def log_once(self, warnings: Iterable[str]) -> None:
+    def log_once(self, warnings: Iterable[Notice]) -> None:
         """Log those warnings that this object has not logged before."""
         logged = vars(self).setdefault("_logged", set())
         fresh = [warning for warning in warnings if warning not in logged]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cpgf_mpi.base.errors import InputError, NotStoredError
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import format_value, suggest
 from cpgf_mpi.base.wording import option
 from cpgf_mpi.estimates.curve import Curve
@@ -107,7 +108,7 @@ def _sections_of(result: Result, table: str, options: dict[str, Any]) -> list[Se
     return found
 
 
-def warnings_of(result: Result, found: list[Section]) -> list[str]:
+def warnings_of(result: Result, found: list[Section]) -> list[Notice]:
     """All that a reader of these curves must be told."""
     warnings = result.unfinished_warnings()
     cases_seen = set()

@@ -8,6 +8,7 @@ import cpgf_mpi
 from cpgf_mpi._version import __version__
 from cpgf_mpi.base.errors import InputError, NotStoredError
 from cpgf_mpi.base.notebook import html_table
+from cpgf_mpi.base.notices import MISSED_TARGET, Notice
 from cpgf_mpi.base.units import in_seconds
 from cpgf_mpi.base.wording import worded
 from cpgf_mpi.estimates.curve import Curve
@@ -21,9 +22,6 @@ from cpgf_mpi.stages.estimator import Estimator
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MISSED_TARGET = "the target error"
-"""How the warning of a missed target begins."""
-
 
 @dataclass
 class Measurement:
@@ -31,11 +29,6 @@ class Measurement:
 
     estimator: Estimator
     samples: Samples = field(default_factory=Samples)
-
-    @property
-    def observable(self) -> Estimator:
-        """Another name for `estimator`."""
-        return self.estimator
 
 
 @dataclass(repr=False)
@@ -46,44 +39,43 @@ class Case(Curves):
     measurements: dict[str, Measurement]
     realisations: int
     """How many are wanted. A target error raises this as the run goes."""
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
 
     @classmethod
     def empty(cls, job: Job) -> "Case":
         """With the warnings that are known before the run."""
-        measurements, warnings = {}, job.model_warnings()
-        for name, estimator in job.estimators().items():
-            measurements[name] = Measurement(estimator)
-            warnings += job.quantities[name].expected_warnings(job.ensemble, estimator)
-        return cls(job, measurements, job.run.realisations or 1, list(dict.fromkeys(warnings)))
+        measurements = {name: Measurement(one) for name, one in job.resolved.estimators.items()}
+        return cls(job, measurements, job.run.realisations or 1, list(job.resolved.warnings))
 
     @property
     def sample_count(self) -> int:
         return sum(len(measurement.samples) for measurement in self.measurements.values())
 
-    def _stored_warnings(self) -> list[str]:
+    def _stored_warnings(self) -> list[Notice]:
         return self.warnings
 
     def forget_missed_target(self) -> None:
         """That warning holds only for the samples and the target that it was made for."""
-        self.warnings = [text for text in self.warnings if not text.startswith(MISSED_TARGET)]
+        self.warnings = [one for one in self.warnings if one.code != MISSED_TARGET]
 
-    def lasting_warnings(self) -> list[str]:
+    def lasting_warnings(self) -> list[Notice]:
         """Those about the job itself. The rest give way to those of a curve as it is evaluated."""
-        return [one for one in self.warnings if one.partition(":")[0] not in self.measurements]
+        return [one for one in self.warnings if one.table is None]
 
-    def present_warnings(self) -> list[str]:
+    def present_warnings(self) -> list[Notice]:
         """Those that hold for the samples at hand, in the order in which they were found."""
         holding = self.lasting_warnings() + self._curve_warnings()
         return [warning for warning in self.warnings if warning in holding] + holding
 
-    def _curve_warnings(self) -> list[str]:
-        warnings: list[str] = []
+    def _curve_warnings(self) -> list[Notice]:
+        warnings: list[Notice] = []
         for name in (name for name, one in self.measurements.items() if one.samples):
             try:
                 warnings += self.curve(name).warnings
             except NotStoredError as error:
-                warnings.append(f"[{name}] cannot be evaluated: {error}")
+                warnings.append(
+                    Notice("not-stored", f"[{name}] cannot be evaluated: {error}", subject=name)
+                )
         return warnings
 
     def curve(self, name: str, **query: Any) -> Curve:
@@ -142,20 +134,25 @@ class Result(Curves):
         return cls(job, [Case.empty(case) for case in job.cases])
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """All that is doubtful about the job and its own curves."""
         found = self._stored_warnings()
         if self.finished:
             found = [warning for case in self.cases for warning in case.present_warnings()]
         return list(dict.fromkeys(found))
 
-    def _stored_warnings(self) -> list[str]:
+    def _stored_warnings(self) -> list[Notice]:
         return [warning for case in self.cases for warning in case.warnings]
 
-    def unfinished_warnings(self) -> list[str]:
+    def unfinished_warnings(self) -> list[Notice]:
         if self.finished:
             return []
-        return [f"the run is not finished; these are its first {self.sample_count} sample(s)"]
+        return [
+            Notice(
+                "unfinished",
+                f"the run is not finished; these are its first {self.sample_count} sample(s)",
+            )
+        ]
 
     @property
     def sample_count(self) -> int:
@@ -168,16 +165,6 @@ class Result(Curves):
             keys = self.job.swept_keys_in_words
             raise InputError(f"this result sweeps {keys}; take one of its .cases")
         return self.cases[0]
-
-    def _announced(
-        self, name: str, energies: Any = None, broadenings: Any = None, **query: Any
-    ) -> Curve:
-        if len(self.job.sweeps) == 1:  # programs rely on this refusal
-            raise InputError(
-                f'this result sweeps {self.job.swept_keys_in_words}; take .curve("{name}") for all '
-                "its values, or one of its .cases"
-            )
-        return super()._announced(name, energies, broadenings, **query)
 
     def curve(self, name: str, **query: Any) -> Curve:
         """The curve of the job's table `name`, over all cases. `query` is as for `dos` and its kin.

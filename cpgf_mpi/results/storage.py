@@ -13,6 +13,7 @@ from cpgf_mpi.base.files import require_same_kind
 from cpgf_mpi.base.schema import opening_stored
 from cpgf_mpi.estimates.samples import Batch, Label, Samples
 from cpgf_mpi.job.job import Job
+from cpgf_mpi.results.migrations import upgraded_job, upgraded_warning
 from cpgf_mpi.results.result import Case, Measurement, Result
 from cpgf_mpi.results.run_info import RunInfo
 from cpgf_mpi.stages.estimator import Estimator
@@ -51,7 +52,7 @@ def write(result: Result, file: h5py.File) -> None:
         about = {
             "tables": list(case.measurements),
             "realisations": case.realisations,
-            "warnings": case.warnings,
+            "warnings": [warning.plain() for warning in case.warnings],
         }
         hdf5.put_json(group, "about", about)
         if (
@@ -68,8 +69,10 @@ def read(file: h5py.File, folder: Path) -> Result:
 
     `folder` is where the result is, and so perhaps its structure too.
     """
+    keys, gained = upgraded_job(hdf5.get_json(file, "job"))
+    about = hdf5.get_json(file, "about")
     with opening_stored():
-        job, about = Job.model_validate(hdf5.get_json(file, "job")), hdf5.get_json(file, "about")
+        job = Job.model_validate(keys)
         case_jobs = job.cases
     job.model.look_for_arrays_near(folder)
     cases = []
@@ -79,7 +82,8 @@ def read(file: h5py.File, folder: Path) -> Result:
             case_job.geometry.surveyed.update(hdf5.get_json(group, "surveyed"))
         facts = hdf5.get_json(group, "about")
         measurements = {name: _read_measurement(group[name]) for name in facts["tables"]}
-        cases.append(Case(case_job, measurements, facts["realisations"], facts["warnings"]))
+        warnings = [upgraded_warning(one, measurements) for one in facts["warnings"]]
+        cases.append(Case(case_job, measurements, facts["realisations"], warnings + gained))
     return Result(job, cases, RunInfo(**about["run"]), about["finished"], about["package_version"])
 
 

@@ -4,6 +4,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -132,3 +133,17 @@ def _coefficients(series: Series) -> Floats:
     if series.is_even:
         coefficients[1::2] = 0  # exactly, since a vector on one sublattice has no room for them
     return coefficients
+
+
+@dataclass(frozen=True)
+class GivenSeries(Series):
+    """Coefficients that are at hand."""
+
+    data: bytes
+
+    @classmethod
+    def of(cls, scale: Scale, coefficients: Floats) -> Self:
+        return cls(scale, len(coefficients), np.ascontiguousarray(coefficients, float).tobytes())
+
+    def expand(self) -> Floats:
+        return np.frombuffer(self.data).copy()

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import format_value
 from cpgf_mpi.lattices.lattice import Lattice
 from cpgf_mpi.wannier90.elements import MatrixElements
@@ -146,7 +147,7 @@ def misplaced_orbital(terms: MatrixElements, vectors: Floats, centres: Floats) -
     return int(misplaced[0]) if len(misplaced) else None
 
 
-def centre_warnings(lattice: Lattice) -> Iterator[str]:
+def centre_warnings(lattice: Lattice) -> Iterator[Notice]:
     """A warning if the centres do not seem to go with the hoppings.
 
     It is for a lattice with numbered orbitals, as ours have.
@@ -171,8 +172,11 @@ def centre_warnings(lattice: Lattice) -> Iterator[str]:
     orbital = misplaced_orbital(both_ways, vectors, lattice.offsets)
     if orbital is not None:
         yield (
-            f"model.lattice: the hoppings of orbital {format_value(names[orbital])} would be far shorter "
-            "from another cell, so its centre may be misplaced, which spoils a conductivity or a "
-            "field; add the .win and _centres.xyz files of the run that wrote H(R), or give "
-            "positions"
+            Notice(
+                "misplaced-centre",
+                f"model.lattice: the hoppings of orbital {format_value(names[orbital])} would be far shorter "
+                "from another cell, so its centre may be misplaced, which spoils a conductivity or a "
+                "field; add the .win and _centres.xyz files of the run that wrote H(R), or give "
+                "positions",
+            )
         )

@@ -1,5 +1,6 @@
 """The GPU engine for any model. It takes one step for each trip through memory."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.engines.base import Engine, Pass, Portion, Vector
+from cpgf_mpi.engines.base import Engine, Pass, Portion, StripArray, Vector
 from cpgf_mpi.engines.cuda import blocks
 from cpgf_mpi.engines.cuda.card import address
 from cpgf_mpi.engines.cuda.drawing import Drawing
@@ -270,6 +271,24 @@ class CudaStencilEngine(Engine):
             self._layout.stored(rows),
             self.geometry.across_seam(values, rows),
         )
+
+    def copy_of(self, name: str) -> StripArray:
+        on_card, own = self._on_card, self._layout.own
+        size = len(own) * math.prod(self.setup.system.row_shape)
+        copy = on_card.card.zeros(size, self.setup.row_dtype)
+        components = self._layout.components
+        on_card.copy(own, components, on_card.unpadded(copy, own, components), on_card.view(name))
+        return copy
+
+    def restore(self, name: str, copy: StripArray) -> None:
+        on_card, own, components = self._on_card, self._layout.own, self._layout.components
+        on_card.copy(own, components, on_card.view(name), on_card.unpadded(copy, own, components))
+
+    def to_device(self, values: NDArray[Any]) -> StripArray:
+        return self._on_card.card.upload(np.ascontiguousarray(values, self.setup.row_dtype))
+
+    def to_host(self, copy: StripArray) -> NDArray[Any]:
+        return self._on_card.card.download(copy).reshape(-1, *self.setup.system.row_shape)
 
     def read_block(self, name: str, entry: tuple[int, int], rows: range) -> NDArray[Any]:
         out = np.empty(

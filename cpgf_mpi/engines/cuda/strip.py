@@ -173,11 +173,14 @@ class StripOnCard:
             yield rows[some], self._staged(rows[some], values.shape[1])
 
     def _staged(self, rows: range, components: int) -> bytes:
-        """A view of the staging array as these rows, without padding."""
+        return self.unpadded(self.arrays["staging"], rows, components)
+
+    def unpadded(self, array: DeviceArray, rows: range, components: int) -> bytes:
+        """A view of an array that holds just these rows, in row format."""
         columns = self.layout.columns
         row_stride = components * columns
         return packed(
-            address(self.arrays["staging"]),
+            address(array),
             -rows.start * row_stride,
             row_stride,
             columns,

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.errors import InputError, NotStoredError
-from cpgf_mpi.base.files import replacing, require_same_kind
+from cpgf_mpi.base.files import require_same_kind
 from cpgf_mpi.geometry.sparse.cell import OF_BONDS, OF_SLOTS, Cell, Source, Summary
 
 FORMAT, FORMAT_VERSION = "cpgf_mpi structure", 2
@@ -113,11 +113,10 @@ def open_cell(path: Path) -> tuple[Cell, dict[str, Any]]:
 
 def save_cell(cell: Cell, keys: dict[str, Any], path: Path) -> None:
     """The file appears whole or not at all."""
-    import h5py  # slow to import
+    from cpgf_mpi.base import hdf5  # slow to import
 
     require_same_kind(path, FORMAT)
-    with replacing(path) as temporary, h5py.File(temporary, "x", locking=False) as file:
-        file.attrs["format"], file.attrs["format_version"] = FORMAT, FORMAT_VERSION
+    with hdf5.writing(path, FORMAT, FORMAT_VERSION) as file:
         file.attrs["digest"] = cell.summary.digest
         file.attrs["summary"] = cell.summary.model_dump_json()
         file.attrs["keys"] = json.dumps(keys)
@@ -162,21 +161,9 @@ def _damage(path: Path, part: str) -> InputError:
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[Any]:
-    import h5py  # slow to import
+    from cpgf_mpi.base import hdf5  # slow to import
 
     if not os.path.isfile(path):
         raise InputError(f"there is no file {path}; {_SAVE_AGAIN}, where every rank can read it")
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            if file.attrs.get("format") != FORMAT:
-                raise InputError(f"{path} is not a structure's file; {_SAVE_AGAIN}")
-            if (version := file.attrs["format_version"]) > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format version {version}, and this program reads up to "
-                    f"{FORMAT_VERSION}; upgrade cpgf_mpi"
-                )
-            yield file
-    except InputError:
-        raise
-    except (OSError, LookupError, ValueError, TypeError, RuntimeError):
-        raise InputError(f"{path} cannot be read as a structure's file; {_SAVE_AGAIN}") from None
+    with hdf5.reading(path, FORMAT, FORMAT_VERSION, remedy=_SAVE_AGAIN) as file:
+        yield file

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from cpgf_mpi.base.arrays import Flags, Floats, Indices
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.geometry.base import CleanLevel
 from cpgf_mpi.geometry.bonds import Bond, Bonds, Element, Shift, Stencil
 from cpgf_mpi.geometry.landscape import Landscape
@@ -114,7 +115,8 @@ class SparseGeometry(Tiling):
 
     def _is_within_a_site(self, start: int, end: int, shift: Shift) -> bool:
         is_home = bool(shift) and not any(shift)
-        return is_home and self.first_of_site[start] == self.first_of_site[end]
+        is_added = max(start, end) >= self.component_count
+        return is_home and (is_added or self.first_of_site[start] == self.first_of_site[end])
 
     def stencil_of(self, elements: Sequence[Element]) -> Stencil:
         within = (one for one in elements if self._is_within_a_site(one.start, one.end, one.shift))
@@ -278,18 +280,21 @@ class SparseGeometry(Tiling):
             "vectors, and else drop such bonds or take a larger structure"
         )
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         if not self.summary.stray_bond:
             return super().warnings()
         start, end, length = self.summary.stray_bond
         return [
             *super().warnings(),
-            f"model: the bond from orbital {start} to orbital {end} is {length:.3g} nm long, and "
-            "spans most of an open side; if it closes a periodic side, give that side in vectors, "
-            "or velocities and fields will be wrong",
+            Notice(
+                "stray-bond",
+                f"model: the bond from orbital {start} to orbital {end} is {length:.3g} nm long, and "
+                "spans most of an open side; if it closes a periodic side, give that side in vectors, "
+                "or velocities and fields will be wrong",
+            ),
         ]
 
-    def vacuum_warnings(self, table: str) -> list[str]:
+    def vacuum_warnings(self, table: str) -> list[Notice]:
         """A flake that is not quite flat counts as a solid, with next to no volume."""
         summary = self.summary
         widths = [math.hypot(*side) for side in summary.sides[summary.periodic_sides :]]
@@ -299,6 +304,10 @@ class SparseGeometry(Tiling):
         ):
             return []
         return [
-            f"[{table}]: the structure is only {min(widths):.2g} nm thick, and σ is divided by "
-            f"that too; to leave it out, make it with dimensions={len(summary.sides) - 1}"
+            Notice(
+                "vacuum",
+                f"[{table}]: the structure is only {min(widths):.2g} nm thick, and σ is divided by "
+                f"that too; to leave it out, make it with dimensions={len(summary.sides) - 1}",
+                subject=table,
+            )
         ]

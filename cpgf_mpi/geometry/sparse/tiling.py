@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from cpgf_mpi.base import generator
 from cpgf_mpi.base.arrays import Flags, Floats, Indices
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import Refusal
 from cpgf_mpi.base.wording import option
 from cpgf_mpi.geometry.base import Geometry, SiteLines
@@ -137,13 +138,16 @@ class Tiling(Geometry):
             self.surveyed["filled volume"] = self.cell.volume_from_arrays()
         return self.surveyed.get("filled volume")
 
-    def volume_warnings(self) -> list[str]:
+    def volume_warnings(self) -> list[Notice]:
         if self._filled_volume:
             return []
         return [
-            "this result knows only the convex hull of its structure, so whatever is divided by "
-            "the area may be too small; name the file of the structure, with "
-            + option("structure", "FILE")
+            Notice(
+                "unknown-volume",
+                "this result knows only the convex hull of its structure, so whatever is divided by "
+                "the area may be too small; name the file of the structure, with "
+                + option("structure", "FILE"),
+            )
         ]
 
     @property

@@ -14,6 +14,7 @@ import numpy as np
 
 from cpgf_mpi.base import generator
 from cpgf_mpi.base.arrays import Flags, Floats
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.bonds import Bonds
 from cpgf_mpi.geometry.row_format import Slot
@@ -195,7 +196,7 @@ class Term:
             return None
         return "disorder that depends on position makes the spatial blocks differ by design"
 
-    def warnings(self, geometry: Geometry) -> Iterator[str]:
+    def warnings(self, geometry: Geometry) -> Iterator[Notice]:
         """Warnings that the term may not be what was meant."""
         return iter(())
 

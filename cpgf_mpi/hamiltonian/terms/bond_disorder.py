@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import AnyCase, Ratio, Refusal, checks
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.bonds import Bonds
@@ -94,7 +95,7 @@ class BondDisorder(SiteDisorder):
     def variance(self, strongest: Floats, energies: Floats) -> Floats:
         return self.share * min(self.distribution.variance, 1) * strongest
 
-    def _count_warnings(self, geometry: Geometry) -> Iterator[str]:
+    def _count_warnings(self, geometry: Geometry) -> Iterator[Notice]:
         """Its concentration counts bonds, so the warning of too few sites does not apply."""
         return iter(())
 

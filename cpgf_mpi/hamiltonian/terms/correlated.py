@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 from cpgf_mpi.base import generator
 from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.base.jit import compiled, inlined
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.geometry.base import Geometry
 
 _SPACING = 0.7
@@ -65,13 +66,17 @@ class CorrelatedNoise:
                     f'{self.geometry.side_name(axis)}; make that longer, or its boundary "open"'
                 )
 
-    def warnings(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[Notice]:
         for axis, width in self.geometry.periodic_widths.items():
             if self.length > _LONG * width:
                 yield (
-                    f"disorder.correlation_length: {self.length:g} nm is not small beside the "
-                    f"{width:.3g} nm of the periodic lattice along {self.geometry.side_name(axis)}, "
-                    f"so the potential meets its own image; make that {self.length / _LONG:g} nm"
+                    Notice(
+                        "long-correlation",
+                        f"disorder.correlation_length: {self.length:g} nm is not small beside the "
+                        f"{width:.3g} nm of the periodic lattice along {self.geometry.side_name(axis)}, "
+                        f"so the potential meets its own image; make that {self.length / _LONG:g} nm",
+                        subject=self.geometry.side_name(axis),
+                    )
                 )
 
     def draw(self, key: np.uint64, rows: range) -> Floats:

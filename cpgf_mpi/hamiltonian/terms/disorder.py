@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.base.arrays import Flags, Indices
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import Fraction, Refusal, Table, checks, format_value, listed, suggest
 from cpgf_mpi.base.units import in_percent
 from cpgf_mpi.geometry.base import Geometry
@@ -204,20 +205,27 @@ class SiteDisorder(DisorderTerm):
             return "disorder at given positions makes the spatial blocks differ by design"
         return super().reason_against_slabs()
 
-    def warnings(self, geometry: Geometry) -> Iterator[str]:
+    def warnings(self, geometry: Geometry) -> Iterator[Notice]:
         region = self.region(geometry)
         if region and not any(region.bounds):
             yield (
-                f"disorder.where = {format_value(self.where)} holds nowhere, so this table does nothing; "
-                f"the lattice spans {geometry.extent_in_words}"
+                Notice(
+                    "empty-region",
+                    f"disorder.where = {format_value(self.where)} holds nowhere, so this table does nothing; "
+                    f"the lattice spans {geometry.extent_in_words}",
+                )
             )
         if region:
             yield from region.condition_warnings("disorder.where")
         for key, condition in (("model.shape", geometry.region), ("disorder.where", region)):
             if condition and (missed := self._places_outside(condition)):
                 yield (
-                    f"disorder.positions: {len(missed)} of them, such as {format_value(missed[0])}, lie "
-                    f"outside {key} and do nothing; move or remove them"
+                    Notice(
+                        "positions-outside",
+                        f"disorder.positions: {len(missed)} of them, such as {format_value(missed[0])}, lie "
+                        f"outside {key} and do nothing; move or remove them",
+                        subject=key,
+                    )
                 )
         yield from self._count_warnings(geometry)
         yield from self._name_warnings(geometry)
@@ -236,7 +244,7 @@ class SiteDisorder(DisorderTerm):
         """The first orbital that one of its `positions` means."""
         return geometry.slots(place)[0]
 
-    def _count_warnings(self, geometry: Geometry) -> Iterator[str]:
+    def _count_warnings(self, geometry: Geometry) -> Iterator[Notice]:
         if not self.concentration:
             return
         cell = geometry.unit_cell
@@ -246,11 +254,14 @@ class SiteDisorder(DisorderTerm):
         )
         if expected < 1 and self.concentration < 1:
             yield (
-                f"disorder.concentration: {in_percent(self.concentration)} is {expected:.2g} sites "
-                f"of this lattice on average, so many samples have none; {LARGER_LATTICE}"
+                Notice(
+                    "few-defects",
+                    f"disorder.concentration: {in_percent(self.concentration)} is {expected:.2g} sites "
+                    f"of this lattice on average, so many samples have none; {LARGER_LATTICE}",
+                )
             )
 
-    def _name_warnings(self, geometry: Geometry) -> Iterator[str]:
+    def _name_warnings(self, geometry: Geometry) -> Iterator[Notice]:
         """Warnings of a site that has an orbital's name, as an unnamed one has that of its first."""
         cell, axes = geometry.unit_cell, len(geometry.grid)
         if self.sublattice:
@@ -269,9 +280,13 @@ class SiteDisorder(DisorderTerm):
             if self.sublattice:
                 alone = f"use orbitals = {format_value([name])}"
             yield (
-                f"disorder.{key}: {format_value(name)} is taken as the site with the orbitals "
-                f"{format_value(orbitals)}; for the orbital of that name alone, {alone}; to confirm the "
-                "site, give its orbitals a `site` of another name"
+                Notice(
+                    "ambiguous-name",
+                    f"disorder.{key}: {format_value(name)} is taken as the site with the orbitals "
+                    f"{format_value(orbitals)}; for the orbital of that name alone, {alone}; to confirm the "
+                    "site, give its orbitals a `site` of another name",
+                    subject=name,
+                )
             )
 
     def for_timing(self, geometry: Geometry) -> Self:

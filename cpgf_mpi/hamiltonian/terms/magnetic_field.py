@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, Self
 
 from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import Refusal
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.bonds import Bond, Paths
@@ -117,9 +118,13 @@ class MagneticField(Term):
             return [self._rounding_in_words]
         return []
 
-    def warnings(self, geometry: Geometry) -> Iterator[str]:
+    def warnings(self, geometry: Geometry) -> Iterator[Notice]:
         if self._share_rounded > _ROUNDING_ALLOWED:
-            yield f'{self._rounding_in_words}; take a larger lattice, or make a boundary "open"'
+            yield Notice(
+                "rounded-field",
+                f'{self._rounding_in_words}; take a larger lattice, or make a boundary "open"',
+                size=self._share_rounded,
+            )
 
     @property
     def _share_rounded(self) -> float:

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import MAX_ENERGY, AnyCase, Energy, PositiveEnergy, Refusal, checks
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.landscape import Landscape, Varying, refusing
@@ -129,7 +130,7 @@ class Onsite(SiteDisorder):
             return self.share * np.minimum(self.distribution.variance, strongest)
         return self.share * (1 - self.share) * np.minimum(self.value**2, strongest)
 
-    def warnings(self, geometry: Geometry) -> Iterator[str]:
+    def warnings(self, geometry: Geometry) -> Iterator[Notice]:
         yield from super().warnings(geometry)
         if self.correlation_length:
             yield from CorrelatedNoise(geometry, self.correlation_length).warnings()

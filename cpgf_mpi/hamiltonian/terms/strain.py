@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, StrictBool
 
 from cpgf_mpi.base.arrays import Flags, Floats
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import AnyCase, Number, Refusal, checks, format_value
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.bonds import Bonds
@@ -123,13 +124,17 @@ class Strain(SiteDisorder):
         least, most = self._stretch_range(geometry)
         return Interval(np.exp(-self.decay * max(most, 0)), np.exp(-self.decay * min(least, 0)))
 
-    def warnings(self, geometry: Geometry) -> Iterator[str]:
+    def warnings(self, geometry: Geometry) -> Iterator[Notice]:
         yield from super().warnings(geometry)
         largest = max(self._stretch_range(geometry), key=abs)
         if abs(largest) > _LARGE_STRETCH:
             yield (
-                f"disorder.displacement = {format_value(self.displacement)} may change a bond's length by "
-                f"{largest:+.0%}; check that it is in nm, and that it has no jump"
+                Notice(
+                    "large-strain",
+                    f"disorder.displacement = {format_value(self.displacement)} may change a bond's length by "
+                    f"{largest:+.0%}; check that it is in nm, and that it has no jump",
+                    size=abs(largest),
+                )
             )
 
     def for_timing(self, geometry: Geometry) -> Self:

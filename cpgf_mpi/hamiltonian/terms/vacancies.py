@@ -8,6 +8,7 @@ from pydantic import StrictBool
 
 from cpgf_mpi.base import generator
 from cpgf_mpi.base.arrays import Floats, Indices
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import AnyCase, Refusal, checks
 from cpgf_mpi.base.units import in_percent
 from cpgf_mpi.geometry.base import Geometry
@@ -97,7 +98,7 @@ class Vacancies(SiteDisorder):
             return "balanced vacancies tie the spatial blocks to each other"
         return super().reason_against_slabs()
 
-    def _count_warnings(self, geometry: Geometry) -> Iterator[str]:
+    def _count_warnings(self, geometry: Geometry) -> Iterator[Notice]:
         if not self.balanced:
             yield from super()._count_warnings(geometry)
             return
@@ -105,7 +106,11 @@ class Vacancies(SiteDisorder):
         count, wanted = self._balanced_count(geometry), self.share * cells
         if abs(count - wanted) > _ROUNDING_ALLOWED * wanted:
             yield (
-                f"disorder.concentration: {in_percent(self.share)} of balanced vacancies rounds "
-                f"to {count} on each sublattice, which is {in_percent(count / cells)}; "
-                f"{LARGER_LATTICE}"
+                Notice(
+                    "few-defects",
+                    f"disorder.concentration: {in_percent(self.share)} of balanced vacancies rounds "
+                    f"to {count} on each sublattice, which is {in_percent(count / cells)}; "
+                    f"{LARGER_LATTICE}",
+                    subject="balanced",
+                )
             )

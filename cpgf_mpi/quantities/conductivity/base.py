@@ -9,6 +9,7 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.ranges import one_or_several
 from cpgf_mpi.base.schema import AnyCase, Temperature, format_value, listed, suggest
 from cpgf_mpi.diagnostics.model_warnings import current_warnings
@@ -78,7 +79,7 @@ class Conductivity(Quantity):
             return title, tex, {COMPONENT: component}
         return f"{title} of an operator", tex + "^O", {CURRENT: self.current, COMPONENT: component}
 
-    def warnings(self, system: System) -> list[str]:
+    def warnings(self, system: System) -> list[Notice]:
         found = (current_warnings(system, self.table, name) for name in self.components)
         return [doubt for warnings in found for doubt in warnings]
 
@@ -120,7 +121,7 @@ class Conductivity(Quantity):
     ) -> list[Curve]:
         return super().curves(ensemble, member, samples, query)
 
-    def expected_warnings(self, ensemble: Ensemble, estimator: Any) -> list[str]:
+    def expected_warnings(self, ensemble: Ensemble, estimator: Any) -> list[Notice]:
         of_one = super().expected_warnings
         return [warning for one in members_of(estimator) for warning in of_one(ensemble, one)]
 

@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.constants import CHARGE, CONDUCTANCE
 from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.ranges import listed_or_spaced
 from cpgf_mpi.base.schema import Energy, format_value, listed, suggest
 from cpgf_mpi.estimates.curve import Curve
@@ -110,10 +111,10 @@ def _with_density(curve: Curve, stored: Stored, query: TransportQuery) -> Curve:
 
 def _densities_of(
     curve: Curve, stored: Stored, query: TransportQuery
-) -> tuple[Floats, Floats, Floats, list[str]]:
+) -> tuple[Floats, Floats, Floats, list[Notice]]:
     """At each value of a curve: with their errors, the least that is not zero, and warnings."""
     densities, errors, least = np.zeros((3, len(curve)))
-    warnings: list[str] = []
+    warnings: list[Notice] = []
     for eta in np.unique(curve.broadening).tolist():
         chosen = curve.broadening == eta
         kelvin = curve[TEMPERATURE.name].item(0)

@@ -10,7 +10,7 @@ from cpgf_mpi.geometry.bipartite import Sublattice
 from cpgf_mpi.hamiltonian.operators import Need
 from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
 from cpgf_mpi.quantities.conductivity.single_energy import SingleEnergy
-from cpgf_mpi.quantities.conductivity.tags import sums_of
+from cpgf_mpi.quantities.conductivity.tags import ComponentSums
 from cpgf_mpi.quantities.conductivity.window import Window
 from cpgf_mpi.stages.base import Stage
 from cpgf_mpi.stages.estimator import Algorithm, Allowance, Estimator, Sums
@@ -78,11 +78,13 @@ class Components(Estimator):
     def record(self, sums: Sums) -> Floats:
         record = np.empty(self.record_shape)
         for index, member in enumerate(self.members):
-            record[index] = member.record(sums_of(index, sums))
+            record[index] = member.record(ComponentSums(index, sums))
         return record
 
     def partial_sums(self, sums: Sums) -> Floats | None:
-        found = [one.partial_sums(sums_of(index, sums)) for index, one in enumerate(self.members)]
+        found = [
+            one.partial_sums(ComponentSums(index, sums)) for index, one in enumerate(self.members)
+        ]
         return None if found[0] is None else np.array(found)
 
     def describe(self) -> str:

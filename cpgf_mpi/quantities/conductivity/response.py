@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Self
 
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import checks, listed
 from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.diagnostics.model_warnings import current_warnings
@@ -68,7 +69,7 @@ class ResponseSettings(OnGrid, Windowed):
     def temperatures(self, query: ResponseQuery) -> list[float]:
         return list(listed(self.temperature if query.temperature is None else query.temperature))
 
-    def warnings(self, system: System) -> list[str]:
+    def warnings(self, system: System) -> list[Notice]:
         return current_warnings(system, self.table, 2 * self.direction)
 
     def estimator_for(self, ensemble: Ensemble) -> FullSpectrum:

@@ -9,6 +9,7 @@ from pydantic import AfterValidator
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.constants import BOLTZMANN
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.ranges import one_or_several
 from cpgf_mpi.base.schema import AnyCase, Tolerance, checks, listed
 from cpgf_mpi.base.thermal import fermi_width
@@ -87,7 +88,7 @@ class SecondOrderSettings(OnGrid):
         check_value_count(len(self.pairs) * conditions, factors)
         return self
 
-    def warnings(self, system: System) -> list[str]:
+    def warnings(self, system: System) -> list[Notice]:
         found = (current_warnings(system, self.table, 2 * one) for one in self.component)
         return list(dict.fromkeys(doubt for warnings in found for doubt in warnings))
 

@@ -187,7 +187,8 @@ class SingleEnergy(Estimator):
         The symmetric estimator ends in such a series. The product keeps no moments of its own, so
         it is judged by <K r|A|K r>, whose moments are the norms of its longest second filter.
         """
-        filters = [found for name, found in sums.items() if name.startswith("second filter")]
+        names = (f"second filter {index}" for index in range(len(self.points)))
+        filters = [sums[name] for name in names if name in sums]
         rows = []
         for index, point in enumerate(self.points):
             found = max(filters, key=len) if filters else sums[f"point {index}"]

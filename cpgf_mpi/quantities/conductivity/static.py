@@ -7,10 +7,10 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.notices import Notice
+from cpgf_mpi.base.ranges import Broadenings, Energies
 from cpgf_mpi.base.schema import (
     AnyCase,
-    Broadenings,
-    Energies,
     Energy,
     MomentCount,
     PositiveEnergy,
@@ -228,7 +228,7 @@ class ConductivitySettings(Conductivity, Windowed):
         warnings = self.warnings_at(points, form, ensemble, member.scale, relative)
         return [form.curve(points, found, bars, warnings)]
 
-    def expected_warnings(self, ensemble: Ensemble, estimator: Any) -> list[str]:
+    def expected_warnings(self, ensemble: Ensemble, estimator: Any) -> list[Notice]:
         member = members_of(estimator)[0]
         if isinstance(member, FullSpectrum):
             return super().expected_warnings(ensemble, estimator)

@@ -1,20 +1,29 @@
 """The names that keep the sums of several components apart."""
 
-from cpgf_mpi.stages.estimator import Sums
+from collections.abc import Iterator, Mapping
 
-_MARK = " of component "
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.stages.estimator import Sums
 
 
 def tagged(name: str, index: int) -> str:
-    """The first component has the plain name, as one that runs alone does."""
-    return f"{name}{_MARK}{index}" if index else name
+    """The name of a component's sum. The first has the plain name, as one that runs alone does."""
+    return f"{name} of component {index}" if index else name
 
 
-def sums_of(index: int, sums: Sums) -> Sums:
-    """Under their plain names: those of one component, and those that all share."""
-    found = {name: values for name, values in sums.items() if _MARK not in name}
-    for name, values in sums.items():
-        plain, _, owner = name.partition(_MARK)
-        if owner == str(index):
-            found[plain] = values
-    return found
+class ComponentSums(Mapping[str, Floats]):
+    """One component's sums under their plain names, and those that all components share."""
+
+    def __init__(self, index: int, sums: Sums) -> None:
+        self._index = index
+        self._sums = sums
+
+    def __getitem__(self, name: str) -> Floats:
+        own = tagged(name, self._index)
+        return self._sums[own if own in self._sums else name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._sums)
+
+    def __len__(self) -> int:
+        return len(self._sums)

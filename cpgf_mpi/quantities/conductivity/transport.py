@@ -11,6 +11,7 @@ import numpy as np
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.constants import BOLTZMANN, CONDUCTANCE
 from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.diagnostics.finite_size import Sensitivity
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Derived, Stored
@@ -161,7 +162,13 @@ def _reciprocal(conductivity: Curve, unit: str) -> Curve:
     curve = conductivity.scaled(ratio(np.ones(len(values)), values**2)).renamed(heading)
     errors = 0 if conductivity.error is None else conductivity.error
     if (values <= ERRORS_FROM_ZERO * errors).any():
-        return curve.warned("the resistivity is not reliable where σ cannot be told from zero")
+        return curve.warned(
+            Notice(
+                "uncertain-divisor",
+                "the resistivity is not reliable where σ cannot be told from zero",
+                subject="resistivity",
+            )
+        )
     return curve
 
 

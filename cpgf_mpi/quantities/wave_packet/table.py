@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from cpgf_mpi.base.constants import HBAR
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import Count, FrozenDict, Length, Refusal, checks, listed, suggest
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
@@ -201,7 +202,7 @@ class WavePacketSettings(Quantity):
     def formulas(self, ensemble: Ensemble, estimator: Any, query: Any) -> list[Formula]:
         return []
 
-    def expected_warnings(self, ensemble: Ensemble, estimator: Any) -> list[str]:
+    def expected_warnings(self, ensemble: Ensemble, estimator: Any) -> list[Notice]:
         return []
 
     def curves(

@@ -7,6 +7,7 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Derived, Stored
 from cpgf_mpi.estimates.ensemble import Ensemble
@@ -66,9 +67,14 @@ class Journey:
             return curve
         remedy = "take a larger lattice" if part == "width" else "run it afresh"
         return curve.scaled(np.where(has_wrapped, np.nan, 1)).warned(
-            f"wave_packet: by {self.estimator.times[has_wrapped.argmax()]:g} fs the packet has "
-            f"begun to wrap round the periodic lattice, so its {part} is undefined from then on; "
-            f"{remedy}"
+            Notice(
+                "wrapped",
+                f"wave_packet: by {self.estimator.times[has_wrapped.argmax()]:g} fs the packet has "
+                f"begun to wrap round the periodic lattice, so its {part} is undefined from then on; "
+                f"{remedy}",
+                "wave_packet",
+                part,
+            )
         )
 
     def map(
@@ -105,7 +111,11 @@ class Journey:
         share = self.estimator.seen(bars.average.record).exists[0]
         if share:
             return curve.scaled(np.full(len(curve), 1 / share))
-        warning = "wave_packet: the packet meets no site; move its centre, or raise its width"
+        warning = Notice(
+            "empty-packet",
+            "wave_packet: the packet meets no site; move its centre, or raise its width",
+            "wave_packet",
+        )
         return curve.scaled(np.full(len(curve), np.nan)).warned(warning)
 
 

@@ -17,6 +17,7 @@ from cpgf_mpi.base.errors import InputError, StorageError
 from cpgf_mpi.base.files import remove_leftovers, require_same_kind
 from cpgf_mpi.models.structure import Structure
 from cpgf_mpi.results import storage
+from cpgf_mpi.results.migrations import upgraded_snapshot
 from cpgf_mpi.results.result import Result
 from cpgf_mpi.runner.checkpoint.lock import lock
 from cpgf_mpi.runner.checkpoint.snapshots import Snapshot
@@ -167,10 +168,8 @@ class Store:
 
 
 def _read_running(entry: dict[str, Any], result: Result, version: int) -> Running:
-    snapshot = entry["snapshot"]
-    if version == 1:  # it has a digest instead, and all its algorithms were at version 1
-        estimator = result.cases[entry["case"]].measurements[entry["table"]].estimator
-        snapshot["algorithm"] = {"name": estimator.algorithm.name, "version": 1, "generator": 1}
+    estimator = result.cases[entry["case"]].measurements[entry["table"]].estimator
+    snapshot = upgraded_snapshot(entry["snapshot"], version, estimator)
     return Running(entry["case"], entry["table"], Snapshot.from_json(snapshot))
 
 

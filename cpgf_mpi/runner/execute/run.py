@@ -30,8 +30,7 @@ from cpgf_mpi.runner.execute.rounds import Rounds
 from cpgf_mpi.runner.execute.sample_queue import SampleQueue
 from cpgf_mpi.runner.execute.signals import SignalCatcher, catching_signals
 from cpgf_mpi.runner.execute.survey import survey
-from cpgf_mpi.runner.layout.cores import cores_a_rank, thread_count, thread_warnings
-from cpgf_mpi.runner.layout.machine import Machine
+from cpgf_mpi.runner.layout.machine import Machine, machine_for
 from cpgf_mpi.runner.layout.memory import evaluation_bytes, evaluation_warnings
 
 log = logging.getLogger("cpgf_mpi")
@@ -94,7 +93,7 @@ def run(
     with world.all_or_none(), contextlib.ExitStack() as held:
         signals = held.enter_context(catching_signals()) if store else SignalCatcher()
         checked = world.on_root(lambda: checked_job(job, seed=seed, device=device, threads=threads))
-        machine = _machine(world, memory, checked)
+        machine = machine_for(world, checked.run, memory)
         held.enter_context(threadpool_limits(machine.threads))
         if store:
             world.on_root(lambda: held.enter_context(store.locked()))
@@ -139,15 +138,6 @@ def _listener(progress: Listener | bool | None) -> Listener | None:
     if callable(progress):
         return progress
     return NotebookBar() if progress is not False and notebook.shell() else None
-
-
-def _machine(world: Team, memory: float | None, job: Job) -> Machine:
-    """The same on every rank. Collective."""
-    cores = cores_a_rank(world)
-    for warning in thread_warnings(job.run.threads, cores) if world.is_root else ():
-        log.warning(warning)
-    threads = world.broadcast(thread_count(job.run.threads, cores))
-    return Machine.of(world, memory, job.run.device).with_threads(threads)
 
 
 def _coordinator(job: Job, machine: Machine, options: _Options) -> Coordinator:

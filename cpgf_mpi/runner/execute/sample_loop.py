@@ -1,75 +1,46 @@
 """The one loop: it takes a group of ranks through the stages of a sample, a pass at a time."""
 
-import functools
-import time
-from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import DivergenceError
-from cpgf_mpi.engines.base import Portion
 from cpgf_mpi.estimates.samples import Label
 from cpgf_mpi.geometry.bipartite import Sublattice
 from cpgf_mpi.hamiltonian.realisation import Realisation
-from cpgf_mpi.parallel.halos import Halos
 from cpgf_mpi.parallel.team import Team
-from cpgf_mpi.results.run_info import RoundSeconds
 from cpgf_mpi.runner.execute.finished import FinishedSample
-from cpgf_mpi.runner.execute.tally import SharedTally
+from cpgf_mpi.runner.hamiltonian.distributed import DistributedHamiltonian, has_diverged
+from cpgf_mpi.runner.hamiltonian.tally import SharedTally
 from cpgf_mpi.runner.layout.layout import Layout
 from cpgf_mpi.runner.layout.work import Cursor
-from cpgf_mpi.stages.base import Seed, Stage
 
 PASS_WORK = 5e5
 """What a pass costs however small it is, in orbitals times steps."""
-_GROWTH_ALLOWED = 1.01
-_HALOS_IN_A_THICK_STRIP = 16
-"""Working on the interior while messages travel costs two more calls, so it needs a thick one."""
-
-
-class Stopwatch:
-    """Charges the time since its last reading to one of several accounts."""
-
-    def __init__(self) -> None:
-        self.seconds: dict[str, float] = defaultdict(float)
-        self.restart()
-
-    def restart(self) -> None:
-        self._last = time.perf_counter()
-
-    def charge(self, account: str) -> None:
-        now = time.perf_counter()
-        self.seconds[account] += now - self._last
-        self._last = now
-
-    def take(self) -> RoundSeconds:
-        """What has been charged since the last call."""
-        spent, self.seconds = self.seconds, defaultdict(float)
-        compute = spent["engine"] + spent["halo"] + spent["reduction"]
-        return RoundSeconds(compute, spent["halo"], spent["reduction"], spent["build"])
 
 
 class SampleLoop:
-    """One group's engine and its running sample, or several in a batch.
+    """One group's Hamiltonian and its running sample, or several in a batch.
 
     The methods that advance it are collective.
     """
 
     def __init__(self, layout: Layout, team: Team) -> None:
         self.layout, self.team, self.work = layout, team, layout.work
-        self.engine = layout.engine(layout.partition.strip(team.size, team.rank))
+        self.hamiltonian = DistributedHamiltonian(
+            layout.machine.backend, layout.setup, self.work.storage, team
+        )
+        self.engine = self.hamiltonian.engine
+        self.stopwatch = self.hamiltonian.stopwatch
         self.labels: list[Label] = []
         self.cursor = Cursor()
-        self.stopwatch = Stopwatch()
-
         self._system = self.work.ensemble.system
-        self._halos = Halos(team, self._system.geometry.rows_wrap)
-        halo_rows = functools.partial(layout.machine.backend.halo_rows, self._system)
-        self._halo_rows = functools.cache(halo_rows)
         self._norms = {stage.norms for stage in self.work.stages if stage.norms}
-        self._is_thick = layout.partition.thinnest >= _HALOS_IN_A_THICK_STRIP * self.engine.halo
+
+    @property
+    def tally(self) -> SharedTally:
+        return self.hamiltonian.tally
 
     def start(self, labels: Sequence[Label], cursor: Cursor | None = None) -> None:
         """Take up samples afresh; or one at a `cursor`, whose vectors and sums the caller restores.
@@ -82,7 +53,7 @@ class SampleLoop:
             name: (self.layout.copies * slabs, *shape)
             for name, (slabs, *shape) in self.work.sums.items()
         }
-        self.tally = SharedTally(self.team, shapes)
+        self.hamiltonian.start_sums(shapes)
         self._realisations = [
             Realisation(self._system, label.seed, label.realisation) for label in labels
         ]
@@ -101,7 +72,7 @@ class SampleLoop:
         orbitals = self.layout.copies * self._system.geometry.orbitals_in_all / self.team.size
         while budget > 0 and not self.is_complete:
             before = self.cursor
-            count = self.take_pass(self.work.stages[before.stage], before.step)
+            count = self.hamiltonian.take_pass(self.work.stages[before.stage], before.step)
             budget -= count * self.work.step_costs[before.stage] * orbitals + PASS_WORK
             self.cursor = self.work.after(before, count)
             if self.cursor.probe != before.probe:
@@ -109,52 +80,9 @@ class SampleLoop:
                 if not self.is_complete:
                     self._load_probes()
             if self.tally.is_full:
-                self.reduce()
-        self.reduce()
+                self.hamiltonian.reduce()
+        self.hamiltonian.reduce()
         return budget
-
-    def steps_a_pass(self, stage: Stage) -> int:
-        return min(self.layout.setup.depth if stage.fuses_steps else 1, stage.steps)
-
-    def take_pass(self, stage: Stage, first: int) -> int:
-        """Take as many steps of a stage as one exchange of halos allows, and return how many."""
-        count = min(self.steps_a_pass(stage), stage.steps - first)
-        if first == 0:
-            stage.begin(self.engine, self.tally)
-        if count:
-            portion = self._exchange_halos(stage, first, count)
-            stage.run(self.engine, self.tally, first, count, portion)
-        self.stopwatch.charge("build" if isinstance(stage, Seed) else "engine")
-        return count
-
-    def _exchange_halos(self, stage: Stage, first: int, count: int) -> Portion:
-        """A thick strip advances its interior meanwhile. Returns the portion that is left."""
-        engine, left = self.engine, Portion.WHOLE
-        if not (stage.halos and engine.halo):
-            return left
-        depth = self._halo_rows(count)
-        if self.team.size == 1:
-            engine.wrap_halos(stage.halos, depth)
-            return left
-        engine.wait()  # as the halos would in any case
-        self.stopwatch.charge("engine")
-        self._halos.start(*engine.pack_halos(stage.halos, depth))
-        if self._is_thick and stage.fuses_steps:
-            self.stopwatch.charge("halo")
-            stage.run(engine, self.tally, first, count, Portion.INTERIOR)
-            self.stopwatch.charge("engine")
-            left = Portion.EDGES
-        self._halos.wait()
-        engine.unpack_halos(stage.halos, depth)
-        self.stopwatch.charge("halo")
-        return left
-
-    def reduce(self) -> None:
-        """Wait for the device, and bring the root's sums up to date."""
-        self.engine.wait()
-        self.stopwatch.charge("engine")
-        self.tally.reduce()
-        self.stopwatch.charge("reduction")
 
     def _load_probes(self) -> None:
         """Copies that are left over repeat the last sample."""
@@ -176,11 +104,10 @@ class SampleLoop:
         return len(self.labels) * self.work.fraction_before(self.cursor)
 
     def divergence(self) -> DivergenceError | None:
-        """Seen on the group's root only. Inside the bound, |T_n(h) r| never exceeds |r|."""
+        """The error of a recursion that has diverged. Only the group's root sees it."""
         for name in self.tally.take_changed() & self._norms:
             norms = self._by_sample(self.tally.sums[name][..., 0]).sum(axis=(1, 2))
-            first = norms[:, :1]
-            if not (np.isfinite(first).all() and (norms <= _GROWTH_ALLOWED * first).all()):
+            if has_diverged(norms):
                 return DivergenceError(
                     "the Chebyshev recursion diverged: the spectrum reaches beyond the spectral "
                     f"bound of {self.work.estimator.scale.bound:.6g} eV; raise run.spectral_bound, "

@@ -1,28 +1,25 @@
 """What a run finds out about the sample before it starts, so that its result needs no sample."""
 
-from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.landscape import Guess, guesses_on
-from cpgf_mpi.geometry.outline import count_rows, counted
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.parallel.strips import share
 from cpgf_mpi.parallel.team import OnRoot, Team
 from cpgf_mpi.results.result import Result
 from cpgf_mpi.runner.execute.coordinator import Coordinator
+from cpgf_mpi.runner.hamiltonian.distributed import check_guesses, count_shape
 from cpgf_mpi.stages.bins import Orbitals, Pixels
 
 
 def survey(world: Team, job: Job, coordinator: OnRoot[Coordinator]) -> None:
     """The ranks share whatever visits every site, and the result keeps the outcome. Collective."""
-    _check_guesses(world, coordinator.ask(lambda root: _unchecked_guesses(root.result)))
+    check_guesses(world, coordinator.ask(lambda root: _unchecked_guesses(root.result)))
     for case in coordinator.ask(lambda root: _uncounted_shapes(root.result)):
         geometry = job.cases[case].geometry
-        assert geometry.region
-        counts = count_rows(geometry.region, share(geometry.rows, world.size, world.rank))
-        world.sum_on_root(counts)
+        count_shape(world, geometry)
         if coordinator.held:
             result = coordinator.held.result
-            result.cases[case].job.geometry.surveyed["outline"] = counted(geometry, counts)
+            result.cases[case].job.geometry.surveyed["outline"] = geometry.outline
             result.finished = False
     _survey_places(world, job, coordinator)
 
@@ -40,17 +37,6 @@ def _unchecked_guesses(result: Result) -> list[Guess]:
     """A run that has finished a sample has checked them before."""
     models = () if result.sample_count else _first_of_each_model(result).values()
     return [guess for geometry in models for guess in guesses_on(geometry)]
-
-
-def _check_guesses(world: Team, guesses: list[Guess]) -> None:
-    failure = None
-    try:
-        for guess in guesses:
-            guess.check(world.rank, world.size)
-    except InputError as error:
-        failure = error
-    if shared := world.first_failure(failure):
-        raise shared
 
 
 def _uncounted_shapes(result: Result) -> list[int]:

@@ -6,13 +6,13 @@ restart.
 
 import logging
 import math
-from statistics import NormalDist
 
 import numpy as np
 
+from cpgf_mpi.base.notices import MISSED_TARGET, Notice
 from cpgf_mpi.estimates.error_bars import ErrorBars
 from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES
-from cpgf_mpi.results.result import MISSED_TARGET, Case
+from cpgf_mpi.results.result import Case
 from cpgf_mpi.runner.layout.work import Task
 
 log = logging.getLogger("cpgf_mpi")
@@ -56,9 +56,13 @@ def wants_more(case: Case) -> bool:
         return True
     if worst > target:
         case.warnings.append(
-            f"{MISSED_TARGET} of {100 * target:.2g}% was not reached: the largest is "
-            f"{_in_words(worst)} after {cap} realisations; raise run.max_realisations to about "
-            f"{needed:.2g} and run again"
+            Notice(
+                MISSED_TARGET,
+                f"the target error of {100 * target:.2g}% was not reached: the largest is "
+                f"{_in_words(worst)} after {cap} realisations; raise run.max_realisations to about "
+                f"{needed:.2g} and run again",
+                size=needed,
+            )
         )
         log.warning(case.warnings[-1])
     return False
@@ -78,13 +82,11 @@ def _relative_error(case: Case, table: str) -> tuple[float, int]:
 
 
 def _margin(freedom: int) -> float:
-    """How much larger than an error bar the true error may well be.
+    """How much larger than an error bar the true error may well be, by the quantile of χ²."""
+    from scipy import special  # slow to import
 
-    It is Wilson and Hilferty's quantile of χ².
-    """
-    spread = 2 / (9 * max(freedom, 2))
-    quantile = (1 - spread + NormalDist().inv_cdf(_RISK) * math.sqrt(spread)) ** 3
-    return 1 / math.sqrt(quantile)
+    freedom = max(freedom, 2)
+    return math.sqrt(freedom / special.chdtri(freedom, 1 - _RISK))
 
 
 def _in_words(error: float) -> str:

@@ -4,6 +4,7 @@ import os
 
 from threadpoolctl import threadpool_info
 
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.parallel.team import Team
 
 
@@ -31,10 +32,13 @@ def thread_count(asked: int | None, cores: int) -> int:
     return min([cores, *(library["num_threads"] for library in threadpool_info())])
 
 
-def thread_warnings(asked: int | None, cores: int) -> list[str]:
+def thread_warnings(asked: int | None, cores: int) -> list[Notice]:
     if not asked or asked <= cores:
         return []
     return [
-        f"run.threads = {asked} is cut to {cores}, the cores that each rank has to itself. A "
-        "launcher gives more with `srun --cpus-per-task` or `mpirun --bind-to none`"
+        Notice(
+            "fewer-threads",
+            f"run.threads = {asked} is cut to {cores}, the cores that each rank has to itself. A "
+            "launcher gives more with `srun --cpus-per-task` or `mpirun --bind-to none`",
+        )
     ]

@@ -5,9 +5,7 @@ import functools
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from cpgf_mpi.engines.base import Engine, Setup
+from cpgf_mpi.engines.base import Backend, Engine, Setup, Storage
 from cpgf_mpi.estimates.slab_rules import pairs_rows
 from cpgf_mpi.parallel.strips import Partition
 from cpgf_mpi.runner.layout.machine import Machine
@@ -34,14 +32,13 @@ class Layout:
 
     @functools.cached_property
     def setup(self) -> Setup:
-        """With the deepest pass, up to the one asked for, whose halos come from the next rank."""
+        """What the engines of all its strips have in common."""
         work, backend = self.work, self.machine.backend
         system, run = work.ensemble.system, work.ensemble.run
-        dtype = np.float32 if run.precision == "single" else np.float64
         setup = Setup(
             system,
             work.estimator.scale,
-            dtype,
+            run.dtype,
             depth=1,
             slab_count=work.allowance.slabs,
             copies=self.copies,
@@ -50,11 +47,7 @@ class Layout:
         )
         if not any(stage.fuses_steps for stage in work.stages):
             return setup
-        thinnest = self.partition.thinnest
-        depth = backend.depth(setup, thinnest, work.storage, run.halo_steps)
-        while depth > 1 and backend.halo_rows(system, depth) > thinnest:
-            depth -= 1
-        return dataclasses.replace(setup, depth=depth)
+        return with_depth(setup, backend, work.storage, self.partition.thinnest, run.halo_steps)
 
     def engine(self, strip: range) -> Engine:
         return self.machine.backend.engine(self.setup, strip, self.work.storage)
@@ -76,3 +69,13 @@ class Layout:
     @property
     def relative_time(self) -> float:
         return self.samples_a_group * (self.partition.thickest + _STRIP_OVERHEAD_ROWS)
+
+
+def with_depth(
+    setup: Setup, backend: Backend, storage: Storage, rows: int, asked: int | None
+) -> Setup:
+    """The setup with the deepest pass, up to the one asked for, whose halos fit in so many rows."""
+    depth = backend.depth(setup, rows, storage, asked)
+    while depth > 1 and backend.halo_rows(setup.system, depth) > rows:
+        depth -= 1
+    return dataclasses.replace(setup, depth=depth)

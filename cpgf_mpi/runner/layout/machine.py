@@ -1,6 +1,7 @@
 """What the ranks have to work with."""
 
 import dataclasses
+import logging
 import os
 import resource
 import sys
@@ -13,8 +14,11 @@ import psutil
 from cpgf_mpi.engines.base import Backend
 from cpgf_mpi.engines.cpu.backend import CpuBackend
 from cpgf_mpi.parallel.team import Team
-from cpgf_mpi.run_settings import Device
+from cpgf_mpi.run_settings import Device, RunSettings
 from cpgf_mpi.runner.layout.cards import CardShare, claim_card
+from cpgf_mpi.runner.layout.cores import cores_a_rank, thread_count, thread_warnings
+
+log = logging.getLogger("cpgf_mpi")
 
 START_UP_BYTES = 95e6
 """What a rank takes beside its arrays and the imported package: compiled code and buffers."""
@@ -128,3 +132,12 @@ def _cgroup_headroom(membership: Path, root: Path) -> Iterator[float]:
                 yield float((folder / limit).read_text()) - float(statistics.get(used, 0))
             except (OSError, ValueError):
                 continue  # no such level, or "max"
+
+
+def machine_for(world: Team, run: RunSettings, memory: float | None = None) -> Machine:
+    """The machine with a run's device and threads, which is the same on every rank. Collective."""
+    cores = cores_a_rank(world)
+    for warning in thread_warnings(run.threads, cores) if world.is_root else ():
+        log.warning(warning)
+    threads = world.broadcast(thread_count(run.threads, cores))
+    return Machine.of(world, memory, run.device).with_threads(threads)

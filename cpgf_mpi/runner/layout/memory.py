@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 
 from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.units import in_bytes
 from cpgf_mpi.engines.base import Footprint, Storage
 from cpgf_mpi.estimates.samples import POOLS
@@ -144,11 +145,14 @@ def evaluation_bytes(job: Job, budgets: list[MemoryBudget]) -> int:
     return sum(budget.result for budget in budgets) + max(working)
 
 
-def evaluation_warnings(needed: float, machine: Machine) -> list[str]:
+def evaluation_warnings(needed: float, machine: Machine) -> list[Notice]:
     node = machine.rank_bytes * machine.ranks_a_node
     if needed <= node:
         return []
     return [
-        f"evaluating the result takes {in_bytes(needed)} in one process, and a node has "
-        f"{in_bytes(node)}; use fewer moments, or show it on a larger machine"
+        Notice(
+            "evaluation-memory",
+            f"evaluating the result takes {in_bytes(needed)} in one process, and a node has "
+            f"{in_bytes(node)}; use fewer moments, or show it on a larger machine",
+        )
     ]

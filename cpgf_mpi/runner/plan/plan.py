@@ -4,6 +4,7 @@ import dataclasses
 import json
 from dataclasses import dataclass
 
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.units import in_bytes, in_seconds
 from cpgf_mpi.run_settings import Device
 
@@ -35,7 +36,7 @@ class Plan:
     """That hold the job, with the memory that each rank has in this plan."""
     most_ranks: int
     """That keep strips thick enough to be efficient, or each group busy with a sample."""
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
     evaluation_bytes: float
     """The peak of the one process that turns the whole result into curves, as `show` does."""
     device: Device = "cpu"

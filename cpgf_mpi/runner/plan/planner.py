@@ -8,6 +8,7 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from cpgf_mpi.base.errors import InputError
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.units import parse_bytes
 from cpgf_mpi.job.file import checked_job
 from cpgf_mpi.job.job import Job
@@ -71,7 +72,12 @@ def plan(
     warnings = Result.empty(job).warnings + _memory_warnings(budgets, showing)
     warnings += thread_warnings(job.run.threads, cores_a_rank(Team()))
     if job.run.target_error:
-        warnings.append("the time is that of run.realisations; the target error may need more")
+        warnings.append(
+            Notice(
+                "time-of-first-round",
+                "the time is that of run.realisations; the target error may need more",
+            )
+        )
     with threadpool_limits(machine.threads):
         timings = _timings(layouts)
 
@@ -112,13 +118,13 @@ def _machine(
     return machine
 
 
-def _memory_warnings(budgets: list[MemoryBudget], showing: float) -> list[str]:
+def _memory_warnings(budgets: list[MemoryBudget], showing: float) -> list[Notice]:
     warnings = []
     for budget in budgets:
         try:
             budget.check()
         except InputError as error:
-            warnings.append(str(error))
+            warnings.append(Notice("out-of-memory", str(error)))
     return warnings + evaluation_warnings(showing, budgets[0].layout.machine)
 
 

@@ -89,18 +89,18 @@ def _stage_seconds(loop: SampleLoop) -> float:
 
 def _step_seconds(loop: SampleLoop, stage: Stage) -> float:
     """The median of several turns, since other work on the node can hold up any one of them."""
-    count, passes = loop.steps_a_pass(stage), stage.period
+    count, passes = loop.hamiltonian.steps_a_pass(stage), stage.period
     if loop.layout.machine.card:
         passes *= math.ceil(_PASSES_A_WAIT / stage.period)
     passes_in_stage = stage.steps // count
-    loop.take_pass(stage, 0)  # a first use may compile
-    loop.reduce()
+    loop.hamiltonian.take_pass(stage, 0)  # a first use may compile
+    loop.hamiltonian.reduce()
     turns: list[float] = []
     for first in range(0, _TRIAL_PASSES, passes):
         started = time.perf_counter()
         for number in range(first, first + passes):
-            loop.take_pass(stage, number % passes_in_stage * count)
-        loop.reduce()
+            loop.hamiltonian.take_pass(stage, number % passes_in_stage * count)
+        loop.hamiltonian.reduce()
         turns.append(time.perf_counter() - started)
         if sum(turns) > _TRIAL_SECONDS:
             break

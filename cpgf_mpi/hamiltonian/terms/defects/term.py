@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.base import generator
 from cpgf_mpi.base.arrays import Flags, Floats, Indices
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import AnyCase, Count, Refusal, checks, listed
 from cpgf_mpi.base.units import in_percent
 from cpgf_mpi.geometry.base import Geometry
@@ -279,12 +280,16 @@ class Defects(SiteDisorder):
                 energies[row, component, column] = value
         return energies
 
-    def _count_warnings(self, geometry: Geometry) -> Iterator[str]:
+    def _count_warnings(self, geometry: Geometry) -> Iterator[Notice]:
         expected = self.share * geometry.orbitals_inside / geometry.row_shape[0]
         if 0 < expected < 1:
             yield (
-                f"disorder.concentration: {in_percent(self.share)} is {expected:.2g} defects in "
-                f"this lattice on average, so many samples have none; {LARGER_LATTICE}"
+                Notice(
+                    "few-defects",
+                    f"disorder.concentration: {in_percent(self.share)} is {expected:.2g} defects in "
+                    f"this lattice on average, so many samples have none; {LARGER_LATTICE}",
+                    subject="defects",
+                )
             )
 
 

@@ -1,0 +1,44 @@
+"""What follows from the keys of one case: its Hamiltonians, its estimators and its warnings."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from cpgf_mpi.base.notices import Notice
+from cpgf_mpi.diagnostics.model_warnings import model_warnings
+from cpgf_mpi.estimates.ensemble import Ensemble
+from cpgf_mpi.quantities.base import Quantity
+from cpgf_mpi.stages.estimator import Estimator
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """A job makes it once, and the plan, the run and the result all read it."""
+
+    ensemble: Ensemble
+    quantities: Mapping[str, Quantity]
+    estimators: Mapping[str, Estimator]
+    """By the names of the quantities' tables."""
+
+    @functools.cached_property
+    def model_warnings(self) -> list[Notice]:
+        """Where the model or its disorder may not be what was meant."""
+        system = self.ensemble.system
+        warnings = model_warnings(system)
+        for quantity in self.quantities.values():
+            warnings += quantity.warnings(system)
+        return list(dict.fromkeys(warnings))
+
+    @functools.cached_property
+    def warnings(self) -> list[Notice]:
+        """All that are known before the run. They can take a band structure, so they wait."""
+        warnings = list(self.model_warnings)
+        for name, estimator in self.estimators.items():
+            warnings += self.quantities[name].expected_warnings(self.ensemble, estimator)
+        return list(dict.fromkeys(warnings))
+
+
+def resolve(ensemble: Ensemble, quantities: Mapping[str, Quantity]) -> Resolution:
+    """Choose how each quantity is sampled. Raises `Refusal` for one that does not fit the model."""
+    estimators = {name: quantity.estimator_for(ensemble) for name, quantity in quantities.items()}
+    return Resolution(ensemble, quantities, estimators)

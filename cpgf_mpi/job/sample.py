@@ -1,0 +1,71 @@
+"""The tables that say which samples there are, whatever is computed on them."""
+
+import functools
+from typing import TYPE_CHECKING, Annotated, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
+
+from cpgf_mpi.base.schema import FrozenDict, Table, Whole, checked, checks, listed
+from cpgf_mpi.estimates.ensemble import Ensemble
+from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.geometry.landscape import is_swept
+from cpgf_mpi.hamiltonian.named_operators import OperatorSettings
+from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.system import System
+from cpgf_mpi.hamiltonian.terms.kinds import Disorder
+from cpgf_mpi.lattices.lattice import Name
+from cpgf_mpi.models.choice import Model
+from cpgf_mpi.run_settings import RunSettings
+
+if TYPE_CHECKING:
+    from cpgf_mpi.hamiltonian.matrices import Matrices
+
+MAX_DISORDER_TABLES = 100
+MAX_OPERATORS = 100
+
+_Entries = Annotated[
+    tuple[Disorder, ...], Field(max_length=MAX_DISORDER_TABLES), BeforeValidator(listed)
+]
+_Operators = Annotated[
+    dict[Name, OperatorSettings], Field(max_length=MAX_OPERATORS), AfterValidator(FrozenDict)
+]
+
+
+class SampleKeys(Table):
+    """What a `Job` and a `Hamiltonian` have in common."""
+
+    model: Model
+    disorder: _Entries = ()
+    run: RunSettings = RunSettings()
+    operators: _Operators = Field(default_factory=FrozenDict)
+
+    @checks
+    def _check(self, info: ValidationInfo) -> Self:
+        self._check_sample(info)
+        return self
+
+    def _check_sample(self, info: ValidationInfo) -> None:
+        self.system.check()
+        if not is_swept(info):  # a sweep's values are stored as typed, and must stay readable
+            self.system.check_site_names()
+        for name, operator in self.operators.items():
+            operator.on(self.system, name)
+
+    @functools.cached_property
+    def system(self) -> System:
+        return self.model.system(self.disorder)
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.system.geometry
+
+    @functools.cached_property
+    def ensemble(self) -> Ensemble:
+        return Ensemble(self.system, self.run, self.operators)
+
+    def matrices(self, realisation: int = 0) -> "Matrices":
+        """H and ħv of one realisation of a small sample, as scipy sparse arrays."""
+        from cpgf_mpi.hamiltonian.matrices import matrices_of  # scipy is slow to import
+
+        number = checked(Annotated[Whole, Field(ge=0)], "realisation", realisation)
+        return matrices_of(Realisation(self.system, self.run.seed, number))

@@ -1,0 +1,1 @@
+"""One Hamiltonian on the strips of some ranks, as the runner and as users drive it."""
