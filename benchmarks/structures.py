@@ -33,7 +33,7 @@ def against_pybinding(name: str, path: Path, options: argparse.Namespace) -> dic
     structure = peer.as_structure(model)
     structure.save(path)
     scale = cpgf_mpi.Job(**dos_job(path, 1)).system.scale()
-    solver, sites = peer.Solver(model, scale), structure.orbitals_in_all
+    solver, sites = peer.Solver(model, scale), structure.geometry.orbitals_in_all
 
     energies = scale.centre + scale.bound * np.array([0.1, 0.3])
     theirs, moments, _ = solver.dos(energies, 0.05 * scale.bound, BATCH)

@@ -9,7 +9,11 @@ ADATOMS = {"kind": "adatoms", "concentration": 0.2, "energy": 0.3, "hopping": 1.
 OPERATORS = {"upper": {"profile": "y > 0.53"}}
 
 SAMPLES = {
-    "graphene": lambda: {"model": {"sites": [10, 12]}, "disorder": ROUGH[0], "operators": OPERATORS},
+    "graphene": lambda: {
+        "model": {"sites": [10, 12]},
+        "disorder": ROUGH[0],
+        "operators": OPERATORS,
+    },
     "a strained ribbon in a field": lambda: {
         "model": {"sites": [6, 12], "boundaries": ["periodic", "open"], "magnetic_field": 500},
         "disorder": [*ROUGH, ADATOMS, STRAIN | {"displacement": ["0.04 * x + 0.01 * y**2"]}],

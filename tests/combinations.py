@@ -145,7 +145,9 @@ class Answers(Exact):
         self.count = job.system.orbital_count
         self.is_own = np.isin(self.names, list(job.model.unit_cell.index))
         keys = {"magnetic_field": 0, "twist": None}
-        self.plain = unstrained(job.replaced(model=job.model.model_copy(update=keys), spectral=None))
+        self.plain = unstrained(
+            job.replaced(model=job.model.model_copy(update=keys), spectral=None)
+        )
 
     def bond_operator(self):
         """Its phases are those by which the field and the twist have turned H."""

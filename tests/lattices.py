@@ -1,5 +1,6 @@
 """Seeded random lattices, and answers from the diagonalisation of exported matrices."""
 
+import collections
 import itertools
 
 import numpy as np
@@ -112,3 +113,14 @@ class Diagonalised:
                 for e, eta in zip(curve.energy, curve.broadening, strict=True)
             ]
         )
+
+
+def cell_blocks(lattice):
+    """The dense matrix of hoppings to each cell, from the lattice's own tables."""
+    names = [orbital.name for orbital in lattice.orbitals]
+    blocks = collections.defaultdict(lambda: np.zeros((len(names), len(names)), complex))
+    for hop in lattice.hoppings:
+        start, end, value = names.index(hop.from_), names.index(hop.to), complex(*hop.value)
+        blocks[tuple(hop.cell)][start, end] += value
+        blocks[tuple(-step for step in hop.cell)][end, start] += value.conjugate()
+    return dict(blocks)

@@ -6,6 +6,7 @@
 import itertools
 
 import numpy as np
+import pytest
 from lattices import random_lattice
 from structures import Amorphous
 from support import EXACT
@@ -22,8 +23,9 @@ class Built:
 
     def __init__(self, model):
         self.positions, self.energies, self.bonds = {}, {}, {}
-        self.periodic = np.broadcast_to(model.boundaries, len(model.grid)) == "periodic"
+        self.periodic = np.broadcast_to(model.boundaries, len(model.geometry.grid)) == "periodic"
         self.spin = model.spin_degeneracy
+        self.moved, self.growth = lambda point: point, 1.0
         if isinstance(model, cpgf_mpi.Graphene):
             self._graphene(model.sites)
         else:
@@ -98,16 +100,28 @@ class Built:
         self.multiply(lambda start, end, turns: np.exp(2j * np.pi * turns @ twist))
 
     def field(self, tesla):
-        """In the symmetric gauge, which needs open sides."""
-        per_area = np.pi * tesla / FLUX_QUANTUM
-        self.multiply(lambda start, end, _: np.exp(1j * per_area * np.cross(start, end)[2]))
+        """In the symmetric gauge, which needs open sides. It comes after any strain."""
+
+        def phase(start, end, _):
+            area = np.cross(self.moved(start), self.moved(end))[2] / 2
+            return np.exp(2j * np.pi * tesla * area / FLUX_QUANTUM)
+
+        self.multiply(phase)
 
     def strain(self, displacement, decay=3.37):
         def factor(start, end, _):
-            moved = end + displacement(*end) - start - displacement(*start)
+            moved = self.moved(end) - self.moved(start)
             return np.exp(-decay * (np.linalg.norm(moved) / np.linalg.norm(end - start) - 1))
 
+        def area_factor(point):
+            along_x, along_y = (
+                self.moved(point + 1e-6 * e) - self.moved(point) for e in np.eye(3)[:2]
+            )
+            return np.cross(along_x, along_y)[2] / 1e-12
+
+        self.moved = lambda point: point + displacement(*point)
         self.multiply(factor)
+        self.growth = np.mean([area_factor(self.positions[place]) for place in self.energies])
 
     def wells(self, centres, well):
         turns = itertools.product(*(range(-9, 10) if wraps else [0] for wraps in self.periodic))
@@ -123,7 +137,9 @@ class Built:
         for (start, end, turns), value in self.bonds.items():
             if start in index and end in index:
                 h[index[start], index[end]] += value
-                v[index[start], index[end]] += 1j * value * self.vector(start, end, turns)[0]
+                first = self.positions[start]
+                step = self.moved(first + self.vector(start, end, turns)) - self.moved(first)
+                v[index[start], index[end]] += 1j * value * step[0]
         return h + h.conj().T + np.diag(list(self.energies.values())), v + v.conj().T
 
     def values(self, energies, broadening):
@@ -162,7 +178,10 @@ def assert_as_built(name, result):
     dos, sigma = built.values(ENERGIES, BROADENING)
     (case,) = result.cases
     np.testing.assert_allclose(case.curve("dos").value, dos, rtol=1e-8)
-    np.testing.assert_allclose(case.curve("conductivity").value, sigma, rtol=1e-8)
+    # The area of an unevenly strained sample depends a little on where its rim is drawn.
+    growth = case.job.system.volume / built.volume
+    assert growth == pytest.approx(built.growth, rel=1e-8 if built.growth == 1 else 1e-3)
+    np.testing.assert_allclose(case.curve("conductivity").value * growth, sigma, rtol=1e-8)
 
 
 SKEW = {"lattice": random_lattice(2, is_complex=True), "cells": [3, 7]}
@@ -216,17 +235,17 @@ def from_python(built):
 
 
 @sample(
-    {"sites": [5, 6], "boundaries": "open", "magnetic_flux": 0.07},
+    {"sites": [5, 6], "boundaries": "open", "magnetic_field": 5500},
     {
         "kind": "strain",
         "displacement": ["0.1 * x * y", "0.05 * (x**2 - y**2)", "0.02 * sin(9 * x)"],
     },
 )
 def strained_in_a_field(built):
-    built.field(0.07 * FLUX_QUANTUM / (2 * ALONG * ACROSS))
     built.strain(
         lambda x, y, z: np.array([0.1 * x * y, 0.05 * (x**2 - y**2), 0.02 * np.sin(9 * x)])
     )
+    built.field(5500)
 
 
 @sample(

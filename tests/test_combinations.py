@@ -56,7 +56,9 @@ def test_only_the_geometry_and_the_backends_ask_which_kind_of_model_they_have():
     asking = set()
     for path in (ROOT / "cpgf_mpi").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            is_question = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance"
+            is_question = (
+                isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance"
+            )
             if is_question and kinds & {getattr(one, "id", "") for one in ast.walk(node.args[1])}:
                 asking.add(path.relative_to(ROOT / "cpgf_mpi").as_posix())
     # A Structure may be made from another, and the sparse engines check what they were given.

@@ -68,7 +68,7 @@ def many_hoppings():
 
 
 def graphene_in_a_field():
-    field = 3 * FLUX_QUANTUM / cpgf_mpi.Graphene(sites=(70, 22)).volume
+    field = 3 * FLUX_QUANTUM / cpgf_mpi.Graphene(sites=(70, 22)).geometry.volume
     disorder = [
         {"concentration": 0.1, "balanced": True},
         {"kind": "bonds", "deviation": 0.1, "concentration": 0.5},

@@ -27,7 +27,7 @@ def cut_down(job):
     if job.diffusion:
         tables["diffusion"] |= {"times": [0.1]}
     has_places = job.ldos or job.ldos_map or job.wave_packet
-    if not (job.model.magnetic_field or job.model.region or has_places):
+    if not (job.model.magnetic_field or job.model.geometry.region or has_places):
         tables["model"] = (
             {"sites": [12, 8]}
             if isinstance(job.model, cpgf_mpi.Graphene)

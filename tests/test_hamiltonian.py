@@ -55,7 +55,9 @@ def test_a_function_is_as_exact_as_was_asked(precision, tolerance, width):
     with Hamiltonian(**GRAPHENE, precision=precision) as h:
         levels, states = np.linalg.eigh(h.matrices().hamiltonian.toarray())
         r = h.random_vector()
-        miss = h.apply(peak, r, tolerance).gather() - states @ (peak(levels) * (r.gather() @ states))
+        miss = h.apply(peak, r, tolerance).gather() - states @ (
+            peak(levels) * (r.gather() @ states)
+        )
         assert np.linalg.norm(miss) <= tolerance * r.norm()
 
 

@@ -174,7 +174,7 @@ def test_a_defect_that_only_cuts_a_bond_is_on_the_map():
 
 
 def test_a_huge_sample_is_mapped_from_some_of_its_rows(monkeypatch):
-    monkeypatch.setattr("cpgf_mpi.plotting.model_maps._SLOTS_READ", 6e4)
+    monkeypatch.setattr("cpgf_mpi.geometry.view._SLOTS_READ", 6e4)
     job = crystal_job("square", [600, 10**6], {"kind": "onsite", "profile": "y / 1e6"}, run={})
     (whole,) = maps_of(first_sample(job))
     assert whole.frame.title == "whole sample, from 100 of 1000000 rows"

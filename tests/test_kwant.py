@@ -58,7 +58,7 @@ def test_an_infinite_system_has_kwants_bands_and_short_bonds():
     theirs = kwant.physics.Bands(system, params=PARAMS)
     np.testing.assert_allclose(lattice.bands([0.2])[0], theirs(0.4 * np.pi), atol=1e-12)
     model = cpgf_mpi.Crystal(lattice=lattice, cells=[5])
-    lengths = {round(np.linalg.norm(bond.vector), 6) for bond in model.bonds[0]}
+    lengths = {round(np.linalg.norm(bond.vector), 6) for bond in model.geometry.stencil[0]}
     assert lengths == set(np.hypot([0, 0.5, 1, 0.3, 0.2], [0, 0.4, 0, 1, 1.4]).round(6))
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from lattices import crystal_job, random_lattice
+from lattices import cell_blocks, crystal_job, random_lattice
 
 import cpgf_mpi
 from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.lattices.bands import BlochHamiltonian
 
 DOS = {"energies": [0.0], "broadenings": [0.5]}
 
@@ -40,11 +41,11 @@ def test_bands_and_their_edges_are_those_of_the_dense_blocks(axes):
     lattice = cpgf_mpi.Lattice(**random_lattice(axes, True))
     points = np.random.default_rng(0).random((3000, axes))
     hamiltonians = np.diag([orbital.onsite for orbital in lattice.orbitals])
-    for cell, block in lattice.matrices().items():
+    for cell, block in cell_blocks(lattice).items():
         hamiltonians = hamiltonians + np.exp(2j * np.pi * points @ cell)[:, None, None] * block
     expected = np.linalg.eigvalsh(hamiltonians)
     np.testing.assert_allclose(lattice.bands(points), expected, atol=1e-12)
-    low, high = lattice.elements.band_edges
+    low, high = lattice.bloch.band_edges
     assert low <= expected.min() < expected.max() <= high
     assert high - low < 1.3 * np.ptp(expected)
 
@@ -62,7 +63,7 @@ def test_a_sweep_takes_work_in_proportion_to_its_values():
         return spy.call_count
 
     assert count("target", cpgf_mpi.Sweep, 20) <= 2 * count("target", cpgf_mpi.Sweep, 10)
-    assert count("__init__", Elements, 20) == 1  # all the cases share one lattice
+    assert count("__init__", BlochHamiltonian, 20) == 1  # all the cases share one lattice
 
 
 def test_the_image_of_a_shift_is_found_once_for_all_its_bonds():
@@ -71,7 +72,7 @@ def test_the_image_of_a_shift_is_found_once_for_all_its_bonds():
         Geometry, "_find_nearest_image", autospec=True, side_effect=Geometry._find_nearest_image
     ) as spy:
         cpgf_mpi.run(job)
-    (bonds,) = job.model.bonds
+    (bonds,) = job.geometry.stencil
     assert 0 < spy.call_count <= len({bond.shift for bond in bonds})
 
 

@@ -90,7 +90,7 @@ def test_equal_hoppings_of_a_preset_have_equal_lengths(name):
     job = crystal_job(name, [3] * cpgf_mpi.preset(name).dimensions)
     lengths = {
         (round(abs(bond.value), 9), round(float(np.linalg.norm(bond.vector)), 9))
-        for bond in job.model.bonds[0]
+        for bond in job.model.geometry.stencil[0]
     }
     assert len(lengths) == len({strength for strength, _ in lengths})
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from lattices import Diagonalised, crystal_job
+from lattices import Diagonalised, cell_blocks, crystal_job
 
 import cpgf_mpi
 
@@ -20,7 +20,7 @@ VALLEY = np.array([2 / 3, 1 / 3])
 
 def bloch(lattice, k):
     onsite = np.diag([orbital.onsite for orbital in lattice.orbitals])
-    blocks = lattice.matrices().items()
+    blocks = cell_blocks(lattice).items()
     return onsite + sum(block * np.exp(2j * np.pi * np.dot(k, cell)) for cell, block in blocks)
 
 
@@ -134,7 +134,7 @@ def test_phosphorene_has_the_closed_form_of_its_bands():
 
 
 def test_the_hoppings_of_phosphorene_are_in_the_order_of_their_lengths():
-    bonds = crystal_job("phosphorene", [3, 3]).model.bonds[0]
+    bonds = crystal_job("phosphorene", [3, 3]).model.geometry.stencil[0]
     lengths = {bond.value.real: np.linalg.norm(bond.vector) for bond in bonds}
     assert sorted(lengths, key=lengths.get) == [-1.22, 3.665, -0.205, -0.105, -0.055]
 

@@ -92,9 +92,13 @@ def test_nothing_outside_a_quantity_asks_which_it_is():
     assert [place for place, node in nodes_outside("quantities") if asks_about(node, words)] == []
 
 
+def is_kind_of_disorder(thing):
+    return isinstance(thing, type) and issubclass(thing, SiteDisorder)
+
+
 def test_nothing_outside_a_kind_of_disorder_asks_which_it_is():
-    kinds = [kind for kind in SiteDisorder.__subclasses__() if "kind" in kind.model_fields]
+    kinds = [kind for kind in vars(cpgf_mpi).values() if is_kind_of_disorder(kind)]
     words = {word for kind in kinds for word in (kind.__name__, kind.model_fields["kind"].default)}
     assert "Vacancies" in words
-    nodes = nodes_outside("model/disorder")
+    nodes = nodes_outside("hamiltonian/terms")
     assert [place for place, node in nodes if asks_about(node, words)] == []

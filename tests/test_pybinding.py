@@ -148,7 +148,7 @@ def test_a_periodic_model_has_the_velocity_of_its_lattice(cells):
     ours = job_of(from_pybinding_model(model, spin_degeneracy=1))
     assert model.get_wave_vector.tolist() == [0.5, 0.25, 0]
     expected = crystal_job(cpgf_mpi.from_pybinding(lattice, spin_degeneracy=1), cells)
-    assert ours.model.volume == pytest.approx(expected.model.volume)
+    assert ours.model.geometry.volume == pytest.approx(expected.model.geometry.volume)
 
     def spectrum(found):
         tilted = found.hamiltonian + 2 * found.velocity[0] + 3 * found.velocity[1]
@@ -171,7 +171,7 @@ def test_a_ribbon_becomes_a_lattice_with_its_bands():
     symmetry = pb.translational_symmetry(a1=True, a2=False)
     model = pb.Model(graphene.monolayer(), pb.rectangle(1.2), symmetry, graphene.mass_term(0.3))
     lattice = from_pybinding_model(model, spin_degeneracy=2, as_lattice=True)
-    assert not lattice.elements.value.imag.any()
+    assert not lattice.bloch.hoppings.value.imag.any()
     model.set_wave_vector(0.37 * 2 * np.pi / graphene.a)
     expected = np.linalg.eigvalsh(model.hamiltonian.toarray())
     np.testing.assert_allclose(lattice.bands([0.37])[0], expected, atol=1e-5)

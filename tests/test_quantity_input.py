@@ -198,7 +198,7 @@ def test_a_structure_gives_what_its_lattice_does(name):
     )
     expected = cpgf_mpi.run(job.replaced(**{table: keys})).curve(table).value
     if table == "dos":  # a structure has no vacancies to count
-        expected *= job.geometry.orbitals_in_all / structure.orbitals_in_all
+        expected *= job.geometry.orbitals_in_all / structure.geometry.orbitals_in_all
     np.testing.assert_allclose(found.curve(table).value, expected, rtol=1e-6)
 
 

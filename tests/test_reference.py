@@ -7,6 +7,7 @@ import pytest
 import reference
 
 import cpgf_mpi
+from cpgf_mpi.hamiltonian.terms.disorder import DisorderTerm
 
 TABLES = [table for section in reference.tables().values() for table in section.values()]
 
@@ -27,8 +28,7 @@ def test_every_table_that_a_job_can_hold_is_listed():
     fields = [field for table in TABLES for field in table.model_fields.values()]
     held = {table for field in fields for table in tables_in(field.annotation)}
     assert cpgf_mpi.Hopping in held
-    # A range of energies has the keys of any range, and a private table is not for users.
-    missing = held - {*TABLES, EnergyRange}
+    missing = held - {*TABLES, DisorderTerm}  # the kinds are listed, and not their base
     assert [table for table in missing if not table.__name__.startswith("_")] == []
 
 

@@ -22,6 +22,7 @@ from support import assert_same, stop_early
 
 import cpgf_mpi
 from cpgf_mpi.base.generator import stream
+from cpgf_mpi.hamiltonian.operators import HAMILTONIAN
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.terms.correlated import CorrelatedNoise
 
@@ -61,13 +62,23 @@ def test_the_gpu_has_the_sample_of_the_cpu(name, monkeypatch):
     assert_same(cpgf_mpi.run(random_job(name), device="gpu"), cpgf_mpi.run(random_job(name)))
 
 
+def stencil_values(sample, rows):
+    """The hoppings from each cell, with shape (rows, bonds of the stencil, columns)."""
+    system = sample.system
+    values = np.zeros(
+        (len(rows), max(map(len, system.stencil_of(HAMILTONIAN))), system.row_shape[1]), complex
+    )
+    for bonds in system.bonds(rows, HAMILTONIAN):
+        values[np.subtract(bonds.rows, rows.start), bonds.number] = sample.hoppings(bonds)
+    return values
+
+
 @pytest.mark.parametrize("name", RANDOM_MODELS)
 def test_a_random_sample_is_the_same_in_any_pieces(name):
     job = random_job(name)
     whole, rows = Realisation(job.system, 0, 1), range(job.geometry.rows)
     pieces = [rows[:1], rows[1:4], rows[4:]]
-    bonds = [lambda one, rows, n=n: one.hopping(rows, n) for n in range(len(job.system.bonds[0]))]
-    for part in (Realisation.present, Realisation.onsite, *bonds):
+    for part in (Realisation.present, Realisation.onsite, stencil_values):
         joined = np.concatenate([part(Realisation(job.system, 0, 1), some) for some in pieces])
         np.testing.assert_allclose(joined, part(whole, rows), rtol=0, atol=1e-13)
 
@@ -82,7 +93,8 @@ def bands_on_grid(lattice, cells, twist):
 @pytest.mark.parametrize("twist", [[0.25, -0.1], "random"])
 def test_a_twist_moves_the_points_in_k(twist):
     job = job_of({"lattice": "haldane", "cells": [3, 4], "twist": twist})
-    turns = [job.model.twist_in(job.run.seed, number) for number in range(2)]
+    samples = [Realisation(job.system, job.run.seed, number) for number in range(2)]
+    turns = [job.system.twist.turns_in(sample.samples[-1]) for sample in samples]
     assert (turns[0] != turns[1]).all() == job.system.is_random == (twist == "random")
     levels = np.concatenate([bands_on_grid(job.model.unit_cell, [3, 4], one) for one in turns])
     curve = cpgf_mpi.run(job.replaced(run={"realisations": 2}, conductivity=None)).dos()
@@ -142,7 +154,7 @@ def test_correlated_disorder_has_its_covariance(model, length):
     """Between each two sites, and so across the seams too."""
     job = job_of(model, {"kind": "onsite", "deviation": 0.5, "correlation_length": length})
     entry, count = job.disorder[0], 3000
-    noise = CorrelatedNoise(job.model, length)
+    noise = CorrelatedNoise(job.geometry, length)
     rows = range(job.geometry.rows)
     draws = np.array([noise.draw(stream(number), rows).ravel() for number in range(count)])
     points = job.geometry.positions(rows).reshape(-1, 3)
@@ -175,7 +187,7 @@ def test_random_impurities_have_the_mean_and_variance_of_their_sum():
     values = potential(job)
     assert values.mean() == pytest.approx(0.02 * 0.1 * 8 * np.pi, rel=0.04)
     assert values.var() == pytest.approx(0.02 * 0.98 * 0.01 * 4 * np.pi, rel=0.06)
-    assert values.max() < job.disorder[0].energy_range(job.model).high < 3 * values.max()
+    assert values.max() < job.disorder[0].energy_range(job.geometry).high < 3 * values.max()
 
 
 def test_impurities_on_every_site_of_distant_chains_are_not_clipped():
@@ -193,7 +205,7 @@ def test_charges_of_random_signs_cancel_on_average():
     assert abs(values.mean()) < 0.05 * values.std()
     assert (
         np.abs(values).max()
-        < entry.energy_range(cpgf_mpi.Crystal(lattice="square", cells=[300, 300])).high
+        < entry.energy_range(cpgf_mpi.Crystal(lattice="square", cells=[300, 300]).geometry).high
     )
 
 
@@ -262,7 +274,7 @@ def test_a_huge_shape_is_counted_and_its_profile_bounded_without_a_scan():
     model = {"sites": [200_000, 100_000], "shape": "hypot(x - 1e4, y - 1e4) < 500"}
     job = job_of(model, {"kind": "onsite", "profile": "(x - 1e4) / 500"}, run={})
     assert job.system.volume == pytest.approx(np.pi * 500**2, rel=1e-4)
-    assert job.disorder[0].energy_range(job.model) == pytest.approx((-1, 1), rel=0.05)
+    assert job.disorder[0].energy_range(job.geometry) == pytest.approx((-1, 1), rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -391,7 +403,7 @@ def test_a_structure_has_the_correlated_potential_of_its_lattice():
     structure = cpgf_mpi.Structure(
         hamiltonian=clean.hamiltonian,
         positions=clean.positions,
-        vectors=lattice.model.supercell,
+        vectors=lattice.model.geometry.supercell,
         spin_degeneracy=2,
     )
     found = job_of(structure, *lattice.disorder).matrices().hamiltonian.diagonal()

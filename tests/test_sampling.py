@@ -13,7 +13,7 @@ from support import METHODS, make_job
 
 import cpgf_mpi
 from cpgf_mpi.base import generator
-from cpgf_mpi.estimates.samples import Batch, Label, Samples
+from cpgf_mpi.estimates.samples import Average, Batch, Label, Samples
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.starts import RandomSigns, RandomUniform
 
@@ -112,12 +112,10 @@ def test_the_error_is_taken_over_realisations():
             Label(0, *index): Batch(1, np.array([value])) for index, value in np.ndenumerate(values)
         }
     )
-    np.testing.assert_allclose(
-        samples.estimate(lambda x: x, True), [[values.mean()], [stats.sem(values.mean(axis=1))]]
-    )
-    np.testing.assert_allclose(
-        samples.estimate(lambda x: x, False), [[values.mean()], [stats.sem(values.ravel())]]
-    )
+    for disordered, independent in (True, values.mean(axis=1)), (False, values.ravel()):
+        average = Average(samples, disordered)
+        assert average.record == pytest.approx(values.mean())
+        assert np.linalg.norm(list(average.deviations())) == pytest.approx(stats.sem(independent))
 
 
 def test_one_sample_has_no_error():

@@ -29,7 +29,7 @@ def random_hamiltonian(spin, orthogonal):
     dice = np.random.default_rng(2)
     atoms = [sisl.Atom("B", R=[2, 2]), sisl.Atom("N", R=2)]
     box = sisl.Lattice(np.diag([3, 20, 4]) + dice.uniform(0, 0.5, (3, 3)), nsc=[3, 1, 3])
-    geometry = sisl.CardLayout(dice.uniform(0, 2, (2, 3)), atoms, box)
+    geometry = sisl.Geometry(dice.uniform(0, 2, (2, 3)), atoms, box)
     half = sisl.Hamiltonian(geometry, spin=spin, orthogonal=orthogonal)
     for row, column in np.ndindex(geometry.no, geometry.no_s):
         values = dice.normal(0, 0.3, half.shape[-1])
@@ -66,8 +66,8 @@ def test_the_bonds_have_sisls_vectors(spin):
     hamiltonian, k = random_hamiltonian(spin, True), K_POINTS[0]
     wave_vector = 10 * k @ hamiltonian.geometry.rcell
     lattice = from_sisl(hamiltonian)
-    half = np.diag(lattice.elements.onsite / 2).astype(complex)
-    for bond in crystal_job(lattice, [3, 3]).model.bonds[0]:
+    half = np.diag(lattice.bloch.onsite / 2).astype(complex)
+    for bond in crystal_job(lattice, [3, 3]).model.geometry.stencil[0]:
         half[bond.start, bond.end] += bond.value * np.exp(1j * wave_vector @ bond.vector)
     expected = hamiltonian.Hk(k, gauge="atom", format="array")
     np.testing.assert_allclose(half + half.conj().T, expected, atol=1e-12)
@@ -83,7 +83,7 @@ def test_a_zeeman_term_acts_on_sisls_spins():
 
 def test_graphene_with_an_overlap_has_its_textbook_dos():
     lattice = from_sisl(graphene(), cutoff=1e-11)
-    assert not lattice.elements.value.imag.any()
+    assert not lattice.bloch.hoppings.value.imag.any()
     first, second = np.exp(2j * np.pi * np.mgrid[:4, :4] / 4)
     f = abs(1 + first + second)
     levels = np.array([-3.033 * f / (1 + 0.129 * f), 3.033 * f / (1 - 0.129 * f)])
@@ -100,7 +100,7 @@ def test_the_reported_error_is_the_true_one(cutoff, caplog):
     points = np.array([(i / 18, j / 18, 0) for i in range(18) for j in range(18)])
     error = abs(lattice.bands(points[:, :2]) - their_bands(hamiltonian, points)).max()
     assert reported_error(caplog) == pytest.approx(error, rel=0.1)
-    assert abs(lattice.elements.value).min() >= cutoff
+    assert abs(lattice.bloch.hoppings.value).min() >= cutoff
     assert lattice.dropped_weight > 0
 
 

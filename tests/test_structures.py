@@ -192,7 +192,7 @@ def test_a_landscape_is_where_it_should_be_and_its_result_opens(name, tmp_path):
 
 @pytest.mark.parametrize("keys", [{}, {"cells": [2, 3]}, {"cells": [200, 1]}], ids=str)
 def test_random_landscapes_are_the_same_in_any_strips(keys, monkeypatch):
-    monkeypatch.setattr("cpgf_mpi.geometry.places._SLOTS_AT_ONCE", 1)
+    monkeypatch.setattr("cpgf_mpi.geometry.row_format._SLOTS_AT_ONCE", 1)
     disorder = [
         {"kind": "gaussian", "width": 1.0, "radius": 0.3, "concentration": 0.2},
         {"kind": "onsite", "deviation": 0.1, "correlation_length": 0.5},
@@ -212,7 +212,8 @@ def test_random_landscapes_are_the_same_in_any_strips(keys, monkeypatch):
 def test_the_order_of_the_sites_stays_as_checkpoints_have_it():
     """Samples are drawn by slot, and the result of a preset keeps no digest to tell a change."""
     models = cpgf_mpi.twisted_bilayer_graphene(5), SAMPLES["a complex torus"].structure()
-    orders = (model.indices(range(model.rows)).astype("<i8") for model in models)
+    geometries = [model.geometry for model in models]
+    orders = (one.indices(range(one.rows)).astype("<i8") for one in geometries)
     assert [zlib.crc32(order.tobytes()) for order in orders] == [4102507145, 2122766813]
 
 
@@ -256,7 +257,7 @@ def test_the_twisted_bilayer_matches_k_space(index):
     curve = cpgf_mpi.run(structure_job(model, dos=TABLE | {"broadenings": 3.0})).dos()
     exact = Dense(np.diag(levels), np.zeros((1, 1, 0)), 1)
     assert_close(curve.value, exact.dos(curve))
-    assert model.volume == pytest.approx(4 * np.linalg.norm(np.cross(*box)))
+    assert model.geometry.volume == pytest.approx(4 * np.linalg.norm(np.cross(*box)))
 
 
 def test_the_twisted_bilayer_from_a_table_or_a_file(tmp_path):

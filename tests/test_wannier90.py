@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from lattices import crystal_job
+from lattices import cell_blocks, crystal_job
 from support import ROOT
 
 import cpgf_mpi
@@ -64,7 +64,7 @@ def read(folder, files=FILES, **options):
 
 def test_the_terms_mean_what_wannier90_means(tmp_path):
     lattice = read(tmp_path)
-    np.testing.assert_allclose(lattice.matrices()[1, 0, 0], HOP)
+    np.testing.assert_allclose(cell_blocks(lattice)[1, 0, 0], HOP)
     np.testing.assert_allclose(lattice.offsets, [[0, 0, 0], [0.1, 0.05, 0]])
     np.testing.assert_allclose(lattice.cell_vectors, np.diag([0.2, 0.3, 0.9]))
     assert [orbital.onsite for orbital in lattice.orbitals] == [0.5, -0.5]

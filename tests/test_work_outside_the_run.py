@@ -8,7 +8,7 @@ from support import spawn, stopping_after
 
 import cpgf_mpi
 from cpgf_mpi import InputError, Job
-from cpgf_mpi.geometry import landscape, outline
+from cpgf_mpi.geometry import box_outline, stencil
 from cpgf_mpi.hamiltonian.terms import wells
 from cpgf_mpi.results.result import Result
 from cpgf_mpi.runner.execute.sample_loop import SampleLoop
@@ -51,13 +51,13 @@ def test_a_job_of_a_trillion_sites_is_ready_to_run(keys):
 
 
 def test_a_run_counts_a_shape_that_was_estimated_and_its_result_keeps_that(tmp_path, monkeypatch):
-    monkeypatch.setattr(outline, "_MOST_VISITED", 100)
+    monkeypatch.setattr(stencil, "MOST_VISITED", 100)
     job = Job(model={"lattice": "square", "cells": [300, 200], "shape": HOLES}, dos=POINT)
     exact = 600 * (100 - 29)
-    assert not job.model.is_counted
+    assert job.geometry.outline.is_estimate
     assert job.system.orbital_count == pytest.approx(exact, rel=0.005)
     cpgf_mpi.run(job, tmp_path / "r.h5")
-    monkeypatch.setattr(outline, "boxes_where", None)
+    monkeypatch.setattr(box_outline, "boxes_where", None)
     assert cpgf_mpi.load_result(tmp_path / "r.h5").job.system.orbital_count == exact
 
 
@@ -69,7 +69,7 @@ def test_ranks_share_the_count_of_a_shape(tmp_path):
 
 
 def test_a_run_refuses_a_formula_that_leaves_the_range_guessed_for_it(monkeypatch):
-    monkeypatch.setattr(landscape, "_MOST_WORK", 10)
+    monkeypatch.setattr(stencil, "MOST_POINTS_READ", 10)
     spike = "where(x == 1234 and y == 567, 9, sin(x))"
     keys = {"model": {"lattice": "square", "cells": [3000, 3000]}, "dos": POINT}
     with pytest.raises(InputError, match=r"reaches 9 at a few sites.*max\(least"):

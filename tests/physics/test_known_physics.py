@@ -208,12 +208,12 @@ def test_a_packets_spin_precesses():
 
 def test_a_packet_that_has_gone_right_round_has_no_width():
     model = cpgf_mpi.Crystal(lattice="chain", cells=400)
-    once_round = 400 * HBAR / (2 * abs(model.bonds[0][0].value))
+    once_round = 400 * HBAR / (2 * abs(model.geometry.stencil[0][0].value))
     job = packet_job(
-        model, width=model.volume / 50, momentum=0.25, times=[once_round / 4, once_round]
+        model, width=model.geometry.volume / 50, momentum=0.25, times=[once_round / 4, once_round]
     )
     result = cpgf_mpi.run(job)
-    assert result.wave_packet().value[-1] == pytest.approx(model.volume, rel=0.005)
+    assert result.wave_packet().value[-1] == pytest.approx(model.geometry.volume, rel=0.005)
     (warning,) = result.packet_width().warnings
     assert f"by {once_round:g} fs the packet has begun to wrap" in warning
 

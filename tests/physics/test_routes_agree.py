@@ -69,7 +69,7 @@ def test_one_sample_is_the_same_as_a_lattice_a_structure_and_an_import():
     structure = cpgf_mpi.Structure(
         hamiltonian=sample.hamiltonian,
         positions=sample.positions,
-        vectors=lattice.model.supercell,
+        vectors=lattice.model.geometry.supercell,
         spin_degeneracy=2,
     )
     atoms = ase.graphene(a=1.42 * np.sqrt(3), size=(6, 6, 1), vacuum=5)

@@ -76,8 +76,8 @@ def test_a_structure_has_the_area_that_its_sites_fill(name):
     model, keys = SHAPES[name]
     job = cpgf_mpi.Job(model={"boundaries": "open"} | model, dos=at(0, 1))
     structure = as_structure(job, **keys)
-    assert len(structure.grid) == len(job.geometry.grid)
-    assert structure.volume == pytest.approx(job.system.volume, rel=0.015)
+    assert len(structure.geometry.grid) == len(job.geometry.grid)
+    assert structure.geometry.volume == pytest.approx(job.system.volume, rel=0.015)
     assert not structure.warnings()
     assert as_structure(job, volume=7.0, **keys).volume == 7.0
 
