@@ -207,7 +207,10 @@ def _engine_rate(backend: CudaBackend, setup: Setup, passes: int, repeats: int) 
     """Orbital-moments a second at the default depth, with the drawing of each sample."""
     model, storage, vector = setup.system.geometry, Storage(("v", "v'")), Vector("v")
     setup = dataclasses.replace(setup, depth=backend.depth(setup, model.rows, storage, None))
-    engine, gains = backend.engine(setup, range(model.rows), storage), np.full(setup.depth, 2.0)
+    engine, coefficients = (
+        backend.engine(setup, range(model.rows), storage),
+        np.full(setup.depth, 2.0),
+    )
     seconds = []
     for seed in range(1 + repeats):  # the first compiles
         started = time.perf_counter()
@@ -216,8 +219,8 @@ def _engine_rate(backend: CudaBackend, setup: Setup, passes: int, repeats: int) 
         engine.seed(vector, None)
         engine.clear(vector.partner)
         for number in range(passes):
-            engine.wrap_halos(storage.fields, engine.halo)
-            engine.advance(Pass(vector.after(number * setup.depth), gains), Portion.WHOLE)
+            engine.wrap_halos(storage.vector_names, engine.halo)
+            engine.advance(Pass(vector.after(number * setup.depth), coefficients), Portion.WHOLE)
         engine.wait()
         seconds.append(time.perf_counter() - started)
     engine.close()

@@ -36,7 +36,7 @@ def ours(estimator: str, samples: int) -> dict[str, float]:
     result = common.run_job(
         common.graphene((2 * CELLS, CELLS), run={"realisations": samples}, conductivity=table)
     )
-    batches = result.case.measurements["conductivity"].samples.batches.values()
+    batches = result.case.measurements["conductivity"].samples.subtotals.values()
     values = 2 * per_volume(result.job.system) * np.array([batch.total[0] for batch in batches])
     return summarise(values, (result.run.compute_seconds + result.run.build_seconds) / samples)
 

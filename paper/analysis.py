@@ -41,7 +41,7 @@ def over_realisations(case: Case, function: Callable[[Floats], float]) -> Measur
 
     The points of a job share their samples, so their own error bars would not add correctly.
     """
-    batches = case.measurements["conductivity"].samples.batches.values()
+    batches = case.measurements["conductivity"].samples.subtotals.values()
     records = np.array([batch.total for batch in batches])
     samples = records / records.mean(axis=0) * case.conductivity().value / SIGMA_ZEM
     others = (samples.sum(axis=0) - samples) / (len(samples) - 1)

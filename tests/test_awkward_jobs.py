@@ -80,7 +80,7 @@ def test_any_number_of_moments(count, sublattices):
         (6, 4), run=EXACT | {"sublattices": sublattices}, dos={"moments": count}, conductivity=None
     )
     measurement = cpgf_mpi.run(job).case.measurements["dos"]
-    (batch,) = measurement.samples.batches.values()
+    (batch,) = measurement.samples.subtotals.values()
     angles = np.arccos(DenseGraphene(job).levels / measurement.estimator.scale.bound)
     np.testing.assert_allclose(
         batch.total, np.cos(np.outer(np.arange(count), angles)).sum(axis=1), atol=1e-10
@@ -143,7 +143,7 @@ def test_single_precision_stays_bounded_for_80000_moments():
         dos={"moments": 80000},
         conductivity=None,
     )
-    (batch,) = cpgf_mpi.run(job).case.measurements["dos"].samples.batches.values()
+    (batch,) = cpgf_mpi.run(job).case.measurements["dos"].samples.subtotals.values()
     assert batch.total[0] == 120 * 120
     assert abs(batch.total[1:]).max() < 0.5 * batch.total[0]
     assert abs(batch.total[-10000:]).max() < 2 * abs(batch.total[10000:20000]).max()

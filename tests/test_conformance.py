@@ -236,7 +236,7 @@ def assert_conforms(script, backend, case, **split):
 
 
 def recursion(strips, case):
-    """Two full passes, a short one, a pass with accumulators, and one with kicks."""
+    """Two full passes, a short one, a pass with accumulators, and one with source_terms."""
     dice, depth = np.random.default_rng(0), case.depth
     vector = Vector("v", case.start)
     strips.each("seed", vector, None)
@@ -246,13 +246,13 @@ def recursion(strips, case):
         (depth, {}),
         (max(depth - 1, 1), {}),
         (depth, {"accumulate": {"a": dice.normal(size=depth), "b": np.resize([1.5, 0], depth)}}),
-        (depth, {"kicks": dice.normal(size=depth)}),
-        (depth, {"kicks": np.resize([0, 0.7], depth)}),
+        (depth, {"source_terms": dice.normal(size=depth)}),
+        (depth, {"source_terms": np.resize([0, 0.7], depth)}),
     ]
     for number, (count, extras) in enumerate(passes):
         sums = strips.advance(Pass(vector, dice.uniform(1, 2, count), **extras))
         vector = vector.after(count)
-        if "kicks" not in extras:
+        if "source_terms" not in extras:
             yield f"the sums of pass {number}", sums
         yield f"the vectors after pass {number}", [strips.field(name) for name in ("v", "v'")]
     yield "the accumulators", [strips.field(name) for name in ("a", "b")]

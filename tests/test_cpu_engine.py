@@ -137,12 +137,12 @@ def all_sums(setup, samples, start):
     for copy, number in enumerate(samples):
         engine.load(Realisation(setup.system, 1, 0), RandomSigns(np.uint64(0)), copy)
         engine.load(Realisation(setup.system, 3, number), RandomSigns(np.uint64(number)), copy)
-    vector, gains = Vector("v", start), np.linspace(1, 2, setup.depth)
+    vector, coefficients = Vector("v", start), np.linspace(1, 2, setup.depth)
     sums = [engine.site_counts(), engine.site_counts(start)]
     engine.seed(vector, None)
-    for extras in ({"accumulate": {"a": gains}}, {"kicks": gains}, {}):
+    for extras in ({"accumulate": {"a": coefficients}}, {"source_terms": coefficients}, {}):
         engine.wrap_halos(("v", "v'"), engine.halo)
-        sums.append(engine.advance(Pass(vector, gains, **extras), Portion.WHOLE))
+        sums.append(engine.advance(Pass(vector, coefficients, **extras), Portion.WHOLE))
     engine.wrap_halos(("v",), engine.halo)
     engine.apply(velocity(0), vector.after(start is not None), Vector("b", start))
     engine.add("b", 0.5, "a")

@@ -8,11 +8,11 @@ from support import METHODS, assert_same, make_job
 
 import cpgf_mpi
 from cpgf_mpi.base import generator
-from cpgf_mpi.engines.cpu.tiles import Tiling
+from cpgf_mpi.engines.cpu.tiles import ColumnTiles
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.starts import RandomSigns
 from cpgf_mpi.parallel.strips import owner, share
-from cpgf_mpi.stages.estimator import Allowance
+from cpgf_mpi.stages.estimator import VectorBudget
 
 
 def as_sites(rows, width):
@@ -57,7 +57,7 @@ def test_moments_across_tiles(sites, boundaries, halo_steps):
     job = make_job(
         sites, model={"boundaries": boundaries}, run=run, dos={"moments": 150}, conductivity=None
     )
-    (batch,) = cpgf_mpi.run(job).case.measurements["dos"].samples.batches.values()
+    (batch,) = cpgf_mpi.run(job).case.measurements["dos"].samples.subtotals.values()
     np.testing.assert_allclose(batch.total, plain_moments(job), atol=1e-11 * batch.total[0])
 
 
@@ -100,7 +100,7 @@ def test_the_right_block_takes_the_room_that_the_left_one_leaves(fields, sizes):
     stages = (
         make_job((600, 100), dos=None, conductivity=table)
         .estimators()["conductivity"]
-        .stages(Allowance(fields, True))
+        .stages(VectorBudget(fields, True))
     )
     capacities = {name: use.capacity for stage in stages for name, use in stage.blocks.items()}
     assert (capacities["left"], capacities["right"]) == sizes
@@ -115,7 +115,9 @@ def test_points_give_the_same_whether_or_not_they_share_a_recursion(estimator):
     }
     job = make_job((600, 100), run={"precision": "double"}, dos=None, conductivity=table)
     observable = job.estimators()["conductivity"]
-    assert len(observable.stages(Allowance(100, True))) < len(observable.stages(Allowance(3, True)))
+    assert len(observable.stages(VectorBudget(100, True))) < len(
+        observable.stages(VectorBudget(3, True))
+    )
     assert_same(cpgf_mpi.run(job), cpgf_mpi.run(job, memory=4.5e6))
 
 
@@ -126,7 +128,7 @@ def test_points_give_the_same_whether_or_not_they_share_a_recursion(estimator):
     widest=st.integers(32, 128),
 )
 def test_tiles_hold_each_column_once_with_its_neighbours(columns, periodic, ghosts, widest):
-    tiling, row = Tiling(columns, periodic, ghosts, widest), np.arange(1, columns + 1)
+    tiling, row = ColumnTiles(columns, periodic, ghosts, widest), np.arange(1, columns + 1)
     tiled = np.zeros((tiling.tiles, tiling.width), int)
     tiling.scatter(row, tiled)
     owned = np.unpackbits(tiling.owned_bits().view(np.uint8), axis=1, bitorder="little").astype(

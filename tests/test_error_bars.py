@@ -5,7 +5,7 @@ import pytest
 from support import METHODS, ROOT, assert_same, make_job, spawn, stop_early
 
 import cpgf_mpi
-from cpgf_mpi.estimates.samples import MIXED, Batch, Label
+from cpgf_mpi.estimates.samples import MIXED, Label, Subtotal
 
 TALL = (20, 256)
 POINT = {"energies": [0.0], "broadenings": [1.0]}
@@ -152,9 +152,9 @@ def test_pools_of_format_1_keep_their_mean_in_a_merge():
     )
     result = cpgf_mpi.run(job)
     samples = result.case.measurements["conductivity"].samples
-    batches = enumerate(samples.batches.values())
-    samples.batches = {
-        Label(MIXED, pool, 0): Batch(3, 3 * batch.total / batch.count) for pool, batch in batches
+    batches = enumerate(samples.subtotals.values())
+    samples.subtotals = {
+        Label(MIXED, pool, 0): Subtotal(3, 3 * batch.total / batch.count) for pool, batch in batches
     }
     assert cpgf_mpi.merge([result]).conductivity().value == pytest.approx(
         result.conductivity().value
@@ -164,7 +164,7 @@ def test_pools_of_format_1_keep_their_mean_in_a_merge():
 def test_the_vectors_of_a_clean_lattice_fill_all_pools():
     run = {"realisations": 2, "random_vectors": 16}
     job = make_job(disorder=[], run=run, dos=None, conductivity=POINT | METHODS["full-spectrum"])
-    assert len(cpgf_mpi.run(job).case.measurements["conductivity"].samples.batches) == 8
+    assert len(cpgf_mpi.run(job).case.measurements["conductivity"].samples.subtotals) == 8
 
 
 def test_stopping_on_a_target_leaves_the_error_bars_calibrated(monkeypatch):

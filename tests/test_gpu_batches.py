@@ -57,14 +57,16 @@ def load(strips, number, copy=0):
 def all_sums(strips, case):
     """Of each operation that a batch has. Every vector that is made enters some later sum."""
     vector, other = Vector("v", case.start), Vector("b", case.start)
-    gains = np.linspace(1, 2, case.depth)
+    coefficients = np.linspace(1, 2, case.depth)
     yield strips.total("census")
     yield strips.total("census", case.start)
     strips.each("seed", vector, None)
     strips.each("assign", "a", 0.5, vector)
-    yield strips.advance(Pass(vector, gains, accumulate={"a": gains, "b": gains[::-1]}))
-    strips.advance(Pass(vector.after(case.depth), gains, kicks=gains))
-    yield strips.advance(Pass(vector, gains))
+    yield strips.advance(
+        Pass(vector, coefficients, accumulate={"a": coefficients, "b": coefficients[::-1]})
+    )
+    strips.advance(Pass(vector.after(case.depth), coefficients, source_terms=coefficients))
+    yield strips.advance(Pass(vector, coefficients))
     yield strips.total("dot", other, vector)
 
     strips.apply(velocity(0), vector.partner, other)
@@ -74,7 +76,7 @@ def all_sums(strips, case):
     component = 0 if case.start is None else sublattices.components(case.start)[0]
     strips.each("seed", vector, PlaneWave((0.3,) * len(case.job.geometry.grid), component, "real"))
     strips.each("clear", vector.partner)
-    yield strips.advance(Pass(vector, gains))
+    yield strips.advance(Pass(vector, coefficients))
 
 
 def reference_sums(case, number):

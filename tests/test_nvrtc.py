@@ -124,7 +124,7 @@ def test_four_tiles_fit_on_a_multiprocessor(report_of, name):
     """With no array left in local memory. The compiler itself refuses too much shared memory."""
     sources = sources_of(TILED[name], [recursion]).items()
     entries = [entry for entry in sources if "advance_tiles" in entry[0]]
-    assert len(entries) == 3  # plain, with accumulators, and with kicks
+    assert len(entries) == 3  # plain, with accumulators, and with source_terms
     for entry in entries:
         report = report_of(*entry, "sm_90")
         assert " 0 bytes stack frame" in report, report

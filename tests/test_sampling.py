@@ -13,7 +13,7 @@ from support import METHODS, make_job
 
 import cpgf_mpi
 from cpgf_mpi.base import generator
-from cpgf_mpi.estimates.samples import Average, Batch, Label, Samples
+from cpgf_mpi.estimates.samples import Average, Label, Samples, Subtotal
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.starts import RandomSigns, RandomUniform
 
@@ -108,8 +108,9 @@ def test_vacancies_on_one_sublattice_are_counted_in_the_result(name, parity):
 def test_the_error_is_taken_over_realisations():
     values = np.array([[1.0, 1.2], [3.0, 3.4], [2.0, 1.8]])
     samples = Samples(
-        batches={
-            Label(0, *index): Batch(1, np.array([value])) for index, value in np.ndenumerate(values)
+        subtotals={
+            Label(0, *index): Subtotal(1, np.array([value]))
+            for index, value in np.ndenumerate(values)
         }
     )
     for disordered, independent in (True, values.mean(axis=1)), (False, values.ravel()):

@@ -10,7 +10,7 @@ from cpgf_mpi.base import generator
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.starts import RandomSigns
 from cpgf_mpi.hamiltonian.terms.gauge import FLUX_QUANTUM
-from cpgf_mpi.stages.estimator import Allowance
+from cpgf_mpi.stages.estimator import VectorBudget
 from cpgf_mpi.stages.recursions import FilterRandom
 
 TABLE = {"energies": [-0.6, 1.1], "broadenings": [3.0], "tolerance": 1e-11}
@@ -90,7 +90,7 @@ def test_moments_across_tiles_and_folds(cells, boundaries, halo_steps):
     while len(vectors) < 40:
         step = (hamiltonian @ vectors[-1] - scale.centre * vectors[-1]) / scale.bound
         vectors.append(2 * step - vectors[-2] if len(vectors) > 1 else step)
-    (batch,) = cpgf_mpi.run(job).case.measurements["dos"].samples.batches.values()
+    (batch,) = cpgf_mpi.run(job).case.measurements["dos"].samples.subtotals.values()
     np.testing.assert_allclose(
         batch.total,
         [np.vdot(vectors[0], vector).real for vector in vectors],
@@ -123,7 +123,7 @@ def test_clenshaws_recurrence_equals_the_forward_one(is_complex, monkeypatch):
     )
 
     def uses_clenshaw():
-        stages = job.estimators()["conductivity"].stages(Allowance(fields=100, signs=True))
+        stages = job.estimators()["conductivity"].stages(VectorBudget(vectors=100, signs=True))
         return any(isinstance(stage, FilterRandom) for stage in stages)
 
     monkeypatch.setattr("cpgf_mpi.quantities.conductivity.single_energy._WORTH_SHARING", 0)

@@ -14,7 +14,7 @@ from cpgf_mpi.base.chebyshev import Scale
 from cpgf_mpi.quantities.conductivity.components import members_of
 from cpgf_mpi.quantities.conductivity.window import Window
 from cpgf_mpi.stages import basis, segments
-from cpgf_mpi.stages.estimator import Allowance
+from cpgf_mpi.stages.estimator import VectorBudget
 from cpgf_mpi.stages.projections import Sides
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(level spacing|converged)")
@@ -207,9 +207,9 @@ def test_little_memory_and_a_stop_change_nothing(job, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("fields", [0, 40, 100, 2000])
 def test_the_stages_keep_to_their_allowance(fields):
-    stages = haldane().estimators()["conductivity"].stages(Allowance(fields, signs=True))
+    stages = haldane().estimators()["conductivity"].stages(VectorBudget(fields, signs=True))
     blocks = {name: use.capacity for stage in stages for name, use in stage.blocks.items()}
-    used = len({name for stage in stages for name in stage.fields}) + sum(blocks.values())
+    used = len({name for stage in stages for name in stage.vector_names}) + sum(blocks.values())
     assert used <= max(fields, 32)
 
 

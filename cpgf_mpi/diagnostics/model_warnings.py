@@ -51,7 +51,7 @@ def _dropped_hoppings(system: System) -> Iterator[Notice]:
 
 def _split_sites(cell: Lattice) -> Iterator[Notice]:
     pairs = [(named.name, unnamed.name) for named, unnamed in cell.half_named_sites()]
-    if pair := cell.doubtful_sites or next(iter(pairs), None):
+    if pair := cell.ambiguous_sites or next(iter(pairs), None):
         where = (
             "from_pybinding takes sites="
             if cell.sites_guessed

@@ -58,15 +58,15 @@ class Vector:
 class Pass:
     """Consecutive steps of a recursion. Step s does, in place,
 
-        partner ← gains[s] · h · source - partner + kicks[s] · r
+        partner ← coefficients[s] · h · source - partner + source_terms[s] · r
         field ← field + weights[s] · partner        for each field of `accumulate`
 
-    and then the two vectors swap roles. r is the probe, which must be ±1 if there are kicks.
+    and then the two vectors swap roles. r is the probe, which must be ±1 if there are source_terms.
     """
 
     source: Vector
-    gains: Floats
-    kicks: Floats | None = None
+    coefficients: Floats
+    source_terms: Floats | None = None
     accumulate: dict[str, Floats] = field(default_factory=dict)
 
 
@@ -144,10 +144,10 @@ class BlockShape(NamedTuple):
 class Storage:
     """What an engine must hold."""
 
-    fields: tuple[str, ...]
+    vector_names: tuple[str, ...]
     blocks: Mapping[str, BlockShape] = field(default_factory=dict)
     needs_signs: bool = False
-    """Whether any pass has kicks."""
+    """Whether any pass has source_terms."""
     exchanged: int = 2
     """The most fields whose halos are exchanged together."""
     busiest: int = 2
@@ -224,7 +224,7 @@ class Engine(ABC):
         """Run a pass, whose two vectors need fresh halos as deep as it is.
 
         Returns <partner|partner> and Re <partner|source> after each step, with shape (slabs, steps,
-        2). INTERIOR and EDGES may share these sums out in any way. A pass with kicks need not take
+        2). INTERIOR and EDGES may share these sums out in any way. A pass with source_terms need not take
         them.
         """
 

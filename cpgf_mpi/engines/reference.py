@@ -33,7 +33,8 @@ class ReferenceEngine(Engine):
         self._all_rows = range(rows)
         self._own = slice(strip.start, strip.stop)
         self._fields = {
-            name: np.zeros((rows, components, columns), setup.row_dtype) for name in storage.fields
+            name: np.zeros((rows, components, columns), setup.row_dtype)
+            for name in storage.vector_names
         }
         self._blocks = {
             name: np.zeros(
@@ -53,15 +54,15 @@ class ReferenceEngine(Engine):
         return self.slabs.totals(self.strip, counted[self._own].sum(axis=2))
 
     def advance(self, steps: Pass, portion: Portion) -> Floats:
-        sums = np.zeros((len(self.slabs), len(steps.gains), 2))
+        sums = np.zeros((len(self.slabs), len(steps.coefficients), 2))
         if portion is Portion.INTERIOR:  # all the work is left for EDGES
             return sums
-        for step, gain in enumerate(steps.gains):
+        for step, gain in enumerate(steps.coefficients):
             source = steps.source.after(step)
             partner = source.partner
             fresh = gain * self._product(self.setup.h, source) - self._get(partner)
-            if steps.kicks is not None:
-                fresh += steps.kicks[step] * self._values_of(self._probe)
+            if steps.source_terms is not None:
+                fresh += steps.source_terms[step] * self._values_of(self._probe)
             self._set(partner, fresh)
             for name, weights in steps.accumulate.items():
                 self._fields[name] += weights[step] * self._get(partner)
@@ -169,7 +170,7 @@ class ReferenceBackend:
 
     def footprint(self, setup: Setup, rows: int, storage: Storage) -> Footprint:
         all_rows = setup.system.geometry.rows
-        fields = len(storage.fields) * all_rows * setup.row_bytes
+        fields = len(storage.vector_names) * all_rows * setup.row_bytes
         halos = storage.halo_bytes(setup, self.halo_rows(setup.system, setup.depth))
         return Footprint(fields + halos + storage.block_bytes(setup, all_rows))
 

@@ -94,8 +94,8 @@ class ErrorBars:
         slabs = Slabs.of(self.ensemble.geometry, self._slab_count, self.pairs_rows)
         for wave in longest_waves(slabs, count) / math.sqrt(count):
             deviation = np.zeros_like(self.average.record)
-            for seed, batch in self.samples.slabs.items():
-                deviation += np.tensordot(self.average.weights[seed] * wave, batch.total, axes=1)
+            for seed, subtotal in self.samples.slabs.items():
+                deviation += np.tensordot(self.average.weights[seed] * wave, subtotal.total, axes=1)
             yield deviation
 
     @property

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from cpgf_mpi.base.arrays import Floats
 
 POOLS = 8
-"""How many batches a pooled estimator keeps.
+"""How many subtotals a pooled estimator keeps.
 
 The error bar is then itself good to about a quarter.
 """
 ENOUGH_SAMPLES = 8
 """From so many independent samples on, their own scatter gives the error bars."""
 MIXED = -1
-"""Stands for the seed in the label of a batch that holds several seeds."""
+"""Stands for the seed in the label of a subtotal that holds several seeds."""
 _NUMBERS_AT_ONCE = 1 << 20
 
 
@@ -33,9 +33,9 @@ class Label(NamedTuple):
     vector: int
 
     def pooled(self, realisations: int) -> "Label":
-        """The batch that this sample joins.
+        """The subtotal that this sample joins.
 
-        No realisation is ever split between unrelated batches.
+        No realisation is ever split between unrelated subtotals.
         """
         return Label(
             self.seed, self.realisation % POOLS, self.vector % POOLS if realisations == 1 else 0
@@ -43,23 +43,23 @@ class Label(NamedTuple):
 
 
 @dataclass
-class Batch:
+class Subtotal:
     """The sum of `count` records."""
 
     count: int
     total: Floats
 
-    def __add__(self, other: "Batch") -> "Batch":
-        return Batch(self.count + other.count, self.total + other.total)
+    def __add__(self, other: "Subtotal") -> "Subtotal":
+        return Subtotal(self.count + other.count, self.total + other.total)
 
 
 @dataclass(repr=False)
 class Samples:
     sites: dict[Label, NDArray[np.int64]] = field(default_factory=dict)
     """For every sample, the number of present orbitals of each component (for graphene: B, A)."""
-    batches: dict[Label, Batch] = field(default_factory=dict)
+    subtotals: dict[Label, Subtotal] = field(default_factory=dict)
     """One for each sample, unless the estimator is pooled."""
-    slabs: dict[int, Batch] = field(default_factory=dict)
+    slabs: dict[int, Subtotal] = field(default_factory=dict)
     """For each seed, each slab's share of its records. Empty unless all samples have them."""
     partial_sums: Floats | None = None
     """Those of `Estimator.partial_sums`, added over the samples that have them."""
@@ -72,27 +72,31 @@ class Samples:
 
     def at(self, index: int) -> "Samples":
         """Those of one entry along the records' first axis. Nothing is copied."""
-        batches = {key: Batch(one.count, one.total[index]) for key, one in self.batches.items()}
-        slabs = {seed: Batch(one.count, one.total[:, index]) for seed, one in self.slabs.items()}
+        subtotals = {
+            key: Subtotal(one.count, one.total[index]) for key, one in self.subtotals.items()
+        }
+        slabs = {seed: Subtotal(one.count, one.total[:, index]) for seed, one in self.slabs.items()}
         partial_sums = None if self.partial_sums is None else self.partial_sums[index]
-        return Samples(self.sites, batches, slabs, partial_sums)
+        return Samples(self.sites, subtotals, slabs, partial_sums)
 
-    def add_to(self, label: Label, batch: Batch) -> None:
-        self.batches[label] = self.batches[label] + batch if label in self.batches else batch
+    def add_to(self, label: Label, subtotal: Subtotal) -> None:
+        self.subtotals[label] = (
+            self.subtotals[label] + subtotal if label in self.subtotals else subtotal
+        )
 
-    def add_slabs(self, slabs: dict[int, Batch], disordered: bool) -> None:
+    def add_slabs(self, slabs: dict[int, Subtotal], disordered: bool) -> None:
         """Take in those of the samples that were added last.
 
         All go if any sample lacks them, or none needs them.
         """
-        batches = [*self.slabs.values(), *slabs.values()]
-        is_complete = sum(batch.count for batch in batches) == len(self)
-        are_alike = len({batch.total.shape for batch in batches}) == 1
+        subtotals = [*self.slabs.values(), *slabs.values()]
+        is_complete = sum(subtotal.count for subtotal in subtotals) == len(self)
+        are_alike = len({subtotal.total.shape for subtotal in subtotals}) == 1
         if not (is_complete and are_alike and self.independent(disordered) < ENOUGH_SAMPLES):
             self.slabs = {}
             return
-        for seed, batch in slabs.items():
-            self.slabs[seed] = self.slabs[seed] + batch if seed in self.slabs else batch
+        for seed, subtotal in slabs.items():
+            self.slabs[seed] = self.slabs[seed] + subtotal if seed in self.slabs else subtotal
 
     def add_partial_sums(self, sums: Floats | None) -> None:
         if sums is not None:
@@ -113,25 +117,25 @@ class Samples:
         outweigh all the others.
         """
         records: Counter[int] = Counter()
-        for label, batch in self.batches.items():
-            records[label.seed] += batch.count
+        for label, subtotal in self.subtotals.items():
+            records[label.seed] += subtotal.count
         if not disordered:
             return dict.fromkeys(records, 1.0)
-        seeds = (seed for seed, _ in {label[:2] for label in self.sites or self.batches})
+        seeds = (seed for seed, _ in {label[:2] for label in self.sites or self.subtotals})
         realisations = Counter(seed if seed in records else MIXED for seed in seeds)
         return {seed: realisations[seed] / count for seed, count in records.items()}
 
     def groups(self, disordered: bool, whole_realisations: bool = False) -> list[list[Label]]:
-        """The batches, in groups that are independent of each other.
+        """The subtotals, in groups that are independent of each other.
 
         Vectors on one realisation share its disorder, so they stand apart only if there is no other
         realisation, and `whole_realisations` are not asked for.
         """
-        has_several = len({label[:2] for label in self.batches}) > 1
+        has_several = len({label[:2] for label in self.subtotals}) > 1
         if not (disordered and (has_several or whole_realisations)):
-            return [[label] for label in sorted(self.batches)]
+            return [[label] for label in sorted(self.subtotals)]
         groups = defaultdict(list)
-        for label in sorted(self.batches):
+        for label in sorted(self.subtotals):
             groups[label[:2]].append(label)
         return list(groups.values())
 
@@ -140,27 +144,29 @@ class Average:
     """The mean record of some samples, and how their independent groups scatter about it."""
 
     def __init__(self, samples: Samples, disordered: bool) -> None:
-        self._batches = samples.batches
+        self._subtotals = samples.subtotals
         self.groups = samples.groups(disordered)
         units = samples.units(disordered)
-        in_all = sum(units[label.seed] * batch.count for label, batch in samples.batches.items())
+        in_all = sum(
+            units[label.seed] * subtotal.count for label, subtotal in samples.subtotals.items()
+        )
         self.weights = {seed: unit / in_all for seed, unit in units.items()}
         """Of one record of each seed."""
-        self.record = self._weighted_sum(sorted(samples.batches))
+        self.record = self._weighted_sum(sorted(samples.subtotals))
 
     def deviations(self) -> Iterator[Floats]:
         """Records whose values, added in quadrature, give the standard error of the mean's."""
         for labels in self.groups if len(self.groups) > 1 else ():
-            share = sum(self.weights[label.seed] * self._batches[label].count for label in labels)
+            share = sum(self.weights[label.seed] * self._subtotals[label].count for label in labels)
             deviation = self._weighted_sum(labels)
             deviation -= share * self.record
             deviation /= np.sqrt(1 - share)  # a group pulls the mean toward itself by its share
             yield deviation
 
     def _weighted_sum(self, labels: list[Label]) -> Floats:
-        total = np.zeros_like(self._batches[labels[0]].total)
+        total = np.zeros_like(self._subtotals[labels[0]].total)
         for label in labels:
-            total += self.weights[label.seed] * self._batches[label].total
+            total += self.weights[label.seed] * self._subtotals[label].total
         return total
 
 

@@ -280,7 +280,7 @@ class Lattice(Table):
         return pairs
 
     @functools.cached_property
-    def doubtful_sites(self) -> tuple[str, str] | None:
+    def ambiguous_sites(self) -> tuple[str, str] | None:
         """Two orbitals on unnamed, different sites that may be one atom.
 
         They are very close, or have no positions.

@@ -20,7 +20,7 @@ from cpgf_mpi.base.wording import option
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.labels import Role
 from cpgf_mpi.plotting import maps, profiles
-from cpgf_mpi.plotting.lines import LENGTH, Lines, varying_axis
+from cpgf_mpi.plotting.lines import LENGTH, CurveLines, varying_axis
 from cpgf_mpi.plotting.sheet import SOURCE, Sheet, check_axis_name
 from cpgf_mpi.plotting.style import PANEL_INCHES, STYLE, Picture, save_figure
 from cpgf_mpi.results import analysis
@@ -31,7 +31,7 @@ from cpgf_mpi.results.storage import read_result
 Source = Result | Curve | str | os.PathLike[str]
 """A result, the path of one, or a curve."""
 Style = Literal["lines", "map"]
-Panel = Lines | maps.ColourMap | maps.RegionMap | profiles.Profile
+Panel = CurveLines | maps.ColourMap | maps.RegionMap | profiles.Profile
 
 _MOST_COLUMNS = 4
 
@@ -97,7 +97,7 @@ def plot(
         all_axes = _new_axes(len(panels)) if ax is None else _given_axes(ax, len(panels))
         for panel, axes in zip(panels, all_axes, strict=True):
             panel.draw(axes)
-            if asymmetry and isinstance(panel, Lines):
+            if asymmetry and isinstance(panel, CurveLines):
                 axes.set_ylabel(f"asymmetry of {axes.get_ylabel()}")
         figure = all_axes[0].figure.figure
         if output is not None:
@@ -171,7 +171,7 @@ def _panels(
     if style == "map" or (style is None and not against and maps.looks_like_a_map(sheet)):
         upwards = sheet.named(vertical) if vertical else None
         return maps.colour_maps(sheet, horizontal, upwards, log_scale)
-    return [Lines(sheet, horizontal or varying_axis(sheet), log_scale, fit)]
+    return [CurveLines(sheet, horizontal or varying_axis(sheet), log_scale, fit)]
 
 
 def _new_axes(count: int) -> list[Axes]:

@@ -39,7 +39,7 @@ def varying_axis(sheet: Sheet) -> Axis:
 
 
 @dataclass(frozen=True)
-class Lines:
+class CurveLines:
     """A line for each combination of the labels on the other axes."""
 
     sheet: Sheet

@@ -26,7 +26,7 @@ from cpgf_mpi.quantities.fixed import AtFixedPoints, OwnPoints, check_map_size, 
 from cpgf_mpi.stages.base import Combine, Overlap, Seed, Stage
 from cpgf_mpi.stages.bins import Pixels, PixelSize, Region, box_of, vectors_for
 from cpgf_mpi.stages.commutators import FilterCommutator
-from cpgf_mpi.stages.estimator import Allowance, Estimator, Point, Sums
+from cpgf_mpi.stages.estimator import Estimator, Point, Sums, VectorBudget
 from cpgf_mpi.stages.local import Gather
 from cpgf_mpi.stages.recursions import Filter
 from cpgf_mpi.stages.series import Fermi, Purifier, Series
@@ -87,7 +87,7 @@ class ChernMarker(Estimator):
     def places(self, system: System) -> Pixels | None:
         return self.pixels
 
-    def stages(self, allowance: Allowance) -> list[Stage]:
+    def stages(self, budget: VectorBudget) -> list[Stage]:
         r, u = Vector("r"), "u"
         stages: list[Stage] = []
         for index, point in enumerate(self.points):

@@ -34,8 +34,8 @@ from cpgf_mpi.quantities.directions import DIRECTION, Direction, axes_named
 from cpgf_mpi.quantities.local_dos import most_local_moments
 from cpgf_mpi.quantities.times import Times, check_longest
 from cpgf_mpi.stages.base import Apply, Combine, Seed, Stage
-from cpgf_mpi.stages.commutators import WORKING_FIELDS, FilterCommutator
-from cpgf_mpi.stages.estimator import Allowance, MomentEstimator, Sums
+from cpgf_mpi.stages.commutators import WORKING_VECTORS, FilterCommutator
+from cpgf_mpi.stages.estimator import MomentEstimator, Sums, VectorBudget
 from cpgf_mpi.stages.recursions import MOST_ACCUMULATORS, Moments
 from cpgf_mpi.stages.series import evolution
 
@@ -73,7 +73,7 @@ class Displacements(MomentEstimator):
     def all_times(self) -> tuple[float, ...]:
         return self.times + self.further_times
 
-    def stages(self, allowance: Allowance) -> list[Stage]:
+    def stages(self, budget: VectorBudget) -> list[Stage]:
         """C = [x, cos] - i [x, sin], and the two parts do not mix in the trace.
 
         So a real H needs only real vectors. Several times share the recursion that makes C r.
@@ -82,7 +82,7 @@ class Displacements(MomentEstimator):
         stages: list[Stage] = [Seed(r), Moments("row 0", r, self.moments)]
         stages += [Seed(r), Apply(velocity(self.axis), r, r.partner)]
         stages += [Moments("row 1", r.partner, self.moments)]
-        size = min(max((allowance.fields - WORKING_FIELDS) // 2, 1), MOST_ACCUMULATORS)
+        size = min(max((budget.vectors - WORKING_VECTORS) // 2, 1), MOST_ACCUMULATORS)
         for first in range(0, len(self.all_times), size):
             batch = self.all_times[first : first + size]
             parts = [part for time in batch for part in evolution(self.scale, time)]

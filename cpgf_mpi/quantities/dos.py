@@ -18,7 +18,7 @@ from cpgf_mpi.quantities.base import check_value_count
 from cpgf_mpi.quantities.carriers import CARRIER_DENSITY
 from cpgf_mpi.quantities.density import Density, DensityQuery, density_heading
 from cpgf_mpi.stages.base import Apply, Combine, Seed, Stage
-from cpgf_mpi.stages.estimator import Allowance, MomentEstimator, Sums
+from cpgf_mpi.stages.estimator import MomentEstimator, Sums, VectorBudget
 from cpgf_mpi.stages.recursions import Moments
 
 _SMALLEST_SIGNED = 0.1
@@ -35,7 +35,7 @@ class Dos(MomentEstimator):
     def needs_excess(self) -> bool:
         return self.one_sublattice
 
-    def stages(self, allowance: Allowance) -> list[Stage]:
+    def stages(self, budget: VectorBudget) -> list[Stage]:
         r = Vector("r", self.support)
         return [Seed(r), Moments("moments", r, self.moments)]
 
@@ -70,7 +70,7 @@ class ProjectedDos(MomentEstimator):
     def record_shape(self) -> tuple[int, ...]:
         return len(self.operators), self.moments
 
-    def stages(self, allowance: Allowance) -> list[Stage]:
+    def stages(self, budget: VectorBudget) -> list[Stage]:
         """Every start stands on both sides of T_n, so each step gives two moments."""
         r = Vector("r")
         stages: list[Stage] = []

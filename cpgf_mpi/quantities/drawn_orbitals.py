@@ -15,7 +15,7 @@ from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES
 from cpgf_mpi.hamiltonian.starts import OneSlot
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.stages.base import Seed, Stage
-from cpgf_mpi.stages.estimator import Allowance, MomentEstimator, Sums
+from cpgf_mpi.stages.estimator import MomentEstimator, Sums, VectorBudget
 from cpgf_mpi.stages.recursions import Moments
 
 _MOST_TRIES = 100_000
@@ -51,7 +51,7 @@ class DrawnOrbitals(MomentEstimator):
             "a smaller lattice round it"
         )
 
-    def stages(self, allowance: Allowance) -> list[Stage]:
+    def stages(self, budget: VectorBudget) -> list[Stage]:
         r = Vector("r")
         return [Seed(r), Moments("moments", r, self.moments)]
 

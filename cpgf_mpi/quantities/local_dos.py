@@ -25,7 +25,7 @@ from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.density import Density, DensityQuery, density_heading
 from cpgf_mpi.stages.base import Seed, Stage
 from cpgf_mpi.stages.bins import Orbitals
-from cpgf_mpi.stages.estimator import Algorithm, Allowance, MomentEstimator, Sums
+from cpgf_mpi.stages.estimator import Algorithm, MomentEstimator, Sums, VectorBudget
 from cpgf_mpi.stages.recursions import Moments
 
 MAX_LOCAL_ORBITALS = 40_000
@@ -64,7 +64,7 @@ class LocalDos(MomentEstimator):
     def places(self, system: System) -> Orbitals:
         return Orbitals.at(system, self.slots)
 
-    def stages(self, allowance: Allowance) -> list[Stage]:
+    def stages(self, budget: VectorBudget) -> list[Stage]:
         stages: list[Stage] = []
         for index, slot in enumerate(self.slots):
             _, component, _ = slot

@@ -21,7 +21,7 @@ from cpgf_mpi.quantities.fixed import AtFixedPoints, OwnPoints, check_map_size, 
 from cpgf_mpi.quantities.local_dos import MAX_LOCAL_ORBITALS
 from cpgf_mpi.stages.base import Seed, Stage
 from cpgf_mpi.stages.bins import Orbitals, Pixels, PixelSize, Region, box_of, vectors_for
-from cpgf_mpi.stages.estimator import Allowance, Estimator, Point, Sums
+from cpgf_mpi.stages.estimator import Estimator, Point, Sums, VectorBudget
 from cpgf_mpi.stages.local import Gather
 from cpgf_mpi.stages.recursions import MOST_ACCUMULATORS, Filter
 from cpgf_mpi.stages.series import RootLorentzian
@@ -62,9 +62,9 @@ class LocalDosMap(Estimator):
     def places(self, system: System) -> Orbitals | Pixels:
         return self.bins
 
-    def stages(self, allowance: Allowance) -> list[Stage]:
+    def stages(self, budget: VectorBudget) -> list[Stage]:
         r = Vector("r")
-        size = min(max(allowance.fields - 2, 1), MOST_ACCUMULATORS)
+        size = min(max(budget.vectors - 2, 1), MOST_ACCUMULATORS)
         stages: list[Stage] = []
         for first in range(0, len(self.points), size):
             roots = tuple(

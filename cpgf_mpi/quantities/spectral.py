@@ -38,7 +38,7 @@ from cpgf_mpi.quantities.density import Density, DensityQuery
 from cpgf_mpi.quantities.local_dos import most_local_moments
 from cpgf_mpi.stages import momenta
 from cpgf_mpi.stages.base import Seed, Stage
-from cpgf_mpi.stages.estimator import Allowance, MomentEstimator, Sums
+from cpgf_mpi.stages.estimator import MomentEstimator, Sums, VectorBudget
 from cpgf_mpi.stages.momenta import Momentum, PlaneWave, Reduced
 from cpgf_mpi.stages.recursions import Moments
 
@@ -89,7 +89,7 @@ class Spectral(MomentEstimator):
     def record_shape(self) -> tuple[int, ...]:
         return len(self.momenta), self.moments
 
-    def stages(self, allowance: Allowance) -> list[Stage]:
+    def stages(self, budget: VectorBudget) -> list[Stage]:
         """The recursions of one momentum add into one sum."""
         parts: list[Literal["whole", "real", "imaginary"]] = ["real", "imaginary"]
         if self.is_complex:

@@ -124,8 +124,8 @@ class _LocalValues:
         self, ensemble: Ensemble, estimator: LocalDos | DrawnOrbitals, samples: Samples
     ) -> None:
         self._scale, self._degeneracy = estimator.scale, ensemble.geometry.spin_degeneracy
-        system, labels = ensemble.system, sorted(samples.batches)
-        records = np.array([samples.batches[label].total for label in labels])
+        system, labels = ensemble.system, sorted(samples.subtotals)
+        records = np.array([samples.subtotals[label].total for label in labels])
         records = records.reshape(len(labels), -1, estimator.moments)
         sample, place = np.nonzero(records[..., 0] > 0.5)
         if not len(sample):

@@ -10,7 +10,7 @@ import numpy as np
 
 from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.base.schema import format_value
-from cpgf_mpi.estimates.samples import MIXED, POOLS, Batch, Label, Samples
+from cpgf_mpi.estimates.samples import MIXED, POOLS, Label, Samples, Subtotal
 from cpgf_mpi.estimates.slab_rules import pairs_rows
 from cpgf_mpi.geometry.slabs import Slabs
 from cpgf_mpi.hamiltonian.system import System
@@ -96,12 +96,12 @@ def _whatever_the_start(fields: dict[str, Any]) -> dict[str, Any]:
     return kept | {"members": [_whatever_the_start(one) for one in fields.get("members", ())]}
 
 
-def _slabs_that_fit(into: Measurement, other: Measurement, system: System) -> dict[int, Batch]:
+def _slabs_that_fit(into: Measurement, other: Measurement, system: System) -> dict[int, Subtotal]:
     """The other's, unless a start on other sublattices has cut them at other rows."""
     slabs = other.samples.slabs
-    for batch in slabs.values():
+    for subtotal in slabs.values():
         ours, theirs = (
-            Slabs.of(system.geometry, len(batch.total), pairs_rows(system, one.estimator))
+            Slabs.of(system.geometry, len(subtotal.total), pairs_rows(system, one.estimator))
             for one in (into, other)
         )
         if ours != theirs:
@@ -119,33 +119,33 @@ def _absorb(into: Measurement, other: Measurement, name: str, system: System) ->
             f"{vector}); give each run its own seed"
         )
     ours, theirs = into.samples, other.samples
-    is_mixed = any(label.seed == MIXED for label in (*ours.batches, *theirs.batches))
+    is_mixed = any(label.seed == MIXED for label in (*ours.subtotals, *theirs.subtotals))
     if is_mixed:
         ours = _repooled(ours, disordered)
         theirs = _repooled(theirs, disordered, first_pool=POOLS)
     ours.sites |= theirs.sites
-    for label, batch in theirs.batches.items():
-        ours.add_to(label, batch)
+    for label, subtotal in theirs.subtotals.items():
+        ours.add_to(label, subtotal)
     ours.add_slabs(_slabs_that_fit(into, other, system), disordered)
     ours.add_partial_sums(theirs.partial_sums)
-    is_large = into.estimator.pooled and len(ours.batches) > 2 * POOLS
+    is_large = into.estimator.pooled and len(ours.subtotals) > 2 * POOLS
     if is_mixed or (is_large and not ours.slabs):
         ours = _repooled(ours, disordered)
     into.samples = ours
 
 
 def _repooled(samples: Samples, disordered: bool, first_pool: int = 0) -> Samples:
-    """The same samples in `POOLS` batches of similar size, with the seed `MIXED`.
+    """The same samples in `POOLS` subtotals of similar size, with the seed `MIXED`.
 
     They count independent samples.
     """
     units = samples.units(disordered)
     groups = []
     for labels in samples.groups(disordered, whole_realisations=True):
-        count = sum(units[label.seed] * samples.batches[label].count for label in labels)
-        total = sum(units[label.seed] * samples.batches[label].total for label in labels)
+        count = sum(units[label.seed] * samples.subtotals[label].count for label in labels)
+        total = sum(units[label.seed] * samples.subtotals[label].total for label in labels)
         whole = max(round(count), 1)  # a pool of format 1 may hold a fraction of a realisation
-        groups.append(Batch(whole, np.asarray(total) * (whole / count)))
+        groups.append(Subtotal(whole, np.asarray(total) * (whole / count)))
     pooled = Samples(dict(samples.sites), partial_sums=samples.partial_sums)
     counts = [0] * POOLS
     for group in sorted(groups, key=lambda group: -group.count):

@@ -11,7 +11,7 @@ from cpgf_mpi._version import __version__
 from cpgf_mpi.base import hdf5
 from cpgf_mpi.base.files import require_same_kind
 from cpgf_mpi.base.schema import opening_stored
-from cpgf_mpi.estimates.samples import Batch, Label, Samples
+from cpgf_mpi.estimates.samples import Label, Samples, Subtotal
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.results.migrations import upgraded_job, upgraded_warning
 from cpgf_mpi.results.result import Case, Measurement, Result
@@ -89,46 +89,46 @@ def read(file: h5py.File, folder: Path) -> Result:
 
 def _write_measurement(measurement: Measurement, group: h5py.Group) -> None:
     samples, shape = measurement.samples, measurement.estimator.record_shape
-    labels, batches = sorted(samples.sites), sorted(samples.batches)
+    labels, subtotals = sorted(samples.sites), sorted(samples.subtotals)
     hdf5.put_json(group, "observable", measurement.estimator.to_json())
     hdf5.put(group, "samples", np.array(labels, np.int64).reshape(-1, 3))
     hdf5.put(group, "sites", np.array([samples.sites[label] for label in labels], np.int64))
-    hdf5.put(group, "batches", np.array(batches, np.int64).reshape(-1, 3))
+    hdf5.put(group, "batches", np.array(subtotals, np.int64).reshape(-1, 3))
     hdf5.put(
-        group, "counts", np.array([samples.batches[label].count for label in batches], np.int64)
+        group, "counts", np.array([samples.subtotals[label].count for label in subtotals], np.int64)
     )
-    for seed, batch in samples.slabs.items():
-        hdf5.put(group, f"slabs/{seed}", batch.total)
+    for seed, subtotal in samples.slabs.items():
+        hdf5.put(group, f"slabs/{seed}", subtotal.total)
     if samples.partial_sums is not None:
         hdf5.put(group, "partial sums", samples.partial_sums)
     if measurement.estimator.pooled:  # one at a time, to make no copy of them all
-        totals = hdf5.create(group, "totals", (len(batches), *shape), float, written=(1,))
-        for index, label in enumerate(batches):
-            totals[index] = samples.batches[label].total
+        totals = hdf5.create(group, "totals", (len(subtotals), *shape), float, written=(1,))
+        for index, label in enumerate(subtotals):
+            totals[index] = samples.subtotals[label].total
     else:
         hdf5.put(
             group,
             "totals",
-            np.reshape([samples.batches[label].total for label in batches], (-1, *shape)),
+            np.reshape([samples.subtotals[label].total for label in subtotals], (-1, *shape)),
         )
 
 
 def _read_measurement(group: h5py.Group) -> Measurement:
-    labels, batches = (
+    labels, subtotals = (
         [Label(*row) for row in group[name][...].tolist()] for name in ("samples", "batches")
     )
     samples = Samples(
         dict(zip(labels, group["sites"][...], strict=True)),
         dict(
             zip(
-                batches,
-                map(Batch, group["counts"][...].tolist(), group["totals"][...]),
+                subtotals,
+                map(Subtotal, group["counts"][...].tolist(), group["totals"][...]),
                 strict=True,
             )
         ),
     )
     for seed, total in group.get("slabs", {}).items():
-        samples.slabs[int(seed)] = Batch(
+        samples.slabs[int(seed)] = Subtotal(
             sum(label.seed == int(seed) for label in labels), total[...]
         )
     if "partial sums" in group:

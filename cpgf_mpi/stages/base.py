@@ -51,7 +51,7 @@ class Stage:
         return 1
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         """The fields that it reads or writes."""
         raise NotImplementedError
 
@@ -105,7 +105,7 @@ class Seed(Stage):
     start: Start | None = None
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         return (self.vector.name,)
 
     @property
@@ -125,7 +125,7 @@ class Apply(Stage):
     target: Vector
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         return self.source.name, self.target.name
 
     @property
@@ -149,7 +149,7 @@ class Combine(Stage):
     adds: bool = False
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         return self.target, *(name for _, name in self.terms)
 
     def run(self, engine: Engine, *_: Any) -> None:
@@ -168,7 +168,7 @@ class Overlap(Stage):
     right: Vector
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         return self.left.name, self.right.name
 
     @property

@@ -6,11 +6,11 @@ from cpgf_mpi.engines.base import Engine, Pass, Portion, Vector
 from cpgf_mpi.hamiltonian.operators import Operator, velocity
 from cpgf_mpi.stages.base import Stage, Tally
 from cpgf_mpi.stages.matrices import COPY_COST
-from cpgf_mpi.stages.recursions import ACCUMULATION_COST, Recursion, forward_gains
+from cpgf_mpi.stages.recursions import ACCUMULATION_COST, Recursion, forward_coefficients
 from cpgf_mpi.stages.series import Series
 
 _W = Vector("w")
-WORKING_FIELDS = 5
+WORKING_VECTORS = 5
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class FilterCommutator(Stage):
         return max(max(series.count for _, series in self.outputs) - 1, 1)
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         return *self.halos, "scratch", *(name for name, _ in self.outputs)
 
     @property
@@ -60,10 +60,14 @@ class FilterCommutator(Stage):
             engine.clear(Vector(name))
 
     def run(self, engine: Engine, tally: Tally, first: int, count: int, portion: Portion) -> None:
-        v, w, gains = self.vector.after(first), _W.after(first), forward_gains(first, 1)
+        v, w, coefficients = (
+            self.vector.after(first),
+            _W.after(first),
+            forward_coefficients(first, 1),
+        )
         # A step subtracts w_n-1, so the source term goes into that with the opposite sign.
         engine.apply(velocity(self.axis), v, Vector("scratch"))
-        engine.add(w.partner.name, -gains[0] / engine.setup.scale.bound, "scratch")
+        engine.add(w.partner.name, -coefficients[0] / engine.setup.scale.bound, "scratch")
         weights = {name: series.terms(first + 1, first + 2) for name, series in self.outputs}
-        engine.advance(Pass(w, gains, accumulate=weights), Portion.WHOLE)
-        tally.add(self.name, (first + 1, 0), engine.advance(Pass(v, gains), Portion.WHOLE))
+        engine.advance(Pass(w, coefficients, accumulate=weights), Portion.WHOLE)
+        tally.add(self.name, (first + 1, 0), engine.advance(Pass(v, coefficients), Portion.WHOLE))

@@ -29,10 +29,10 @@ _KINDS: dict[str, type["Estimator"]] = {}
 
 
 @dataclass(frozen=True)
-class Allowance:
+class VectorBudget:
     """What the stages may use. It changes their speed and memory, and never a sample's record."""
 
-    fields: int
+    vectors: int
     """Stages stay within so many fields' worth of memory if they can, and else use the least."""
     signs: bool
     """Whether r is ±1."""
@@ -95,7 +95,7 @@ class Estimator(ABC):
         return TypeAdapter(_KINDS[data["kind"]]).validate_python(data)
 
     @abstractmethod
-    def stages(self, allowance: Allowance) -> list[Stage]:
+    def stages(self, budget: VectorBudget) -> list[Stage]:
         """The work for one vector r."""
 
     @abstractmethod
@@ -167,7 +167,7 @@ class Estimator(ABC):
 
     @property
     def sum_bytes(self) -> int:
-        """About those of the stages' sums for one slab, whatever the allowance."""
+        """About those of the stages' sums for one slab, whatever the budget."""
         return self.record_bytes
 
     @property

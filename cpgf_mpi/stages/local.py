@@ -36,7 +36,7 @@ class Gather(Stage):
     reads_rows = True
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         return self.left, self.right
 
     @property

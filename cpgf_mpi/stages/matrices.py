@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from cpgf_mpi.engines.base import Engine, Pass, Portion, Vector
 from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.stages.base import BlockUse, Stage, Tally, size
-from cpgf_mpi.stages.recursions import Recursion, forward_gains
+from cpgf_mpi.stages.recursions import Recursion, forward_coefficients
 
 PRODUCT_COST = 0.09
 """A dot product of two vectors, as part of a large BLAS matrix product, in steps."""
@@ -16,7 +16,7 @@ COPY_COST = 6.0
 
 _LARGEST_LEFT, _LARGEST_RIGHT = 1024, 512
 """In fields. Beyond these sizes the time is nearly all in BLAS, and more memory buys little."""
-_FEWEST_FIELDS = 8
+_FEWEST_VECTORS = 8
 
 
 def parities(vector: Vector) -> int:
@@ -29,7 +29,7 @@ def block_sizes(side: int, spare: int, right_blocks: int) -> tuple[int, int]:
 
     The left block comes first, since its size sets how often the right ones are remade.
     """
-    spare = max(spare, _FEWEST_FIELDS)
+    spare = max(spare, _FEWEST_VECTORS)
     narrowest = even_split(side, min(spare // (2 + right_blocks), _LARGEST_RIGHT))
     tall = even_split(side, min(spare - right_blocks * narrowest, _LARGEST_LEFT))
     wide = even_split(side, min((spare - tall) // right_blocks, _LARGEST_RIGHT))
@@ -75,7 +75,7 @@ class _BlockStage(Stage):
         engine.keep(vector, block, (parity, k % self.capacity))
 
     def _step(self, engine: Engine, tally: Tally, order: int) -> None:
-        step = Pass(self.vector.after(order), forward_gains(order, 1))
+        step = Pass(self.vector.after(order), forward_coefficients(order, 1))
         tally.add(self.name, (order + 1, 0), engine.advance(step, Portion.WHOLE))
 
 
@@ -88,7 +88,7 @@ class FillLeft(_BlockStage):
         return parities(self.vector) * len(self.rows)
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         return self.halos
 
     @property
@@ -131,7 +131,7 @@ class MultiplyRight(_BlockStage):
         return parities(self.vector) * self.side
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         return (*self.halos, "scratch")
 
     @property

@@ -104,7 +104,7 @@ class SumSegment(Recursion):
         return max(parities(self.vector) * self.start - 1, 0)
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         return self.halos + _ACCUMULATORS
 
     @property
@@ -157,7 +157,7 @@ class KeepOutputs(_OnOutputs):
     block: str
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         return _ACCUMULATORS
 
     @property
@@ -179,7 +179,7 @@ class ApplyToOutputs(_OnOutputs):
     products: tuple[Product, ...]
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         return *_ACCUMULATORS, SCRATCH
 
     @property
@@ -218,7 +218,7 @@ class _OnBlock(Stage):
     kept: range
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         return ()
 
     @property

@@ -20,12 +20,12 @@ def _both(vector: Vector) -> tuple[str, ...]:
     return tuple(dict.fromkeys([vector.name, vector.partner.name]))
 
 
-def forward_gains(first: int, count: int) -> Floats:
+def forward_coefficients(first: int, count: int) -> Floats:
     """T_1 = h T_0, and after that T_n+1 = 2h T_n - T_n-1."""
-    gains = np.full(count, 2.0)
+    coefficients = np.full(count, 2.0)
     if first == 0:
-        gains[:1] = 1
-    return gains
+        coefficients[:1] = 1
+    return coefficients
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Recursion(Stage):
     fuses_steps = True
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         return _both(self.vector)
 
     @property
@@ -67,7 +67,7 @@ class Recursion(Stage):
     def run(self, engine: Engine, tally: Tally, first: int, count: int, portion: Portion) -> None:
         steps = Pass(
             self.vector.after(first),
-            forward_gains(first, count),
+            forward_coefficients(first, count),
             accumulate=self._weights(first, count),
         )
         tally.add(self.name, (first + 1, 0), engine.advance(steps, portion))
@@ -117,7 +117,7 @@ class Filter(Recursion):
         return max(series.count for _, series in self.outputs) - 1
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         return _both(self.vector) + tuple(name for name, _ in self.outputs)
 
     @property
@@ -153,7 +153,7 @@ class FilterRandom(Stage):
         return self.series.count
 
     @property
-    def fields(self) -> tuple[str, ...]:
+    def vector_names(self) -> tuple[str, ...]:
         return _both(self.vector)
 
     @property
@@ -174,15 +174,15 @@ class FilterRandom(Stage):
         return size(self.vector)
 
     def begin(self, engine: Engine, tally: Tally) -> None:
-        for name in self.fields:
+        for name in self.vector_names:
             engine.clear(Vector(name))
 
     def run(self, engine: Engine, tally: Tally, first: int, count: int, portion: Portion) -> None:
         stop = self.steps - first  # this call makes b_n for n from stop - 1 down to stop - count
-        gains, kicks = (
-            forward_gains(stop - count, count)[::-1],
+        coefficients, source_terms = (
+            forward_coefficients(stop - count, count)[::-1],
             self.series.terms(stop - count, stop)[::-1],
         )
-        engine.advance(Pass(self.vector.after(stop), gains, kicks), portion)
+        engine.advance(Pass(self.vector.after(stop), coefficients, source_terms), portion)
         if portion is not Portion.INTERIOR and (first + count) % _STEPS_BETWEEN_CHECKS < count:
             tally.add(self.norms, (0, 0), engine.dot(self.vector, self.vector))

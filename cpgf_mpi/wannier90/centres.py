@@ -18,7 +18,7 @@ from cpgf_mpi.base.schema import format_value
 from cpgf_mpi.lattices.lattice import Lattice
 from cpgf_mpi.wannier90.elements import MatrixElements
 from cpgf_mpi.wannier90.images import shortest_lengths
-from cpgf_mpi.wannier90.lines import NM_PER_ANGSTROM, Integers, Lines
+from cpgf_mpi.wannier90.lines import NM_PER_ANGSTROM, FileLines, Integers
 from cpgf_mpi.wannier90.win import Win
 
 _SAME_PLACE = 1e-5
@@ -33,7 +33,7 @@ One is enough to choose between files, and the other to doubt the only file.
 
 def read_centres(path: Path, size: int) -> Floats:
     """The rows of `_centres.xyz` that start with X, in nm. The other rows are atoms."""
-    lines = Lines(path, titles=2)
+    lines = FileLines(path, titles=2)
     centres = []
     for row, text in enumerate(lines.texts):
         name, _, position = " ".join(text.split()).partition(" ")

@@ -10,7 +10,7 @@ import numpy as np
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.lattices.lattice import MAX_ORBITALS
 from cpgf_mpi.wannier90.elements import MatrixElements, divided, format_key, groups_of
-from cpgf_mpi.wannier90.lines import NM_PER_ANGSTROM, Columns, Integers, Lines
+from cpgf_mpi.wannier90.lines import NM_PER_ANGSTROM, Columns, FileLines, Integers
 
 _HR_ENTRY = Columns("R1 R2 R3 m n Re Im", 5, 2)
 _TB_CELL = Columns("R1 R2 R3", 3)
@@ -43,7 +43,7 @@ class _Header(NamedTuple):
 
 def read_hamiltonian(path: Path) -> HamiltonianFile:
     """The name tells the layout, and where it does not, the first line after the title does."""
-    lines = Lines(path, titles=1)
+    lines = FileLines(path, titles=1)
     name = path.name.lower()
     if name.endswith(("_hr.dat", "_tb.dat")):
         is_tb = name.endswith("_tb.dat")
@@ -54,7 +54,7 @@ def read_hamiltonian(path: Path) -> HamiltonianFile:
     return found
 
 
-def _read_hr(lines: Lines) -> HamiltonianFile:
+def _read_hr(lines: FileLines) -> HamiltonianFile:
     header = _sparse_header(lines) or _dense_header(lines, 0)
     rows = np.arange(header.end, len(lines))
     if not len(rows):
@@ -82,7 +82,7 @@ def _read_hr(lines: Lines) -> HamiltonianFile:
 
 
 def _check_only_zeros_are_missing(
-    lines: Lines, rows: Integers, terms: MatrixElements, cell_of_term: Integers, cell_count: int
+    lines: FileLines, rows: Integers, terms: MatrixElements, cell_of_term: Integers, cell_count: int
 ) -> None:
     """Tell a file that leaves out its zeros from one that has lost lines.
 
@@ -115,7 +115,7 @@ def _check_only_zeros_are_missing(
     )
 
 
-def _dense_header(lines: Lines, row: int) -> _Header:
+def _dense_header(lines: FileLines, row: int) -> _Header:
     """The number of orbitals, the number of lattice points and their degeneracies."""
     size = _size(lines, row)
     (count,) = lines.positive_integers(row + 1, "the number of lattice points", 1)
@@ -130,7 +130,7 @@ def _dense_header(lines: Lines, row: int) -> _Header:
     return _Header(size, degeneracies[:count], row)
 
 
-def _sparse_header(lines: Lines) -> _Header | None:
+def _sparse_header(lines: FileLines) -> _Header | None:
     """WannierTools' sparse layout, or None.
 
     It starts with the number of entries, and then of orbitals. The number of lattice points, and
@@ -167,7 +167,7 @@ def _is_entry(text: str) -> bool:
     return len(numbers.replace(",", " ").split()) > 4 and bool(re.search(r"[-.]|\b0\b", numbers))
 
 
-def _size(lines: Lines, row: int) -> int:
+def _size(lines: FileLines, row: int) -> int:
     (size,) = lines.positive_integers(row, "the number of orbitals", 1)
     if size > MAX_ORBITALS:
         raise lines.fault(
@@ -177,7 +177,7 @@ def _size(lines: Lines, row: int) -> int:
 
 
 def _terms(
-    lines: Lines, rows: Integers, size: int, keys: Integers, parts: Floats
+    lines: FileLines, rows: Integers, size: int, keys: Integers, parts: Floats
 ) -> MatrixElements:
     """The terms as they stand in the file."""
     outside = np.flatnonzero(((keys[:, 3:] < 1) | (keys[:, 3:] > size)).any(axis=1))
@@ -193,7 +193,7 @@ def _terms(
     return terms
 
 
-def _read_tb(lines: Lines) -> HamiltonianFile:
+def _read_tb(lines: FileLines) -> HamiltonianFile:
     vectors = NM_PER_ANGSTROM * np.array(
         [lines.numbers(row, "a lattice vector", 3) for row in range(3)]
     )
@@ -218,7 +218,7 @@ def _read_tb(lines: Lines) -> HamiltonianFile:
 
 
 def _blocks(
-    lines: Lines, header: _Header, start: int, entry: Columns
+    lines: FileLines, header: _Header, start: int, entry: Columns
 ) -> tuple[Integers, Integers, Floats]:
     """The rows, keys and reals of one matrix of `_tb.dat`.
 

@@ -14,7 +14,7 @@ import numpy as np
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.wannier90.elements import MatrixElements, codes_of, divided, format_key, groups_of
 from cpgf_mpi.wannier90.hamiltonian import HamiltonianFile
-from cpgf_mpi.wannier90.lines import Columns, Integers, Lines
+from cpgf_mpi.wannier90.lines import Columns, FileLines, Integers
 
 _ENTRY = Columns("R1 R2 R3 m n", 5)
 _COUNT = Columns("the number of images", 1)
@@ -46,7 +46,7 @@ class Images:
 
 def read_images(path: Path, hamiltonian: HamiltonianFile) -> Images:
     """`_wsvec.dat`. Each term has a line with its key, one with a count, and so many shifts."""
-    lines, terms = Lines(path, titles=1), hamiltonian.terms
+    lines, terms = FileLines(path, titles=1), hamiltonian.terms
     entry_rows, counts = _layout(lines)
     keys, _ = lines.table(entry_rows, _ENTRY)
     shifts, _ = lines.table(np.flatnonzero(lines.widths == _SHIFT.width), _SHIFT)
@@ -73,7 +73,7 @@ def read_images(path: Path, hamiltonian: HamiltonianFile) -> Images:
     return Images(rows[rows >= 0], shifts[rows >= 0])
 
 
-def _layout(lines: Lines) -> tuple[Integers, Integers]:
+def _layout(lines: FileLines) -> tuple[Integers, Integers]:
     """The rows at which the entries start, and how many images each has."""
     widths = [*lines.widths.tolist(), 0]
     counts_by_text: dict[str, int] = {}

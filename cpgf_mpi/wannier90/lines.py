@@ -39,7 +39,7 @@ class Columns(NamedTuple):
         return self.integers + self.reals
 
 
-class Lines:
+class FileLines:
     """What follows a file's first `titles` lines, in lower case, without comments and blanks.
 
     A *row* is an index into `texts`. Messages give the line's number in the file instead.

@@ -10,7 +10,7 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.wannier90.lines import LARGEST_INDEX, NM_PER_ANGSTROM, Integers, Lines
+from cpgf_mpi.wannier90.lines import LARGEST_INDEX, NM_PER_ANGSTROM, FileLines, Integers
 
 _NM_PER_BOHR = 0.0529177210903
 
@@ -20,7 +20,7 @@ class Win:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._lines = Lines(path, titles=0)
+        self._lines = FileLines(path, titles=0)
 
     def is_true(self, keyword: str) -> bool:
         """Wannier90 takes any value with a "t" for true, and then any with an "f" for false."""

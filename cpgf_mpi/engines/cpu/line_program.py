@@ -21,7 +21,7 @@ from cpgf_mpi.engines.cpu.line_code import (
     line_function,
 )
 from cpgf_mpi.engines.cpu.line_terms import HopArrays, LineTerms, TermMaker
-from cpgf_mpi.engines.cpu.lines import Lines
+from cpgf_mpi.engines.cpu.lines import LineLayout
 from cpgf_mpi.engines.cpu.stencil_loops import LineData
 from cpgf_mpi.engines.sparse import aligned
 from cpgf_mpi.hamiltonian.realisation import Realisation
@@ -47,7 +47,7 @@ class LineProgram:
     """For the stored `rows`, which include the halos."""
 
     def __init__(
-        self, lines: Lines, rows: range, stencil: HopArrays, realisation: Realisation
+        self, lines: LineLayout, rows: range, stencil: HopArrays, realisation: Realisation
     ) -> None:
         self._lines = lines
         self._functions: dict[Mode, Indices] = {}
@@ -81,7 +81,7 @@ class LineProgram:
         )
 
     @staticmethod
-    def bytes_needed(lines: Lines, own_rows: int) -> int:
+    def bytes_needed(lines: LineLayout, own_rows: int) -> int:
         """About. Only what grows with the lattice is counted."""
         terms = 2 * len(lines.setup.system.stencil[0]) * lines.weave if lines.has_line_phases else 0
         return (own_rows + 2 * lines.halo) * lines.layers * (16 + 2 * terms * lines.itemsize)
@@ -97,7 +97,7 @@ class LineProgram:
         return self._functions[mode]
 
 
-def _classes(lines: Lines, rows: range, has_phases: bool) -> Indices:
+def _classes(lines: LineLayout, rows: range, has_phases: bool) -> Indices:
     """The class of each line."""
     system, geometry = lines.setup.system, lines.setup.system.geometry
     row_period, layer_period = lines.periods
@@ -119,7 +119,7 @@ def _alike(places: Indices, size: int, period: int, reach: int) -> Indices:
     return np.unique(keys, return_inverse=True)[1]
 
 
-def _class_code(lines: Lines, terms: LineTerms, part_of_strand: Indices) -> _ClassCode:
+def _class_code(lines: LineLayout, terms: LineTerms, part_of_strand: Indices) -> _ClassCode:
     strands = [np.flatnonzero(part_of_strand == part) for part in range(lines.parts)]
     orbitals = lines.setup.system.geometry.orbitals_in_all * lines.setup.copies
     if len(terms.strands) > MOST_WRITTEN_TERMS or orbitals < FEWEST_WRITTEN_ORBITALS:
@@ -159,7 +159,7 @@ def _shared_weights(weights: NDArray[Any]) -> tuple[NDArray[Any], Indices, Indic
     return upright[first_terms] * (1 - half_turns[:, None]), slots, (turns + half_turns[slots]) % 4
 
 
-def _listing(lines: Lines, terms: LineTerms, strands: Indices) -> Indices:
+def _listing(lines: LineLayout, terms: LineTerms, strands: Indices) -> Indices:
     """As `Recipe` describes it. Each term has a slot of its own."""
     slots = np.arange(len(terms.strands))
     entries = np.stack([terms.sources, slots, terms.factor_offsets], axis=1)
@@ -172,7 +172,7 @@ def _listing(lines: Lines, terms: LineTerms, strands: Indices) -> Indices:
     return np.concatenate(pieces, dtype=np.int64)
 
 
-def _tiled(lines: Lines, profiles: list[Floats]) -> NDArray[Any]:
+def _tiled(lines: LineLayout, profiles: list[Floats]) -> NDArray[Any]:
     """With shape (tiles, numbers), each tile being like a line of a real field."""
     tiling = lines.tiling
     shape = (tiling.tiles, len(profiles), lines.weave, tiling.width)

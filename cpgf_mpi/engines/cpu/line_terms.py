@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.engines.cpu.line_code import Factor
 from cpgf_mpi.engines.cpu.line_phases import LinePhases
-from cpgf_mpi.engines.cpu.lines import Lines
+from cpgf_mpi.engines.cpu.lines import LineLayout
 from cpgf_mpi.engines.stencil_terms import CONSTANT, StencilTerm, hops_of
 from cpgf_mpi.geometry.bonds import Bond
 from cpgf_mpi.hamiltonian.operators import Operator
@@ -41,7 +41,7 @@ class HopArrays:
     paths: list[Bond]
 
     @classmethod
-    def of(cls, lines: Lines, operator: Operator) -> "HopArrays":
+    def of(cls, lines: LineLayout, operator: Operator) -> "HopArrays":
         system = lines.setup.system
         paths: dict[Bond, int] = {}
         records, weights = [], []
@@ -57,7 +57,7 @@ class HopArrays:
 class TermMaker:
     """Makes the terms of one class of lines after another, and collects the profiles they use."""
 
-    def __init__(self, lines: Lines, stencil: HopArrays, realisation: Realisation) -> None:
+    def __init__(self, lines: LineLayout, stencil: HopArrays, realisation: Realisation) -> None:
         self._lines, self._stencil, self._realisation = lines, stencil, realisation
         self._geometry = lines.setup.system.geometry
         self._profile_numbers: dict[bytes, int] = {}

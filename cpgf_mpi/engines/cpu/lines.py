@@ -21,7 +21,7 @@ from cpgf_mpi.engines.base import Setup
 from cpgf_mpi.engines.cpu.caches import Caches
 from cpgf_mpi.engines.cpu.reach import StencilReach, parts_of, stencil_reach
 from cpgf_mpi.engines.cpu.simd import LANES
-from cpgf_mpi.engines.cpu.tiles import Tiling
+from cpgf_mpi.engines.cpu.tiles import ColumnTiles
 from cpgf_mpi.engines.stencil_terms import CellTable, tables_of
 from cpgf_mpi.geometry.bipartite import Sublattice
 
@@ -41,7 +41,7 @@ class Piece(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lines:
+class LineLayout:
     """A field has the shape (tiles, rows, layers, components, weave, planes, width)."""
 
     setup: Setup
@@ -52,7 +52,7 @@ class Lines:
     """Whether phases are made of a factor for each line and a profile, and need no tables."""
 
     @classmethod
-    def of(cls, setup: Setup, caches: Caches) -> "Lines":
+    def of(cls, setup: Setup, caches: Caches) -> "LineLayout":
         system, geometry = setup.system, setup.system.geometry
         # The columns of a fold are far apart, and each copy in a batch may have its own twist.
         are_alike = geometry.fold == 1 and setup.copies == 1
@@ -60,7 +60,7 @@ class Lines:
         tables = tables_of(system, setup.operators, with_phases=not has_line_phases)
         return cls(setup, caches, stencil_reach(system), tables, has_line_phases)
 
-    def at_depth(self, depth: int) -> "Lines":
+    def at_depth(self, depth: int) -> "LineLayout":
         return dataclasses.replace(self, setup=dataclasses.replace(self.setup, depth=depth))
 
     # ---- Sizes
@@ -91,7 +91,7 @@ class Lines:
         return np.dtype(self.setup.dtype).itemsize
 
     @functools.cached_property
-    def tiling(self) -> Tiling:
+    def tiling(self) -> ColumnTiles:
         """With ghost columns enough for a whole pass."""
         geometry, copies = self.setup.system.geometry, self.setup.copies
         columns = math.ceil(geometry.section[1] / self.weave)
@@ -103,7 +103,7 @@ class Lines:
         widest = int(line_bytes / self.itemsize)
         if copies > 1:
             widest = columns + 2 * ghosts
-        return Tiling(columns, geometry.periodic[0], ghosts, widest, copies)
+        return ColumnTiles(columns, geometry.periodic[0], ghosts, widest, copies)
 
     @property
     def margin(self) -> int:

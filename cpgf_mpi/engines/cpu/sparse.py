@@ -52,8 +52,8 @@ class SparseEngine(HostEngine):
         shape = (lines[0], packing.planes, lines[1], packing.pitch)
         size = math.prod(shape)
         # One array, so that loops address fields by offset. A run may reach a little past its ends.
-        pool = aligned(len(storage.fields) * size + 2 * LANES, setup.dtype)
-        self._offsets = {name: LANES + n * size for n, name in enumerate(storage.fields)}
+        pool = aligned(len(storage.vector_names) * size + 2 * LANES, setup.dtype)
+        self._offsets = {name: LANES + n * size for n, name in enumerate(storage.vector_names)}
         self._fields = {
             name: pool[at : at + size].reshape(shape) for name, at in self._offsets.items()
         }
@@ -105,7 +105,7 @@ class SparseEngine(HostEngine):
     def bytes_needed(cls, setup: Setup, cores: Cores, rows: int, storage: Storage) -> int:
         packing, halo = _packing(setup), cls.halo_rows(setup.system, setup.depth)
         slots = (rows + 2 * halo) * packing.row_slots
-        planes = len(storage.fields) * packing.planes + packing.has_energies
+        planes = len(storage.vector_names) * packing.planes + packing.has_energies
         vectors = planes * slots * np.dtype(setup.dtype).itemsize + slots // 4
         others = storage.halo_bytes(setup, halo) + storage.block_bytes(setup, rows)
         operators = (1 + len(setup.operators)) * packing.operator_bytes(rows + 2 * halo)
@@ -134,7 +134,7 @@ class SparseEngine(HostEngine):
             if rows and self._energies.size:
                 self._energies[self._local(local)] = self._packing.energies(realisation, rows)
         # A pass of no steps packs h and loads the loops, so that the first is not charged for it.
-        nothing = Pass(Vector(self.storage.fields[0]), np.empty(0))
+        nothing = Pass(Vector(self.storage.vector_names[0]), np.empty(0))
         self._run(self.setup.h, nothing, nothing.source, Portion.WHOLE, keep=1.0)
 
     def site_counts(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
@@ -152,7 +152,7 @@ class SparseEngine(HostEngine):
     def _run(
         self, operator: Operator, steps: Pass, target: Vector, portion: Portion, keep: float
     ) -> Floats:
-        count, fields = len(steps.gains), steps.accumulate
+        count, fields = len(steps.coefficients), steps.accumulate
         weight, level = self._packing.diagonal_of(operator)
         compiled_steps = loops.Steps(
             source=self._offsets[steps.source.name],
@@ -160,8 +160,10 @@ class SparseEngine(HostEngine):
             keep=keep,
             energy_weight=weight,
             level=level,
-            gains=np.array(steps.gains, float),
-            kicks=np.zeros(count) if steps.kicks is None else np.array(steps.kicks, float),
+            coefficients=np.array(steps.coefficients, float),
+            source_terms=np.zeros(count)
+            if steps.source_terms is None
+            else np.array(steps.source_terms, float),
             accumulators=np.array([self._offsets[name] for name in fields], np.int64),
             weights=np.array(list(fields.values()), float).reshape(len(fields), count),
         )

@@ -48,8 +48,8 @@ class Steps(NamedTuple):
     keep: float
     energy_weight: float
     level: float
-    gains: Floats
-    kicks: Floats
+    coefficients: Floats
+    source_terms: Floats
     accumulators: NDArray[np.int64]
     weights: Floats
 
@@ -121,9 +121,9 @@ def _update(
     pool, plane = arrays.pool, arrays.slices * LANES
     source, target = (steps.target, steps.source) if step & 1 else (steps.source, steps.target)
     norm = overlap = zero = splat(pool, 0)
-    gain, keep = splat(pool, steps.gains[step]), splat(pool, steps.keep)
+    gain, keep = splat(pool, steps.coefficients[step]), splat(pool, steps.keep)
     level, energy_weight = splat(pool, steps.level), splat(pool, steps.energy_weight)
-    kick, terms, first_slice = steps.kicks[step], operator.terms, operator.first_slice[row]
+    kick, terms, first_slice = steps.source_terms[step], operator.terms, operator.first_slice[row]
     for number in range(first, stop):
         index, at = row * arrays.slices + number, row * arrays.planes * plane + number * LANES
         present, diagonal = arrays.present[np.uint64(index)], level

@@ -14,7 +14,7 @@ from cpgf_mpi.engines.cpu.cores import Cores
 from cpgf_mpi.engines.cpu.line_code import Mode
 from cpgf_mpi.engines.cpu.line_program import LineProgram
 from cpgf_mpi.engines.cpu.line_terms import HopArrays
-from cpgf_mpi.engines.cpu.lines import Lines
+from cpgf_mpi.engines.cpu.lines import LineLayout
 from cpgf_mpi.engines.cpu.reach import stencil_reach
 from cpgf_mpi.engines.cpu.schedule import Schedule
 from cpgf_mpi.engines.cpu.tiled import TiledEngine
@@ -63,16 +63,16 @@ class StencilEngine(TiledEngine):
 
     @classmethod
     def fastest_depth(cls, setup: Setup, cores: Cores, rows: int, fields: int) -> int:
-        return tuning.fastest_depth(Lines.of(setup, cores.caches), rows, fields)
+        return tuning.fastest_depth(LineLayout.of(setup, cores.caches), rows, fields)
 
     @classmethod
     def most_copies(cls, setup: Setup, cores: Cores) -> int:
         is_folded = setup.system.geometry.fold > 1  # it fills the lanes already
-        return 1 if is_folded else tuning.most_copies(Lines.of(setup, cores.caches))
+        return 1 if is_folded else tuning.most_copies(LineLayout.of(setup, cores.caches))
 
     @classmethod
     def bytes_needed(cls, setup: Setup, cores: Cores, rows: int, storage: Storage) -> int:
-        lines = Lines.of(setup, cores.caches)
+        lines = LineLayout.of(setup, cores.caches)
         tables = math.prod(lines.table_shape(rows)) * lines.itemsize
         programs = (1 + len(setup.operators)) * LineProgram.bytes_needed(lines, rows)
         return super().bytes_needed(setup, cores, rows, storage) + tables + programs
@@ -100,7 +100,7 @@ class StencilEngine(TiledEngine):
 
     def _warm_up(self) -> None:
         """Do nothing with the compiled loops, so that the first pass is not charged for them."""
-        name = self.storage.fields[0]
+        name = self.storage.vector_names[0]
         is_halved = self.lines.parts == 2 and self.storage.exchanged == 1
         vector = Vector(name, Sublattice.A if is_halved else None)
         program = self._program(self.setup.h)
@@ -123,7 +123,7 @@ class StencilEngine(TiledEngine):
         if portion is not Portion.EDGES:
             for name in {source.name, source.partner.name}:
                 self._refresh_ghosts(name)
-        mode = _summing_mode(source) if steps.kicks is None else Mode.BARE
+        mode = _summing_mode(source) if steps.source_terms is None else Mode.BARE
         return self._run(self.setup.h, steps, source.partner, mode, portion)
 
     def apply(self, operator: Operator, source: Vector, target: Vector) -> None:
@@ -133,7 +133,7 @@ class StencilEngine(TiledEngine):
     def _run(
         self, operator: Operator, steps: Pass, target: Vector, mode: Mode, portion: Portion
     ) -> Floats:
-        program, count, tiles = self._program(operator), len(steps.gains), self.tiling.tiles
+        program, count, tiles = self._program(operator), len(steps.coefficients), self.tiling.tiles
         compiled_steps = self._steps(program, steps, target, mode)
 
         def sweep(task: tuple[Indices, range]) -> Floats:
@@ -160,13 +160,15 @@ class StencilEngine(TiledEngine):
         return np.zeros((len(self.slabs) + 1, count, 2 * self.setup.copies))
 
     def _steps(self, program: LineProgram, steps: Pass, target: Vector, mode: Mode) -> loops.Steps:
-        count, fields = len(steps.gains), steps.accumulate
-        modes = [mode] if steps.kicks is None else [mode, Mode.KICKED]
+        count, fields = len(steps.coefficients), steps.accumulate
+        modes = [mode] if steps.source_terms is None else [mode, Mode.KICKED]
         return loops.Steps(
             source=self._offsets[steps.source.name],
             target=self._offsets[target.name],
-            gains=np.array(steps.gains, float),
-            kicks=np.zeros(count) if steps.kicks is None else np.array(steps.kicks, float),
+            coefficients=np.array(steps.coefficients, float),
+            source_terms=np.zeros(count)
+            if steps.source_terms is None
+            else np.array(steps.source_terms, float),
             accumulators=np.array([self._offsets[name] for name in fields], np.int64),
             weights=np.array(list(fields.values()), float).reshape(len(fields), count),
             functions=np.array([program.functions(one) for one in modes]),

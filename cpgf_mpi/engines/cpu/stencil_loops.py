@@ -58,8 +58,8 @@ class Steps(NamedTuple):
 
     source: int
     target: int
-    gains: Floats
-    kicks: Floats
+    coefficients: Floats
+    source_terms: Floats
     accumulators: Indices
     weights: Floats
     functions: Indices
@@ -79,7 +79,7 @@ def _step_line(
 ) -> None:
     """`sums` is an address."""
     source, target = (steps.target, steps.source) if step & 1 else (steps.source, steps.target)
-    kind, kick = data.class_of_line[np.uint64(line)], steps.kicks[np.uint64(step)]
+    kind, kick = data.class_of_line[np.uint64(line)], steps.source_terms[np.uint64(step)]
     number = tile * len(data.class_of_line) + line
     at, blocks = number * arrays.line_size, arrays.owned.shape[1]
     arguments = (
@@ -94,7 +94,7 @@ def _step_line(
         address(data.weights, data.weights_of_line[np.uint64(line)]),
         sums,
         blocks * LANES,
-        steps.gains[np.uint64(step)],
+        steps.coefficients[np.uint64(step)],
         kick,
     )
     call(steps.functions[np.uint64(kick != 0), np.uint64(kind), np.uint64(part)], arguments)

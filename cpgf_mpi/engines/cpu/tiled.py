@@ -13,7 +13,7 @@ from cpgf_mpi.engines.base import Setup, Storage, Vector
 from cpgf_mpi.engines.cpu.blocks import HostEngine, block_products, new_block
 from cpgf_mpi.engines.cpu.cores import Cores
 from cpgf_mpi.engines.cpu.field_loops import add_products, keep_present
-from cpgf_mpi.engines.cpu.lines import Lines, Piece
+from cpgf_mpi.engines.cpu.lines import LineLayout, Piece
 from cpgf_mpi.engines.cpu.planes import add_scaled
 from cpgf_mpi.engines.cpu.simd import LANES
 from cpgf_mpi.geometry.bipartite import Sublattice
@@ -25,10 +25,10 @@ Draw = Callable[[range], NDArray[Any]]
 
 
 class TiledEngine(HostEngine):
-    """`Lines` describes its fields. *Stored* rows are the strip's own and its halos."""
+    """`LineLayout` describes its fields. *Stored* rows are the strip's own and its halos."""
 
     def __init__(self, setup: Setup, cores: Cores, strip: range, storage: Storage) -> None:
-        self.lines = Lines.of(setup, cores.caches)
+        self.lines = LineLayout.of(setup, cores.caches)
         super().__init__(setup, strip, storage, self.lines.halo)
         self.threads = cores.threads
         self.tiling = self.lines.tiling
@@ -39,8 +39,8 @@ class TiledEngine(HostEngine):
 
         size = math.prod(self._shape)
         # One array, so that loops address fields by offset.
-        self._pool = self._zeros(len(storage.fields) * size)
-        self._offsets = {name: number * size for number, name in enumerate(storage.fields)}
+        self._pool = self._zeros(len(storage.vector_names) * size)
+        self._offsets = {name: number * size for number, name in enumerate(storage.vector_names)}
         self._fields = {
             name: self._pool[at : at + size].reshape(self._shape)
             for name, at in self._offsets.items()
@@ -60,9 +60,9 @@ class TiledEngine(HostEngine):
 
     @classmethod
     def bytes_needed(cls, setup: Setup, cores: Cores, rows: int, storage: Storage) -> int:
-        lines = Lines.of(setup, cores.caches)
+        lines = LineLayout.of(setup, cores.caches)
         numbers = math.prod(lines.field_shape(rows))
-        fields = len(storage.fields) * numbers * lines.itemsize
+        fields = len(storage.vector_names) * numbers * lines.itemsize
         masks = (2 if storage.needs_signs else 1) * numbers // 8
         wraps_in_place = rows == setup.system.geometry.rows and setup.system.geometry.fold == 1
         buffers = 0 if wraps_in_place else storage.halo_bytes(setup, lines.halo)

@@ -34,7 +34,7 @@ class _Run(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tiling:
+class ColumnTiles:
     """Tiled arrays have shape (tiles, ..., width); those in row format have (..., columns).
 
     In a batch, a tile holds all copies of one column and then all of the next.

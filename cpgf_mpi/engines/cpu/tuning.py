@@ -2,7 +2,7 @@
 
 import math
 
-from cpgf_mpi.engines.cpu.lines import Lines
+from cpgf_mpi.engines.cpu.lines import LineLayout
 from cpgf_mpi.engines.cpu.simd import LANES
 
 _DEPTHS = (1, 2, 3, *range(4, 16, 2), *range(16, 65, 8))
@@ -24,7 +24,7 @@ _LARGEST_BATCH_BYTES = 1 << 20
 """Of one field. Beyond this a pass is long enough that its start no longer counts."""
 
 
-def fastest_depth(lines: Lines, rows: int, fields: int) -> int:
+def fastest_depth(lines: LineLayout, rows: int, fields: int) -> int:
     """For strips of `rows` rows, when a pass works on `fields` fields."""
 
     options = [lines.at_depth(depth) for depth in _DEPTHS]
@@ -32,7 +32,7 @@ def fastest_depth(lines: Lines, rows: int, fields: int) -> int:
     return min(affordable, key=lambda one: _cost_of_a_step(one, rows, fields)).setup.depth
 
 
-def band_layers(lines: Lines, fields: int) -> int:
+def band_layers(lines: LineLayout, fields: int) -> int:
     """As many as let the wavefront stay in the L2 cache, in bands of nearly one size.
 
     A band leans, and reads the layers that it leans over again. So a thin one loses more by that
@@ -43,13 +43,13 @@ def band_layers(lines: Lines, fields: int) -> int:
     return math.ceil(lines.layers / math.ceil(lines.layers / fitting))
 
 
-def most_copies(lines: Lines) -> int:
+def most_copies(lines: LineLayout) -> int:
     """In a batch. Each has a lane of its own, so there are at most as many as lanes."""
     fitting = _LARGEST_BATCH_BYTES // (lines.setup.row_bytes * lines.setup.system.geometry.rows)
     return 1 << max(min(fitting, LANES).bit_length() - 1, 0)
 
 
-def _is_affordable(lines: Lines, rows: int) -> bool:
+def _is_affordable(lines: LineLayout, rows: int) -> bool:
     """A few steps always are, since one at a time is several times slower."""
     if lines.setup.depth == 1 or max(lines.halo, lines.tiling.ghosts) <= 4:
         return True
@@ -59,7 +59,7 @@ def _is_affordable(lines: Lines, rows: int) -> bool:
     return max(2 * lines.halo / rows, ghosts) < _SPARE_SHARE
 
 
-def _cost_of_a_step(lines: Lines, rows: int, fields: int) -> float:
+def _cost_of_a_step(lines: LineLayout, rows: int, fields: int) -> float:
     """In units of a step of the strip's own sites, in the L2 cache."""
     depth, tiling = lines.setup.depth, lines.tiling
     numbers = math.prod(lines.field_shape(rows)) / lines.parts
@@ -74,7 +74,7 @@ def _cost_of_a_step(lines: Lines, rows: int, fields: int) -> float:
     return ghosts * (1 + halos + trips + _PASS_OVERHEAD / numbers / depth)
 
 
-def _layers_in_cache(lines: Lines, fields: int) -> int:
+def _layers_in_cache(lines: LineLayout, fields: int) -> int:
     """How many a band can have, if all the rows of a wavefront are to stay in the L2 cache."""
     strands = (fields * lines.components * lines.planes + len(lines.tables)) * lines.weave
     line_bytes = strands * lines.tiling.width * lines.itemsize

@@ -134,7 +134,7 @@ class CudaHoneycombEngine(CudaStencilEngine):
         return "line" if count == self.setup.depth and self._layout.has_wavefront else "row"
 
     def _launch_pass(self, steps: Pass, portion: Portion) -> None:
-        if self._sum_group(len(steps.gains)) == "line":
+        if self._sum_group(len(steps.coefficients)) == "line":
             self._launch_wavefront(steps, portion)
         else:
             self._launch_single_steps(steps, portion)
@@ -150,7 +150,7 @@ class CudaHoneycombEngine(CudaStencilEngine):
 
     def _launch_single_steps(self, steps: Pass, portion: Portion) -> None:
         """A step uses up one line of halo, not a row, so the sublattices go separately."""
-        own, count = self._own_lines, len(steps.gains)
+        own, count = self._own_lines, len(steps.coefficients)
         for window in windows(portion, own.start, own.stop, count, reach=1):
             for step in range(count):
                 target, lines = steps.source.after(step + 1), window.at(step)
@@ -197,7 +197,7 @@ class CudaHoneycombEngine(CudaStencilEngine):
 
     def _wavefront(self, steps: Pass) -> Program:
         first_updated = steps.source.partner.sublattice
-        kicks = np.zeros(2) if steps.kicks is None else steps.kicks
+        source_terms = np.zeros(2) if steps.source_terms is None else steps.source_terms
         return program(
             "wavefront.cu",
             self.setup,
@@ -206,7 +206,7 @@ class CudaHoneycombEngine(CudaStencilEngine):
             DEPTH=self.setup.depth,
             WAVES=2 if first_updated is None else 1,
             PARITY=first_updated or 0,
-            KICKED_PARITIES=int(kicks[0::2].any()) + 2 * int(kicks[1::2].any()),
+            KICKED_PARITIES=int(source_terms[0::2].any()) + 2 * int(source_terms[1::2].any()),
             ACCUMULATORS=len(steps.accumulate),
         )
 
@@ -231,10 +231,12 @@ class CudaHoneycombEngine(CudaStencilEngine):
 
     def _described(self, steps: Pass) -> bytes:
         """The struct `Steps`."""
-        zeros = np.zeros(len(steps.gains))
-        gains = steps.gains * (self.geometry.stencil[0][0].value.real / self.setup.scale.bound)
-        kicks = zeros if steps.kicks is None else steps.kicks
+        zeros = np.zeros(len(steps.coefficients))
+        coefficients = steps.coefficients * (
+            self.geometry.stencil[0][0].value.real / self.setup.scale.bound
+        )
+        source_terms = zeros if steps.source_terms is None else steps.source_terms
         weights = list(steps.accumulate.values()) or [zeros]
         accumulators = [address(self._on_card.field(name)) for name in steps.accumulate] or [0]
-        numbers = np.concatenate([gains, kicks, *weights]).astype(self.setup.dtype)
+        numbers = np.concatenate([coefficients, source_terms, *weights]).astype(self.setup.dtype)
         return packed(*accumulators) + padded(numbers)

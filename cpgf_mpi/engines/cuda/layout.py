@@ -221,7 +221,8 @@ class CardLayout:
         lines = rows * self.components
         mask = Array(lines * self.mask_pitch, np.uint32)
         arrays = {
-            f"field {name}": Array(lines * self.pitch, setup.row_dtype) for name in storage.fields
+            f"field {name}": Array(lines * self.pitch, setup.row_dtype)
+            for name in storage.vector_names
         }
         arrays["present"] = mask
         arrays["members"] = Array(3 * self.components * 2, np.int64)

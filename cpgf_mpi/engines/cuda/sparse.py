@@ -93,14 +93,14 @@ class CudaSparseEngine(CudaStencilEngine):
         operator: Operator | None = None,
     ) -> None:
         on_card, applied = self._on_card, operator or self.setup.h
-        kick = 0.0 if steps.kicks is None else float(steps.kicks[step])
+        kick = 0.0 if steps.source_terms is None else float(steps.source_terms[step])
         kernels = program(
             "sparse.cu",
             self.setup,
             SHORT_OFFSETS=self._packing.offset_dtype == np.int16,
             HAS_ENERGIES=self._packing.has_energies,
             IS_PRODUCT=operator is not None,
-            KICKED=steps.kicks is not None,
+            KICKED=steps.source_terms is not None,
             ACCUMULATORS=len(steps.accumulate),
         )
         on_card.launch(
@@ -108,7 +108,7 @@ class CudaSparseEngine(CudaStencilEngine):
             "take_step",
             rows,
             on_card.shape,
-            packed(float(steps.gains[step]), kick, *self._packing.diagonal_of(applied)),
+            packed(float(steps.coefficients[step]), kick, *self._packing.diagonal_of(applied)),
             on_card.field(steps.source.after(step).name),
             on_card.field(target.name),
             *(on_card.arrays[name] for name in ("tables", "present", "signs")),

@@ -83,9 +83,9 @@ class CudaStencilEngine(Engine):
     # ---- Steps
 
     def advance(self, steps: Pass, portion: Portion) -> Totals:
-        count = len(steps.gains)
-        if steps.kicks is None and not steps.accumulate:
-            key = "advance", steps.source, steps.gains.tobytes(), portion
+        count = len(steps.coefficients)
+        if steps.source_terms is None and not steps.accumulate:
+            key = "advance", steps.source, steps.coefficients.tobytes(), portion
             self._on_card.repeat(key, lambda: self._launch_pass(steps, portion))
         else:  # its numbers are new in every pass
             self._launch_pass(steps, portion)
@@ -104,7 +104,7 @@ class CudaStencilEngine(Engine):
         return "row"
 
     def _launch_pass(self, steps: Pass, portion: Portion) -> None:
-        own, count = self._layout.own, len(steps.gains)
+        own, count = self._layout.own, len(steps.coefficients)
         for window in windows(portion, own.start, own.stop, count, self._reach):
             for step in range(count):
                 self._launch_step(steps, step, steps.source.after(step + 1), window.at(step))
@@ -119,13 +119,13 @@ class CudaStencilEngine(Engine):
         on_card, source = self._on_card, steps.source.after(step)
         crosses = None if source.sublattice is None else source.sublattice != target.sublattice
         stencil, listed = self._stencil(operator or self.setup.h, crosses)
-        kick = 0.0 if steps.kicks is None else float(steps.kicks[step])
+        kick = 0.0 if steps.source_terms is None else float(steps.source_terms[step])
         kernels = self._program(
             stencil,
             target.sublattice,
             IS_PRODUCT=operator is not None,
             OVERLAPS=operator is None and source.sublattice is None,
-            KICKED=steps.kicks is not None,
+            KICKED=steps.source_terms is not None,
             ACCUMULATORS=len(steps.accumulate),
         )
         on_card.launch(
@@ -134,7 +134,7 @@ class CudaStencilEngine(Engine):
             rows,
             on_card.shape,
             on_card.sites(target.sublattice),
-            packed(*self.geometry.section, float(steps.gains[step]), kick),
+            packed(*self.geometry.section, float(steps.coefficients[step]), kick),
             on_card.field(source.name),
             on_card.field(target.name),
             *(on_card.arrays[name] for name in ("tables", "present", "signs")),

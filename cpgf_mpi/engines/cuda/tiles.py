@@ -15,15 +15,15 @@ from cpgf_mpi.engines.cuda.layout import MOST_SEGMENTS, CardLayout, SumGroup, se
 from cpgf_mpi.engines.cuda.programs import THREADS, WARP, Program, packed, padded, program
 from cpgf_mpi.engines.cuda.stencil import CudaStencilEngine
 from cpgf_mpi.engines.cuda.stencil_code import StencilCode
-from cpgf_mpi.engines.cuda.tiling import Tiling
-from cpgf_mpi.engines.cuda.windows import Window, windows
+from cpgf_mpi.engines.cuda.tiling import TilePlan
+from cpgf_mpi.engines.cuda.windows import LineRange, windows
 
 
 @dataclass(frozen=True)
 class TiledLayout(CardLayout):
     """Adds the tiles, and the segments in which they keep their sums."""
 
-    tiling: Tiling
+    tiling: TilePlan
 
     @property
     def single_steps(self) -> int:
@@ -63,7 +63,7 @@ class CudaTiledEngine(CudaStencilEngine):
         return "tile" if count > 1 else "row"
 
     def _launch_pass(self, steps: Pass, portion: Portion) -> None:
-        own, count = self._layout.own, len(steps.gains)
+        own, count = self._layout.own, len(steps.coefficients)
         if count == 1:
             super()._launch_pass(steps, portion)
             return
@@ -71,7 +71,7 @@ class CudaTiledEngine(CudaStencilEngine):
             for first in range(0, count, self._tiling.steps):
                 self._launch_trip(steps, range(count)[first : first + self._tiling.steps], window)
 
-    def _launch_trip(self, steps: Pass, trip: range, window: Window) -> None:
+    def _launch_trip(self, steps: Pass, trip: range, window: LineRange) -> None:
         """Some steps of a pass, on the rows of its window."""
         on_card, layout, tiling = self._on_card, self._layout, self._tiling
         first, last = window.at(trip[0]), window.at(trip[-1])
@@ -107,20 +107,22 @@ class CudaTiledEngine(CudaStencilEngine):
         others = [on_card.arrays[name] for name in ("tables", "present", "signs")]
         return packed(*map(address, fields + others), self._layout.row_shift)
 
-    def _described(self, steps: Pass, trip: range, window: Window) -> bytes:
+    def _described(self, steps: Pass, trip: range, window: LineRange) -> bytes:
         """The struct `Trip`."""
         rows, target = window.at(trip.start), steps.source.after(trip.start + 1)
         moved = window._replace(start=rows.start, stop=rows.stop)
         accumulators = [address(self._on_card.field(name)) for name in steps.accumulate] or [0]
         numbers = np.zeros((2 + len(accumulators), self._tiling.steps), self.setup.dtype)
-        for line, series in enumerate((steps.gains, steps.kicks, *steps.accumulate.values())):
+        for line, series in enumerate(
+            (steps.coefficients, steps.source_terms, *steps.accumulate.values())
+        ):
             if series is not None:
                 numbers[line, : len(trip)] = series[trip.start : trip.stop]
         course = _integers(*moved, len(trip), target.sublattice or 0)
         return course + packed(*accumulators) + padded(numbers)
 
     def _tile_program(self, stencil: StencilCode, steps: Pass) -> Program:
-        is_halved, is_kicked = steps.source.sublattice is not None, steps.kicks is not None
+        is_halved, is_kicked = steps.source.sublattice is not None, steps.source_terms is not None
         variant = "tiles", is_halved, is_kicked, len(steps.accumulate)
         if variant not in self._programs:
             system = self.setup.system

@@ -26,7 +26,7 @@ _LONGEST_SIDE = 1 << 30
 """The kernel counts rows and columns in 32 bits."""
 
 
-class Axis(NamedTuple):
+class TiledAxis(NamedTuple):
     """Pairs of tiles, each `period` cells long, and the first few of them one `longer`.
 
     At the first step the first tile of a pair has `shrinking` cells, and the second has the rest.
@@ -39,7 +39,7 @@ class Axis(NamedTuple):
     reach: int
 
 
-def cover(length: int, is_ring: bool, size: int, steps: int, reach: int) -> Axis | None:
+def cover(length: int, is_ring: bool, size: int, steps: int, reach: int) -> TiledAxis | None:
     """With tiles that load at most `size` cells, and are never less than a reach apart.
 
     The pairs add up to `length` on a ring, and else to at least that.
@@ -52,23 +52,23 @@ def cover(length: int, is_ring: bool, size: int, steps: int, reach: int) -> Axis
     period, longer = divmod(length, pairs) if is_ring else (longest, 0)
     if period < shortest:
         return None
-    return Axis(pairs, period, longer, min(size - 2 * reach, period - reach), reach)
+    return TiledAxis(pairs, period, longer, min(size - 2 * reach, period - reach), reach)
 
 
-class Tiling(NamedTuple):
+class TilePlan(NamedTuple):
     """A tile has `width` by `height` cells, and takes up to so many `steps` in a trip."""
 
     width: int
     height: int
     steps: int
-    across: Axis
-    down: Axis
+    across: TiledAxis
+    down: TiledAxis
     """From stored row 0 on, without end."""
     gain: float
     """The bytes that a pass moves a step at a time, over those that it moves in these tiles."""
 
 
-def best_tiling(setup: Setup, storage: Storage) -> Tiling | None:
+def best_tiling(setup: Setup, storage: Storage) -> TilePlan | None:
     """That which moves the fewest bytes in a full pass, if any is worth while."""
     geometry = setup.system.geometry
     components, columns = setup.system.row_shape
@@ -99,7 +99,7 @@ def step_bytes(setup: Setup, storage: Storage) -> float:
     return fields * system.row_shape[0] * setup.row_dtype.itemsize + tables
 
 
-def _tiling(setup: Setup, storage: Storage, width: int, steps: int) -> Tiling | None:
+def _tiling(setup: Setup, storage: Storage, width: int, steps: int) -> TilePlan | None:
     system, reach = setup.system, setup.system.reach
     components, columns = system.row_shape
     # The bytes of each number that a tile holds of a cell.
@@ -121,7 +121,7 @@ def _tiling(setup: Setup, storage: Storage, width: int, steps: int) -> Tiling | 
     cells = ring / across.pairs * down.period / 4
     pass_bytes = math.ceil(setup.depth / steps) * (loaded + stored) / cells
     gain = setup.depth * step_bytes(setup, storage) / pass_bytes
-    return Tiling(width, height, steps, across, down, gain)
+    return TilePlan(width, height, steps, across, down, gain)
 
 
 def _fits_in_arguments(setup: Setup, storage: Storage, steps: int) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from cpgf_mpi.engines.base import Portion
 
 
-class Window(NamedTuple):
+class LineRange(NamedTuple):
     """Step s covers the lines from `start + s * start_slope` up to `stop + s * stop_slope`."""
 
     start: int
@@ -17,14 +17,14 @@ class Window(NamedTuple):
         return range(self.start + step * self.start_slope, self.stop + step * self.stop_slope)
 
 
-def windows(portion: Portion, start: int, stop: int, steps: int, reach: int) -> list[Window]:
+def windows(portion: Portion, start: int, stop: int, steps: int, reach: int) -> list[LineRange]:
     """For a strip that owns the lines `start` to `stop`, and a stencil of this `reach`."""
     halo = (steps - 1) * reach
     if portion is Portion.WHOLE:
-        return [Window(start - halo, reach, stop + halo, -reach)]
+        return [LineRange(start - halo, reach, stop + halo, -reach)]
     if portion is Portion.INTERIOR:
-        return [Window(start + reach, reach, stop - reach, -reach)]
+        return [LineRange(start + reach, reach, stop - reach, -reach)]
     return [
-        Window(start - halo, reach, start + reach, reach),
-        Window(stop - reach, -reach, stop + halo, -reach),
+        LineRange(start - halo, reach, start + reach, reach),
+        LineRange(stop - reach, -reach, stop + halo, -reach),
     ]

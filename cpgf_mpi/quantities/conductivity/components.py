@@ -13,7 +13,7 @@ from cpgf_mpi.quantities.conductivity.single_energy import SingleEnergy
 from cpgf_mpi.quantities.conductivity.tags import ComponentSums
 from cpgf_mpi.quantities.conductivity.window import Window
 from cpgf_mpi.stages.base import Stage
-from cpgf_mpi.stages.estimator import Algorithm, Allowance, Estimator, Sums
+from cpgf_mpi.stages.estimator import Algorithm, Estimator, Sums, VectorBudget
 
 OneComponent = Window | FullSpectrum | SingleEnergy
 
@@ -72,8 +72,8 @@ class Components(Estimator):
     def table_bytes(self) -> int:
         return self.members[0].table_bytes
 
-    def stages(self, allowance: Allowance) -> list[Stage]:
-        return self.members[0].shared_stages(self.members, allowance)  # type: ignore[arg-type]
+    def stages(self, budget: VectorBudget) -> list[Stage]:
+        return self.members[0].shared_stages(self.members, budget)  # type: ignore[arg-type]
 
     def record(self, sums: Sums) -> Floats:
         record = np.empty(self.record_shape)

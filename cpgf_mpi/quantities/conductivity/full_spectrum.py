@@ -12,7 +12,7 @@ from cpgf_mpi.hamiltonian.operators import CellOperator, Need, velocity
 from cpgf_mpi.quantities.conductivity import kubo
 from cpgf_mpi.quantities.conductivity.tags import tagged
 from cpgf_mpi.stages.base import Apply, Combine, Seed, Stage
-from cpgf_mpi.stages.estimator import Algorithm, Allowance, MomentEstimator, Sums
+from cpgf_mpi.stages.estimator import Algorithm, MomentEstimator, Sums, VectorBudget
 from cpgf_mpi.stages.matrices import FillLeft, MultiplyRight, Product, block_sizes, parities
 
 MAX_MATRIX_MOMENTS = 50_000
@@ -83,10 +83,10 @@ class FullSpectrum(MomentEstimator):
 
     # ---- Stages
 
-    def stages(self, allowance: Allowance) -> list[Stage]:
-        return self.shared_stages([self], allowance)
+    def stages(self, budget: VectorBudget) -> list[Stage]:
+        return self.shared_stages([self], budget)
 
-    def shared_stages(self, members: Sequence["FullSpectrum"], allowance: Allowance) -> list[Stage]:
+    def shared_stages(self, members: Sequence["FullSpectrum"], budget: VectorBudget) -> list[Stage]:
         """V_nm = <T_n K r|K T_m r>, for estimators like this one but for their axes.
 
         The right-hand recursion is repeated for each left-hand block. Members with the same
@@ -95,7 +95,7 @@ class FullSpectrum(MomentEstimator):
         by_left_axis = products_by_left_axis(members)
         left, right = Vector("l", self.support), Vector("r", self.support)
         side = self.record_shape[1]
-        spare = allowance.fields - (3 if self.one_sublattice else 5)
+        spare = budget.vectors - (3 if self.one_sublattice else 5)
         tall, wide = block_sizes(side, spare, max(map(len, by_left_axis.values())))
         stages: list[Stage] = []
         for axis, products in by_left_axis.items():

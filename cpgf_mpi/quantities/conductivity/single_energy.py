@@ -17,7 +17,7 @@ from cpgf_mpi.geometry.bipartite import Sublattice
 from cpgf_mpi.hamiltonian.operators import Operator, velocity
 from cpgf_mpi.quantities.conductivity.tags import tagged
 from cpgf_mpi.stages.base import Apply, Overlap, Seed, Stage, total_cost
-from cpgf_mpi.stages.estimator import Algorithm, Allowance, Estimator, Point, Sums
+from cpgf_mpi.stages.estimator import Algorithm, Estimator, Point, Sums, VectorBudget
 from cpgf_mpi.stages.recursions import MOST_ACCUMULATORS, Filter, FilterRandom, Moments
 from cpgf_mpi.stages.series import Lorentzian, RootLorentzian, Series
 
@@ -71,24 +71,24 @@ class SingleEnergy(Estimator):
 
     # ---- Stages
 
-    def stages(self, allowance: Allowance) -> list[Stage]:
-        return self.shared_stages([self], allowance)
+    def stages(self, budget: VectorBudget) -> list[Stage]:
+        return self.shared_stages([self], budget)
 
-    def shared_stages(self, members: Sequence["SingleEnergy"], allowance: Allowance) -> list[Stage]:
+    def shared_stages(self, members: Sequence["SingleEnergy"], budget: VectorBudget) -> list[Stage]:
         """For estimators like this one but for their axis. They share the first filter of r."""
         currents = [velocity(member.axis) for member in members]
         stages = []
         for start in (Sublattice.A, None):
             u = Vector("u", start)
-            for batch in self._batches(start, allowance):
+            for batch in self._batches(start, budget):
                 if self.estimator == "product":
                     stages += self._product(batch, u, currents)
                     continue
                 shared = self._symmetric_shared(batch, u, currents)
                 in_place = self._symmetric_in_place(batch, u, currents)
-                has_room = allowance.fields > _recursion_fields(start)
+                has_room = budget.vectors > _recursion_vectors(start)
                 is_worth_it = total_cost(shared) <= _WORTH_SHARING * total_cost(in_place)
-                if not allowance.signs or (has_room and is_worth_it):
+                if not budget.signs or (has_room and is_worth_it):
                     stages += shared
                 else:
                     stages += in_place
@@ -144,13 +144,13 @@ class SingleEnergy(Estimator):
                 ]
         return stages
 
-    def _batches(self, start: Sublattice | None, allowance: Allowance) -> Iterator[list[int]]:
+    def _batches(self, start: Sublattice | None, budget: VectorBudget) -> Iterator[list[int]]:
         """The points with this start, in groups of similar length whose accumulators fit."""
         indices = [index for index, point in enumerate(self.points) if self._start(point) == start]
         indices.sort(key=lambda index: -self.points[index].moments)
-        spare = min(allowance.fields - _recursion_fields(start), MOST_ACCUMULATORS)
-        fields_a_point = 2 if self.estimator == "product" else 1
-        size = max(1, spare // fields_a_point)
+        spare = min(budget.vectors - _recursion_vectors(start), MOST_ACCUMULATORS)
+        vectors_a_point = 2 if self.estimator == "product" else 1
+        size = max(1, spare // vectors_a_point)
         return (indices[at : at + size] for at in range(0, len(indices), size))
 
     def _start(self, point: Point) -> Sublattice | None:
@@ -231,7 +231,7 @@ class SingleEnergy(Estimator):
         return errors
 
 
-def _recursion_fields(start: Sublattice | None) -> int:
+def _recursion_vectors(start: Sublattice | None) -> int:
     return 2 if start is None else 1
 
 

@@ -21,13 +21,13 @@ from cpgf_mpi.base.thermal import fermi
 from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.hamiltonian.operators import Commutator, Operator, velocity
 from cpgf_mpi.stages.base import Apply, Seed, Stage
-from cpgf_mpi.stages.estimator import Allowance, MomentEstimator, Sums
+from cpgf_mpi.stages.estimator import MomentEstimator, Sums, VectorBudget
 from cpgf_mpi.stages.matrices import FillLeft, MultiplyRight, Product, block_sizes
 from cpgf_mpi.stages.recursions import OneStep
 
 Complexes = NDArray[np.complex128]
 
-_WORKING_FIELDS = 7
+_WORKING_VECTORS = 7
 _NUMBERS_AT_ONCE = 1 << 21
 
 
@@ -57,11 +57,11 @@ class ThreeVertices(MomentEstimator):
 
     # ---- Stages
 
-    def stages(self, allowance: Allowance) -> list[Stage]:
+    def stages(self, budget: VectorBudget) -> list[Stage]:
         """For each block of left-hand vectors, a right-hand recursion starts from every T_p r."""
         (a, b, c), side = self.axes, self.moments
         left, right, outer = Vector("l"), Vector("r"), Vector("o")
-        tall, wide = block_sizes(side, allowance.fields - _WORKING_FIELDS, 1)
+        tall, wide = block_sizes(side, budget.vectors - _WORKING_VECTORS, 1)
 
         def multiply(rows: range, operator: Operator, matrix: int) -> Stage:
             product = Product(operator, "right", self._names(matrix))

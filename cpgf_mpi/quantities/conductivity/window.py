@@ -14,7 +14,7 @@ from cpgf_mpi.quantities.conductivity import kubo
 from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum, products_by_left_axis
 from cpgf_mpi.stages.base import Seed, Stage
 from cpgf_mpi.stages.basis import Basis
-from cpgf_mpi.stages.estimator import Algorithm, Allowance
+from cpgf_mpi.stages.estimator import Algorithm, VectorBudget
 from cpgf_mpi.stages.projections import SCRATCH, Sides
 
 
@@ -62,11 +62,11 @@ class Window(FullSpectrum):
 
     # ---- Stages
 
-    def shared_stages(self, members: Sequence[FullSpectrum], allowance: Allowance) -> list[Stage]:
+    def shared_stages(self, members: Sequence[FullSpectrum], budget: VectorBudget) -> list[Stage]:
         """Both recursions are repeated for each block of left-hand series."""
         by_left_axis = products_by_left_axis(members)
         probe, scratch = Vector("r", self.support), Vector(SCRATCH, self.support)
-        spare = allowance.fields - (2 if self.one_sublattice else 3)
+        spare = budget.vectors - (2 if self.one_sublattice else 3)
         sides = Sides.within(self.basis, spare, max(map(len, by_left_axis.values())))
         stages: list[Stage] = []
         for axis, products in by_left_axis.items():

@@ -15,7 +15,7 @@ from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.stages.base import Apply, Combine, Overlap, Seed, Stage
 from cpgf_mpi.stages.bins import Pixels
 from cpgf_mpi.stages.commutators import FilterCommutator
-from cpgf_mpi.stages.estimator import Allowance, Estimator, Sums
+from cpgf_mpi.stages.estimator import Estimator, Sums, VectorBudget
 from cpgf_mpi.stages.local import Gather
 from cpgf_mpi.stages.packets import Packet, Spread
 from cpgf_mpi.stages.recursions import Filter
@@ -105,7 +105,7 @@ class Propagation(Estimator):
             taken += steps
             yield centre
 
-    def stages(self, allowance: Allowance) -> list[Stage]:
+    def stages(self, budget: VectorBudget) -> list[Stage]:
         psi, spread = _PSI.name, Spread(self.packet.centre)
         stages: list[Stage] = [Seed(_PSI, self.packet), Gather("start", psi, psi, spread)]
         taken = 0

@@ -19,10 +19,12 @@ from cpgf_mpi.engines.base import Engine
 from cpgf_mpi.estimates.samples import Label
 from cpgf_mpi.parallel.strips import overlap, shares_holding, within
 from cpgf_mpi.runner.layout.work import Cursor
-from cpgf_mpi.stages.estimator import Algorithm, Allowance
+from cpgf_mpi.stages.estimator import Algorithm, VectorBudget
 
 FORMAT = "cpgf_mpi checkpoint part"
 FORMAT_VERSION = 3
+_BUDGET_KEYS = "fields", "signs", "slabs"
+"""What the file calls the members of a `VectorBudget`. Format 1 has no slabs."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Snapshot:
 
     label: Label
     cursor: Cursor
-    allowance: Allowance
+    vector_budget: VectorBudget
     """The choices that depended on the machine, which a resumed run must keep."""
     algorithm: Algorithm
     """What the cursor and the vectors mean."""
@@ -45,7 +47,7 @@ class Snapshot:
         return {
             "label": self.label,
             "cursor": self.cursor,
-            "room": dataclasses.asdict(self.allowance),
+            "room": dict(zip(_BUDGET_KEYS, dataclasses.astuple(self.vector_budget), strict=True)),
             "algorithm": dataclasses.asdict(self.algorithm),
             "token": self.file_prefix,
             "parts": self.strips,
@@ -56,7 +58,7 @@ class Snapshot:
         return cls(
             Label(*data["label"]),
             Cursor(*data["cursor"]),
-            Allowance(**data["room"]),
+            VectorBudget(*(data["room"][key] for key in _BUDGET_KEYS if key in data["room"])),
             Algorithm(**data["algorithm"]),
             data["token"],
             data["parts"],
@@ -93,7 +95,7 @@ def _about(snapshot: Snapshot, strip: range) -> dict[str, Any]:
 def _save_rows(engine: Engine, file: h5py.File) -> None:
     strip, setup = engine.strip, engine.setup
     components, columns = setup.system.row_shape
-    for name, path in _paths(file, "fields", engine.storage.fields):
+    for name, path in _paths(file, "fields", engine.storage.vector_names):
         shape: tuple[int, ...] = (len(strip), components, columns)
         data = hdf5.create(file, path, shape, setup.row_dtype, written=(setup.chunk_rows,))
         for rows in engine.chunks(strip):
@@ -110,7 +112,7 @@ def _save_rows(engine: Engine, file: h5py.File) -> None:
 
 def _restore_rows(engine: Engine, file: h5py.File, held: range) -> None:
     wanted = overlap(engine.strip, held)
-    for name, path in _paths(file, "fields", engine.storage.fields):
+    for name, path in _paths(file, "fields", engine.storage.vector_names):
         data = file[path]
         for rows in engine.chunks(wanted):
             engine.write(name, rows, data[within(held, rows)])

@@ -69,8 +69,8 @@ class GroupWorker:
             return None
         (label,) = loop.labels
         prefix = self.team.broadcast(secrets.token_hex(8))
-        allowance, algorithm = loop.work.allowance, loop.work.estimator.algorithm
-        return Snapshot(label, loop.cursor, allowance, algorithm, prefix, self.team.size)
+        vector_budget, algorithm = loop.work.vector_budget, loop.work.estimator.algorithm
+        return Snapshot(label, loop.cursor, vector_budget, algorithm, prefix, self.team.size)
 
     def save(self, snapshot: Snapshot) -> None:
         """Write this rank's strip."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.base.units import in_bytes
-from cpgf_mpi.estimates.samples import POOLS, Batch, Label
+from cpgf_mpi.estimates.samples import POOLS, Label, Subtotal
 from cpgf_mpi.results.result import Case, Measurement, Result
 from cpgf_mpi.runner.checkpoint.snapshots import Snapshot
 from cpgf_mpi.runner.checkpoint.store import Running
@@ -105,8 +105,8 @@ class SampleQueue:
             under_way = [entry.snapshot for entry in self._running_in(index, task.tables)]
             snapshots = {snapshot.label: snapshot for snapshot in under_way}
             labels.sort(key=lambda label: label not in snapshots)
-            allowance = under_way[0].allowance if under_way else None
-            memory = MemoryBudget(lay_out(task, self._machine, len(labels), allowance))
+            vector_budget = under_way[0].vector_budget if under_way else None
+            memory = MemoryBudget(lay_out(task, self._machine, len(labels), vector_budget))
             memory.check()
             check_ranks(task, self._machine)
             self.outstanding.append(Assignment(index, memory, labels, snapshots))
@@ -129,9 +129,9 @@ def _add(finished: FinishedSample, measurement: Measurement, case: Case) -> None
     label, samples = finished.label, measurement.samples
     batch = _pool_of(label, case, measurement.estimator) if measurement.estimator.pooled else label
     samples.sites[label] = finished.sites
-    samples.add_to(batch, Batch(1, finished.record))
+    samples.add_to(batch, Subtotal(1, finished.record))
     samples.add_partial_sums(finished.partial_sums)
-    slabs = {} if finished.slabs is None else {label.seed: Batch(1, finished.slabs)}
+    slabs = {} if finished.slabs is None else {label.seed: Subtotal(1, finished.slabs)}
     samples.add_slabs(slabs, case.job.system.is_random)
 
 

@@ -10,29 +10,29 @@ from cpgf_mpi.runner.layout.layout import Layout
 from cpgf_mpi.runner.layout.machine import Machine
 from cpgf_mpi.runner.layout.memory import MemoryBudget
 from cpgf_mpi.runner.layout.work import SampleWork, Task
-from cpgf_mpi.stages.estimator import Allowance
+from cpgf_mpi.stages.estimator import VectorBudget
 
 _NEARLY_FASTEST = 1.05
 
 
 def lay_out(
-    task: Task, machine: Machine, samples: int, allowance: Allowance | None = None
+    task: Task, machine: Machine, samples: int, vector_budget: VectorBudget | None = None
 ) -> Layout:
     """The layout with the fewest groups that is about the fastest. It may not fit in memory.
 
-    `allowance` is that of samples which are already under way.
+    `vector_budget` is that of samples which are already under way.
     """
     options = []
     for groups in _group_counts(task, machine, samples):
-        if allowance:
-            options.append(Layout(SampleWork(task, allowance), machine, samples, groups))
+        if vector_budget:
+            options.append(Layout(SampleWork(task, vector_budget), machine, samples, groups))
         else:
             options.append(_roomiest(task, machine, samples, groups))
     options = [option for option in options if MemoryBudget(option).fits] or options[:1]
-    options = [option for option in options if option.work.allowance.slabs > 1] or options
+    options = [option for option in options if option.work.vector_budget.slabs > 1] or options
     fastest = min(option.relative_time for option in options)
     chosen = next(one for one in options if one.relative_time <= _NEARLY_FASTEST * fastest)
-    return chosen if allowance else in_batches(chosen)
+    return chosen if vector_budget else in_batches(chosen)
 
 
 def check_ranks(task: Task, machine: Machine) -> None:
@@ -74,16 +74,18 @@ def _group_counts(task: Task, machine: Machine, samples: int) -> list[int]:
 
 
 def _roomiest(task: Task, machine: Machine, samples: int, groups: int) -> Layout:
-    """With the largest allowance that fits, or else the smallest."""
+    """With the largest budget of vectors that fits, or else the smallest."""
 
-    def budget(allowance: Allowance) -> MemoryBudget:
-        return MemoryBudget(Layout(SampleWork(task, allowance), machine, samples, groups))
+    def budget(vector_budget: VectorBudget) -> MemoryBudget:
+        return MemoryBudget(Layout(SampleWork(task, vector_budget), machine, samples, groups))
 
     signs = not task.ensemble.is_exact and task.ensemble.distribution(task.estimator) == "signs"
-    least = budget(Allowance(0, signs, task.slabs))
+    least = budget(VectorBudget(0, signs, task.slabs))
     if not least.fits:  # a value without an error bar is better than none
-        least = budget(Allowance(0, signs))
+        least = budget(VectorBudget(0, signs))
     if not least.fits:
         return least.layout
-    roomy = budget(dataclasses.replace(least.layout.work.allowance, fields=least.affordable_fields))
+    roomy = budget(
+        dataclasses.replace(least.layout.work.vector_budget, vectors=least.affordable_vectors)
+    )
     return roomy.layout if roomy.fits else least.layout

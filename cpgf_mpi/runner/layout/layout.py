@@ -40,7 +40,7 @@ class Layout:
             work.estimator.scale,
             run.dtype,
             depth=1,
-            slab_count=work.allowance.slabs,
+            slab_count=work.vector_budget.slabs,
             copies=self.copies,
             pairs_rows=pairs_rows(system, work.estimator),
             operators=work.operators,

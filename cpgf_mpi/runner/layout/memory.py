@@ -50,7 +50,9 @@ class MemoryBudget:
     def checkpoint(self) -> int:
         setup, storage = self.layout.setup, self.layout.work.storage
         rows = self.layout.partition.rows
-        vectors = len(storage.fields) * rows * setup.row_bytes + storage.block_bytes(setup, rows)
+        vectors = len(storage.vector_names) * rows * setup.row_bytes + storage.block_bytes(
+            setup, rows
+        )
         return self.layout.groups * (vectors + self._sums) + self.result
 
     @property
@@ -65,7 +67,11 @@ class MemoryBudget:
     def _slab_records(self) -> int:
         """The slabs' shares of one record."""
         work = self.layout.work
-        return work.allowance.slabs * work.estimator.record_bytes if work.allowance.slabs > 1 else 0
+        return (
+            work.vector_budget.slabs * work.estimator.record_bytes
+            if work.vector_budget.slabs > 1
+            else 0
+        )
 
     def _footprint(self, storage: Storage) -> Footprint:
         layout = self.layout
@@ -89,7 +95,7 @@ class MemoryBudget:
         return self._fits_on_card and self.engine.host <= self._spare_on_node
 
     @property
-    def affordable_fields(self) -> int:
+    def affordable_vectors(self) -> int:
         """How many fit in the share of the device's memory that may be spent on speed."""
         one = self._footprint(Storage(("one",)))
         two = self._footprint(Storage(("one", "two")))

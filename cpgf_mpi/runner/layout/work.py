@@ -19,7 +19,7 @@ from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.hamiltonian.starts import RANDOM_PROBES, OneSlot, Start
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.stages.base import Stage
-from cpgf_mpi.stages.estimator import Allowance, Estimator
+from cpgf_mpi.stages.estimator import Estimator, VectorBudget
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class SampleWork:
     """A sample runs all the `stages` for each of its `probes`."""
 
     task: Task
-    allowance: Allowance
+    vector_budget: VectorBudget
 
     @property
     def ensemble(self) -> Ensemble:
@@ -74,7 +74,7 @@ class SampleWork:
 
     @functools.cached_property
     def stages(self) -> list[Stage]:
-        return self.estimator.stages(self.allowance)
+        return self.estimator.stages(self.vector_budget)
 
     @functools.cached_property
     def storage(self) -> Storage:
@@ -89,11 +89,13 @@ class SampleWork:
         }
         exchanging = [stage for stage in self.stages if stage.halos]
         return Storage(
-            fields=tuple(dict.fromkeys(name for stage in self.stages for name in stage.fields)),
+            vector_names=tuple(
+                dict.fromkeys(name for stage in self.stages for name in stage.vector_names)
+            ),
             blocks=blocks,
             needs_signs=any(stage.needs_signs for stage in self.stages),
             exchanged=max((len(stage.halos) for stage in exchanging), default=0),
-            busiest=max((len(set(stage.fields)) for stage in exchanging), default=1),
+            busiest=max((len(set(stage.vector_names)) for stage in exchanging), default=1),
         )
 
     @functools.cached_property
@@ -107,7 +109,7 @@ class SampleWork:
         shapes: dict[str, tuple[int, ...]] = {"sites": self.ensemble.system.row_shape[:1]}
         for stage in self.stages:
             shapes |= stage.sums
-        return {name: (self.allowance.slabs, *shape) for name, shape in shapes.items()}
+        return {name: (self.vector_budget.slabs, *shape) for name, shape in shapes.items()}
 
     @property
     def sum_bytes(self) -> int:

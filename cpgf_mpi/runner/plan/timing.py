@@ -56,7 +56,7 @@ def _trial(layout: Layout, orbitals: float) -> tuple[int, float]:
     task = dataclasses.replace(work.task, ensemble=Ensemble(system, work.ensemble.run))
     machine = dataclasses.replace(layout.machine, ranks=1)
     loop = SampleLoop(
-        Layout(SampleWork(task, work.allowance), machine, 1, 1, layout.copies), Team()
+        Layout(SampleWork(task, work.vector_budget), machine, 1, 1, layout.copies), Team()
     )
     with contextlib.closing(loop.engine):
         building = _building_seconds(loop) * layout.probes_at_once / work.probes
@@ -77,7 +77,7 @@ def _stage_seconds(loop: SampleLoop) -> float:
     kinds = defaultdict(list)
     for stage in loop.work.stages:
         if stage.steps:
-            kinds[type(stage), len(stage.fields)].append(stage)
+            kinds[type(stage), len(stage.vector_names)].append(stage)
     seconds = 0.0
     for stages in kinds.values():
         longest = max(stages, key=lambda stage: stage.steps * stage.cost)
