@@ -200,5 +200,27 @@ def store_present_version():
         stop_early(job, folder / f"{name}.stopped", passes)
 
 
+def test_a_strain_of_format_2_keeps_its_sites_in_place_where_that_matters(tmp_path):
+    shutil.copytree(STORED / "v2-strain", tmp_path, dirs_exist_ok=True)
+    dos, sigma = (cpgf_mpi.load_result(tmp_path / f"{name}.h5") for name in ("dos", "conductivity"))
+    assert dos.dos().value == pytest.approx(0.07732408194128958, rel=1e-12)
+    assert sigma.conductivity().value == pytest.approx(0.6650599060881066, rel=1e-12)
+    assert [one.job.disorder[0].moves_sites for one in (dos, sigma)] == [True, False]
+    assert "unmoved-sites" in [warning.code for warning in sigma.warnings]
+
+    more = sigma.job.replaced(run={"random_vectors": 3})
+    moved = more.replaced(disorder=[{"kind": "strain", "displacement": ["0.05 * x"]}])
+    with pytest.raises(cpgf_mpi.InputError, match="moves_sites"):
+        cpgf_mpi.run(moved, tmp_path / "conductivity.h5")
+    assert cpgf_mpi.run(more, tmp_path / "conductivity.h5").sample_count == 3
+
+
+def test_a_warning_is_stored_with_its_code(tmp_path):
+    result = cpgf_mpi.run(make_job((8, 6), disorder=[]), tmp_path / "r.h5")
+    stored = cpgf_mpi.load_result(tmp_path / "r.h5").warnings
+    assert [one.plain() for one in stored] == [one.plain() for one in result.warnings]
+    assert "finite-size" in [one.code for one in stored]
+
+
 if __name__ == "__main__":
     store_present_version()

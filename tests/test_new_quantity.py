@@ -36,7 +36,7 @@ tolerance = 1e-10
 
 def test_the_example_of_the_docs_runs_stops_resumes_and_is_shown(tmp_path):
     page = (ROOT / "docs/architecture.md").read_text("utf-8")
-    quantity, command = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
+    _, quantity, command = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
     for name, text in {"speeds.py": quantity, "cpgf_speeds.py": command, "job.toml": JOB}.items():
         (tmp_path / name).write_text(text, "utf-8")
 

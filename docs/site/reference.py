@@ -33,6 +33,8 @@ MEMBERS = {
     "Lattice": "bands",
     "Structure": "save",
     "Result": "job cases finished version warnings curve plot dos ldos conductivity optical",
+    "Notice": "plain",
+    "DisorderTerm": "selected energies energy_range factors factor_range phases",
     "Case": "job realisations curves",
     "Curve": (
         "value error error_note error_source truncation site position unit "
@@ -194,14 +196,18 @@ def job_keys() -> Iterator[str]:
 
 
 def _group(name: str, thing: Any) -> str:
-    package = getattr(thing, "__module__", "cpgf_mpi.model").split(".")[1]
-    if package == "errors":
+    module = getattr(thing, "__module__", "cpgf_mpi.models")
+    package = module.split(".")[1]
+    if module == "cpgf_mpi.base.errors":
         return "Errors"
     if package == "plotting":
         return "Figures"
-    if package in ("results", "estimates") or name == "load_result":
+    if package in ("results", "estimates") or name in ("load_result", "Notice"):
         return "Results"
-    return "Models" if package == "model" else "Jobs and runs"
+    if ".hamiltonian." in module or name == "register_quantity":
+        return "Your own algorithms"
+    is_model = package in ("models", "lattices", "geometry", "importers", "wannier90")
+    return "Models" if is_model else "Jobs and runs"
 
 
 def _entry(name: str, thing: Any) -> str:
@@ -214,7 +220,7 @@ def _entry(name: str, thing: Any) -> str:
 
 
 def api() -> Iterator[str]:
-    for title in ("Jobs and runs", "Results", "Figures", "Models", "Errors"):
+    for title in ("Jobs and runs", "Results", "Figures", "Models", "Your own algorithms", "Errors"):
         yield f"\n## {title}"
         for name, thing in PUBLIC.items():
             if _group(name, thing) != title or (is_table(thing) and name not in MEMBERS):
