@@ -34,30 +34,33 @@ SAMPLING_KEYS = (
 """The keys that decide how many samples are taken and how fast, and never what a sample is."""
 
 PLAIN_SAMPLING = {"realisations": 1, "random_vectors": 1, "distribution": "signs"}
-"""What these keys were when left out, in results up to format 2."""
+"""The values that these keys had when they were left out, in results up to format 2."""
 
 
 class RunSettings(Table):
     """How the trace and the disorder are sampled.
 
     Args:
-        seed: A sample depends on this and on its own number alone.
-        realisations: Samples of the disorder. By default each of the `random_vectors` has its own,
-            so that error bars cover the disorder, and a map or a local value has one.
-        random_vectors: For each realisation; by default 1, and for a map as many as make a picture.
+        seed: The seed of all random numbers. A sample depends on this and on its own number alone.
+        realisations: The number of realisations of the disorder. By default each of the
+            `random_vectors` has its own, so that error bars cover the disorder, and a map or a
+            local value has one.
+        random_vectors: The number of random vectors for each realisation; by default 1, and for a
+            map as many as make a picture.
         target_error: Add realisations until every value's relative error is this small.
-        max_realisations: The cap that `target_error` needs.
-        spatial_blocks: Whether few samples take their error bars from parts of the lattice.
-        precision: "single" or "double", of the vectors. Sums are always double.
-        trace: "stochastic", or "exact" over all sites of a small lattice.
-        distribution: Random entries of ±1 ("signs"), "uniform" on ±√3, or ±1 and ±i ("phases").
-            By default signs, or phases where those are quieter.
-        sublattices: "one" or "both": where the vector starts, on a bipartite lattice.
+        max_realisations: The most realisations that `target_error` may take. It needs this cap.
+        spatial_blocks: Whether a run of few samples takes its error bars from parts of the lattice.
+        precision: The precision of the vectors, "single" or "double". Sums are always double.
+        trace: How traces are taken: "stochastic", or "exact" over all sites of a small lattice.
+        distribution: The entries of the random vectors: ±1 ("signs"), "uniform" on ±√3, or ±1 and
+            ±i ("phases"). By default they are signs, or phases where those give less noise.
+        sublattices: The sublattices of a bipartite lattice that a vector starts on: "one" or
+            "both".
         spectral_bound: The half-width of the band in eV; by default a safe one is found.
-        halo_steps: The steps between exchanges of halos; by default the fastest.
-        groups: Groups of ranks that take different samples; by default the fastest.
-        threads: In each rank; by default its share of the cores.
-        device: "cpu" or "gpu".
+        halo_steps: The number of steps between exchanges of halos; by default the fastest.
+        groups: The number of groups of ranks that take different samples; by default the fastest.
+        threads: The number of threads in each rank; by default the rank's share of the cores.
+        device: The device that computes: "cpu" or "gpu".
 
     Example:
         RunSettings(seed=1, target_error="1%", max_realisations=100)
@@ -113,7 +116,7 @@ class RunSettings(Table):
         return np.float32 if self.precision == "single" else np.float64
 
     def random_key(self) -> str | None:
-        """The first key that asks for more of the random vectors than one of signs."""
+        """The first key that asks for several random vectors, or for entries other than signs."""
         keys = (
             key for key, plain in PLAIN_SAMPLING.items() if getattr(self, key) not in (None, plain)
         )

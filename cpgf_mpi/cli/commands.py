@@ -1,6 +1,6 @@
 """The commands.
 
-Each imports what it needs, so that `--help` is instant and only figures load matplotlib.
+Each command imports what it needs, so that `--help` is instant and only figures load matplotlib.
 """
 
 import logging
@@ -38,7 +38,7 @@ def check(
     Args:
         folder: Where results will go; by default the working folder.
         device: The device to try.
-        threads: In each rank. By default a rank uses all its cores.
+        threads: The number of threads in each rank. By default a rank uses all its cores.
         checkpoint_dir: Where checkpoints will go, if not beside the result.
     """
     if threads is not None and threads < 1:
@@ -46,7 +46,8 @@ def check(
     comm = launched_world()
     from cpgf_mpi.runner.check.trials import findings
 
-    is_root, wrong = comm is None or comm.Get_rank() == 0, []
+    is_root = comm is None or comm.Get_rank() == 0
+    wrong = []
     for finding in findings(comm, folder, checkpoint_dir, device, threads):
         if not is_root:
             continue
@@ -70,8 +71,8 @@ def init(
 
     Args:
         path: The file to create; job.toml for the default example.
-        example: Which one, such as demo or slurm/requeue.
-        list_: Name the examples instead.
+        example: The example to write, such as demo or slurm/requeue.
+        list_: List the examples, and write none.
     """
     if list_:
         print(examples.catalogue())
@@ -84,7 +85,7 @@ def inspect(
 ) -> None:
     """Draw a job's first sample from near and from afar, and its bands.
 
-    Of a sweep, it is the first case's.
+    For a sweep, the sample is that of the first case.
 
     Args:
         job: The job file.
@@ -112,11 +113,11 @@ def plan(
     Args:
         job: The job file.
         ranks: How many MPI ranks to plan for.
-        device: Instead of the job's own. Each rank then has a card of its own.
-        threads: In each rank, instead of the job's own.
-        memory: What each rank may use, such as 2GB; by default its share of this node. For a GPU it
-            is the card's memory, and lets a node without one make the plan.
-        format: table or json.
+        device: The device, instead of the job's own. With gpu, each rank has a card of its own.
+        threads: The number of threads in each rank, instead of the job's own.
+        memory: The memory that each rank may use, such as 2GB; by default its share of this node.
+            For a GPU it is the card's memory, and lets a node without a card make the plan.
+        format: The format of the output, table or json.
     """
     from cpgf_mpi.runner.plan.plan import plan_json, plan_table
 
@@ -147,15 +148,13 @@ def run(
     Args:
         job: The job file.
         output: The result file.
-        seed: Instead of the job's own, as in a job array.
-        device: Instead of the job's own. A run that was stopped on one device can go on on the
-            other.
-        threads: In each rank, instead of the job's own. By default a rank uses all its cores.
+        seed: The seed to use instead of the job's own, as in a job array.
+        device: The device, instead of the job's own. A stopped run can go on with the other one.
+        threads: The threads in each rank, instead of the job's own; by default all its cores.
         checkpoint_every: Seconds between checkpoints; by default 600, or more if saving is slow.
         checkpoint_dir: Where checkpoints go, if not beside the result.
         no_checkpoints: Save only when stopped early, and do not ask for the disk space beforehand.
-        time_limit: HH:MM:SS. Save and exit with status 75 before it. SLURM's own limit always
-            applies.
+        time_limit: Save and exit with status 75 within HH:MM:SS. SLURM's own limit always applies.
         memory: A cap on each rank's arrays on its device, such as 2GB.
         overwrite: Compute afresh and replace the result. A sound checkpoint of the same job is
             still resumed.
@@ -209,19 +208,19 @@ def show(
 
     Args:
         result: The result file.
-        format: table, csv or json.
+        format: The format of the output, table, csv or json.
         energies: Evaluate the stored moments at these energies, in eV.
         broadenings: Evaluate the stored moments at these broadenings, in eV.
-        temperature: One or several, in kelvin, for a full spectrum or the optical conductivity.
-        fermi_energy: One or several, in eV, for the optical conductivity.
-        component: Some of a conductivity's own, such as xy.
-        times: Some of a wave packet's own, in fs, for its maps.
+        temperature: Temperatures in kelvin, for a full spectrum or the optical conductivity.
+        fermi_energy: One or several Fermi energies in eV, for the optical conductivity.
+        component: Some of the conductivity's computed components, such as xy.
+        times: Some of the wave packet's computed times in fs, for its maps.
         densities: Carrier densities per cm² (or cm, or cm³), instead of Fermi energies.
         neutral_energy: The Fermi energy at which the carrier density is zero, in eV.
         moments: Cut the series at these counts, to see it converge.
         kernel: Give the DOS by the kernel polynomial method.
-        only: One table of the job, such as dos; or what follows from one, such as mobility.
-        checkpoint_dir: As given to run, for a run in progress.
+        only: Show one table of the job, such as dos, or a derived quantity, such as mobility.
+        checkpoint_dir: The checkpoint folder that was given to run, for a run in progress.
         structure: The file of the job's structure, for a map that version 0.2.0 wrote.
     """
     from cpgf_mpi.cli.tables import FORMATS
@@ -276,7 +275,7 @@ def plot(
         output: The figure: .png, .pdf or .svg.
         against: The x axis; by default what varies. It may be energy, broadening, moments,
             temperature, a swept key, sweep, or length for the paper's L*.
-        style: lines, or map for colours over two axes. Two sweeps make a map by default.
+        style: Draw lines, or a map of colours over two axes. Two sweeps make a map by default.
         vertical: A map's y axis.
         log_scale: A logarithmic scale for the values.
         asymmetry: Draw |f(E) - f(-E)|, the paper's estimate of the error.

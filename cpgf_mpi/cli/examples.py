@@ -8,7 +8,7 @@ from cpgf_mpi.base.schema import format_value, suggest
 
 def _examples() -> dict[str, Path]:
     package = Path(__file__).parents[1]
-    # A wheel, or a checkout.
+    # A wheel has the jobs inside the package, and a checkout has them beside it.
     folder = package / "jobs" if (package / "jobs").is_dir() else package.parent / "jobs"
     paths = sorted(path for path in folder.rglob("*") if path.suffix in (".toml", ".sbatch"))
     return {path.relative_to(folder).with_suffix("").as_posix(): path for path in paths}

@@ -37,7 +37,10 @@ for _order, _command in enumerate(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 2 bad input, 75 stopped with a checkpoint, 1 anything else."""
+    """Run a command, and return its exit status.
+
+    That is 0 when done, 2 for bad input, 75 if stopped with a checkpoint, and otherwise 1.
+    """
     speaks = launched_rank() == 0
     try:
         command, bound, _ = app.parse_args(arguments, print_error=False, exit_on_error=False)

@@ -23,13 +23,16 @@ from cpgf_mpi.results.result import Result
 _SUMMARY_ROWS = 12
 _SUMMARY_TABLES = 24
 _ALWAYS_IN_JSON = ("dos", "conductivity")
-"""Programs rely on finding these lists, even where they are empty."""
+"""The lists that the JSON has even where they are empty, since programs rely on them."""
 
 # ---- Rows
 
 
 def _leading_columns(section: Section) -> dict[str, list[Any]]:
-    """The value's own labels, and the value. Programs rely on these being the first in a CSV."""
+    """The columns of each value's own labels, and of the value.
+
+    Programs rely on these being the first in a CSV.
+    """
     curve, columns = section.curve, {}
     swept = list(section.labels(Role.SWEEP).values())
     if len(swept) == 1:
@@ -59,7 +62,7 @@ def _trailing_columns(section: Section) -> dict[str, list[Any]]:
 
 
 def _rows(columns: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
-    """A number that is undefined becomes None."""
+    """The columns as rows, in which a number that is undefined becomes None."""
     for cells in zip(*columns.values(), strict=True):
         known = (None if isinstance(cell, float) and math.isnan(cell) else cell for cell in cells)
         yield dict(zip(columns, known, strict=True))
@@ -117,7 +120,7 @@ FORMATS = {"table": as_table, "csv": as_csv, "json": as_json}
 
 
 def summary(result: Result, output: Path) -> str:
-    """What `run` prints at its end. Of a long table, it is the values nearest E = 0."""
+    """The text that `run` prints at its end. A long table is cut to the values nearest E = 0."""
     found = sections(result)
     lines = [as_table(result, found[:_SUMMARY_TABLES], _SUMMARY_ROWS)]
     if len(found) > _SUMMARY_TABLES:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def printable(text: str) -> str:
-    """Control characters from a job or a file name are shown, not obeyed."""
+    """The text with its control characters escaped, since a job or a file name may hold some."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 

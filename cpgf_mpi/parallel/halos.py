@@ -23,7 +23,8 @@ class Halos:
 
     def start(self, outgoing: Sequence[NDArray[Any]], incoming: Sequence[NDArray[Any]]) -> None:
         """Begin the exchange without blocking. Each pair of contiguous arrays is (lower, upper)."""
-        comm, tags = self._team.comm, [(_DOWNWARD, _UPWARD), (_UPWARD, _DOWNWARD)]
+        comm = self._team.comm
+        tags = [(_DOWNWARD, _UPWARD), (_UPWARD, _DOWNWARD)]
         for side, (going, coming) in enumerate(tags):
             if (neighbour := self._neighbours[side]) is not None:
                 self._requests += [
@@ -34,7 +35,7 @@ class Halos:
                 ]
 
     def wait(self) -> None:
-        """Until the incoming arrays are filled. One beyond an open edge is left as it was."""
+        """Wait until the incoming arrays are filled. One beyond an open edge is left as it was."""
         if self._requests:
             self._requests[0].Waitall(self._requests)
             self._requests = []

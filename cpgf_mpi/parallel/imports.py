@@ -14,7 +14,7 @@ from types import CodeType
 from typing import Any, NamedTuple
 
 FEWEST_RANKS = 8
-"""With fewer, to wait for rank 0 costs more time than the file system does."""
+"""The fewest ranks that share imports. With fewer, the file system is faster than rank 0."""
 
 
 class _Module(NamedTuple):

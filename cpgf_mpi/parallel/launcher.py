@@ -10,8 +10,8 @@ from cpgf_mpi.base.errors import InputError
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-# SLURM_NTASKS and SLURM_PROCID alone prove nothing: a serial command in a batch script has them
-# too.
+# SLURM_NTASKS and SLURM_PROCID alone prove nothing, since a serial command in a batch script has
+# them too.
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANKS = (
     "OMPI_COMM_WORLD_RANK",
@@ -31,10 +31,11 @@ def _first_number(names: tuple[str, ...]) -> int | None:
 
 
 def _typed_in_slurm_shell() -> bool:
-    """The shell of `srun --pty` hands its step's variables down to the commands typed in it.
+    """Whether this command was typed in the shell of `srun --pty`, and not launched as a rank.
 
-    Such a command has the terminal, which a launcher would not hand down, and a process group of
-    its own, which a script that srun started would not give it.
+    That shell hands its step's variables down to its commands. Such a command has the terminal,
+    which a launcher would not hand down, and a process group of its own, which a script that srun
+    started would not give it.
     """
     if "SLURM_PTY_PORT" not in os.environ or not os.isatty(0):
         return False
@@ -58,7 +59,7 @@ def launched_world() -> "Intracomm | None":
     if size == 1 or _typed_in_slurm_shell() or (size is None and _first_number(_RANKS) is None):
         return None
     if size and size > (os.cpu_count() or size) and os.environ.get("MPI_LOCALNRANKS") == str(size):
-        # Or MPICH's waiting ranks starve the rest.
+        # Without this, MPICH's waiting ranks starve the rest.
         os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     world = _start_mpi()
     if world.Get_size() == 1 and (size or launched_rank()):
@@ -96,22 +97,25 @@ def _start_mpi() -> "Intracomm":
 
 
 def _check_launcher() -> None:
-    """A library that cannot talk to the launcher may abort as it starts, with no word of why."""
+    """Refuse, or warn of, a launcher that does not match the MPI library.
+
+    A library that cannot talk to the launcher may abort as it starts, with no word of why.
+    """
     by_open_mpi, by_pmix = "OMPI_COMM_WORLD_SIZE" in os.environ, "PMIX_RANK" in os.environ
     if by_open_mpi and library_name().startswith("MPICH"):
         raise InputError(
             f"the launcher is Open MPI's, and does not match the MPI library ({library_name()}). "
             f"{_remedy()}"
         )
-    # Whether these two work depends on how the library was built.
+    # Whether these two pairings work depends on how the library was built.
     if library_name().startswith("MPICH"):
-        is_doubtful = by_pmix
+        needs_warning = by_pmix
     else:
-        is_doubtful = _is_open_mpi() and not (by_pmix or by_open_mpi)
-    if is_doubtful and launched_rank() == 0:
+        needs_warning = _is_open_mpi() and not (by_pmix or by_open_mpi)
+    if needs_warning and launched_rank() == 0:
         note = f"starting {library_name()}. If it aborts, the launcher does not match it"
         print(f"{note}. {_remedy()}", file=sys.stderr, flush=True)
-    elif is_doubtful:
+    elif needs_warning:
         time.sleep(1)  # or this rank's abort may end rank 0 before it has spoken
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 
 def share(total: int, count: int, index: int) -> range:
-    """Share `index` of `range(total)`, cut into `count` whose sizes differ by at most one."""
+    """Part `index` of `range(total)`, cut into `count` parts whose sizes differ by at most one."""
     return range(total * index // count, total * (index + 1) // count)
 
 
@@ -25,12 +25,12 @@ def overlap(one: range, other: range) -> range:
 
 
 def within(whole: range, rows: range) -> slice:
-    """Where `rows` are in an array of the `whole`."""
+    """The slice that picks `rows` from an array that holds the rows `whole`."""
     return slice(rows.start - whole.start, rows.stop - whole.start)
 
 
 def most_strips(rows: int, halo: int) -> int:
-    """Every strip must be as thick as the `halo` of one step."""
+    """The most strips that `rows` can be cut into, each as thick as the `halo` of one step."""
     return max(rows // max(halo, 1), 1)
 
 
@@ -59,5 +59,5 @@ class Partition:
 
     @property
     def largest_share(self) -> float:
-        """Of the lattice, on one rank."""
+        """The largest share of the lattice that one rank holds."""
         return self.thickest / self.rows

@@ -23,7 +23,7 @@ T = TypeVar("T")
 Held = TypeVar("Held")
 
 LONGEST_MESSAGE = 1 << 27
-"""In numbers. Longer arrays go in pieces, since counts above 2³¹ fail in some MPI libraries."""
+"""The most numbers in one message, since counts above 2³¹ fail in some MPI libraries."""
 
 
 def pieces(array: NDArray[Any]) -> list[NDArray[Any]]:
@@ -52,7 +52,9 @@ class Team:
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value on the root, and an empty list elsewhere."""
-        return self.comm.gather(value) or [] if self.comm else [value]
+        if not self.comm:
+            return [value]
+        return self.comm.gather(value) or []
 
     def sum_on_root(self, array: NDArray[Any]) -> None:
         """Replace the root's array with the sum over ranks."""
@@ -105,7 +107,7 @@ class Team:
     def split(self, colour: int) -> Iterator["Team"]:
         """The team of the ranks that give the same colour.
 
-        Its messages cannot meet anyone else's.
+        Its messages cannot be confused with those of any other team.
         """
         with _owned(self.comm and self.comm.Split(colour, self.rank)) as team:
             yield team
@@ -148,7 +150,7 @@ class OnRoot(Generic[Held]):
     def __init__(self, team: Team, make: Callable[[], Held]) -> None:
         self._team = team
         self.held: Held | None = None
-        """None on the other ranks."""
+        """The object on the root, and None on the other ranks."""
         team.on_root(lambda: setattr(self, "held", make()))
 
     def ask(self, question: Callable[[Held], T]) -> T:

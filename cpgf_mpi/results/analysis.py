@@ -22,8 +22,8 @@ def asymmetry(result: Result | Case, table: str = "dos", **query: Any) -> Curve:
 
     Args:
         result: A result without a sweep, or one case.
-        table: The name of f in the job.
-        query: The options of `Result.dos` and its kin.
+        table: The name of the job's table that gives f.
+        query: The options of that table's method, such as those of `Result.dos`.
 
     Example:
         asymmetry(result, broadenings=0.05).value.max()
@@ -60,8 +60,8 @@ def broadening_length(model: Model, broadening: ArrayLike) -> Floats:
     """L* = πħv_F / η in nm: the size of a clean graphene flake whose level spacing is η.
 
     Args:
-        model: `Graphene`, which has the Fermi velocity.
-        broadening: η in eV, or an array.
+        model: A `Graphene` model, which gives the Fermi velocity.
+        broadening: η in eV, as a number or an array.
 
     Example:
         broadening_length(job.model, 0.005)
@@ -84,7 +84,7 @@ def fit_localisation_length(model: Model, curve: Curve) -> LocalisationFit:
     """The paper's ξ* in nm, from a fit of σ ∝ exp(-L*/ξ*).
 
     Args:
-        model: `Graphene`, which turns broadenings into lengths L*.
+        model: A `Graphene` model, which turns broadenings into lengths L*.
         curve: The conductivity at one energy and several broadenings. It may be `Curve.joined`
             from several runs.
 
@@ -95,7 +95,7 @@ def fit_localisation_length(model: Model, curve: Curve) -> LocalisationFit:
 
 
 def fit_to_lengths(lengths: Floats, curve: Curve) -> LocalisationFit:
-    """The same, given L* for each value."""
+    """The fit of σ ∝ exp(-L*/ξ*) to a curve, given L* for each of its values."""
     if len(set(curve.energy)) != 1 or len(set(curve.broadening)) < 2 or _is_mixed(curve):
         raise InputError(
             "the fit needs one energy and at least two broadenings, and one label on any other "
@@ -103,9 +103,12 @@ def fit_to_lengths(lengths: Floats, curve: Curve) -> LocalisationFit:
         )
     if (curve.value <= 0).any():
         raise InputError("the fit needs positive conductivities; take more samples")
-    logs, weights, is_weighted = np.log(curve.value), np.ones(len(curve)), False
+    logs = np.log(curve.value)
+    weights = np.ones(len(curve))
+    is_weighted = False
     if curve.error is not None and (curve.error > 0).all():
-        weights, is_weighted = curve.value / curve.error, True
+        weights = curve.value / curve.error
+        is_weighted = True
     (slope, offset), covariance = np.polyfit(lengths, logs, 1, w=weights, cov="unscaled")
     if slope >= 0:
         raise InputError(
@@ -124,7 +127,7 @@ def fit_to_lengths(lengths: Floats, curve: Curve) -> LocalisationFit:
 
 
 def _is_mixed(curve: Curve) -> bool:
-    """Whether it holds several quantities, or several labels on an axis such as the temperature."""
+    """Whether a curve has several quantities, or several labels on an axis such as temperature."""
     titles = {piece.heading.title for piece in curve.split()}
     others = [axis.name for axis in curve.axes if axis.name in curve.labels and not axis.follows]
     return len(titles) > 1 or any(len(numbered(curve[name])[0]) > 1 for name in others)

@@ -16,14 +16,14 @@ from cpgf_mpi.job.job import derived_quantities, known_quantities
 log = logging.getLogger("cpgf_mpi")
 
 EnergiesLike = ArrayLike | Mapping[str, Any]
-"""A number, a list, or `{"start": ..., "stop": ..., "count": ...}`, as in a job."""
+"""Energies as in a job: a number, a list, or `{"start": ..., "stop": ..., "count": ...}`."""
 
 
 class Curves(ABC):
-    """Curves with error bars, evaluated from stored samples. What is left out is as in the job.
+    """Curves with error bars, evaluated from stored samples. Omitted options are as in the job.
 
-    Every registered quantity has a method of its table's name, whether or not it is written out.
-    So has each that is derived from one, such as `mobility`.
+    Every registered quantity has a method of its table's name, whether or not it is written out
+    here. So has each derived quantity, such as `mobility`.
     """
 
     @abstractmethod
@@ -32,12 +32,12 @@ class Curves(ABC):
 
     @abstractmethod
     def _stored_warnings(self) -> list[Notice]:
-        """Those that the run has logged already."""
+        """The warnings that the run has logged already."""
 
     def _announced(
         self, name: str, energies: Any = None, broadenings: Any = None, **query: Any
     ) -> Curve:
-        """The curve, after logging what is newly doubtful about it."""
+        """The curve, after logging those of its warnings that are new."""
         curve = self.curve(name, energies=energies, broadenings=broadenings, **query)
         stored = set(self._stored_warnings())
         self.log_once(warning for warning in curve.warnings if warning not in stored)
@@ -73,8 +73,8 @@ class Curves(ABC):
         """ν(E) = g_s Tr A / (π D), in states per eV and orbital, with A = η / ((E - H)² + η²).
 
         Args:
-            energies: Any E, in eV. They all come from the stored moments.
-            broadenings: Any η, in eV.
+            energies: The energies E, in eV. Any may be given, as all come from the stored moments.
+            broadenings: The broadenings η, in eV. Any may be given.
             moments: One or several smaller counts at which to cut the series.
             kernel: "jackson" or "lorentz", for the kernel polynomial method's curve instead.
 
@@ -114,10 +114,10 @@ class Curves(ABC):
 
         Args:
             energies: The Fermi energies, in eV.
-            broadenings: η, in eV.
+            broadenings: The broadenings η, in eV.
             moments: One or several smaller counts at which to cut the series.
-            temperature: In K, or a list.
-            component: One or several of the job's own, such as "xy".
+            temperature: One or several temperatures, in K.
+            component: One or several of the job's components, such as "xy".
 
         Example:
             result.conductivity(temperature=[0, 300], component="xy").to_xarray()
@@ -139,7 +139,7 @@ class Curves(ABC):
 
         Args:
             energies: The photons' ħω, in eV.
-            fermi_energy: In eV, or a list.
+            fermi_energy: One or several Fermi energies, in eV.
 
         Example:
             result.optical(fermi_energy=[0, 0.4]).value.real

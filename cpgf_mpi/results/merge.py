@@ -25,12 +25,14 @@ def merge(results: Iterable[Result | str | os.PathLike[str]], names: Iterable[st
 
     Args:
         results: Results or their paths. They are taken one at a time, which saves memory.
-        names: What messages call them.
+        names: The names by which messages refer to the results.
 
     Example:
         merge(["seed1.h5", "seed2.h5"]).conductivity()
     """
-    merged, first_name, names = None, "", iter(names)
+    merged = None
+    first_name = ""
+    names = iter(names)
     for index, given in enumerate(results, start=1):
         if isinstance(given, Result):
             result, name = given, next(names, f"result {index}")
@@ -73,7 +75,10 @@ def _without_samples(case: Case) -> Case:
 
 
 def _check_same_records(ours: Estimator, theirs: Estimator, name: str) -> None:
-    """Records of one shape estimate the same numbers, whichever sublattices they start on."""
+    """Refuse estimators whose records cannot be added.
+
+    Records of one shape estimate the same numbers, whichever sublattices they start on.
+    """
     is_alike = _whatever_the_start(ours.to_json()) == _whatever_the_start(theirs.to_json())
     if is_alike and ours.record_shape == theirs.record_shape:
         return
@@ -88,6 +93,7 @@ def _check_same_records(ours: Estimator, theirs: Estimator, name: str) -> None:
 
 
 def _whatever_the_start(fields: dict[str, Any]) -> dict[str, Any]:
+    """An estimator's stored fields, without those that follow from the starting sublattices."""
     kept = {
         key: value
         for key, value in fields.items()
@@ -97,7 +103,7 @@ def _whatever_the_start(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _slabs_that_fit(into: Measurement, other: Measurement, system: System) -> dict[int, Subtotal]:
-    """The other's, unless a start on other sublattices has cut them at other rows."""
+    """The slabs of `other`, or none if a start on other sublattices has cut them at other rows."""
     slabs = other.samples.slabs
     for subtotal in slabs.values():
         ours, theirs = (
@@ -137,7 +143,7 @@ def _absorb(into: Measurement, other: Measurement, name: str, system: System) ->
 def _repooled(samples: Samples, disordered: bool, first_pool: int = 0) -> Samples:
     """The same samples in `POOLS` subtotals of similar size, with the seed `MIXED`.
 
-    They count independent samples.
+    The count of each subtotal is a number of independent samples.
     """
     units = samples.units(disordered)
     groups = []

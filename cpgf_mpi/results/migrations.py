@@ -25,10 +25,10 @@ UNMOVED_SITES = Notice(
 
 
 def upgraded_job(stored: dict[str, Any]) -> tuple[dict[str, Any], list[Notice]]:
-    """A stored job's keys as they are today, and the warnings that its results gain.
+    """A stored job's keys as they are today, and the warnings that this adds to its results.
 
-    Up to format 2 a strain left the sites in place. Where that reached the moments, the job now says
-    so, which keeps its samples apart from new ones.
+    Up to format 2 a strain left the sites in place. Where that affected the moments, the job now
+    says so, which keeps its samples apart from new ones.
     """
     strains = [
         term
@@ -53,7 +53,10 @@ def upgraded_job(stored: dict[str, Any]) -> tuple[dict[str, Any], list[Notice]]:
 
 
 def upgraded_warning(stored: str | dict[str, Any], tables: Collection[str]) -> Notice:
-    """Up to format 2 a warning was its text alone, whose first words told its kind."""
+    """A stored warning as a `Notice`.
+
+    Up to format 2 a warning was its text alone, whose first words told its kind.
+    """
     if not isinstance(stored, str):
         return Notice(**stored)
     if stored.startswith("the target error"):
@@ -64,7 +67,10 @@ def upgraded_warning(stored: str | dict[str, Any], tables: Collection[str]) -> N
 
 
 def upgraded_snapshot(stored: dict[str, Any], version: int, estimator: Estimator) -> dict[str, Any]:
-    """Format 1 has a digest for its algorithm, and all its algorithms were at version 1."""
+    """A stored snapshot's keys as they are today.
+
+    Format 1 has a digest for its algorithm, and all its algorithms were at version 1.
+    """
     if version > 1:
         return stored
     return stored | {"algorithm": {"name": estimator.algorithm.name, "version": 1, "generator": 1}}

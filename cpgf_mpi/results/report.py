@@ -28,14 +28,14 @@ class Section:
     case: Case
     curve: Curve
     options: dict[str, Any]
-    """What the curve was asked with."""
+    """The options that the curve was evaluated with."""
 
     @property
     def samples(self) -> Samples:
         return self.case.measurements[table_behind(self.table)].samples
 
     def labels(self, *roles: Role) -> dict[Axis, Any]:
-        """Those that all its values share, on the axes of these roles."""
+        """The labels that all the section's values share, on the axes of these roles."""
         axes = (axis for axis in self.curve.axes if axis.role in roles)
         return {axis: self.curve[axis.name].item(0) for axis in axes}
 
@@ -81,7 +81,7 @@ def _chosen(result: Result, only: str | None) -> list[str]:
 
 
 def _options() -> dict[str, list[str]]:
-    """Those that each quantity takes, by its name."""
+    """The options that each quantity takes, by the quantity's name."""
     queries = {name: kind.query for name, kind in known_quantities().items()}
     queries |= {name: derived.query for name, (_, derived) in derived_quantities().items()}
     return {name: list(query.model_fields) for name, query in queries.items()}
@@ -109,7 +109,7 @@ def _sections_of(result: Result, table: str, options: dict[str, Any]) -> list[Se
 
 
 def warnings_of(result: Result, found: list[Section]) -> list[Notice]:
-    """All that a reader of these curves must be told."""
+    """All the warnings that a reader of these curves must be given."""
     warnings = result.unfinished_warnings()
     cases_seen = set()
     for section in found:

@@ -38,12 +38,12 @@ class Case(Curves):
     job: Job
     measurements: dict[str, Measurement]
     realisations: int
-    """How many are wanted. A target error raises this as the run goes."""
+    """The number of realisations wanted. A target error raises it as the run goes."""
     warnings: list[Notice] = field(default_factory=list)
 
     @classmethod
     def empty(cls, job: Job) -> "Case":
-        """With the warnings that are known before the run."""
+        """A case without samples, with the warnings that are known before the run."""
         measurements = {name: Measurement(one) for name, one in job.resolved.estimators.items()}
         return cls(job, measurements, job.run.realisations or 1, list(job.resolved.warnings))
 
@@ -55,15 +55,15 @@ class Case(Curves):
         return self.warnings
 
     def forget_missed_target(self) -> None:
-        """That warning holds only for the samples and the target that it was made for."""
+        """Drop the warning of a missed target, which holds only for its own samples and target."""
         self.warnings = [one for one in self.warnings if one.code != MISSED_TARGET]
 
     def lasting_warnings(self) -> list[Notice]:
-        """Those about the job itself. The rest give way to those of a curve as it is evaluated."""
+        """The warnings about the job itself. A curve's are made anew whenever it is evaluated."""
         return [one for one in self.warnings if one.table is None]
 
     def present_warnings(self) -> list[Notice]:
-        """Those that hold for the samples at hand, in the order in which they were found."""
+        """The warnings that hold for the samples at hand, in the order in which they were found."""
         holding = self.lasting_warnings() + self._curve_warnings()
         return [warning for warning in self.warnings if warning in holding] + holding
 
@@ -82,7 +82,7 @@ class Case(Curves):
         return Curve.joined(self.curves(name, **query))
 
     def curves(self, name: str, **query: Any) -> list[Curve]:
-        """One for each set of conditions, such as a component at a temperature."""
+        """One curve for each set of conditions, such as a component at a temperature."""
         stored = self._stored(table_behind(name))
         given = {key: value for key, value in query.items() if value is not None}
         if name in derived_quantities():
@@ -123,11 +123,11 @@ class Result(Curves):
 
     job: Job
     cases: list[Case]
-    """One for each of `job.cases`, in the order of `job.swept_values()`; without a sweep, one."""
+    """The cases of `job.cases`, in the order of `job.swept_values()`; without a sweep, only one."""
     run: RunInfo = field(default_factory=RunInfo)
     finished: bool = False
     version: str = __version__
-    """Of the package that last wrote it."""
+    """The version of the package that last wrote the result."""
 
     @classmethod
     def empty(cls, job: Job) -> "Result":
@@ -135,7 +135,7 @@ class Result(Curves):
 
     @property
     def warnings(self) -> list[Notice]:
-        """All that is doubtful about the job and its own curves."""
+        """All warnings about the job and its own curves."""
         found = self._stored_warnings()
         if self.finished:
             found = [warning for case in self.cases for warning in case.present_warnings()]
@@ -167,7 +167,7 @@ class Result(Curves):
         return self.cases[0]
 
     def curve(self, name: str, **query: Any) -> Curve:
-        """The curve of the job's table `name`, over all cases. `query` is as for `dos` and its kin.
+        """The curve of the job's table `name` over all cases, with options such as those of `dos`.
 
         Example:
             result.curve("dos", energies=0).where({"disorder.width": 2.0})
@@ -179,7 +179,7 @@ class Result(Curves):
         return dataclasses.replace(curve, warnings=(*self.unfinished_warnings(), *curve.warnings))
 
     def curves(self, name: str, **query: Any) -> list[Curve]:
-        """One for each set of conditions, in each case that has a finished sample."""
+        """One curve for each set of conditions, in each case that has a finished sample."""
         curves, table = [], table_behind(name)
         for case, labels in zip(self.cases, self.job.case_labels, strict=True):
             if table not in case.measurements or case.measurements[table].samples:
@@ -187,7 +187,7 @@ class Result(Curves):
         return curves
 
     def plot(self, **options: Any) -> "Figure":
-        """Draw it, with the options of `cpgf_mpi.plot`, such as `ax` or `only`."""
+        """Draw the result, with the options of `cpgf_mpi.plot`, such as `ax` or `only`."""
         return cpgf_mpi.plot(self, **options)
 
     def _facts(self) -> dict[str, str]:

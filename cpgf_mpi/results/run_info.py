@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 
 class RoundSeconds(NamedTuple):
-    """How one round of work was spent, on the rank that was slowest at each."""
+    """The seconds of each part of one round, on the rank that was slowest at that part."""
 
     compute: float
     halo: float
@@ -15,13 +15,16 @@ class RoundSeconds(NamedTuple):
 
 @dataclass
 class RunInfo:
-    """Seconds are wall time, summed over restarts. The rest is of the latest run."""
+    """A run's resources and times.
+
+    Seconds are wall time, summed over restarts. The other members describe the latest run.
+    """
 
     ranks: int = 1
     groups: int = 1
     halo_steps: int = 1
     compute_seconds: float = 0.0
-    """The recursions with their halos and reductions; no start-up, compiling or building."""
+    """The time of the recursions, halos and reductions, without start-up, compiling or building."""
     halo_seconds: float = 0.0
     reduction_seconds: float = 0.0
     build_seconds: float = 0.0
@@ -29,13 +32,13 @@ class RunInfo:
     peak_bytes: int = 0
     """The largest resident memory of any rank."""
     device: str = "cpu"
-    """As the job's key has it: "cpu" or "gpu"."""
+    """The kind of device, as the job's key has it: "cpu" or "gpu"."""
     device_name: str | None = None
     """The model of rank 0's graphics card."""
     threads: int = 1
-    """That each rank may use."""
+    """The number of threads that each rank may use."""
     copies: int = 1
-    """Of the lattice, that ran side by side in a batch."""
+    """The number of copies of the lattice that ran side by side in a batch."""
 
     def add_round(self, seconds: RoundSeconds, peak_bytes: int) -> None:
         self.compute_seconds += seconds.compute

@@ -55,21 +55,20 @@ def write(result: Result, file: h5py.File) -> None:
             "warnings": [warning.plain() for warning in case.warnings],
         }
         hdf5.put_json(group, "about", about)
-        if (
-            id(case.job.geometry.surveyed) not in models
-        ):  # cases share a model unless its own keys are swept
-            models.add(id(case.job.geometry.surveyed))
-            hdf5.put_json(group, "surveyed", case.job.geometry.surveyed)
+        surveyed = case.job.geometry.surveyed
+        if id(surveyed) not in models:  # cases share a model unless its own keys are swept
+            models.add(id(surveyed))
+            hdf5.put_json(group, "surveyed", surveyed)
         for name, measurement in case.measurements.items():
             _write_measurement(measurement, group.create_group(name))
 
 
 def read(file: h5py.File, folder: Path) -> Result:
-    """It applies no limit, chooses no method and reads no other file.
+    """Read a result from an open file. This applies no limit, chooses no method and opens no file.
 
     `folder` is where the result is, and so perhaps its structure too.
     """
-    keys, gained = upgraded_job(hdf5.get_json(file, "job"))
+    keys, added_warnings = upgraded_job(hdf5.get_json(file, "job"))
     about = hdf5.get_json(file, "about")
     with opening_stored():
         job = Job.model_validate(keys)
@@ -83,13 +82,15 @@ def read(file: h5py.File, folder: Path) -> Result:
         facts = hdf5.get_json(group, "about")
         measurements = {name: _read_measurement(group[name]) for name in facts["tables"]}
         warnings = [upgraded_warning(one, measurements) for one in facts["warnings"]]
-        cases.append(Case(case_job, measurements, facts["realisations"], warnings + gained))
+        cases.append(Case(case_job, measurements, facts["realisations"], warnings + added_warnings))
     return Result(job, cases, RunInfo(**about["run"]), about["finished"], about["package_version"])
 
 
 def _write_measurement(measurement: Measurement, group: h5py.Group) -> None:
-    samples, shape = measurement.samples, measurement.estimator.record_shape
-    labels, subtotals = sorted(samples.sites), sorted(samples.subtotals)
+    samples = measurement.samples
+    shape = measurement.estimator.record_shape
+    labels = sorted(samples.sites)
+    subtotals = sorted(samples.subtotals)
     hdf5.put_json(group, "observable", measurement.estimator.to_json())
     hdf5.put(group, "samples", np.array(labels, np.int64).reshape(-1, 3))
     hdf5.put(group, "sites", np.array([samples.sites[label] for label in labels], np.int64))

@@ -1,1 +1,5 @@
-"""Running a job. `plan` builds on `execute`, that on `checkpoint`, and all on `layout`."""
+"""Running a job.
+
+`plan` and `check` build on `execute`, which builds on `checkpoint` and `hamiltonian`. All of them
+build on `layout`.
+"""

@@ -14,12 +14,12 @@ from cpgf_mpi.hamiltonian.starts import Start
 
 
 class Tally(Protocol):
-    """Takes one strip's contributions to the named sums."""
+    """The receiver of one strip's contributions to the named sums."""
 
     def add(self, name: str, start: tuple[int, ...], values: Totals) -> None:
-        """Add each slab's `values`, along their first axis, into its sum from `start` on.
+        """Add each slab's `values`, whose first axis is the slab, into its sum from `start` on.
 
-        Axes that they lack at the end have length 1.
+        Trailing axes that `values` lacks are taken to have length 1.
         """
 
 
@@ -29,22 +29,22 @@ class BlockUse(NamedTuple):
     parities: int
     capacity: int
     is_half: bool
-    """Whether its vectors hold one sublattice only."""
+    """Whether the block's vectors hold one sublattice only."""
 
 
 def size(vector: Vector) -> float:
-    """As a share of the lattice."""
+    """The share of the lattice that a vector covers."""
     return 1.0 if vector.sublattice is None else 0.5
 
 
 class Stage:
-    """By default: one step, with no halos and no sums."""
+    """One operation of an estimator. By default it has one step, no halos and no sums."""
 
     fuses_steps: ClassVar[bool] = False
     """Whether `run` takes several steps at once, and a `Portion` other than WHOLE."""
     needs_signs: ClassVar[bool] = False
     reads_rows: ClassVar[bool] = False
-    """Whether it copies rows out of the engine, which a batch cannot do."""
+    """Whether the stage copies rows out of the engine, which a batch cannot do."""
 
     @property
     def steps(self) -> int:
@@ -52,32 +52,35 @@ class Stage:
 
     @property
     def vector_names(self) -> tuple[str, ...]:
-        """The fields that it reads or writes."""
+        """The names of the vectors that the stage reads or writes."""
         raise NotImplementedError
 
     @property
     def halos(self) -> tuple[str, ...]:
-        """The fields whose halos must be fresh before `run`."""
+        """The names of the vectors whose halos must be fresh before `run`."""
         return ()
 
     @property
     def operators(self) -> tuple[Operator, ...]:
-        """Those that it applies, other than h."""
+        """The operators that the stage applies, other than h."""
         return ()
 
     @property
     def blocks(self) -> dict[str, BlockUse]:
-        """The blocks that it fills."""
+        """The blocks that the stage fills, by name."""
         return {}
 
     @property
     def sums(self) -> dict[str, tuple[int, ...]]:
-        """The shapes of the sums that it adds to, in each slab."""
+        """The shape in one slab of each sum that the stage adds to, by name."""
         return {}
 
     @property
     def norms(self) -> str | None:
-        """The sum, if any, whose first column is |T_n r|², and so never outgrows its first row."""
+        """The name of the sum, if any, whose first column holds the norms |T_n r|².
+
+        These never outgrow the first row, unless the recursion diverges.
+        """
         return None
 
     @property
@@ -87,7 +90,7 @@ class Stage:
 
     @property
     def period(self) -> int:
-        """Steps differ in cost, but any this many in a row cost the same."""
+        """The number of consecutive steps that always cost the same, though single ones differ."""
         return 1
 
     def begin(self, engine: Engine, tally: Tally) -> None:
@@ -99,7 +102,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Seed(Stage):
-    """vector ← start; or without one, the sample's probe r."""
+    """vector ← start, or the sample's probe r if no start is given."""
 
     vector: Vector
     start: Start | None = None
@@ -142,7 +145,7 @@ class Apply(Stage):
 
 @dataclass(frozen=True)
 class Combine(Stage):
-    """target ← Σ factor · field, over the (factor, field) of `terms`; or with `adds`, += that."""
+    """target ← Σ factor · vector, over the (factor, vector) of `terms`; += if `adds` is set."""
 
     target: str
     terms: tuple[tuple[complex, str], ...] = ()
@@ -180,5 +183,5 @@ class Overlap(Stage):
 
 
 def total_cost(stages: list[Stage]) -> float:
-    """In Chebyshev steps on the whole lattice."""
+    """The time of some stages, in units of a Chebyshev step on the whole lattice."""
     return sum(stage.steps * stage.cost for stage in stages)

@@ -23,16 +23,22 @@ from cpgf_mpi.base.chebyshev import Scale
 from cpgf_mpi.stages.segments import OUTPUTS, Segment, orthonormal, segments_for
 
 MARGIN = 2.0
-"""In units of η, how far the region reaches beyond the window. The Fermi function is that wide."""
+"""How far the region reaches beyond the window, in units of η: the Fermi function's width."""
 
 _HIGHEST = 4.0
-"""In spectral bounds. Further from the real axis G is so smooth that it needs no more poles."""
+"""The height of the region above the real axis, in spectral bounds.
+
+Further from the axis G is so smooth that it needs no more poles.
+"""
 _CANDIDATES_A_POLE = 8
 _TILT = 1e-6
-"""Breaks the ties of a symmetric window, which rounding would break differently on each machine."""
+"""A bias that breaks the ties of a symmetric window.
+
+Rounding would break them differently on each machine.
+"""
 _DIGITS = 8
 _DAMPING = 1e-3
-"""A direction that is this much below the accuracy is damped, instead of being made of rounding."""
+"""The share of the accuracy below which a direction is damped, and not made of rounding errors."""
 
 
 class Accuracy(NamedTuple):
@@ -44,16 +50,16 @@ class Accuracy(NamedTuple):
 
 @dataclass(frozen=True)
 class Region:
-    """The complex energies above a window from `low` to `high`, from `least` η upward. In eV."""
+    """The complex energies above the window from `low` to `high`, from η = `least` up, in eV."""
 
     low: float
     high: float
     least: float
     widest: float
-    """Up to this η, the region has a margin beside the window that grows with η."""
+    """The η up to which the region's margin beside the window grows with η."""
 
     def rim(self, top: float, step: float) -> NDArray[np.complex128]:
-        """Points that are at most about `step` times their height apart."""
+        """Points on the region's boundary, at most about `step` times their height apart."""
         top = max(top, 2 * self.widest)
         count = math.ceil(MARGIN * math.log(top / self.least) / step)
         heights = np.geomspace(self.least, top, count)[1:]
@@ -71,13 +77,13 @@ class Region:
 
 @dataclass(frozen=True)
 class Basis:
-    """For each p of P `parities`, `rank` series over the orders n = Pk + p."""
+    """A set of `rank` series over the orders n = Pk + p, for each p of the P `parities`."""
 
     parities: int
     accuracy: float
-    """That of its poles."""
+    """The largest share of a Green function's series that the poles may miss."""
     poles: tuple[tuple[float, float], ...]
-    """(κ, φ), for the two series exp(-κk) cos(φk) and exp(-κk) sin(φk)."""
+    """Each pole's (κ, φ), which gives the two series exp(-κk) cos(φk) and exp(-κk) sin(φk)."""
     segments: tuple[Segment, ...]
 
     @property
@@ -91,12 +97,12 @@ class Basis:
 
     @property
     def outputs(self) -> int:
-        """Of all segments."""
+        """The number of outputs of all segments together."""
         return OUTPUTS * len(self.segments)
 
     @property
     def bytes(self) -> int:
-        """Of `mixing`, and of the copies that making one parity of it takes."""
+        """The memory of `mixing`, and of the copies that are needed to make one parity of it."""
         return 8 * (self.parities + 4) * (self.outputs + self.rank) * self.rank
 
     @property
@@ -112,7 +118,7 @@ class Basis:
 
     @property
     def series(self) -> Floats:
-        """Orthonormal columns, with shape (parities, side, rank)."""
+        """The series as orthonormal columns, with shape (parities, side, rank)."""
         return _series(self)
 
 
@@ -120,7 +126,7 @@ class Basis:
 def spanning_basis(
     region: Region, scale: Scale, parities: int, side: int, accuracy: Accuracy, most: int
 ) -> Basis | None:
-    """The basis for a region, unless its rank would be above `most`, or the orders too few."""
+    """The basis for a region, or None if its rank would exceed `most` or the orders are too few."""
     spacing = 2 * math.pi / math.log(2 / accuracy.poles)  # along the floor, in units of η
     if region.high - region.low > spacing * region.least * parities * side:
         return None
@@ -148,7 +154,7 @@ def spanning_basis(
 def _as_poles(
     energies: NDArray[np.complex128], scale: Scale, parities: int
 ) -> tuple[Floats, Floats]:
-    """κ and φ at some complex energies. φ keeps clear of 0 and π, where the sine would vanish."""
+    """The κ and φ of some complex energies. φ avoids 0 and π, where the sine would vanish."""
     exponents = parities * np.arccosh((energies - scale.centre) / scale.bound)
     rates = exponents.real
     angles = np.abs(np.angle(np.exp(1j * exponents.imag)))
@@ -157,7 +163,7 @@ def _as_poles(
 
 
 def _rounded(number: float) -> float:
-    """So that machines whose last digits differ make equal estimators, which can be merged."""
+    """Round a number, so that machines whose last digits differ make estimators that can merge."""
     return float(f"{number:.{_DIGITS}g}")
 
 
@@ -183,7 +189,7 @@ def _series(basis: Basis) -> Floats:
 
 
 def _pole_series(basis: Basis, parity: int, span: range) -> Floats:
-    """At some values of k, with shape (len(span), rank)."""
+    """The poles' series at the values of k in `span`, with shape (len(span), rank)."""
     rates, angles = np.transpose(basis.poles)
     powers = np.exp(np.array(span)[:, None] * (1j * angles - rates))
     if parity == span.start == 0:

@@ -23,11 +23,11 @@ from cpgf_mpi.hamiltonian.system import System
 MAX_BINS = 250_000
 
 Box = tuple[float, float, float, float]
-"""(x_min, x_max, y_min, y_max) in nm, both ends included."""
+"""A rectangle (x_min, x_max, y_min, y_max) in nm, both ends included."""
 
 _VECTORS_AN_ORBITAL = 100
 _SLACK = 1e-7
-"""In nm. It keeps rounding from splitting a line of atoms."""
+"""The tolerance of a bin's edge in nm, which keeps rounding from splitting a line of atoms."""
 
 
 def _in_order(box: Box) -> Box:
@@ -57,14 +57,14 @@ def box_of(geometry: Geometry, table: str, region: Box | None) -> Box:
 
 @dataclass(frozen=True)
 class Orbitals:
-    """One bin for each of some orbitals."""
+    """Bins that each hold a single orbital."""
 
     numbers: tuple[int, ...]
-    """Their slots, counted through the whole lattice in row format. A map has them rising."""
+    """The orbitals' slots, counted through the whole lattice in row format; rising in a map."""
 
     @classmethod
     def within(cls, system: System, box: Box, most: int) -> "Orbitals | None":
-        """None if the box has more than `most`."""
+        """The orbitals in a box, or None if there are more than `most`."""
         geometry, numbers = system.geometry, []
         if geometry.orbitals_inside > most and box == box_of(geometry, "", None):
             return None
@@ -154,16 +154,15 @@ class Pixels:
 
     @classmethod
     def about(cls, geometry: Geometry, box: Box, across: int, cells: float) -> "Pixels":
-        """So many `across` the longer side, but at least so many `cells` wide."""
+        """Pixels that number about `across` on the longer side, but are at least `cells` wide."""
         spacing = (geometry.volume / geometry.orbitals_in_all) ** (1 / len(geometry.grid))
         longer = max(box[1] - box[0], box[3] - box[2])
-        return cls(
-            box, float(f"{max(longer / across, cells * max(geometry.cell_length, spacing)):.2g}")
-        )
+        size = max(longer / across, cells * max(geometry.cell_length, spacing))
+        return cls(box, float(f"{size:.2g}"))
 
     @classmethod
     def one(cls, box: Box) -> "Pixels":
-        """For the whole box."""
+        """A single pixel that covers the whole box."""
         return cls(box, 1 + max(box[1] - box[0], box[3] - box[2]))
 
     @property
@@ -198,7 +197,7 @@ class Pixels:
         return self._name in system.geometry.surveyed
 
     def sizes(self, system: System) -> Indices:
-        """The model's own orbitals in each bin, before vacancies are cut."""
+        """The number of the model's own orbitals in each bin, before vacancies are cut."""
         geometry = system.geometry
         if not self.is_surveyed(system):
             with _needing_the_sample():
@@ -234,16 +233,19 @@ class Pixels:
 
 
 def vectors_for(orbitals: float, fewest: int) -> int:
-    """The random vectors that tell a mean over so many neighbouring orbitals to 15% or better.
+    """The number of random vectors that give a mean over neighbouring `orbitals` to 15% or better.
 
-    Neighbours share their noise, so only the root of their number is counted on.
+    Neighbours share their noise, so only the square root of their number counts.
     """
     return max(math.ceil(_VECTORS_AN_ORBITAL / math.sqrt(max(orbitals, 1))), fewest)
 
 
 @contextlib.contextmanager
 def _needing_the_sample() -> Iterator[None]:
-    """Only a result of format 2 can lack both its places and the sample to find them in."""
+    """Explain a failure to find a map's places for lack of the sample.
+
+    Only a result of format 2 can lack both its places and the sample to find them in.
+    """
     try:
         yield
     except InputError as error:
@@ -271,7 +273,7 @@ def _own_within(geometry: Geometry, rows: range, box: Box) -> Flags:
 
 
 def _reaches(coordinates: list[Floats], box: Box) -> bool:
-    """y comes first, since on most lattices it is the same along a row."""
+    """Whether any site lies in the box. y is tried first, as most lattices have one y in a row."""
     return bool(_between(coordinates[1], *box[2:]).any() and _within(coordinates, box).any())
 
 

@@ -15,7 +15,7 @@ WORKING_VECTORS = 5
 
 @dataclass(frozen=True)
 class FilterCommutator(Stage):
-    """field ← Σ c_n [x, T_n(h)] v for each (field, series) of `outputs`, with x along `axis`.
+    """output ← Σ c_n [x, T_n(h)] v for each (output, series) of `outputs`, with x along `axis`.
 
     w_n = [x, T_n(h)] v obeys w_n+1 = 2h w_n - w_n-1 + 2 [x, h] v_n, beside v_n = T_n(h) v. That
     needs K and never x, so it is right on a torus. `vector` and its partner are overwritten.
@@ -60,11 +60,9 @@ class FilterCommutator(Stage):
             engine.clear(Vector(name))
 
     def run(self, engine: Engine, tally: Tally, first: int, count: int, portion: Portion) -> None:
-        v, w, coefficients = (
-            self.vector.after(first),
-            _W.after(first),
-            forward_coefficients(first, 1),
-        )
+        v = self.vector.after(first)
+        w = _W.after(first)
+        coefficients = forward_coefficients(first, 1)
         # A step subtracts w_n-1, so the source term goes into that with the opposite sign.
         engine.apply(velocity(self.axis), v, Vector("scratch"))
         engine.add(w.partner.name, -coefficients[0] / engine.setup.scale.bound, "scratch")

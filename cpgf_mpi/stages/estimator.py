@@ -30,19 +30,19 @@ _KINDS: dict[str, type["Estimator"]] = {}
 
 @dataclass(frozen=True)
 class VectorBudget:
-    """What the stages may use. It changes their speed and memory, and never a sample's record."""
+    """The resources that stages may use. They affect speed and memory, and never a record."""
 
     vectors: int
-    """Stages stay within so many fields' worth of memory if they can, and else use the least."""
+    """The memory allowed, in whole vectors. Stages that need more use the least they can."""
     signs: bool
-    """Whether r is ±1."""
+    """Whether the probe r is ±1."""
     slabs: int = 1
     """How many slabs have sums of their own."""
 
 
 @dataclass(frozen=True)
 class Point:
-    """Where a value is computed that has recursions of its own."""
+    """An energy and a broadening whose value is computed by recursions of its own."""
 
     energy: float
     broadening: float
@@ -51,10 +51,10 @@ class Point:
 
 @dataclass(frozen=True)
 class Algorithm:
-    """Names what a running sample's cursor, vectors and sums mean, for its checkpoint.
+    """The name and version that tell a checkpoint what a sample's cursor, vectors and sums mean.
 
-    Renaming a field changes nothing. A change to the stages, their order or their series raises the
-    version, and must bring a way to finish the samples of the old one.
+    Renaming a vector changes nothing. A change to the stages, their order or their series raises
+    the version, and must bring a way to finish the samples of the old one.
     """
 
     name: str
@@ -79,9 +79,9 @@ class Estimator(ABC):
     """Whether traces start on sublattice A alone wherever that is exact."""
 
     kind: ClassVar[str]
-    """Its name in stored files."""
+    """The estimator's name in stored files."""
     is_trace: ClassVar[bool] = True
-    """Whether its stages start from a vector that stands for a trace."""
+    """Whether the stages start from a vector that stands for a trace."""
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -96,7 +96,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def stages(self, budget: VectorBudget) -> list[Stage]:
-        """The work for one vector r."""
+        """The stages that are run for one probe r."""
 
     @abstractmethod
     def record(self, sums: Sums) -> Floats:
@@ -108,7 +108,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def describe(self) -> str:
-        """One line for the user."""
+        """A description of one line, for the user."""
 
     @property
     def algorithm(self) -> Algorithm:
@@ -120,45 +120,45 @@ class Estimator(ABC):
 
     @property
     def is_local(self) -> bool:
-        """Whether its values belong to places, so that slabs are no samples of them."""
+        """Whether the values belong to places, so that slabs are not samples of them."""
         return not self.is_trace
 
     @property
     def prefers_signs(self) -> bool:
-        """Whether a probe of ±1 saves it memory."""
+        """Whether a probe of ±1 saves memory."""
         return False
 
     @property
     def is_map(self) -> bool:
-        """Whether it draws a picture, which shows one realisation unless the job asks for more."""
+        """Whether the values form a picture, of one realisation unless the job asks for more."""
         return False
 
     @property
     def seam_twist(self) -> tuple[float, ...] | None:
-        """The turns across the periodic sides that it needs, if not the model's own."""
+        """The twist, in turns across the periodic sides, that is needed instead of the model's."""
         return None
 
     def vectors_wanted(self, system: System) -> int:
-        """The samples of a realisation; for a trace, unless the job says otherwise."""
+        """The number of samples in a realisation. For a trace, the job may set another."""
         return 1
 
     def own_probe(self, system: System, seed: int, realisation: int, vector: int) -> Start | None:
-        """A sample's probe, if it is no random vector."""
+        """A sample's probe, or None if it is a random vector."""
         return None
 
     @property
     def support(self) -> Sublattice | None:
-        """The sites that an exact trace must visit; None for all."""
+        """The sublattice that an exact trace must visit, or None for all sites."""
         return Sublattice.A if self.one_sublattice else None
 
     @property
     def needs_excess(self) -> bool:
-        """Whether its record needs to know how many more orbitals are on A than on B."""
+        """Whether the record needs to know how many more orbitals are on A than on B."""
         return False
 
     @property
     def pooled(self) -> bool:
-        """Whether a record is so large that only a few batch sums are kept."""
+        """Whether a record is so large that only a few subtotals of the records are kept."""
         return False
 
     @property
@@ -167,26 +167,26 @@ class Estimator(ABC):
 
     @property
     def sum_bytes(self) -> int:
-        """About those of the stages' sums for one slab, whatever the budget."""
+        """The approximate memory of the stages' sums for one slab, whatever the budget."""
         return self.record_bytes
 
     @property
     def table_bytes(self) -> int:
-        """Of the coefficients that every rank holds, if they are many."""
+        """The memory of the coefficients that every rank holds, if they are many."""
         return 0
 
     def places(self, system: System) -> Orbitals | Pixels | None:
-        """Those that its values are labelled with, which a result must be able to name."""
+        """The places that label the values, which a result must be able to name."""
         return None
 
     def partial_sums(self, sums: Sums) -> Floats | None:
-        """What tells the truncation error, if the record itself does not hold the moments."""
+        """The sums that tell the truncation error, if the record itself does not hold moments."""
         return None
 
 
 @dataclass(frozen=True)
 class MomentEstimator(Estimator):
-    """Its record holds Chebyshev moments, which give values at any energy and broadening."""
+    """An estimator whose record holds Chebyshev moments, for any energy and broadening."""
 
     moments: int
 

@@ -26,7 +26,7 @@ class Bins(Protocol):
 
 @dataclass(frozen=True)
 class Gather(Stage):
-    """sum ← the totals in each bin of Re(conj(left_i) · right_i), for two fields."""
+    """sum ← the totals in each bin of Re(conj(left_i) · right_i), for two whole vectors."""
 
     name: str
     left: str
@@ -48,7 +48,8 @@ class Gather(Stage):
         return 60.0
 
     def run(self, engine: Engine, tally: Tally, *_: Any) -> None:
-        system, totals = engine.setup.system, np.zeros(self.bins.count)
+        system = engine.setup.system
+        totals = np.zeros(self.bins.count)
         for rows in engine.chunks(engine.strip):
             if self.bins.reaches(system, rows):
                 left = engine.read(self.left, rows)

@@ -10,22 +10,22 @@ from cpgf_mpi.stages.base import BlockUse, Stage, Tally, size
 from cpgf_mpi.stages.recursions import Recursion, forward_coefficients
 
 PRODUCT_COST = 0.09
-"""A dot product of two vectors, as part of a large BLAS matrix product, in steps."""
+"""The cost in steps of a dot product of two vectors, as part of a large BLAS matrix product."""
 COPY_COST = 6.0
-"""A single step with a copy of its vector, in steps of a deep pass."""
+"""The cost of a single step with a copy of its vector, in steps of a deep pass."""
 
 _LARGEST_LEFT, _LARGEST_RIGHT = 1024, 512
-"""In fields. Beyond these sizes the time is nearly all in BLAS, and more memory buys little."""
+"""The largest blocks, in vectors. Beyond them nearly all time is in BLAS, so more buys little."""
 _FEWEST_VECTORS = 8
 
 
 def parities(vector: Vector) -> int:
-    """On one sublattice, even and odd orders lie on different sites and are kept apart."""
+    """The number of parities: 2 on one sublattice, whose even and odd orders lie apart."""
     return 1 if vector.sublattice is None else 2
 
 
 def block_sizes(side: int, spare: int, right_blocks: int) -> tuple[int, int]:
-    """The capacities of the left block and of each right one, within `spare` fields if possible.
+    """The capacities of the left block and of each right one, within `spare` vectors if possible.
 
     The left block comes first, since its size sets how often the right ones are remade.
     """

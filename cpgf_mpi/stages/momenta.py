@@ -19,7 +19,7 @@ from cpgf_mpi.hamiltonian.system import System
 Reduced = tuple[float, ...]
 
 _Numbers = Annotated[tuple[Number, ...], Field(min_length=1, max_length=3), BeforeValidator(listed)]
-_GAMMA_SPELT = {"G": "Γ", "GAMMA": "Γ"}
+_GAMMA_ALIASES = {"G": "Γ", "GAMMA": "Γ"}
 _CORNERS: dict[int, dict[str, Reduced]] = {
     1: {"X": (0.5,)},
     2: {"X": (0.5, 0.0), "Y": (0.0, 0.5), "M": (0.5, 0.5)},
@@ -36,7 +36,7 @@ _CORNERS: dict[int, dict[str, Reduced]] = {
 def _name_or_numbers(given: Any) -> str | Reduced:
     if isinstance(given, str) and given.strip()[:1].isalpha():
         name = given.strip().upper().replace("\N{PRIME}", "'")
-        return _GAMMA_SPELT.get(name, name)
+        return _GAMMA_ALIASES.get(name, name)
     try:
         return tuple(checked(_Numbers, "", given))
     except ValueError:
@@ -48,7 +48,7 @@ Momentum = Annotated[str | Reduced, read_by(_name_or_numbers)]
 
 
 def cell_vectors(geometry: Geometry) -> Floats:
-    """With shape (axes, 3)."""
+    """The lattice vectors of the unit cell, with shape (axes, 3)."""
     return geometry.unit_cell.cell_vectors[: len(geometry.grid)]
 
 
@@ -67,7 +67,7 @@ def named_points(vectors: Floats) -> dict[str, Reduced]:
 
 
 def reduced(geometry: Geometry, key: str, momentum: str | Reduced) -> Reduced:
-    """The one that a job's `key` gives."""
+    """The reduced momentum that a job's `key` gives, by name or in numbers."""
     if isinstance(momentum, str):
         points = named_points(cell_vectors(geometry))
         if momentum not in points:
@@ -81,17 +81,17 @@ def reduced(geometry: Geometry, key: str, momentum: str | Reduced) -> Reduced:
 
 
 def wave_vectors(geometry: Geometry, momenta: Any) -> Floats:
-    """Of reduced momenta, with a last axis of 3."""
+    """The wave vectors of reduced momenta, with a last axis of length 3."""
     return np.asarray(2 * np.pi * np.asarray(momenta) @ np.linalg.pinv(cell_vectors(geometry)).T)
 
 
 def reduced_from(geometry: Geometry, vectors: Floats) -> Floats:
-    """The reverse of `wave_vectors`."""
+    """The reduced momenta of wave vectors: the inverse of `wave_vectors`."""
     return vectors @ cell_vectors(geometry).T / (2 * np.pi)
 
 
 def nearest_allowed(system: System, momenta: Floats) -> Floats:
-    """The reduced momenta whose waves close round the periodic sides, with their fixed twist."""
+    """The nearest reduced momenta whose waves fit the periodic sides and their fixed twist."""
     geometry = system.geometry
     twist = system.twist.fixed_turns(geometry)
     turns = wave_vectors(geometry, momenta) @ geometry.supercell.T / (2 * np.pi)

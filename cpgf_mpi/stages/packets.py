@@ -14,7 +14,7 @@ from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.stages.momenta import Reduced, wave_vectors
 
 RIM = 0.1
-"""The share of a periodic side, opposite the packet's start, where it counts as wrapping."""
+"""The share of a periodic side, opposite the packet's start, in which weight counts as wrapping."""
 
 Position = tuple[float, float, float]
 
@@ -62,7 +62,8 @@ class Spread:
         in_rim = (np.abs(fractions) > (1 - RIM) / 2).any(axis=-1)
         if system.displacing_terms:
             steps = steps + _relative_moves(system, steps, crossings, self.centre)
-        weights, steps = values.ravel().astype(float), steps.reshape(-1, 3)
+        weights = values.ravel().astype(float)
+        steps = steps.reshape(-1, 3)
         totals[0] += weights.sum()
         totals[1:4] += weights @ steps
         totals[4] += weights @ (steps**2).sum(axis=1)
@@ -79,7 +80,7 @@ def band_states(geometry: Geometry, momentum: Reduced) -> tuple[Floats, NDArray[
 
 
 def _relative_moves(system: System, steps: Floats, crossings: Indices, centre: Position) -> Floats:
-    """What a strain adds to the steps from the centre."""
+    """The displacement that a strain adds to each step from the centre."""
     geometry = system.geometry
     sites = centre + steps - crossings @ geometry.supercell
     growth = system.deformation.supercell_of(geometry) - geometry.supercell

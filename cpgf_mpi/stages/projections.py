@@ -25,14 +25,14 @@ SCRATCH = "scratch"
 _ACCUMULATORS = tuple(f"output {number}" for number in range(OUTPUTS))
 _SERIES = "left"
 _WIDEST = 64
-"""The outputs in a block. More would not make BLAS faster."""
+"""The most outputs in a block. More would not make BLAS faster."""
 _MOST_SWEEPS = 16
-"""However little memory there is."""
+"""The most times that the recursions are run, however little memory there is."""
 
 
 @dataclass(frozen=True)
 class Sides:
-    """The stages of the two sides: for `tall` series, with `wide` outputs in a block at a time."""
+    """The stages of both sides, for `tall` series at a time and `wide` outputs in a block."""
 
     basis: Basis
     tall: int
@@ -40,7 +40,10 @@ class Sides:
 
     @classmethod
     def within(cls, basis: Basis, spare: int, right_blocks: int) -> "Sides":
-        """In `spare` fields if possible. The series come first, since they set the repeats."""
+        """The sides that fit in the memory of `spare` vectors, if possible.
+
+        The series are served first, since their number sets how often the recursions are repeated.
+        """
         spare -= OUTPUTS
         fewest = math.ceil(basis.rank / _MOST_SWEEPS)
         tall = even_split(basis.rank, max(spare - right_blocks * OUTPUTS, fewest))
@@ -62,7 +65,7 @@ class Sides:
         )
 
     def right(self, vector: Vector, rows: range, products: tuple[Product, ...]) -> list[Stage]:
-        """Take the `products` of those series with all series of another vector."""
+        """Take the `products` of the left-hand series `rows` with all series of `vector`."""
         return self._side(
             "right",
             vector,
@@ -73,10 +76,15 @@ class Sides:
     def _side(
         self, name: str, vector: Vector, keep: Callable[[int], Stage], use: Callable[[range], Stage]
     ) -> list[Stage]:
-        """`keep` puts a segment's outputs into a block from some entry on, and `use` empties it."""
+        """The stages of one side, segment by segment.
+
+        `keep` puts a segment's outputs into a block from some entry on, and `use` empties the
+        block.
+        """
         basis, stages = self.basis, []
         for number, (segment, span) in enumerate(zip(basis.segments, basis.spans, strict=True)):
-            made, entry = OUTPUTS * (number + 1), OUTPUTS * number % self.wide
+            made = OUTPUTS * (number + 1)
+            entry = OUTPUTS * number % self.wide
             stages += [SumSegment(name, vector, segment, span.start, basis.side), keep(entry)]
             if entry + OUTPUTS == self.wide or made == basis.outputs:
                 stages.append(use(range(made - OUTPUTS - entry, made)))
@@ -136,7 +144,7 @@ class SumSegment(Recursion):
 
 @dataclass(frozen=True)
 class _OnOutputs(Stage):
-    """A step for each output of the recursion of `vector`. They go into blocks from `entry` on."""
+    """A stage with a step for each output of a segment, which go into blocks from `entry` on."""
 
     vector: Vector
     capacity: int
@@ -147,7 +155,7 @@ class _OnOutputs(Stage):
         return OUTPUTS
 
     def _parts(self, name: str) -> list[Vector]:
-        """Of an accumulator, for each parity."""
+        """The part of the accumulator `name` that holds each parity."""
         first = Vector(name, self.vector.sublattice)
         return [first.after(parity) for parity in range(parities(first))]
 
@@ -173,7 +181,7 @@ class KeepOutputs(_OnOutputs):
 class ApplyToOutputs(_OnOutputs):
     """Keep each product's operator times the outputs.
 
-    They take turns in the first accumulator, so that the halos of one field are enough.
+    The outputs take turns in the first accumulator, so that the halos of one vector are enough.
     """
 
     products: tuple[Product, ...]
@@ -210,7 +218,7 @@ class ApplyToOutputs(_OnOutputs):
 
 @dataclass(frozen=True)
 class _OnBlock(Stage):
-    """One dense product, of the series `rows` and the outputs that are `kept` in a block."""
+    """A stage of one dense product, for the series `rows` and the outputs `kept` in a block."""
 
     vector: Vector
     basis: Basis

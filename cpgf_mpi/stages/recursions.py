@@ -10,9 +10,9 @@ from cpgf_mpi.stages.base import Stage, Tally, size
 from cpgf_mpi.stages.series import Series
 
 ACCUMULATION_COST = 1.0
-"""Adding a vector into an accumulator, in steps."""
+"""The cost of adding a vector into an accumulator, in steps."""
 MOST_ACCUMULATORS = 8
-"""More than this many push a pass out of the cache, which costs more than sharing saves."""
+"""The most accumulators in a pass. More overflow the cache, which costs more than sharing saves."""
 _STEPS_BETWEEN_CHECKS = 1024
 
 
@@ -21,7 +21,7 @@ def _both(vector: Vector) -> tuple[str, ...]:
 
 
 def forward_coefficients(first: int, count: int) -> Floats:
-    """T_1 = h T_0, and after that T_n+1 = 2h T_n - T_n-1."""
+    """The coefficient of h in each step: T_1 = h T_0, and after that T_n+1 = 2h T_n - T_n-1."""
     coefficients = np.full(count, 2.0)
     if first == 0:
         coefficients[:1] = 1
@@ -108,7 +108,7 @@ class OneStep(Recursion):
 
 @dataclass(frozen=True)
 class Filter(Recursion):
-    """field ← Σ c_n T_n(h) v for each (field, series) of `outputs`, all from one recursion."""
+    """output ← Σ c_n T_n(h) v for each (output, series) of `outputs`, all from one recursion."""
 
     outputs: tuple[tuple[str, Series], ...]
 
@@ -166,7 +166,7 @@ class FilterRandom(Stage):
 
     @property
     def norms(self) -> str:
-        """A single sum of occasional norms. b_n may outgrow r, so it shows only an overflow."""
+        """The name of one sum of occasional norms. b_n may outgrow r, so it shows only overflow."""
         return "overflow"
 
     @property
@@ -179,10 +179,8 @@ class FilterRandom(Stage):
 
     def run(self, engine: Engine, tally: Tally, first: int, count: int, portion: Portion) -> None:
         stop = self.steps - first  # this call makes b_n for n from stop - 1 down to stop - count
-        coefficients, source_terms = (
-            forward_coefficients(stop - count, count)[::-1],
-            self.series.terms(stop - count, stop)[::-1],
-        )
+        coefficients = forward_coefficients(stop - count, count)[::-1]
+        source_terms = self.series.terms(stop - count, stop)[::-1]
         engine.advance(Pass(self.vector.after(stop), coefficients, source_terms), portion)
         if portion is not Portion.INTERIOR and (first + count) % _STEPS_BETWEEN_CHECKS < count:
             tally.add(self.norms, (0, 0), engine.dot(self.vector, self.vector))

@@ -14,10 +14,10 @@ import numpy as np
 from cpgf_mpi.base.arrays import Floats
 
 OUTPUTS = 8
-"""The sums that are kept of each segment."""
+"""The number of weighted sums of vectors that are kept of each segment."""
 
 _SHORTEST = 12
-"""To sum fewer orders costs more than it saves."""
+"""The fewest orders in a summed segment. To sum fewer costs more than it saves."""
 _LONGEST = 2048
 _LARGEST_EXPONENT = 300
 
@@ -25,18 +25,21 @@ _LARGEST_EXPONENT = 300
 class Segment(NamedTuple):
     length: int
     carrier: float
-    """Its angle φ. One of 0 or π has no sine, which leaves room for twice the degree."""
+    """The angle φ of the carrier wave. At 0 or π it has no sine, which allows twice the degree."""
 
     @property
     def weights(self) -> Floats:
-        """Orthonormal, with shape (length, OUTPUTS). A short segment's vectors stay as they are."""
+        """The weight of each order in each output: orthonormal, with shape (length, OUTPUTS).
+
+        A short segment's vectors stay as they are.
+        """
         return _weights(self)
 
 
 def segments_for(
     rates: Floats, angles: Floats, carrier: float, side: int, accuracy: float
 ) -> tuple[Segment, ...]:
-    """They cover `side` orders, and hold the series with these κ and φ to about `accuracy`."""
+    """Segments over `side` orders that hold the series of these κ and φ to about `accuracy`."""
     plain = 0.0 if carrier < math.pi / 2 else math.pi
     segments, start = [], 0
     while start < side:
@@ -81,6 +84,6 @@ def _weights(segment: Segment) -> Floats:
 
 
 def orthonormal(columns: Floats) -> Floats:
-    """By Gram-Schmidt. Unlike singular vectors, the result is the same with any LAPACK."""
+    """The columns after Gram-Schmidt. Unlike singular vectors, they do not depend on LAPACK."""
     result, triangle = np.linalg.qr(columns)
     return np.asarray(result * np.sign(np.diag(triangle)))

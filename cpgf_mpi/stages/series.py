@@ -23,7 +23,7 @@ class Series(ABC):
 
     @abstractmethod
     def expand(self) -> Floats:
-        """With shape (count,)."""
+        """The coefficients, with shape (count,)."""
 
     @property
     def is_even(self) -> bool:
@@ -113,7 +113,7 @@ class Sine(Series):
 
 
 def evolution(scale: Scale, time: float) -> tuple[Cosine, Sine]:
-    """For a time in fs. The terms that are left out are below 1e-12."""
+    """The two series of the evolution over a `time` in fs. The terms left out are below 1e-12."""
     phase = scale.bound * time / HBAR
     count = math.ceil(phase + 10 * phase ** (1 / 3)) + 6
     return Cosine(scale, count, phase), Sine(scale, count, phase)
@@ -137,7 +137,7 @@ def _coefficients(series: Series) -> Floats:
 
 @dataclass(frozen=True)
 class GivenSeries(Series):
-    """Coefficients that are at hand."""
+    """A series whose coefficients are given."""
 
     data: bytes
 

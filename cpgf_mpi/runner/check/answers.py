@@ -29,7 +29,7 @@ _SITES, _ROWS_A_RANK, _FEWEST_COLUMNS = 160_000, 8, 32
 _BROADENING = 0.5
 _LANCZOS_STEPS = 240
 _TOLERANCE = 2e-5
-"""Single precision leaves about 1e-6."""
+"""The largest relative difference that is accepted. Single precision leaves about 1e-6."""
 _REMEDY = (
     "Trust no result from here. Try one process, --threads 1, the other device and "
     "NUMBA_CPU_NAME=generic to find the part at fault, and report it as CONTRIBUTING.md says"
@@ -37,9 +37,10 @@ _REMEDY = (
 
 
 def try_values(comm: Communicator | None, device: Device, threads: int | None) -> list[Finding]:
-    """The DOS and σ(0) of graphene with vacancies, with a strip on every rank. Collective."""
+    """Check the DOS and σ(0) of graphene with vacancies, with a strip on every rank. Collective."""
     world = Team(comm)
-    job, level = trial_job(world.size), log.level
+    job = trial_job(world.size)
+    level = log.level
     log.setLevel(logging.ERROR)  # this lattice stands for no larger one, so its warnings are idle
     try:
         result = run(job, comm=comm, device=device, threads=threads, progress=False)
@@ -49,7 +50,8 @@ def try_values(comm: Communicator | None, device: Device, threads: int | None) -
         log.setLevel(level)
     if result is None:
         return []
-    findings, where = [], f"on {world.size} rank(s) of the {device.upper()}"
+    findings = []
+    where = f"on {world.size} rank(s) of the {device.upper()}"
     found = {"DOS": result.curve("dos"), "σ(0)": result.curve("conductivity")}
     for (name, curve), expected in zip(found.items(), independent_values(job), strict=True):
         value = float(curve.value[0])
@@ -108,7 +110,7 @@ def _apply(function: Callable[[Floats], Floats], hamiltonian: Any, vector: Float
 
 
 def _lanczos(hamiltonian: Any, vector: Floats) -> Iterator[tuple[Floats, float, float]]:
-    """Each basis vector, with H's element on it and that which leads to the next."""
+    """Each Lanczos vector, with H's diagonal element on it and the element to the next one."""
     previous, current, beta = np.zeros_like(vector), vector / np.linalg.norm(vector), 0.0
     while True:
         following = hamiltonian @ current - beta * previous

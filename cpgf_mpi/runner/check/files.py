@@ -42,14 +42,14 @@ def try_files(world: Team, folder: Path, checkpoint_dir: Path | None) -> list[Fi
 
 
 def _require_folders(*folders: Path | None) -> None:
-    """A run would make them, but a trial leaves nothing behind."""
+    """Refuse missing folders. A run would make them, but a trial leaves nothing behind."""
     for folder in filter(None, folders):
         if not os.path.isdir(folder):
             raise InputError(f"{folder} is not a folder")
 
 
 def _try_lock(leaders: Team, store: Store) -> Finding:
-    """Rank 0 holds the lock, so the first rank of every node must fail to get it."""
+    """Try the lock from each node's first rank. Rank 0 holds it, so every attempt must fail."""
 
     def try_to_take() -> str | None:
         if not store.lock_path.exists():
@@ -87,7 +87,8 @@ def _try_checkpoints(leaders: Team, store: Store) -> Finding:
         problem = problem or _problems(leaders, read)
     if problem:
         return Finding("checkpoints", problem, f"Give --checkpoint-dir a folder {_SHARED}")
-    place, rate = store.folder.parent, in_bytes(numbers.nbytes / seconds)
+    place = store.folder.parent
+    rate = in_bytes(numbers.nbytes / seconds)
     free = in_bytes(shutil.disk_usage(place).free)
     return Finding("checkpoints", f"{rate}/s from each node into {place}, which has {free} free")
 

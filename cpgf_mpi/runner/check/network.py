@@ -15,7 +15,7 @@ from cpgf_mpi.parallel.team import Team
 from cpgf_mpi.runner.check.finding import Finding
 
 _LARGE_HALO = 1 << 18
-"""In numbers of 4 bytes: about the halo of the paper's lattice."""
+"""The size of the large trial halo, in numbers of 4 bytes: about that of the paper's lattice."""
 _EXCHANGES = 15
 _PATIENCE = 45.0
 _REMEDY = (
@@ -43,7 +43,8 @@ def exchange_seconds(world: Team, size: int) -> tuple[float, bool]:
     def halo_of(rank: int, side: int) -> np.ndarray[tuple[int], np.dtype[np.uint32]]:
         return np.arange(size, dtype=np.uint32) + np.uint32(2 * (rank % world.size) + side)
 
-    halos, times = Halos(world, periodic=True), []
+    halos = Halos(world, periodic=True)
+    times = []
     outgoing = [halo_of(world.rank, side) for side in (0, 1)]
     incoming = [np.zeros(size, np.uint32) for _ in outgoing]
     for _ in range(_EXCHANGES):

@@ -10,7 +10,10 @@ from cpgf_mpi.runner.layout.memory import MemoryBudget
 
 
 def check_disk(store: Store, budgets: Sequence[MemoryBudget], has_checkpoints: bool) -> None:
-    """For the result, and for two checkpoints, since a new one is written beside the last."""
+    """Refuse a run that has no room for its result and for two checkpoints.
+
+    Two are needed, since a new one is written beside the last.
+    """
     result = sum(budget.result for budget in budgets)
     free = store.free_bytes_for_result()
     if result > free:
@@ -21,7 +24,8 @@ def check_disk(store: Store, budgets: Sequence[MemoryBudget], has_checkpoints: b
     if not (has_checkpoints and budgets):
         return
     vectors = max(budget.checkpoint - budget.result for budget in budgets)
-    needed, free = 2 * (vectors + result), store.free_bytes()
+    needed = 2 * (vectors + result)
+    free = store.free_bytes()
     if needed > free:
         remedies = worded(
             "Move them with --checkpoint-dir, go without by --no-checkpoints",

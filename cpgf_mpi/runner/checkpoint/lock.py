@@ -23,7 +23,7 @@ log = logging.getLogger("cpgf_mpi")
 
 BEAT_SECONDS = 1.0
 SILENT_SECONDS = 20.0
-"""A holder whose heartbeat stands still for this long is dead."""
+"""The time for which a heartbeat must stand still before its holder is taken for dead."""
 
 _ENOTSUPP = 524
 """The kernel's own code for "not supported", which Cray file systems let through."""
@@ -50,7 +50,7 @@ def lock(path: Path) -> Iterator[None]:
 
 
 def _acquire(path: Path) -> int:
-    """The descriptor of a new file at `path`. Of several that try at once, only one creates it."""
+    """The descriptor of a new file at `path`. If several runs try at once, only one creates it."""
     while True:
         try:
             descriptor, is_new = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666), True
@@ -71,7 +71,10 @@ def _acquire(path: Path) -> int:
 
 
 def _take_system_lock(descriptor: int) -> bool:
-    """Returns whether the file system has locks. Raises `BlockingIOError` if the file is locked."""
+    """Lock the file, and return whether the file system has locks.
+
+    Raises `BlockingIOError` if the file is locked already.
+    """
     try:
         if hasattr(fcntl, "F_OFD_SETLK"):  # unlike flock, it reaches across the nodes of GPFS
             whole_file = struct.pack("hhqqi4x", fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)

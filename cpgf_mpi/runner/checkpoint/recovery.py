@@ -14,7 +14,7 @@ from cpgf_mpi.runner.checkpoint.store import Running, Store
 log = logging.getLogger("cpgf_mpi")
 
 _PLACEMENT_KEYS = ("run.device", "run.halo_steps", "run.groups", "run.threads")
-"""They say where samples are computed, and change none of them."""
+"""The keys that say where samples are computed, and change none of them."""
 
 
 def recover(job: Job, store: Store, overwrite: bool) -> tuple[Result, list[Running]]:
@@ -81,10 +81,9 @@ def _adopt(job: Job, stored: Result, name: str) -> Result:
     job = _as_it_began(job, stored.job)
     if found := job.difference(stored.job, ignoring=SAMPLING_KEYS + _left_to_the_model(job)):
         key, here, there = found
-        raise InputError(
-            f"{name} belongs to another job: it has {key} = {format_value(there)}, not {format_value(here)}"
-            + _without_a_run(job, stored.job, key)
-        )
+        values = f"{key} = {format_value(there)}, not {format_value(here)}"
+        advice = _without_a_run(job, stored.job, key)
+        raise InputError(f"{name} belongs to another job: it has {values}{advice}")
     if job.difference(stored.job, ignoring=_PLACEMENT_KEYS) or job.model != stored.job.model:
         stored.finished = False  # so that the file comes to describe this job
         for case in stored.cases:
@@ -96,7 +95,7 @@ def _adopt(job: Job, stored: Result, name: str) -> Result:
 
 
 def _as_it_began(job: Job, stored: Job) -> Job:
-    """A key of the sampling that the job leaves out keeps the plain value that its run has had."""
+    """The job, in which omitted sampling keys keep the plain values that its stored run had."""
     kept = {
         key: plain
         for key, plain in PLAIN_SAMPLING.items()
@@ -106,7 +105,7 @@ def _as_it_began(job: Job, stored: Job) -> Job:
 
 
 def _left_to_the_model(job: Job) -> tuple[str, ...]:
-    """The Fermi energies that are those of the neutral sample. They change no moment."""
+    """The keys of the Fermi energies that are left to the neutral sample. They change no moment."""
     tables = job.quantities.items()
     return tuple(
         f"{name}.fermi_energy" for name, one in tables if getattr(one, "fermi_energy", 0) is None

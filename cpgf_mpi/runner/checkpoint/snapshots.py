@@ -36,7 +36,7 @@ class Snapshot:
     vector_budget: VectorBudget
     """The choices that depended on the machine, which a resumed run must keep."""
     algorithm: Algorithm
-    """What the cursor and the vectors mean."""
+    """The algorithm that gives the cursor and the vectors their meaning."""
     file_prefix: str
     strips: int
 

@@ -1,4 +1,7 @@
-"""A run's files: the result, its lock, and the checkpoint folder. Used by the root rank alone."""
+"""A run's files: the result, its lock, and the checkpoint folder.
+
+Other ranks than the root only make the folder, and write and read their strips in it.
+"""
 
 import contextlib
 import hashlib
@@ -44,8 +47,9 @@ class Running:
 
 @dataclass(frozen=True)
 class Store:
-    """The checkpoint is `state.h5`, with the finished samples, and the strips' files that it names.
+    """The paths of a run's result and checkpoint, and the operations on them.
 
+    The checkpoint is `state.h5`, with the finished samples, and the strips' files that it names.
     New files have new names, and replacing `state.h5` is what makes them count. So at every moment
     the folder holds one whole checkpoint.
     """
@@ -105,7 +109,7 @@ class Store:
                     self.folder.rmdir()  # only if no checkpoint was made
 
     def _check_folder(self) -> None:
-        """Raises `OSError` if its name is too long."""
+        """Refuse a checkpoint folder that is a file. Raises `OSError` if its name is too long."""
         with contextlib.suppress(FileNotFoundError):
             if not stat.S_ISDIR(self.folder.stat().st_mode):
                 raise InputError(
@@ -133,7 +137,7 @@ class Store:
             ) from None
 
     def commit(self, result: Result, running: list[Running]) -> None:
-        """Make this the checkpoint, and delete the files of the one before."""
+        """Make this result and these snapshots the checkpoint, and delete the last one's files."""
         self.make_folder()
         with hdf5.writing(self.state, FORMAT, FORMAT_VERSION) as file:
             storage.write(result, file)
@@ -141,7 +145,7 @@ class Store:
         self.keep_only(running)
 
     def keep_only(self, running: list[Running]) -> None:
-        """Delete all other strips' files, and no file that is not ours."""
+        """Delete the strips' files of all other snapshots, and no file that is not ours."""
         prefixes = {entry.snapshot.file_prefix for entry in running}
         for path in self.folder.iterdir() if self.folder.is_dir() else ():
             if _OWN_FILE.fullmatch(path.name) and path.name[:16] not in prefixes:
@@ -157,12 +161,10 @@ class Store:
         return shutil.disk_usage(self.output.resolve().parent).free
 
     def free_bytes(self) -> int:
-        """For checkpoints, counting the space of the present one, which they replace in turn."""
-        present = (
-            sum(path.stat().st_size for path in self.folder.iterdir())
-            if self.folder.is_dir()
-            else 0
-        )
+        """The disk space for checkpoints, counting that of the present one, which they replace."""
+        present = 0
+        if self.folder.is_dir():
+            present = sum(path.stat().st_size for path in self.folder.iterdir())
         existing = next(path for path in self.folder.absolute().parents if path.exists())
         return shutil.disk_usage(existing).free + present
 
@@ -183,7 +185,7 @@ def load_result(
 
     Args:
         path: The result file.
-        checkpoint_dir: As it was given to `run`.
+        checkpoint_dir: The checkpoint folder that was given to `run`.
         structure: The job's `Structure`, or its file. Only maps that version 0.2.0 wrote need it,
             and only if the file is neither where it was nor beside the result.
 

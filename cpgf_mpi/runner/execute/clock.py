@@ -15,19 +15,19 @@ ROUND_SECONDS = 0.5
 """How long the groups work between two reports, unless one pass takes longer."""
 
 _SAVE_SHARE = 0.03
-"""The default interval is stretched until saving takes at most this share of the time."""
+"""The largest share of the time that saving may take. The default interval stretches to suit."""
 _PUBLISH_SECONDS = 5.0
 _ASSUMED_BYTES_A_SECOND = 100e6
-"""What a node is taken to write, until a save has been timed."""
+"""The rate at which a node is taken to write, until a save has been timed."""
 _FASTEST_GROWTH = 4
-"""Of the budget, from one round to the next."""
+"""The largest factor by which the budget grows from one round to the next."""
 
 
 def slurm_seconds_left() -> float:
-    """Until SLURM ends this job; infinite outside SLURM, or if it will not say."""
+    """The seconds until SLURM ends this job; infinite outside SLURM, or if it will not say."""
     if not (job := os.environ.get("SLURM_JOB_ID")):
         return math.inf
-    # The last task's own number stands for the whole array.
+    # An array's last task has the job ID that stands for the whole array, so name the task.
     if task := os.environ.get("SLURM_ARRAY_TASK_ID"):
         job = f"{os.environ.get('SLURM_ARRAY_JOB_ID', job)}_{task}"
     question = ["squeue", "-h", "-j", job, "-o", "%L"]
@@ -35,7 +35,7 @@ def slurm_seconds_left() -> float:
         answer = subprocess.run(question, capture_output=True, text=True, timeout=20, check=True)
         return math.inf if answer.stdout.strip() == "UNLIMITED" else parse_duration(answer.stdout)
     except (OSError, subprocess.SubprocessError, InputError):
-        # Only second best, since it goes stale if the limit is raised.
+        # This variable is only second best, since it goes stale if the limit is raised.
         end = os.environ.get("SLURM_JOB_END_TIME", "")
         return int(end) - time.time() if end.isdigit() else math.inf
 
@@ -45,14 +45,14 @@ class Instruction:
     """What the root tells every rank to do next."""
 
     budget: float = 1.0
-    """The work of the next round, in orbitals times steps on a rank. Any allows one pass."""
+    """The next round's work, in orbitals times steps on a rank. Any amount allows one pass."""
     save: bool = False
     stop: str | None = None
     """The reason to stop after saving."""
 
 
 class Clock:
-    """Kept by the root alone, since separate clocks would disagree."""
+    """The times of a run's saves and of its end. Only the root has one, as several would differ."""
 
     def __init__(self, interval: float | None, time_limit: float) -> None:
         self._asked_interval = interval
@@ -65,7 +65,10 @@ class Clock:
     def instruction(
         self, budget: float, seconds: float, node_bytes: float, signalled: int
     ) -> Instruction:
-        """After a round of `budget` took `seconds`. A save would write `node_bytes` on a node."""
+        """The next instruction, after a round of `budget` took `seconds`.
+
+        `node_bytes` is what a save would write on one node.
+        """
         if signalled:
             return Instruction(save=True, stop=f"on {signal.Signals(signalled).name}")
         now = time.monotonic()

@@ -76,7 +76,7 @@ class Coordinator:
         log.info(": ".join(filter(None, [case, layout.work.estimator.describe(), work])))
 
     def review(self, assignment: Assignment, done: Round) -> Instruction | None:
-        """Take in a round, and say what to do next; None when the whole job's work is in."""
+        """Take in a round, and say what to do next; None when the whole job's work is done."""
         self.result.run.add_round(done.seconds, done.peak_bytes)
         with uninterrupted():
             for report in done.reports:
@@ -114,7 +114,7 @@ class Coordinator:
         seconds: float,
         is_stopping: bool,
     ) -> None:
-        """After all ranks have tried to write their strips."""
+        """Record a save and commit it, after all ranks have tried to write their strips."""
         self._clock.saved(seconds, assignment.memory.checkpoint_a_node)
         self.result.run.checkpoint_seconds += seconds
         self._commit(assignment, written, failure, is_stopping)

@@ -22,7 +22,7 @@ class FinishedSample:
 
     @classmethod
     def of(cls, label: Label, estimator: Estimator, sums: Sums) -> Self:
-        """From sums whose first axis is the slab."""
+        """The finished sample that some sums give. Their first axis is the slab."""
         slab_count = len(sums["sites"])
         whole, shares = _in_slab(sums, 0), None
         if slab_count > 1:

@@ -23,17 +23,17 @@ log = logging.getLogger("cpgf_mpi")
 
 @dataclass
 class Report:
-    """What a group's root has to tell after a round."""
+    """The report of a group's root after a round."""
 
     finished: list[FinishedSample] = field(default_factory=list)
     fraction_done: float = 0.0
-    """Of the samples under way, added up."""
+    """The completed fractions of the samples under way, added up."""
     is_busy: bool = False
     error: CpgfError | None = None
 
 
 class GroupWorker:
-    """All methods but `save` are collective in the group."""
+    """One rank's part in a group's work. All methods but `save` are collective in the group."""
 
     def __init__(
         self, assignment: Assignment, team: Team, group: int, store: Store | None, overwrite: bool
@@ -50,7 +50,7 @@ class GroupWorker:
         return bool(self.loop.labels or self._waiting)
 
     def work(self, budget: float) -> Report:
-        """Spend a round's budget. Without one, just finish the samples that are under way."""
+        """Spend a round's budget. With a budget of 0, only finish the samples under way."""
         loop, report = self.loop, Report()
         if not budget and loop.labels:
             self._advance(math.inf, report)
@@ -82,7 +82,7 @@ class GroupWorker:
     def _advance(self, budget: float, report: Report) -> float:
         try:
             budget = self.loop.advance(budget)
-        except InputError as error:  # as from a structure's file; the others wait for our halos
+        except InputError as error:  # as from a structure's file; other ranks wait for our halos
             error.is_shared = False
             raise
         # The other ranks do not learn of a divergence, so the root must keep step with them.
@@ -92,7 +92,7 @@ class GroupWorker:
         return budget
 
     def _start(self, labels: list[Label], cursor: Cursor | None = None) -> CpgfError | None:
-        """Returns what any rank has found wrong with its own share of the model."""
+        """Start samples, and return any error that a rank finds in its own share of the model."""
         failure = None
         try:
             self.loop.start(labels, cursor)
@@ -118,7 +118,7 @@ class GroupWorker:
         return self._start(labels)
 
     def _resume(self, snapshot: Snapshot) -> CpgfError | None:
-        """Returns the damage that any rank has met."""
+        """Restore a sample from its snapshot, and return any damage that a rank has met."""
         assert self._store
         damage = None
         try:

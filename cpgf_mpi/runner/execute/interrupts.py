@@ -1,4 +1,4 @@
-"""The finished samples of a run without a file that Ctrl-C has ended."""
+"""The finished samples of a run that had no output file, and that Ctrl-C has ended."""
 
 import logging
 
@@ -9,13 +9,13 @@ from cpgf_mpi.results.result import Result
 log = logging.getLogger("cpgf_mpi")
 
 _kept: list[Result] = []
-"""The latest, if there is one."""
+"""The result of the latest interrupted run, if there is one."""
 
 
 def interrupted_result() -> Result | None:
     """The finished samples of the latest run that was interrupted and had no output file.
 
-    Repeating that call of `run` goes on from them. This is None once it has.
+    Repeating that call of `run` goes on from them, and after that this function returns None.
 
     Example:
         interrupted_result().dos()

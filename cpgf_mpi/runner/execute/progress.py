@@ -14,7 +14,7 @@ _REDRAW_SECONDS = 0.2
 
 @dataclass(frozen=True)
 class Progress:
-    """Of the work that this call of `run` has to do. `seconds_left` is None until it is known."""
+    """How far one call of `run` has got with its work. `seconds_left` is None until it is known."""
 
     fraction: float
     seconds: float

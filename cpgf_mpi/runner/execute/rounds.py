@@ -23,7 +23,7 @@ from cpgf_mpi.runner.layout.machine import peak_bytes
 
 @dataclass(frozen=True)
 class Rounds:
-    """All methods are collective in the `world`."""
+    """The loop over a run's assignments and rounds. All methods are collective in the `world`."""
 
     world: Team
     coordinator: OnRoot[Coordinator]
@@ -44,7 +44,10 @@ class Rounds:
                 self._take_rounds(assignment, worker, leaders)
 
     def _take_rounds(self, assignment: Assignment, worker: GroupWorker, leaders: Team) -> None:
-        """`leaders` is the team of the groups' roots, on those ranks."""
+        """Take rounds until an assignment is done.
+
+        `leaders` is the team of the groups' roots, on those ranks.
+        """
         instruction: Instruction | None = Instruction()
         is_busy = True
         while instruction and is_busy:
@@ -76,7 +79,8 @@ class Rounds:
         self, assignment: Assignment, worker: GroupWorker, leaders: Team, is_stopping: bool
     ) -> None:
         """All ranks write their strips side by side; then the root makes them the checkpoint."""
-        started, own_failure = time.monotonic(), None
+        started = time.monotonic()
+        own_failure = None
         snapshot = worker.snapshot()
         if snapshot:
             try:

@@ -1,4 +1,4 @@
-"""`run`: it checks its options, finds what to start from, and then takes the rounds."""
+"""The function `run`, which checks its options, finds what to start from and takes the rounds."""
 
 import contextlib
 import logging
@@ -66,17 +66,19 @@ def run(
             an earlier result of the same job.
         comm: An MPI communicator, in which the call is collective. Rank 0 gets the result, and the
             others None. Without one, this process works alone.
-        seed: Instead of the job's own.
+        seed: The seed to use instead of the job's own.
         overwrite: Compute afresh and replace the result. A sound checkpoint of the same job is
             still resumed.
-        checkpoint_every: In seconds; `math.inf` for no periodic checkpoints.
+        checkpoint_every: The seconds between checkpoints; `math.inf` for no periodic checkpoints.
         checkpoint_dir: Where the checkpoint folder goes, if not beside `output`.
-        time_limit: In seconds from now, or as "01:30:00". SLURM's own limit applies as well.
+        time_limit: The time allowed, in seconds from now or as "01:30:00". SLURM's own limit
+            applies as well.
         memory: A cap on the bytes of each rank's arrays on its device: a number, or such as "2GB".
-        device: "cpu" or "gpu", instead of the job's own.
-        threads: In each rank, instead of the job's own. By default a rank uses all its cores.
-        progress: Called with a `Progress` on rank 0, about twice a second. By default a notebook
-            shows a bar, which False turns off.
+        device: The device to use instead of the job's own: "cpu" or "gpu".
+        threads: The number of threads in each rank, instead of the job's own. By default a rank
+            uses all its cores.
+        progress: A function that is called with a `Progress` on rank 0, about twice a second. By
+            default a notebook shows a bar, which False turns off.
 
     Example:
         result = run(job, "result.h5", time_limit="02:00:00")
@@ -141,8 +143,9 @@ def _listener(progress: Listener | bool | None) -> Listener | None:
 
 
 def _coordinator(job: Job, machine: Machine, options: _Options) -> Coordinator:
-    """Ready to hand out the first assignment. Whatever could not run is refused here."""
-    store, clock = options.store, options.clock()
+    """A coordinator that is ready for the first assignment. Whatever could not run is refused."""
+    store = options.store
+    clock = options.clock()
     running: list[Running] = []
     if store:
         result, running = recover(job, store, options.overwrite)

@@ -17,7 +17,7 @@ from cpgf_mpi.runner.layout.layout import Layout
 from cpgf_mpi.runner.layout.work import Cursor
 
 PASS_WORK = 5e5
-"""What a pass costs however small it is, in orbitals times steps."""
+"""The fixed cost of a pass however small it is, in orbitals times steps."""
 
 
 class SampleLoop:
@@ -27,7 +27,9 @@ class SampleLoop:
     """
 
     def __init__(self, layout: Layout, team: Team) -> None:
-        self.layout, self.team, self.work = layout, team, layout.work
+        self.layout = layout
+        self.team = team
+        self.work = layout.work
         self.hamiltonian = DistributedHamiltonian(
             layout.machine.backend, layout.setup, self.work.storage, team
         )
@@ -48,7 +50,8 @@ class SampleLoop:
         The first axis of a sum runs through the slabs of one copy after another.
         """
         self.stopwatch.restart()
-        self.labels, self.cursor = list(labels), cursor or Cursor()
+        self.labels = list(labels)
+        self.cursor = cursor or Cursor()
         shapes = {
             name: (self.layout.copies * slabs, *shape)
             for name, (slabs, *shape) in self.work.sums.items()
@@ -85,7 +88,7 @@ class SampleLoop:
         return budget
 
     def _load_probes(self) -> None:
-        """Copies that are left over repeat the last sample."""
+        """Load each copy's realisation and probe. Spare copies repeat the last sample."""
         for copy in range(self.layout.copies):
             place, further = divmod(copy, self.layout.probes_at_once)
             place = min(place, len(self.labels) - 1)
@@ -98,7 +101,7 @@ class SampleLoop:
 
     @property
     def fraction_done(self) -> float:
-        """Of the running samples, added up."""
+        """The completed fractions of the running samples, added up."""
         if not self.labels or self.is_complete:
             return 0.0
         return len(self.labels) * self.work.fraction_before(self.cursor)
@@ -132,7 +135,7 @@ class SampleLoop:
         return finished
 
     def _sites_on_a(self) -> Floats:
-        """In each slab, on the group's root."""
+        """The number of orbitals on sublattice A in each slab, summed on the group's root."""
         on_a: Floats = self.engine.site_counts(Sublattice.A).sum(axis=1).astype(float)
         self.team.sum_on_root(on_a)
         return on_a

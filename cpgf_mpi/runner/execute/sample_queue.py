@@ -19,9 +19,12 @@ from cpgf_mpi.runner.layout.work import Task, tasks_of
 from cpgf_mpi.stages.estimator import Estimator
 
 _BYTES_A_SAMPLE = 600
-"""Its label, its entries in the result, and the headers of its arrays."""
+"""The memory of a sample's label, its entries in the result, and the headers of its arrays."""
 _LEFT_TO_LAYOUTS = 100e6
-"""Smaller needs are quick to lay out, and `MemoryBudget.check` then gives a more exact remedy."""
+"""The bytes of samples below which the check of memory is left to the layouts.
+
+Such small needs are quick to lay out, and `MemoryBudget.check` then gives a more exact remedy.
+"""
 
 
 @dataclass(frozen=True)
@@ -50,14 +53,14 @@ class SampleQueue:
     """Hands out assignments, and puts their finished samples into the result."""
 
     def __init__(self, result: Result, running: list[Running], machine: Machine) -> None:
-        """Refuses at once whatever could not run later."""
+        """Queue all missing samples, and refuse at once whatever could not run later."""
         self.result, self.running, self._machine = result, running, machine
         for case in result.cases:
             case.realisations = target.first_count(case, _tasks(case))
         _check_sample_count(result, machine)
         self.outstanding: list[Assignment] = []
         self.work_done = self.work_left = 0.0
-        """In orbitals times steps. A running sample counts as left, in full."""
+        """The work in orbitals times steps. A running sample counts as left, in full."""
         for index in range(len(result.cases)):
             self._assign(index)
         self._with_targets = [
@@ -127,18 +130,19 @@ def _missing_labels(case: Case, task: Task) -> list[Label]:
 
 def _add(finished: FinishedSample, measurement: Measurement, case: Case) -> None:
     label, samples = finished.label, measurement.samples
-    batch = _pool_of(label, case, measurement.estimator) if measurement.estimator.pooled else label
+    pool = _pool_of(label, case, measurement.estimator) if measurement.estimator.pooled else label
     samples.sites[label] = finished.sites
-    samples.add_to(batch, Subtotal(1, finished.record))
+    samples.add_to(pool, Subtotal(1, finished.record))
     samples.add_partial_sums(finished.partial_sums)
     slabs = {} if finished.slabs is None else {label.seed: Subtotal(1, finished.slabs)}
     samples.add_slabs(slabs, case.job.system.is_random)
 
 
 def _pool_of(label: Label, case: Case, estimator: Estimator) -> Label:
-    """Without disorder all vectors are independent, so they are dealt round the pools.
+    """The label of the subtotal that a sample's record is added to.
 
-    That does not depend on how many there are, so an extended run has an unbroken one's pools.
+    Without disorder all vectors are independent, so they are dealt round the pools. That does not
+    depend on their number, so an extended run has the pools of an unbroken one.
     """
     if case.job.system.is_random:
         return label.pooled(case.job.ensemble.sampling(estimator, case.realisations).realisations)
@@ -146,7 +150,10 @@ def _pool_of(label: Label, case: Case, estimator: Estimator) -> Label:
 
 
 def _check_sample_count(result: Result, machine: Machine) -> None:
-    """The root keeps every sample's label and record. This is checked before any label is made."""
+    """Refuse more samples than the root has memory for, before any label is made.
+
+    The root keeps every sample's label and record.
+    """
     count = needed = 0
     for case in result.cases:
         for measurement in case.measurements.values():

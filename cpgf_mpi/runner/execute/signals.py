@@ -10,7 +10,7 @@ _STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 
 
 class SignalCatcher:
-    """The ranks act on the signal that it has `received` together, at the end of a round."""
+    """A handler that notes the signal `received`. The ranks act on it together, after a round."""
 
     received = 0
 
@@ -22,7 +22,7 @@ class SignalCatcher:
 
 @contextlib.contextmanager
 def catching_signals(numbers: tuple[int, ...] = _STOP_SIGNALS) -> Iterator[SignalCatcher]:
-    """Nested uses share one catcher, so a program can start catching early."""
+    """Catch these signals in a block. Nested uses share a catcher, so a program can start early."""
     current = signal.getsignal(signal.SIGINT)
     catcher = current if isinstance(current, SignalCatcher) else SignalCatcher()
     previous = {}

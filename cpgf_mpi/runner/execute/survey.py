@@ -12,7 +12,7 @@ from cpgf_mpi.stages.bins import Orbitals, Pixels
 
 
 def survey(world: Team, job: Job, coordinator: OnRoot[Coordinator]) -> None:
-    """The ranks share whatever visits every site, and the result keeps the outcome. Collective."""
+    """Share among the ranks whatever visits every site, and keep the outcome. Collective."""
     check_guesses(world, coordinator.ask(lambda root: _unchecked_guesses(root.result)))
     for case in coordinator.ask(lambda root: _uncounted_shapes(root.result)):
         geometry = job.cases[case].geometry
@@ -25,7 +25,7 @@ def survey(world: Team, job: Job, coordinator: OnRoot[Coordinator]) -> None:
 
 
 def _first_of_each_model(result: Result) -> dict[int, Geometry]:
-    """By the number of the case."""
+    """The geometry of each distinct model, by the number of the first case that has it."""
     firsts = {
         id(case.job.geometry.surveyed): index
         for index, case in reversed(list(enumerate(result.cases)))
@@ -34,7 +34,7 @@ def _first_of_each_model(result: Result) -> dict[int, Geometry]:
 
 
 def _unchecked_guesses(result: Result) -> list[Guess]:
-    """A run that has finished a sample has checked them before."""
+    """The guessed ranges that remain to be checked: none, once a sample has been finished."""
     models = () if result.sample_count else _first_of_each_model(result).values()
     return [guess for geometry in models for guess in guesses_on(geometry)]
 
@@ -44,19 +44,19 @@ def _uncounted_shapes(result: Result) -> list[int]:
 
 
 def _survey_places(world: Team, job: Job, coordinator: OnRoot[Coordinator]) -> None:
-    """Those of all maps and local values."""
+    """Find the places of all maps and local values, and keep them in the result."""
     for case, pixels in coordinator.ask(lambda root: _uncounted_pixels(root.result)):
         geometry = job.cases[case].geometry
         counts = pixels.count_in(geometry, share(geometry.rows, world.size, world.rank))
         world.sum_on_root(counts)
         if coordinator.held:
             pixels.keep_sizes(coordinator.held.result.cases[case].job.geometry, counts)
-            coordinator.held.result.finished = False  # an earlier format's file gains them
+            coordinator.held.result.finished = False  # so that an earlier format's file is updated
     coordinator.ask(lambda root: _name_orbitals(root.result))
 
 
 def _uncounted_pixels(result: Result) -> list[tuple[int, Pixels]]:
-    """Each with the first case that has them. Cases may share a model."""
+    """The pixels that are not yet counted, each with its first case. Cases may share a model."""
     first_case: dict[tuple[int, Pixels], int] = {}
     for index, case in enumerate(result.cases):
         for measurement in case.measurements.values():

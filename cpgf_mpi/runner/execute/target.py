@@ -18,11 +18,11 @@ from cpgf_mpi.runner.layout.work import Task
 log = logging.getLogger("cpgf_mpi")
 
 _RISK = 0.05
-"""How often the true error may exceed what `_margin` allows for."""
+"""The probability that the true error exceeds what `_margin` allows for."""
 
 
 def first_count(case: Case, tasks: list[Task]) -> int:
-    """The realisations to run before the error is first looked at."""
+    """The number of realisations to run before the error is first looked at."""
     cap = case.job.run.max_realisations
     has_blocks = all(task.slabs > 1 for task in tasks)
     if cap is None or has_blocks:
@@ -31,7 +31,7 @@ def first_count(case: Case, tasks: list[Task]) -> int:
 
 
 def wants_more(case: Case) -> bool:
-    """Raise the number of realisations if the target needs it.
+    """Raise the number of realisations if the target needs it, and return whether it was raised.
 
     An error bar from few samples is often small by chance, and stopping just then would make the
     bars too small on average. So a run stops only when its error is below the target by a margin.
@@ -69,8 +69,9 @@ def wants_more(case: Case) -> bool:
 
 
 def _relative_error(case: Case, table: str) -> tuple[float, int]:
-    """The largest of a table's curve, and the degrees of freedom behind it."""
-    curve, measurement = case.curve(table), case.measurements[table]
+    """The largest relative error of a table's curve, and the degrees of freedom behind it."""
+    curve = case.curve(table)
+    measurement = case.measurements[table]
     fewest = min(ENOUGH_SAMPLES, case.job.run.max_realisations or 0)
     is_too_early = curve.error_source != "spatial blocks" and case.realisations < fewest
     if curve.error is None or is_too_early:

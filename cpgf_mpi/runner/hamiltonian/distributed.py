@@ -21,11 +21,14 @@ from cpgf_mpi.stages.base import Seed, Stage
 
 _GROWTH_ALLOWED = 1.01
 _HALOS_IN_A_THICK_STRIP = 16
-"""Working on the interior while messages travel costs two more calls, so it needs a thick one."""
+"""The least thickness, in halos, of a strip that works on its interior while messages travel.
+
+That costs two more calls, so it pays only on a thick strip.
+"""
 
 
 class Stopwatch:
-    """Charges the time since its last reading to one of several accounts."""
+    """A timer that charges the time since its last reading to one of several accounts."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
@@ -40,14 +43,14 @@ class Stopwatch:
         self._last = now
 
     def take(self) -> RoundSeconds:
-        """What has been charged since the last call."""
+        """The seconds that have been charged since the last call."""
         spent, self.seconds = self.seconds, defaultdict(float)
         compute = spent["engine"] + spent["halo"] + spent["reduction"]
         return RoundSeconds(compute, spent["halo"], spent["reduction"], spent["build"])
 
 
 class DistributedHamiltonian:
-    """It runs stages on the vectors of its `engine`. All that moves data is collective."""
+    """One rank's `engine`, and the running of stages on it. All that moves data is collective."""
 
     def __init__(self, backend: Backend, setup: Setup, storage: Storage, team: Team) -> None:
         geometry = setup.system.geometry
@@ -88,15 +91,19 @@ class DistributedHamiltonian:
         return count
 
     def _exchange_halos(self, stage: Stage, first: int, count: int) -> Portion:
-        """A thick strip advances its interior meanwhile. Returns the portion that is left."""
-        engine, left = self.engine, Portion.WHOLE
+        """Exchange the halos for a pass, and return the portion of the strip that is left to do.
+
+        A thick strip advances its interior while the messages travel.
+        """
+        engine = self.engine
+        left = Portion.WHOLE
         if not (stage.halos and engine.halo):
             return left
         depth = self._halo_rows(count)
         if self.team.size == 1:
             engine.wrap_halos(stage.halos, depth)
             return left
-        engine.wait()  # as the halos would in any case
+        engine.wait()  # packing the halos would wait in any case
         self.stopwatch.charge("engine")
         self._halos.start(*engine.pack_halos(stage.halos, depth))
         if self._is_thick and stage.fuses_steps:
@@ -118,7 +125,10 @@ class DistributedHamiltonian:
 
 
 def has_diverged(norms: Floats) -> bool:
-    """Inside the bound, |T_n(h) r|² never exceeds |r|². The last axis runs over n."""
+    """Whether the norms |T_n(h) r|² have outgrown |r|², as they never do inside the bound.
+
+    The last axis runs over n.
+    """
     first = norms[..., :1]
     return not (np.isfinite(first).all() and (norms <= _GROWTH_ALLOWED * first).all())
 
@@ -131,7 +141,7 @@ def check_guesses(team: Team, guesses: Sequence[Guess]) -> None:
 
 
 def count_shape(team: Team, geometry: Geometry) -> None:
-    """Replace the estimate of what a shape leaves by a count, which the ranks share out."""
+    """Replace the estimate of a shape's site count by an exact one, which the ranks share out."""
     if geometry.region is None or not team.broadcast(geometry.outline.is_estimate):
         return
     counts = count_rows(geometry.region, share(geometry.rows, team.size, team.rank))

@@ -12,7 +12,10 @@ from cpgf_mpi.base.chebyshev import Scale
 from cpgf_mpi.base.errors import InputError
 
 _FIRST_NODES, _MOST_NODES = 1 << 18, 1 << 24
-"""The first nodes are under 1e-5 of the spectrum's width apart, so a narrower peak may be missed."""
+"""The first and the largest number of nodes at which a function is sampled.
+
+The first are under 1e-5 of the spectrum's width apart, so a narrower peak may be missed.
+"""
 _ROUNDING = 1e-15
 """The noise of a function's values, as a share of the largest."""
 
@@ -20,7 +23,10 @@ _ROUNDING = 1e-15
 def coefficients_of(
     function: Callable[[Floats], Any], scale: Scale, tolerance: float
 ) -> NDArray[Any]:
-    """Real or complex coefficients. Those left out add up to under `tolerance` times max |f|."""
+    """The real or complex Chebyshev coefficients of a function of energy.
+
+    Those left out add up to under `tolerance` times max |f|.
+    """
     from scipy import fft  # slow to import
 
     nodes = _FIRST_NODES
@@ -58,7 +64,7 @@ def _sharpest(values: NDArray[Any], scale: Scale) -> float:
 
 
 def called(function: Callable[..., Any], subject: str, takes: str, *arrays: Floats) -> NDArray[Any]:
-    """A user's function at some points, as real or complex numbers. Any fault is an `InputError`."""
+    """A user's function at some points, as real or complex numbers. Faults raise `InputError`."""
     try:
         with np.errstate(all="ignore"):
             values = np.asarray(function(*(array.copy() for array in arrays)))
@@ -74,6 +80,6 @@ def called(function: Callable[..., Any], subject: str, takes: str, *arrays: Floa
             "must return one number for each"
         )
     is_complex = values.dtype.kind == "c" and values.imag.any()
-    return np.broadcast_to(values if is_complex else values.real, shape).astype(
-        complex if is_complex else float
-    )
+    if is_complex:
+        return np.broadcast_to(values, shape).astype(complex)
+    return np.broadcast_to(values.real, shape).astype(float)

@@ -1,4 +1,4 @@
-"""From a strip in row format to the list of all present orbitals, and back."""
+"""Conversion between a strip in row format and the list of all present orbitals."""
 
 import functools
 from collections.abc import Callable
@@ -14,7 +14,10 @@ from cpgf_mpi.runner.hamiltonian.functions import called
 
 
 class OrbitalOrder:
-    """The order of `matrices`, as one rank sees it. Whatever needs the whole list is collective."""
+    """One rank's view of the orbitals' order in `Hamiltonian.matrices`.
+
+    Whatever needs the whole list is collective.
+    """
 
     def __init__(self, realisation: Realisation, strip: range, team: Team) -> None:
         self._realisation = realisation
@@ -35,13 +38,13 @@ class OrbitalOrder:
         return np.searchsorted(every, own)
 
     def strip_of(self, values: NDArray[Any]) -> NDArray[Any]:
-        """The strip's part of a value for every present orbital."""
+        """The strip's part, in row format, of an array with a value for every present orbital."""
         strip = np.zeros(self._present.shape, values.dtype)
         strip[self._present] = values[self._places]
         return strip
 
     def gathered(self, strip: NDArray[Any]) -> NDArray[Any] | None:
-        """The reverse of `strip_of`, on the root."""
+        """The values of all present orbitals, from each rank's strip. Only the root gets them."""
         parts = self._team.gather((self._places, strip[self._present]))
         if not parts:
             return None

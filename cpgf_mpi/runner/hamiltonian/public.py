@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("cpgf_mpi")
 
 _TOLERANCES = {"single": (1e-5, 1e-6), "double": (1e-10, 1e-13)}
-"""For each precision, the default and the least that its rounding allows."""
+"""The default tolerance for each precision, and the least that its rounding allows."""
 _Number = Annotated[Whole, Field(ge=0)]
 _Direction = Annotated[Literal["x", "y", "z"], AnyCase]
 _Distribution = Annotated[Literal["signs", "uniform", "phases"], AnyCase]
@@ -48,10 +48,10 @@ class Hamiltonian:
     in a `with` block, or `close` it.
 
     Args:
-        model: As in a `Job`, and so are `disorder` and `operators`.
-        seed: As in a job's `run`, and so are `device` and `threads`.
+        model: The model, as in a `Job`. `disorder` and `operators` are as in a `Job` too.
+        seed: The seed, as in a job's `run` table. `device` and `threads` are as in that table too.
         realisation: The number of the disorder's realisation.
-        precision: "double" or "single", of the vectors. Sums are always double.
+        precision: The precision of the vectors, "double" or "single". Sums are always double.
         comm: An MPI communicator. Without one, this process works alone.
 
     Example:
@@ -78,7 +78,7 @@ class Hamiltonian:
         with world.all_or_none(), contextlib.ExitStack() as held:
             with world.sharing_failures():
                 run = RunSettings(seed=seed, precision=precision, device=device, threads=threads)
-                # Each rank makes its own, which gives it the functions that cannot be sent.
+                # Each rank makes its own keys, which gives it the functions that cannot be sent.
                 self._own_keys = SampleKeys(
                     model=model,
                     disorder=disorder,
@@ -100,7 +100,7 @@ class Hamiltonian:
             self._workspace, self._held = workspace, held.pop_all()
 
     def close(self) -> None:
-        """Give back its memory, and that of its vectors."""
+        """Give back the memory of the Hamiltonian and of its vectors."""
         self._workspace = None
         self._held.close()
 
@@ -117,7 +117,7 @@ class Hamiltonian:
 
     @property
     def size(self) -> int:
-        """The orbitals that are present: without vacancies, and with adatoms."""
+        """The number of orbitals that are present: without vacancies, and with adatoms."""
         return self._size
 
     @property
@@ -127,7 +127,7 @@ class Hamiltonian:
 
     @property
     def centre(self) -> float:
-        """The spectrum lies within `bound` of this energy, in eV."""
+        """The energy in eV at the centre of an interval that holds the spectrum, within `bound`."""
         return self._keys.ensemble.scale.centre
 
     @property
@@ -136,7 +136,7 @@ class Hamiltonian:
         return self._keys.ensemble.scale.bound
 
     def matrices(self) -> "Matrices":
-        """H, ħv and the positions of a small sample, as `Job.matrices` gives them, on every rank."""
+        """H, ħv and the positions of a small sample on every rank, as in `Job.matrices`."""
         return self._keys.matrices(self._realisation)
 
     # ---- Vectors
@@ -149,11 +149,10 @@ class Hamiltonian:
         with self._working_on() as workspace:
             dtype = self._keys.run.dtype
             with self._team.sharing_failures():
-                own = (
-                    self._order.evaluated(values, dtype)
-                    if callable(values)
-                    else self._array(values)
-                )
+                if callable(values):
+                    own = self._order.evaluated(values, dtype)
+                else:
+                    own = self._array(values)
                 if not (np.abs(own) <= np.finfo(dtype).max).all():
                     raise InputError("a vector's entries must all be finite, and fit its precision")
             is_listed, is_complex = self._team.largest(not callable(values), np.iscomplexobj(own))
@@ -183,8 +182,9 @@ class Hamiltonian:
         """A random vector r, for which the mean of ⟨r|O|r⟩ is Tr O.
 
         Args:
-            number: Each gives another. It depends on the seed and the realisation, not on the ranks.
-            distribution: "signs", "uniform" or "phases", as in a job's `run`.
+            number: The number of the vector; each gives another. A vector depends on the seed and
+                the realisation too, but not on the ranks.
+            distribution: The entries: "signs", "uniform" or "phases", as in a job's `run`.
         """
         with self._working_on() as workspace:
             with self._team.sharing_failures():
@@ -237,7 +237,7 @@ class Hamiltonian:
         """f(H) v, for a real or complex function of an array of energies in eV.
 
         The error is below `tolerance` · max |f| · |v|, where f is taken from `centre - bound` to
-        `centre + bound`. By default that is 1e-10, or 1e-5 in single precision.
+        `centre + bound`. By default the tolerance is 1e-10, or 1e-5 in single precision.
         """
         with self._working_on(vector) as workspace:
             with self._team.sharing_failures():
@@ -269,7 +269,10 @@ class Hamiltonian:
 
     @contextlib.contextmanager
     def _working_on(self, *vectors: object) -> Iterator[Workspace]:
-        """Refuse vectors that are not its own. If one rank fails unexpectedly, all of them end."""
+        """Give the workspace for an operation, and refuse vectors that are not this Hamiltonian's.
+
+        If one rank fails unexpectedly, all of them end.
+        """
         if self._workspace is None:
             raise InputError(
                 "this Hamiltonian is closed, and its vectors are gone; use them inside its `with` "

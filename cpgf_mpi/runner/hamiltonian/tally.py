@@ -19,17 +19,18 @@ _Place = tuple[str, tuple[int, ...], tuple[int, ...]]
 
 
 class SharedTally:
-    """Only the team's root holds the sums. Nothing waits for the device before a reduction.
+    """A `Tally` whose sums only the team's root holds.
 
-    Every rank must add pieces of the same shapes, in the same order.
+    Nothing waits for the device before a reduction. Every rank must add pieces of the same shapes,
+    in the same order.
     """
 
     def __init__(self, team: Team, shapes: Mapping[str, tuple[int, ...]]) -> None:
         """The first axis of each shape is the slab."""
         self._team = team
-        self.sums = (
-            {name: np.zeros(shape) for name, shape in shapes.items()} if team.is_root else {}
-        )
+        self.sums: dict[str, Floats] = {}
+        if team.is_root:
+            self.sums = {name: np.zeros(shape) for name, shape in shapes.items()}
         self._pending: dict[_Place, list[NDArray[Any] | Deferred]] = defaultdict(list)
         self._pending_size = 0
         self._changed: set[str] = set()

@@ -32,7 +32,7 @@ class StateVector:
         self._owner = owner
         self._amplitudes = amplitudes
         self._factor = complex(factor)
-        """It multiplies the amplitudes. So ħv = -iK leaves a real H's arithmetic real."""
+        """The factor on the amplitudes, by which ħv = -iK leaves a real H's arithmetic real."""
 
     def dot(self, other: "StateVector") -> float | complex:
         """⟨self|other⟩, on every rank. It is a float if no complex number went into it."""
@@ -47,7 +47,7 @@ class StateVector:
         return math.sqrt(self.dot(self).real)
 
     def gather(self) -> NDArray[Any] | None:
-        """All its entries in the order of `Hamiltonian.matrices`, on rank 0; and None elsewhere."""
+        """All entries in the order of `Hamiltonian.matrices` on rank 0, and None elsewhere."""
         with self._owner._working_on(self) as workspace:
             values = self._owner._order.gathered(workspace.to_host(self._amplitudes))
         factor = self._factor if self._factor.imag else self._factor.real
@@ -63,7 +63,7 @@ class StateVector:
         return StateVector(self._owner, total, larger._factor)
 
     def __radd__(self, other: object) -> "StateVector":
-        """For Python's `sum`, which starts from 0."""
+        """Add to 0, which Python's `sum` starts from."""
         return self if isinstance(other, int) and other == 0 else self + other  # type: ignore[operator]
 
     def __sub__(self, other: "StateVector") -> "StateVector":

@@ -1,8 +1,8 @@
 """The engine behind a public `Hamiltonian`, and the arithmetic on its vectors.
 
 An engine has a fixed set of working vectors. So a user's vectors are arrays beside it, which each
-operation copies in and out. It starts as lean as H allows, and is made anew whenever a complex
-number or an operator needs more. All that is here is collective, and checks no input.
+operation copies in and out. The engine starts as lean as H allows, and is made anew whenever a
+complex number or an operator needs more. All that is here is collective, and checks no input.
 """
 
 import math
@@ -75,7 +75,7 @@ class Workspace:
     # ---- The engine
 
     def _setup(self, operators: tuple[Operator, ...], is_complex: bool) -> Setup:
-        """Raises `InputError` on every rank if the ranks cannot hold such an engine."""
+        """The setup of such an engine. Raises `InputError` on every rank if it cannot be held."""
         system, run, backend = self._ensemble.system, self._ensemble.run, self._machine.backend
         own = tuple(one for one in operators if isinstance(one, CellOperator))
         if need := Need(own, complex_vectors=is_complex and not system.is_complex):
@@ -110,7 +110,7 @@ class Workspace:
         return hamiltonian
 
     def _require(self, is_complex: bool, operator: Operator | None = None) -> None:
-        """Make an engine that can hold complex numbers, or apply an operator, unless this one can."""
+        """Remake the engine if it cannot yet hold complex numbers or apply `operator`, as asked."""
         operators = self._operators
         if operator and operator not in operators and self._needs_room(operator):
             operators += (operator,)
@@ -161,7 +161,7 @@ class Workspace:
     # ---- Vectors in and out
 
     def from_host(self, values: NDArray[Any], is_complex: bool) -> Amplitudes:
-        """From the strip's rows in row format. `is_complex` is the same on every rank."""
+        """A vector from the strip's rows in row format. All ranks give the same `is_complex`."""
         self._require(is_complex)
         return self._kept(self._engine.to_device(values))
 

@@ -7,16 +7,19 @@ from cpgf_mpi.runner.layout.layout import Layout
 from cpgf_mpi.runner.layout.memory import MemoryBudget
 
 _MOST_WORK = {"cpu": 3e10, "gpu": 3e12}
-"""In hoppings times steps. A batch is finished before a save, so it may only take seconds."""
+"""The most work in a batch, in hoppings times steps.
+
+A batch is finished before a save, so it may only take seconds.
+"""
 _FEWEST_COPIES = 4
-"""Fewer gain too little to give up the saving of a sample in mid-recursion."""
+"""The smallest batch. Fewer copies gain too little to give up saving a sample in mid-recursion."""
 _MOST_SUM_BYTES = 64e6
 _MOST_IDLE = 0.25
-"""Less than this share of all copies may be left without a sample, in the last batch."""
+"""The bound on the share of all copies that the last batch may leave without a sample."""
 
 
 def in_batches(layout: Layout) -> Layout:
-    """With the largest batch that suits it, which may be a single copy."""
+    """The layout with the largest batch that suits it, which may be a single copy."""
     if layout.groups < layout.machine.ranks or not layout.work.can_be_batched:
         return layout
     copies = layout.machine.backend.most_copies(layout.setup)

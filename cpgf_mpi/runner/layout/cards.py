@@ -8,22 +8,25 @@ from cpgf_mpi.base.wording import option
 from cpgf_mpi.parallel.team import Team
 
 _RESERVED_BYTES = 300e6
-"""What a rank leaves free on its card, for the kernels' code and for cuBLAS's work space."""
+"""The memory that a rank leaves free on its card, for the kernels' code and cuBLAS's work space."""
 _TYPICAL_MULTIPROCESSORS = 132
-"""An H100's. The number changes the memory of a run by a fraction of a percent."""
+"""The multiprocessors of an H100. The number changes a run's memory by a fraction of a percent."""
 
 
 @dataclass(frozen=True)
 class CardShare:
-    """The same on every rank: rank 0's card, with the least memory that any rank has."""
+    """A rank's share of its graphics card.
+
+    It is the same on every rank: rank 0's model, with the least memory that any rank has.
+    """
 
     name: str | None
-    """None in a plan that is made where there is no card."""
+    """The card's model, or None in a plan that is made where there is no card."""
     multiprocessors: int
     rank_bytes: float
     """The card's memory that each rank can have for its arrays."""
     limit: str
-    """What sets `rank_bytes`, for messages."""
+    """The name of the limit that sets `rank_bytes`, for messages."""
 
 
 def claim_card(world: Team, memory: float | None) -> CardShare:
@@ -31,9 +34,8 @@ def claim_card(world: Team, memory: float | None) -> CardShare:
 
     `memory` is a cap in bytes. Collective.
     """
-    from cpgf_mpi.engines.cuda.card import (
-        open_card,  # a run on the CPU imports nothing of the GPU's
-    )
+    # Imported here, so that a run on the CPU imports none of the GPU's code.
+    from cpgf_mpi.engines.cuda.card import open_card
 
     with world.node() as node:
         card, refusal = None, None
@@ -44,8 +46,8 @@ def claim_card(world: Team, memory: float | None) -> CardShare:
         if failure := world.first_failure(refusal):
             raise failure
         assert card
-        # This also waits until all ranks of the node have taken what the driver needs on their
-        # cards.
+        # This also waits until all ranks of the node have taken the memory that the driver needs
+        # on their cards.
         identities = node.broadcast(node.gather(card.identity))
     sharing = identities.count(card.identity)
     free = card.free_bytes() / sharing - _RESERVED_BYTES
@@ -60,7 +62,7 @@ def claim_card(world: Team, memory: float | None) -> CardShare:
 
 
 def card_for_plan(memory: float | None) -> CardShare:
-    """The card that is here, or one with `memory` bytes. With `memory`, there need be none here."""
+    """The card that is here, with `memory` bytes if that is given. Then no card need be here."""
     try:
         card = claim_card(Team(), None)
     except InputError as error:
@@ -68,8 +70,6 @@ def card_for_plan(memory: float | None) -> CardShare:
             remedy = f"To plan without a card, give its memory, as in {option('memory', '80GB')}"
             raise InputError(f"{error}. {remedy}") from None
         card = CardShare(None, _TYPICAL_MULTIPROCESSORS, memory, "")
-    return (
-        card
-        if memory is None
-        else dataclasses.replace(card, rank_bytes=memory, limit="the memory option")
-    )
+    if memory is None:
+        return card
+    return dataclasses.replace(card, rank_bytes=memory, limit="the memory option")

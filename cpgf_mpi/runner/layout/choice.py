@@ -20,7 +20,7 @@ def lay_out(
 ) -> Layout:
     """The layout with the fewest groups that is about the fastest. It may not fit in memory.
 
-    `vector_budget` is that of samples which are already under way.
+    `vector_budget` is the budget of any samples that are already under way.
     """
     options = []
     for groups in _group_counts(task, machine, samples):
@@ -62,8 +62,9 @@ def _most_strips(task: Task, machine: Machine) -> int:
 
 
 def _group_counts(task: Task, machine: Machine, samples: int) -> list[int]:
-    """The job's own, or for each size of group the most groups of that size."""
-    ranks, asked = machine.ranks, task.ensemble.run.groups
+    """The numbers of groups to consider: the job's own, or the most for each size of group."""
+    ranks = machine.ranks
+    asked = task.ensemble.run.groups
     fewest = math.ceil(ranks / _most_strips(task, machine))
     if asked and not fewest <= asked <= ranks:
         why = f"cannot be made of {ranks} ranks; use {fewest} to {ranks}"
@@ -74,7 +75,7 @@ def _group_counts(task: Task, machine: Machine, samples: int) -> list[int]:
 
 
 def _roomiest(task: Task, machine: Machine, samples: int, groups: int) -> Layout:
-    """With the largest budget of vectors that fits, or else the smallest."""
+    """The layout with the largest budget of vectors that fits, or else with the smallest."""
 
     def budget(vector_budget: VectorBudget) -> MemoryBudget:
         return MemoryBudget(Layout(SampleWork(task, vector_budget), machine, samples, groups))

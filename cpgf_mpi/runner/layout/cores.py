@@ -9,7 +9,7 @@ from cpgf_mpi.parallel.team import Team
 
 
 def cores_a_rank(world: Team) -> int:
-    """The fewest that any rank has to itself. Collective."""
+    """The fewest cores that any rank has to itself. Collective."""
     own = set(range(os.cpu_count() or 1))
     if hasattr(os, "sched_getaffinity"):
         own = os.sched_getaffinity(0)
@@ -20,13 +20,16 @@ def cores_a_rank(world: Team) -> int:
 
 
 def share_of_cores(own: set[int], on_node: list[set[int]]) -> int:
-    """A rank shares its cores only with the ranks that may use some of the same."""
+    """A rank's share of its cores, among only those ranks that may use some of the same."""
     rivals = sum(bool(own & cores) for cores in on_node)
     return max(len(own) // rivals, 1)
 
 
 def thread_count(asked: int | None, cores: int) -> int:
-    """Never more than the cores. Unless the job asks, OMP_NUM_THREADS and its kin apply as well."""
+    """The number of threads in a rank, which is never more than its cores.
+
+    Unless the job asks for a number, OMP_NUM_THREADS and its kin apply as well.
+    """
     if asked:
         return min(asked, cores)
     return min([cores, *(library["num_threads"] for library in threadpool_info())])

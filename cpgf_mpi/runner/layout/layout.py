@@ -24,7 +24,7 @@ class Layout:
     samples: int
     groups: int
     copies: int = 1
-    """Of a small lattice, side by side in a *batch*."""
+    """The number of copies of a small lattice that are held side by side in a *batch*."""
 
     @functools.cached_property
     def partition(self) -> Partition:
@@ -32,8 +32,9 @@ class Layout:
 
     @functools.cached_property
     def setup(self) -> Setup:
-        """What the engines of all its strips have in common."""
-        work, backend = self.work, self.machine.backend
+        """The setup that the engines of all strips have in common."""
+        work = self.work
+        backend = self.machine.backend
         system, run = work.ensemble.system, work.ensemble.run
         setup = Setup(
             system,
@@ -54,7 +55,7 @@ class Layout:
 
     @property
     def probes_at_once(self) -> int:
-        """An exact trace fills a batch with the probes of one sample."""
+        """The probes of one sample in a batch. Only an exact trace has several, which fill it."""
         return self.copies if self.work.probes > 1 else 1
 
     @property
@@ -63,7 +64,7 @@ class Layout:
 
     @property
     def samples_a_group(self) -> int:
-        """In the busiest group."""
+        """The number of samples in the busiest group."""
         return math.ceil(self.samples / self.groups)
 
     @property

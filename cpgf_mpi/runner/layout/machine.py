@@ -21,9 +21,9 @@ from cpgf_mpi.runner.layout.cores import cores_a_rank, thread_count, thread_warn
 log = logging.getLogger("cpgf_mpi")
 
 START_UP_BYTES = 95e6
-"""What a rank takes beside its arrays and the imported package: compiled code and buffers."""
+"""The memory of a rank's compiled code and buffers, beside its arrays and the imported package."""
 _COMPILER_BYTES = 40e6
-"""What it takes on top if the code is not yet cached.
+"""The further memory that a rank takes if the code is not yet cached.
 
 A run keeps this free; a plan has filled the cache.
 """
@@ -36,16 +36,16 @@ class Machine:
     rank_bytes: float
     """The memory that each rank can have for its arrays."""
     limit: str
-    """What sets `rank_bytes`, for messages."""
+    """The name of the limit that sets `rank_bytes`, for messages."""
     backend: Backend
     card: CardShare | None = None
-    """Set if the vectors are on graphics cards."""
+    """Each rank's share of a graphics card, if the vectors are on cards."""
     threads: int = 1
-    """Of each rank, for its loops and for BLAS."""
+    """The number of threads in each rank, for its loops and for BLAS."""
 
     @classmethod
     def of(cls, world: Team, memory: float | None = None, device: Device = "cpu") -> "Machine":
-        """The same on every rank.
+        """The machine that a team runs on, which is the same on every rank.
 
         `memory` is a further cap on a rank's bytes on its device. Collective.
         """
@@ -54,7 +54,8 @@ class Machine:
             return cls.of(world).with_card(card)
         with world.node() as node:
             free, limit = free_memory(node.size)
-            free, sharing = free / node.size - START_UP_BYTES - _COMPILER_BYTES, node.size
+            free = free / node.size - START_UP_BYTES - _COMPILER_BYTES
+            sharing = node.size
         if memory is not None and memory < free:
             free, limit = memory, "the memory option"
         (least,) = world.largest(-free)
@@ -66,9 +67,8 @@ class Machine:
         return dataclasses.replace(self, backend=backend, threads=count)
 
     def with_card(self, card: CardShare) -> "Machine":
-        from cpgf_mpi.engines.cuda.backend import (
-            CudaBackend,  # a run on the CPU imports nothing of the GPU's
-        )
+        # Imported here, so that a run on the CPU imports none of the GPU's code.
+        from cpgf_mpi.engines.cuda.backend import CudaBackend
 
         return dataclasses.replace(self, backend=CudaBackend(card.multiprocessors), card=card)
 
@@ -97,9 +97,8 @@ def peak_bytes() -> int:
     try:  # getrusage would also count the peak of whichever process started this one
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     except (OSError, IndexError):
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-            1 if sys.platform == "darwin" else 1024
-        )
+        unit = 1 if sys.platform == "darwin" else 1024
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def _slurm_bytes(ranks_here: int) -> int:
@@ -111,7 +110,10 @@ def _slurm_bytes(ranks_here: int) -> int:
 
 
 def _cgroup_headroom(membership: Path, root: Path) -> Iterator[float]:
-    """Limit less use, for this process's memory cgroup and each ancestor, in either version."""
+    """The bytes left under the limit of this process's memory cgroup, and of each ancestor.
+
+    Both versions of cgroups are read.
+    """
     try:
         entries = [line.split(":", 2) for line in membership.read_text().splitlines()]
     except OSError:

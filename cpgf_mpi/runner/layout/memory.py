@@ -14,12 +14,12 @@ from cpgf_mpi.runner.layout.layout import Layout
 from cpgf_mpi.runner.layout.machine import Machine
 
 _OPTIONAL_SHARE = 0.5
-"""Memory that only buys speed is taken up to this share of what is free."""
+"""The largest share of the free memory that is taken for speed alone."""
 
 
 @dataclass(frozen=True)
 class MemoryBudget:
-    """All sizes are in bytes."""
+    """The memory and the disk space that a layout needs. All sizes are in bytes."""
 
     layout: Layout
 
@@ -27,7 +27,7 @@ class MemoryBudget:
 
     @functools.cached_property
     def engine(self) -> Footprint:
-        """The arrays of the rank with the thickest strip, in its node and on its card."""
+        """The memory of the rank with the thickest strip, in its node and on its card."""
         work = self.layout.work
         host, card = self._footprint(work.storage)
         return Footprint(host + work.estimator.table_bytes, card)
@@ -35,12 +35,13 @@ class MemoryBudget:
     @property
     def result(self) -> int:
         work, samples = self.layout.work, self.layout.samples
-        batches = min(samples, POOLS) if work.estimator.pooled else samples
-        return len(work.task.tables) * (batches * work.estimator.record_bytes + self._slab_records)
+        subtotals = min(samples, POOLS) if work.estimator.pooled else samples
+        each_table = subtotals * work.estimator.record_bytes + self._slab_records
+        return len(work.task.tables) * each_table
 
     @property
     def root(self) -> int:
-        """What the first rank holds besides: the sums, arriving records, and the result."""
+        """The further memory of the first rank: the sums, arriving records, and the result."""
         estimator = self.layout.work.estimator
         arriving = (self.layout.groups + 1) * (estimator.record_bytes + self._slab_records)
         copies = 1 if estimator.pooled else 2  # small records are copied to be written
@@ -50,9 +51,8 @@ class MemoryBudget:
     def checkpoint(self) -> int:
         setup, storage = self.layout.setup, self.layout.work.storage
         rows = self.layout.partition.rows
-        vectors = len(storage.vector_names) * rows * setup.row_bytes + storage.block_bytes(
-            setup, rows
-        )
+        vectors = len(storage.vector_names) * rows * setup.row_bytes
+        vectors += storage.block_bytes(setup, rows)
         return self.layout.groups * (vectors + self._sums) + self.result
 
     @property
@@ -65,13 +65,10 @@ class MemoryBudget:
 
     @property
     def _slab_records(self) -> int:
-        """The slabs' shares of one record."""
+        """The memory of the slabs' shares of one record."""
         work = self.layout.work
-        return (
-            work.vector_budget.slabs * work.estimator.record_bytes
-            if work.vector_budget.slabs > 1
-            else 0
-        )
+        slabs = work.vector_budget.slabs
+        return slabs * work.estimator.record_bytes if slabs > 1 else 0
 
     def _footprint(self, storage: Storage) -> Footprint:
         layout = self.layout
@@ -81,7 +78,7 @@ class MemoryBudget:
 
     @property
     def _spare_on_node(self) -> float:
-        """For each rank's engine. The root's extra is spread over a node's ranks."""
+        """The memory left for each rank's engine, with `root` spread over a node's ranks."""
         machine = self.layout.machine
         return machine.rank_bytes - self.root / machine.ranks_a_node
 
@@ -96,12 +93,13 @@ class MemoryBudget:
 
     @property
     def affordable_vectors(self) -> int:
-        """How many fit in the share of the device's memory that may be spent on speed."""
+        """How many vectors fit in the share of the device's memory that may be spent on speed."""
         one = self._footprint(Storage(("one",)))
         two = self._footprint(Storage(("one", "two")))
         if card := self.layout.machine.card:
             further: float
-            spare, first, further = card.rank_bytes, one.card, two.card - one.card
+            spare = card.rank_bytes
+            first, further = one.card, two.card - one.card
         else:
             spare = self._spare_on_node - self.layout.work.estimator.table_bytes
             first, further = one.host, two.host - one.host
@@ -142,7 +140,7 @@ class MemoryBudget:
 
 
 def evaluation_bytes(job: Job, budgets: list[MemoryBudget]) -> int:
-    """The peak of the one process that turns the samples of these budgets into curves."""
+    """The peak memory of the one process that turns the samples of these budgets into curves."""
     working = (
         case.quantities[table].evaluation_bytes(estimator)
         for case in job.cases

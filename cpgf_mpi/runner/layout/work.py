@@ -37,7 +37,7 @@ class Task:
 
 
 def tasks_of(job: Job, estimators: Mapping[str, Estimator]) -> list[Task]:
-    """Tables with equal estimators make one task."""
+    """The tasks of one case. Tables with equal estimators make one task."""
     tables_of: dict[Estimator, list[str]] = {}
     for table, estimator in estimators.items():
         tables_of.setdefault(estimator, []).append(table)
@@ -59,7 +59,7 @@ class Cursor(NamedTuple):
 
 @dataclass(frozen=True)
 class SampleWork:
-    """A sample runs all the `stages` for each of its `probes`."""
+    """The work of one sample, which runs all the `stages` for each of its `probes`."""
 
     task: Task
     vector_budget: VectorBudget
@@ -100,12 +100,12 @@ class SampleWork:
 
     @functools.cached_property
     def operators(self) -> tuple[Operator, ...]:
-        """Those that the stages apply, other than h."""
+        """The operators that the stages apply, other than h."""
         return tuple(dict.fromkeys(one for stage in self.stages for one in stage.operators))
 
     @functools.cached_property
     def sums(self) -> dict[str, tuple[int, ...]]:
-        """Their shapes, with the slab first."""
+        """The shape of each sum, by name, with the slab as its first axis."""
         shapes: dict[str, tuple[int, ...]] = {"sites": self.ensemble.system.row_shape[:1]}
         for stage in self.stages:
             shapes |= stage.sums
@@ -121,7 +121,7 @@ class SampleWork:
 
     @property
     def block_size(self) -> float:
-        """Of an entry of a block with all its parities, in fields. It is 2 on a chessboard."""
+        """The size in whole vectors of a block's entry with all its parities; 2 on a chessboard."""
         components, _ = self.ensemble.system.row_shape
         sizes = (shape.parities * shape.components for shape in self.storage.blocks.values())
         return max(sizes, default=components) / components
@@ -130,7 +130,7 @@ class SampleWork:
 
     @functools.cached_property
     def probes(self) -> int:
-        """The vectors r in one sample: one, or every basis vector of an exact trace."""
+        """The number of probes r in a sample: one, or all basis vectors of an exact trace."""
         if not (self.ensemble.is_exact and self.estimator.is_trace):
             return 1
         return len(self._traced_slots)
@@ -161,12 +161,12 @@ class SampleWork:
 
     @functools.cached_property
     def _cost_before(self) -> list[float]:
-        """Of the stages before each, and then of all."""
+        """The cost of the stages before each stage, and lastly that of all stages."""
         return [0.0, *itertools.accumulate(stage.steps * stage.cost for stage in self.stages)]
 
     @property
     def cost(self) -> float:
-        """Of a sample, in orbitals times steps."""
+        """The work of one sample, in orbitals times steps."""
         return self._cost_before[-1] * self.probes * self.ensemble.geometry.orbitals_in_all
 
     def after(self, cursor: Cursor, count: int) -> Cursor:

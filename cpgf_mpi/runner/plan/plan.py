@@ -18,34 +18,34 @@ class Step:
     groups: int
     halo_steps: int
     rank_bytes: float
-    """The peak of the first rank, which holds the most, interpreter included."""
+    """The peak memory of the first rank, which holds the most, interpreter included."""
     checkpoint_bytes: float
     seconds: float | None
-    """None for a GPU, if there is none here to time."""
+    """The expected time, or None for a GPU if there is none here to time."""
     card_bytes: float = 0.0
-    """Of a rank's arrays on its graphics card."""
+    """The memory of a rank's arrays on its graphics card."""
 
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """What `plan` finds. Sizes are in bytes, and each of the `steps` is run after another."""
+    """The resources that a job will need. Sizes are in bytes, and the `steps` run in turn."""
 
     ranks: int
     steps: tuple[Step, ...]
     fewest_ranks: int
-    """That hold the job, with the memory that each rank has in this plan."""
+    """The fewest ranks that hold the job, with the memory that each rank has in this plan."""
     most_ranks: int
-    """That keep strips thick enough to be efficient, or each group busy with a sample."""
+    """The most ranks that keep strips thick enough to be efficient, or each group busy."""
     warnings: tuple[Notice, ...]
     evaluation_bytes: float
-    """The peak of the one process that turns the whole result into curves, as `show` does."""
+    """The peak memory of the process that turns the whole result into curves, as `show` does."""
     device: Device = "cpu"
     device_name: str | None = None
     """The model of the graphics card that was timed."""
     threads: int = 1
-    """Of each rank."""
+    """The number of threads in each rank."""
     orbitals: int = 0
-    """Of the largest case."""
+    """The number of orbitals in the largest case."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -62,7 +62,7 @@ class Plan:
 
     @property
     def seconds(self) -> float | None:
-        """None for a GPU, if there is none here to time."""
+        """The expected time of all steps, or None for a GPU if there is none here to time."""
         timed = [step.seconds for step in self.steps if step.seconds is not None]
         return sum(timed) if timed else None
 

@@ -45,10 +45,11 @@ def plan(
     Args:
         job: A `Job`, or the path of a job file.
         ranks: How many MPI ranks to plan for.
-        memory: What each rank's arrays may take, in bytes or such as "2GB". For a GPU it is the
-            card's memory, and with it a plan needs no card here, but then gives no time.
-        device: "cpu" or "gpu", instead of the job's own. Each rank then has a card of its own.
-        threads: In each rank, instead of the job's own.
+        memory: The memory that each rank's arrays may take, in bytes or such as "2GB". For a GPU
+            it is the card's memory. With it a plan needs no card here, but then gives no time.
+        device: The device to plan for instead of the job's own: "cpu" or "gpu". With "gpu", each
+            rank has a card of its own.
+        threads: The number of threads in each rank, instead of the job's own.
 
     Example:
         plan(job, ranks=64, memory="2GB").seconds
@@ -104,7 +105,7 @@ def _machine(
     memory: float | None,
     interpreter: float,
 ) -> Machine:
-    """So many ranks, on as few nodes like this one as have the cores or the cards for them."""
+    """A machine of `ranks` ranks, on as few nodes like this one as have their cores or cards."""
     here = Machine.of(Team())
     with_cores = max((psutil.cpu_count() or 1) // (threads or 1), 1)
     sharing = min(ranks, with_cores, _CARDS_A_NODE if card else ranks)
@@ -146,7 +147,7 @@ def _most_ranks(layout: Layout) -> int:
 
 
 def _timings(layouts: list[Layout]) -> list[float | None]:
-    """The seconds of a sample of each. Of a sweep, only the largest case of each kind is timed."""
+    """The seconds of one sample of each layout. Only the largest of each algorithm is timed."""
     card = layouts[0].machine.card
     if card and card.name is None:
         return [None] * len(layouts)

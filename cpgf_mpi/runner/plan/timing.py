@@ -17,16 +17,19 @@ from cpgf_mpi.runner.layout.work import SampleWork
 from cpgf_mpi.stages.base import Seed, Stage, total_cost
 
 _TRIAL_BYTES, _TRIAL_ORBITALS = 3e8, 2e7
-"""Large enough to leave the caches, and small enough for a login node."""
+"""The limits of a trial lattice: enough to leave the caches, and few enough for a login node."""
 _CARD_TRIAL_BYTES = 2e9
-"""A card needs a far larger lattice to be busy."""
+"""The memory of a trial lattice on a card, which needs a far larger one to be busy."""
 _TRIAL_SECONDS, _TRIAL_PASSES = 0.6, 200
 _PASSES_A_WAIT = 20
-"""In a run a card works while Python prepares the next pass, so a trial must let it do so too."""
+"""The passes that a trial starts before it waits for the card.
+
+In a run a card works while Python prepares the next pass, so a trial must let it do so too.
+"""
 
 
 def sample_seconds(layout: Layout) -> float:
-    """On one group of the layout, if its cores or cards are like this one."""
+    """The seconds of one sample on one group, if its cores or cards are like this one."""
     work = layout.work
     orbitals = work.ensemble.geometry.orbitals_in_all * layout.partition.largest_share
     size, seconds = _trial(layout, _trial_orbitals(layout, orbitals))
@@ -73,7 +76,7 @@ def _building_seconds(loop: SampleLoop) -> float:
 
 
 def _stage_seconds(loop: SampleLoop) -> float:
-    """Of all stages. The longest of each kind is timed."""
+    """The seconds of all stages for one probe. The longest stage of each kind is timed."""
     kinds = defaultdict(list)
     for stage in loop.work.stages:
         if stage.steps:
@@ -88,8 +91,9 @@ def _stage_seconds(loop: SampleLoop) -> float:
 
 
 def _step_seconds(loop: SampleLoop, stage: Stage) -> float:
-    """The median of several turns, since other work on the node can hold up any one of them."""
-    count, passes = loop.hamiltonian.steps_a_pass(stage), stage.period
+    """The seconds of one step: the median of several turns, as other work may hold up any one."""
+    count = loop.hamiltonian.steps_a_pass(stage)
+    passes = stage.period
     if loop.layout.machine.card:
         passes *= math.ceil(_PASSES_A_WAIT / stage.period)
     passes_in_stage = stage.steps // count
