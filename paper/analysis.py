@@ -12,11 +12,14 @@ from cpgf_mpi.estimates.error_bars import student_factor
 from paper.results import NotRunError, Results
 
 TABLE_I = {0.0: 1.0784, 0.05: 0.02150, 0.1: 0.01675, 0.2: 0.01113}
-"""The mean of its three samples. It prints 0.1675 at 0.1 eV, which we read as a slip."""
+"""The DOS of the paper's Table I by energy, as the mean of its three samples.
+
+The table prints 0.1675 at 0.1 eV, which we read as a slip.
+"""
 FIG3_ENERGIES = (0.0, 0.05, 0.1, 0.4)
 FINER = ("finer_1mev", "finer_half_mev", "finer_quarter_mev")
 FILTER_WIDTHS = (0.02, 0.005, 0.0025)
-"""Of the Gaussians that pick a wave packet's energy, in eV."""
+"""The widths of the Gaussians that pick a wave packet's energy, in eV."""
 AVERAGED_BROADENINGS = (0.01, 0.0025)
 
 
@@ -26,13 +29,13 @@ class Measured(NamedTuple):
 
 
 def ratio_at(curve: Curve, index: int = 0) -> Measured:
-    """The error is NaN if the run has none."""
+    """One value of a curve in units of σ_ZEM. The error is NaN if the run has none."""
     error = np.nan if curve.error is None else curve.error[index]
     return Measured(curve.value[index] / SIGMA_ZEM, error / SIGMA_ZEM)
 
 
 def concentration(case: Case) -> float:
-    """In per cent."""
+    """The concentration of vacancies, in per cent."""
     return 100 * case.job.disorder[0].concentration
 
 
@@ -66,7 +69,7 @@ def fig3_curve(results: Results, energy: float) -> Curve:
 
 
 def localisation_fit(results: Results, energy: float) -> tuple[Curve, cpgf_mpi.LocalisationFit]:
-    """Over η ≤ 10 meV, where L* is far above the distance between vacancies."""
+    """The curve at η ≤ 10 meV and its fit. There L* is far above the distance between vacancies."""
     whole = fig3_curve(results, energy)
     curve = whole.at(whole.broadening <= 0.01)
     return curve, cpgf_mpi.fit_localisation_length(results["fig3_fine"].job.model, curve)
@@ -81,7 +84,7 @@ def inverse_length(case: Case) -> Measured:
 
 
 def change(case: Case, coarse: float, fine: float) -> Measured:
-    """Of σ, in per cent, from one broadening to another."""
+    """The change of σ from one broadening to another, in per cent."""
     broadenings = case.conductivity().broadening.tolist()
     first, last = broadenings.index(coarse), broadenings.index(fine)
     return over_realisations(case, lambda sigma: 100 * (sigma[last] / sigma[first] - 1))
@@ -108,7 +111,7 @@ def averaged_kubo(case: Case, broadening: float, width: float) -> Measured:
 
 
 def finer_points(results: Results) -> list[cpgf_mpi.Result]:
-    """Those that have been run."""
+    """The results at the finer broadenings, as far as they have been run."""
     found = [results[name] for name in FINER if name in results]
     if not found:
         raise NotRunError(FINER[0])

@@ -114,7 +114,7 @@ def fig4(results: Results, top: Axes, bottom: Axes, inset: Axes) -> None:
 
 
 def _fig4_lengths(cases: list[cpgf_mpi.Case], falls: Axes, fitted: Axes) -> None:
-    """ξ* is drawn only where σ falls by more than its error."""
+    """Draw σ against L*, and the fitted ξ* wherever σ falls by more than its error."""
     for colour, case in enumerate(cases):
         curve, percent = case.conductivity(), analysis.concentration(case)
         lengths = cpgf_mpi.broadening_length(case.job.model, curve.broadening)

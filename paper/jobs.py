@@ -15,7 +15,7 @@ FINE, COARSE = [0.0025, 0.005], [0.0075, 0.01, 0.0125, 0.015, 0.02, 0.04, 0.06]
 OFF_ZERO = [0.05, 0.1, 0.4]
 
 _ROUGH = {"conductivity": {"tolerance": 0.01}}
-"""Away from E = 0, a small lattice's statistical error is larger than this."""
+"""A loose tolerance. Away from E = 0, a small lattice's statistical error is larger than it."""
 _TO_3_PERCENT = {"run": {"target_error": 0.03, "max_realisations": 48}}
 
 
@@ -71,4 +71,4 @@ RECIPES = {
     "fig3_coarse": Recipe("fig3", (1200, 1200), 5, _points(OFF_ZERO, COARSE), _ROUGH),
     "convergence": Recipe("single_energy_convergence", (2000, 2000), 15),
 }
-"""By the name of their result."""
+"""The recipes, by the name of their result."""

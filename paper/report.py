@@ -13,7 +13,7 @@ from paper.results import NotRunError, Results
 
 
 def write(folder: Path) -> list[str]:
-    """Returns the names of those that have to wait."""
+    """Write the figures and tables. Returns the names of those that still lack results."""
     waiting, tables = [], []
     for draw in figures.FIGURES + beyond.FIGURES:
         try:
@@ -30,7 +30,7 @@ def write(folder: Path) -> list[str]:
 
 
 def _save(draw: Callable[..., None], results: Results) -> None:
-    """`draw` takes the results, and then one argument for each panel."""
+    """Draw and save one figure. `draw` takes the results, and then one argument for each panel."""
     count = len(inspect.signature(draw).parameters) - 1
     with mpl.rc_context(STYLE):
         figure = Figure(figsize=(PANEL_INCHES[0] * count, PANEL_INCHES[1] + 0.2))

@@ -12,7 +12,10 @@ class NotRunError(Exception):
 
 
 class Results:
-    """It remembers which were `used`, so that a figure can state their sizes."""
+    """The finished results in a folder, by name.
+
+    It remembers which were `used`, so that a figure can state their sizes.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder

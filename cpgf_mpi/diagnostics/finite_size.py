@@ -17,11 +17,20 @@ from cpgf_mpi.diagnostics.wave_reach import Waves
 from cpgf_mpi.hamiltonian.system import System
 
 REACHES_FOR_DENSITIES = 5.3
-"""On a side of x reaches, a density is off by up to 2 exp(-x), which is then 1%."""
+"""The length that a periodic side needs for a density, in reaches of a wave.
+
+On a side of x reaches, a density is off by up to 2 exp(-x), which is 1% at this length.
+"""
 REACHES_FOR_TRANSPORT = 7.4
-"""The same for a conductivity, with 2 (1 + x) exp(-x). That of graphene at E = 0 is no better."""
+"""The length that a periodic side needs for a conductivity, in reaches of a wave.
+
+A conductivity is off by up to 2 (1 + x) exp(-x). That of graphene at E = 0 is no better.
+"""
 _REACHES_BETWEEN_EDGES = 50
-"""Edges change a conductivity by up to a reach over their distance, which is then 2%."""
+"""The distance that two open edges need, in reaches of a wave.
+
+Edges change a conductivity by up to a reach over their distance, which is 2% at this distance.
+"""
 _MOST_ENERGIES = 256
 _ORDINALS = "first", "second", "third"
 
@@ -30,31 +39,31 @@ _ORDINALS = "first", "second", "third"
 class _ShortSide:
     axis: int
     factor: float
-    """How many times longer it should be."""
+    """How many times longer the side should be."""
     energy: float
     broadening: float
-    """The pair that needs the longest side."""
+    """The broadening that, at `energy`, needs the longest side."""
     spacing: float
-    """The broadening at which it would be long enough."""
+    """The broadening at which the side would be long enough."""
 
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """How a quantity feels the size of the lattice."""
+    """How a quantity depends on the size of the lattice."""
 
     is_transport: bool = False
     is_local: bool = False
-    """Whether it is no sum over the lattice, in which a field's phases would cancel."""
+    """Whether values are local. In a sum over the lattice, a magnetic field's phases cancel."""
     states: tuple[float, float] | None = None
     """The lowest and the highest energy of the states that take part, if not a curve's own."""
     directions: str = ""
-    """Those of a direct current and of its field, such as "xy"."""
+    """The directions of a direct current and of its electric field, such as "xy"."""
 
 
 def finite_size_warnings(
     table: str, system: System, energies: Floats, broadenings: Floats, sensitivity: Sensitivity
 ) -> list[Notice]:
-    """For any of a curve's values."""
+    """The warnings that the lattice is too small for any of a curve's values."""
     across = _edge_warnings(table, system, broadenings, sensitivity) if len(energies) else []
     return across + _period_warnings(table, system, energies, broadenings, sensitivity)
 
@@ -62,8 +71,9 @@ def finite_size_warnings(
 def _edge_warnings(
     table: str, system: System, broadenings: Floats, sensitivity: Sensitivity
 ) -> list[Notice]:
-    """For the open sides that stop a direct current."""
-    geometry, eta = system.geometry, broadenings.min()
+    """A warning if an open side stops a direct current."""
+    geometry = system.geometry
+    eta = broadenings.min()
     along = ["xyz".index(letter) for letter in sensitivity.directions]
     normals = np.linalg.pinv(geometry.supercell).T
     for axis, normal in enumerate(normals):
@@ -85,7 +95,7 @@ def _edge_warnings(
 def _period_warnings(
     table: str, system: System, energies: Floats, broadenings: Floats, sensitivity: Sensitivity
 ) -> list[Notice]:
-    """For the periodic sides that a wave can go round."""
+    """A warning if waves can go round any periodic side."""
     geometry = system.geometry
     axes = [axis for axis, wraps in enumerate(system.wrapping) if wraps]
     if not axes or not len(energies):
@@ -139,9 +149,9 @@ def _shortfalls(
     damping: Floats,
     reaches: float,
 ) -> tuple[Floats, int]:
-    """How many times longer a side should be for each energy.
+    """How many times longer a side should be for each energy, and the side's effective length.
 
-    With that come the steps that a wave must go to matter.
+    That length is the number of steps that a wave must go to change the values.
     """
     system = waves.system
     needed = reaches * waves.reach(axis, energies, damping)
@@ -167,7 +177,8 @@ def _message(
     where = "" if sensitivity.states else f" at E = {worst.energy:g} eV"
     key = f"model.{geometry.size_key}"
     longer = " and ".join(
-        f"the {_ORDINALS[geometry.side_of(side.axis)]} side {_rounded_up(side.factor):g} times longer"
+        f"the {_ORDINALS[geometry.side_of(side.axis)]} side "
+        f"{_rounded_up(side.factor):g} times longer"
         for side in sorted(sides, key=lambda side: geometry.side_of(side.axis))
     )
     verb = "is" if geometry.bloch else "may be"
@@ -185,6 +196,6 @@ def _message(
 
 
 def _rounded_up(number: float) -> float:
-    """To two digits."""
+    """The number, rounded up to two significant digits."""
     unit = 10.0 ** (math.floor(math.log10(number)) - 1)
     return math.ceil(number / unit) * unit

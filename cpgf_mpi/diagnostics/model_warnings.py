@@ -17,7 +17,7 @@ _LARGE_LOSS = 0.05
 
 
 def model_warnings(system: System) -> list[Notice]:
-    """Each warning names its key and the remedy."""
+    """The warnings about a system, whatever is computed on it. Each names its key and remedy."""
     geometry = system.geometry
     warnings = [*system.field.warnings(geometry), *geometry.warnings(), *_dropped_hoppings(system)]
     warnings += centre_warnings(geometry.unit_cell)
@@ -29,7 +29,7 @@ def model_warnings(system: System) -> list[Notice]:
 
 
 def current_warnings(system: System, table: str, component: str) -> list[Notice]:
-    """Those that only matter for a conductivity, such as that of the `component` "xy"."""
+    """The warnings that matter only for a conductivity, given its `component`, such as "xy"."""
     return [*_no_current(system, table, component), *system.geometry.vacuum_warnings(table)]
 
 
@@ -60,17 +60,18 @@ def _split_sites(cell: Lattice) -> Iterator[Notice]:
         yield (
             Notice(
                 "split-site",
-                f"disorder: the orbitals {format_value(pair[0])} and {format_value(pair[1])} count as two sites, "
-                "with a draw each; to confirm that or to join them, name each orbital's site "
-                f"({where})",
+                f"disorder: the orbitals {format_value(pair[0])} and {format_value(pair[1])} count "
+                "as two sites, with a draw each; to confirm that or to join them, name each "
+                f"orbital's site ({where})",
             )
         )
 
 
 def _no_current(system: System, table: str, component: str) -> Iterator[Notice]:
-    """As for a wire along z, with the default component.
+    """A warning for each direction of the component along which the lattice does not extend.
 
-    Beyond the lattice's dimensions, the job has asked for it.
+    A wire along z gets one with the default component. A direction beyond the lattice's dimensions
+    gets none, since the job must have asked for it.
     """
     geometry = system.geometry
     extent = np.abs(geometry.supercell).max(axis=0)

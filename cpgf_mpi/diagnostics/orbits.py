@@ -13,7 +13,10 @@ from cpgf_mpi.hamiltonian.terms.gauge import FLUX_QUANTUM
 from cpgf_mpi.lattices.band_survey import BandSurvey
 
 _TAIL = 2 * math.sqrt(3)
-"""In magnetic lengths ℓ. Beyond its orbit a wave falls as exp(-r²/4ℓ²), which is 5% here."""
+"""How far a wave reaches beyond its orbit, in magnetic lengths ℓ.
+
+It falls as exp(-r²/4ℓ²), which is 5% at this distance.
+"""
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Orbits:
     axis: int
     across: int
     flux: float
-    """In quanta through one cell of the grid."""
+    """The magnetic flux through one cell of the grid, in flux quanta."""
 
     def repeats(self) -> int:
         """How often a wave must go round the side before it changes a trace over a clean lattice.
@@ -58,9 +61,11 @@ class Orbits:
 
 
 def orbits_along(system: System, axis: int) -> Orbits | None:
-    """None unless the field threads one periodic plane of the lattice, which holds this axis.
+    """The cyclotron orbits, as seen along an axis.
 
-    Along an open edge the orbits skip, and carry a wave as far as it would go without the field.
+    They are None unless the field threads just one plane of the lattice, which is periodic and
+    holds this axis. Along an open edge the orbits skip, and carry a wave as far as it would go
+    without the field.
     """
     geometry, tesla = system.geometry, system.field.tesla
     if not tesla:
@@ -74,8 +79,6 @@ def orbits_along(system: System, axis: int) -> Orbits | None:
     if len(pierced) != 1 or axis not in pierced[0]:
         return None
     (across,) = set(pierced[0]) - {axis}
-    return (
-        Orbits(geometry, tesla, axis, across, fluxes[pierced[0]])
-        if geometry.periodic[across]
-        else None
-    )
+    if not geometry.periodic[across]:
+        return None
+    return Orbits(geometry, tesla, axis, across, fluxes[pierced[0]])

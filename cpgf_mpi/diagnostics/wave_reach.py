@@ -17,10 +17,10 @@ from cpgf_mpi.lattices.band_survey import BandSurvey, survey
 from cpgf_mpi.lattices.bands import BlochHamiltonian
 
 _RIBBON_ORBITALS = 48
-"""Open sides are cut to about so many orbitals across, which still shows their edge states."""
+"""The rough number of orbitals that open sides are cut to, which still shows their edge states."""
 _NARROWEST_RIBBON = 4
 _GAP_SHARE = 0.5
-"""The share of |E - ε| that counts.
+"""The share of |E - ε| that counts toward κ.
 
 In the middle of a narrow gap, both bands' tails add and halve κ.
 """
@@ -36,10 +36,10 @@ class Waves:
 
     @functools.cached_property
     def bulk(self) -> BandSurvey | None:
-        """None if the bands are not known.
+        """The survey of the bulk's bands, or None if they are not known.
 
-        That is so for a structure, if the cell is huge, if vacancies or adatoms in every cell have changed it, or if
-        a landscape moves the bands from place to place.
+        They are not known for a structure, if the cell is huge, if vacancies or adatoms have
+        changed every cell, or if a landscape moves the bands from place to place.
         """
         for term in self.system.disorder:
             if term.share == 1 and (term.removes_sites or term.added_level):
@@ -49,7 +49,7 @@ class Waves:
         return survey(self._bloch) if self._bloch else None
 
     def damping(self, energies: Floats, broadenings: Floats) -> Floats:
-        """What stands for η once disorder scatters at a rate Γ.
+        """The effective broadening, once disorder scatters at a rate Γ.
 
         The mean amplitude is damped by η + Γ. The intensity diffuses further, as if damped by
         2√(η(η + Γ)).
@@ -60,7 +60,7 @@ class Waves:
         return np.asarray(np.minimum(total, 2 * np.sqrt(broadenings * total)), float)
 
     def reach(self, axis: int, energies: Floats, damping: Floats) -> Floats:
-        """1/κ in steps, for each energy with its damping."""
+        """The decay length 1/κ in steps, for each energy with its damping."""
         speeds, offsets = self._states(axis, energies)
         return np.asarray((speeds / np.hypot(offsets, damping[:, None])).max(axis=1), float)
 
@@ -72,12 +72,11 @@ class Waves:
     def _states(self, axis: int, energies: Floats) -> tuple[Floats, Floats]:
         """The speed in each bin of energy, and the distances from energies to bins.
 
-        Those have the shape (energies, bins).
+        The distances have the shape (energies, bins).
         """
         if not self._surveys:  # then the fastest wave may be at any energy
-            return np.array([self.system.geometry.fastest_speed(axis)]), np.zeros(
-                (len(energies), 1)
-            )
+            fastest = self.system.geometry.fastest_speed(axis)
+            return np.array([fastest]), np.zeros((len(energies), 1))
         speeds = np.hstack([bands.speeds[axis] for bands in self._surveys])
         bottoms = np.hstack([bands.edges[:-1] for bands in self._surveys])
         tops = np.hstack([bands.edges[1:] for bands in self._surveys])
@@ -86,7 +85,7 @@ class Waves:
 
     @functools.cached_property
     def _surveys(self) -> list[BandSurvey]:
-        """Between them they hold every wave of the lattice. Empty if that would take too long."""
+        """Band surveys that together hold every wave of the lattice. Empty if they are too slow."""
         geometry = self.system.geometry
         if self.bulk is None or self._bloch is None:
             return []

@@ -1,4 +1,4 @@
-"""From the records of samples to labelled values, with their errors and warnings.
+"""Turning the records of samples into labelled values, with their errors and warnings.
 
 Nothing here knows which quantity it is working on.
 """

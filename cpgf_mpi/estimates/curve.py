@@ -36,7 +36,7 @@ _UNNAMED = Heading("value", "", r"\mathrm{value}")
 
 @dataclass(frozen=True, repr=False)
 class Curve:
-    """Arrays of equal length, with one entry for each value.
+    """A quantity's values, with their errors and labels, as arrays of equal length.
 
     Every value has an `energy` and a `broadening` in eV, and a number of `moments`. It may have
     further labels, such as `curve.component`, `curve.temperature` or `curve["disorder.width"]`.
@@ -51,30 +51,33 @@ class Curve:
     broadening: Floats
     moments: NDArray[np.int64]
     value: NDArray[Any]
-    """NaN where it is undefined. If it is complex, the error's two parts are those of its own."""
+    """The values, NaN where undefined. If they are complex, `error` has an error for each part."""
     error: NDArray[Any] | None
-    """Of the mean: it holds the true value two times in three. Or None; see `error_note`."""
+    """The error bar of each mean, which holds the true value two times in three.
+
+    It is None if there are no error bars, and `error_note` then says why.
+    """
     warnings: tuple[Notice, ...] = ()
     site: NDArray[np.str_] | None = None
-    """Of a local quantity: the orbital's coordinates and any name, such as "3 4 A"."""
+    """For a local quantity, each value's orbital: its coordinates and any name, as "3 4 A"."""
     position: Floats | None = None
-    """Of a local quantity: in nm, with shape (values, 3)."""
+    """For a local quantity, each value's position in nm, with shape (values, 3)."""
     truncation: NDArray[Any] | None = None
     """How far cutting the series may have moved each value. None with a kernel.
 
-    For a Hall conductivity, a Chern marker or a density it includes how far η has.
+    For a Hall conductivity, a Chern marker or a density it includes the shift that η causes.
     """
     error_source: ErrorSource | None = None
     """What the error bars were taken over; None if there are none, or if the cases differ."""
     error_note: str = ""
-    """The same for a reader, such as "error bars from 6 realisations"; or why there are none."""
+    """The error bars' source in words, as "error bars from 6 realisations", or why none exist."""
     axes: tuple[Axis, ...] = (ENERGY, BROADENING, MOMENTS)
     labels: Mapping[str, NDArray[Any]] = field(default_factory=dict)
-    """The columns of the axes that have no field above."""
+    """The labels along each axis that has no attribute of its own, by the axis's name."""
     origins: NDArray[np.object_] | None = None
     """The `Origin` of each value."""
     floor: float = 0.0
-    """A size that stands for smaller values in a relative error, since they pass through zero."""
+    """The least size against which a relative error is taken, for values that pass through 0."""
 
     def __len__(self) -> int:
         return len(self.value)
@@ -97,7 +100,7 @@ class Curve:
 
     @property
     def heading(self) -> Heading:
-        """That of the first value."""
+        """The heading of the first value."""
         if self.origins is None or not len(self):
             return _UNNAMED
         origin: Origin = self.origins[0]
@@ -105,7 +108,7 @@ class Curve:
 
     @property
     def unit(self) -> str:
-        """Of the values."""
+        """The unit of the values. If they have several units, these are joined by "or"."""
         return " or ".join(dict.fromkeys(piece.heading.unit for piece in self.split()))
 
     @property
@@ -120,7 +123,7 @@ class Curve:
     # ---- Choosing and joining
 
     def where(self, labels: Mapping[str, Any] | None = None, /, **more: Any) -> "Curve":
-        """The entries that have the given labels, in the units of `axes`.
+        """The values that have the given labels, in the units of `axes`.
 
         Example:
             curve.where(energy=0, broadening=0.01)
@@ -148,7 +151,7 @@ class Curve:
         return np.asarray(np.isclose(column, wanted, rtol=1e-9, atol=1e-12))
 
     def at(self, chosen: NDArray[np.bool_] | NDArray[np.int64]) -> "Curve":
-        """The entries that a mask or a list of indices chooses."""
+        """The values that a mask or a list of indices chooses."""
         changes: dict[str, Any] = {
             name: column[chosen]
             for name, column in vars(self).items()
@@ -175,7 +178,7 @@ class Curve:
         return dataclasses.replace(self, value=factors * self.value, error=error, truncation=cut)
 
     def widened(self, more: Floats) -> "Curve":
-        """With an independent error added to its own, if it has one."""
+        """The curve with an independent error added in quadrature to its error bars, if any."""
         if self.error is None:
             return self
         return dataclasses.replace(self, error=np.hypot(self.error, more))
@@ -187,7 +190,7 @@ class Curve:
 
     @staticmethod
     def joined(curves: Sequence["Curve"]) -> "Curve":
-        """One after another. A value without an error bar has NaN, and a warning says so."""
+        """Concatenate curves. A value without an error bar gets NaN, and a warning says so."""
         if len(curves) == 1:
             return curves[0]
         columns: dict[str, Any] = {}
@@ -265,7 +268,7 @@ class Curve:
         return frames.to_image(self)
 
     def plot(self, **options: Any) -> "Figure":
-        """Draw it, with the options of `cpgf_mpi.plot`, such as `ax`."""
+        """Draw the curve, with the options of `cpgf_mpi.plot`, such as `ax`."""
         return cpgf_mpi.plot(self, **options)
 
     def __repr__(self) -> str:
@@ -276,7 +279,7 @@ class Curve:
 
 
 def _joined_column(curves: Sequence[Curve], columns: list[Any]) -> NDArray[Any] | None:
-    """None if no curve has the column, and else with NaN for those that lack it."""
+    """One column of the joined curves, with NaN for curves that lack it. None if all do."""
     given = next((column for column in columns if column is not None), None)
     if given is None:
         return None

@@ -19,19 +19,23 @@ class Stored:
     estimator: Any
     samples: Samples
     beside: Callable[[str], "Stored"]
-    """The same for another table, by its name."""
+    """A function that gives the stored data of another table of the same case, by its name."""
     temperatures: float | tuple[float, ...] = 0.0
-    """Those of the job's conductivity, in K."""
+    """The temperatures of the job's conductivity, in K."""
 
 
 @dataclass(frozen=True)
 class Derived:
-    """It has the name and the docstring of its function, and a result has a method of that name."""
+    """A quantity that is computed from the stored samples of a table.
+
+    It has the name and the docstring of its function `curves`, and a result has a method of that
+    name.
+    """
 
     curves: Callable[[Stored, Any], list[Curve]]
     query: type[Options] = Options
     is_shown: Callable[[Any], bool] = lambda table: False
-    """Whether `show` and `plot` give it unasked, for such a table."""
+    """Whether `show` and `plot` include the quantity unasked, given the job's table."""
 
     @property
     def name(self) -> str:

@@ -20,7 +20,7 @@ from cpgf_mpi.stages.estimator import Estimator
 class Sampling:
     realisations: int
     vectors: int
-    """The samples of each realisation."""
+    """The number of samples on each realisation."""
 
     @property
     def count(self) -> int:
@@ -34,17 +34,17 @@ class Ensemble:
     system: System
     run: RunSettings
     operators: Mapping[str, OperatorSettings] = field(default_factory=FrozenDict)
-    """The job's own, by name."""
+    """The operators that the job defines, by name."""
 
     def serving(self, estimator: Estimator) -> "Ensemble":
-        """With the vectors and the twist that an estimator needs."""
+        """This ensemble, with the kind of vectors and the twist that an estimator needs."""
         system = self.system.twisted(estimator.seam_twist)
         if estimator.need != system.need:
             system = replace(system, need=estimator.need)
         return self if system is self.system else replace(self, system=system)
 
     def operator(self, key: str, name: str) -> CellOperator:
-        """The one that a job's `key` names."""
+        """The operator of this `name`, which the job gives under `key`."""
         return named_operator(self.system, self.operators, key, name)
 
     @property
@@ -69,14 +69,15 @@ class Ensemble:
 
     @property
     def stands_for_infinite_lattice(self) -> bool:
-        """The mean over twists of a clean lattice does, if there are enough for an error bar."""
+        """Whether a clean lattice is averaged over enough random twists for an error bar."""
         is_clean = not self.system.disorder and not self.geometry.region
         twists = self.run.realisations or self.run.random_vectors or 1
         return self.system.twist.is_random and is_clean and twists >= ENOUGH_SAMPLES
 
     def sampling(self, estimator: Estimator, realisations: int | None = None) -> Sampling:
-        """An estimator's samples: at first, or once a target has raised the `realisations`."""
-        run, first = self.run, self.run.realisations or 1
+        """The numbers of samples to take: at first, or once a target has raised `realisations`."""
+        run = self.run
+        first = run.realisations or 1
         realisations = realisations or first
         wanted = estimator.vectors_wanted(self.system)
         if not estimator.is_trace:
@@ -90,11 +91,17 @@ class Ensemble:
         return Sampling(realisations, vectors)
 
     def independent_samples(self, estimator: Estimator) -> int:
-        """Vectors on one realisation share its disorder, so they count only if there is none."""
+        """The number of independent samples that an estimator takes.
+
+        Vectors on one realisation share its disorder, so they count only if there is none.
+        """
         sampling = self.sampling(estimator)
         return sampling.realisations if self.system.is_random else sampling.count
 
     def distribution(self, estimator: Estimator) -> str:
-        """Of the random vectors. With a complex H, phases have up to half the variance of signs."""
+        """The distribution of the random vectors' elements: "signs" or "phases".
+
+        With a complex H, phases have up to half the variance of signs.
+        """
         quieter = "phases" if self.system.has_complex_h and not estimator.prefers_signs else "signs"
         return self.run.distribution or quieter

@@ -1,4 +1,4 @@
-"""Where error bars come from: realisations, random vectors, or the slabs of a few large samples."""
+"""Error bars from realisations, from random vectors, or from the slabs of a few large samples."""
 
 import math
 from collections.abc import Iterator
@@ -15,13 +15,16 @@ from cpgf_mpi.geometry.slabs import Slabs
 from cpgf_mpi.stages.estimator import Estimator
 
 _SHORTEST_WAVE = 6
-"""In units of ħv/η, the distance over which the slabs' shares are correlated."""
+"""The shortest wavelength of the slabs' weights, in units of ħv/η.
+
+ħv/η is the distance over which the slabs' shares are correlated.
+"""
 _FEWEST_WAVES, _MOST_WAVES = 4, 16
 
 
 @dataclass(frozen=True)
 class ErrorBars:
-    """Of one curve. They all have one `source`, which the curve's least broadening decides."""
+    """The error bars of one curve. They share one `source`, which its least broadening decides."""
 
     ensemble: Ensemble
     samples: Samples
@@ -30,7 +33,7 @@ class ErrorBars:
     note: str
     pairs_rows: bool
     spread: float = 0.0
-    """The rows that weight crosses by other means than the series of A, such as an evolution."""
+    """How many rows weight crosses by other means than the series of A, such as an evolution."""
 
     @classmethod
     def of(
@@ -63,10 +66,11 @@ class ErrorBars:
         return cls(ensemble, samples, average, source, note, pairs_rows(ensemble.system, estimator))
 
     def spreading(self, distance: float) -> "ErrorBars":
-        """For weight that has moved so many nm before it is shared out among the slabs."""
+        """The error bars for weight that moves `distance` nm before it is shared among slabs."""
         if self.source != "spatial blocks":
             return self
-        geometry, note = self.ensemble.geometry, self.note
+        geometry = self.ensemble.geometry
+        note = self.note
         spread = distance * float(np.linalg.norm(np.linalg.pinv(geometry.cell_steps)[:, -1]))
         if _FEWEST_WAVES * _SHORTEST_WAVE * spread > geometry.rows:
             note += (
@@ -85,7 +89,7 @@ class ErrorBars:
         return min(2 * max(waves, _FEWEST_WAVES), self._slab_count - 1)
 
     def deviations(self, broadening: float) -> Iterator[Floats]:
-        """Records whose values, added in quadrature, give the error bar of the mean's."""
+        """Records whose values, added in quadrature, give the error bar of the mean value."""
         if self.source != "spatial blocks":
             factor = student_factor(self.freedom(broadening))
             yield from (factor * deviation for deviation in self.average.deviations())
@@ -104,7 +108,7 @@ class ErrorBars:
 
 
 def student_factor(freedom: int) -> float:
-    """What widens a standard error from few samples, so that it holds the true value in 68%.
+    """The factor that widens a standard error from few samples to a 68% confidence interval.
 
     It is Student's quantile to 1%: 1.83 from two samples, and 1.08 from eight.
     """

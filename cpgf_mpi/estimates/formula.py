@@ -39,7 +39,10 @@ class LabelledSites(NamedTuple):
 
 @dataclass
 class Estimates:
-    """Arrays of shape (channels, points). Without error bars, `error` is zero."""
+    """Values with their statistical and truncation errors, each of shape (channels, points).
+
+    Without error bars, `error` is zero.
+    """
 
     value: Floats
     error: Floats
@@ -68,17 +71,17 @@ class Form:
 
     heading: Heading
     conditions: Mapping[Axis, Any] = field(default_factory=dict)
-    """The labels that all its values share, such as a temperature."""
+    """The labels that all the values share, such as a temperature."""
     energy_axis: Axis | None = ENERGY
-    """None if the values have no energy, broadening or number of moments."""
+    """The axis of the energies. None if the values have no energy, broadening or moments."""
     sites: LabelledSites | None = None
     labels: Mapping[Axis, NDArray[Any]] = field(default_factory=dict)
-    """Those of each channel, such as its momentum."""
+    """The labels of each channel, such as its momentum."""
     is_complex: bool = False
     floor: float = 0.0
-    """The tolerance is relative to a value, or to this if that is larger."""
+    """The least size to which the tolerance is relative. It stands in for smaller values."""
     sensitivity: Sensitivity | None = field(default_factory=Sensitivity)
-    """None if the size of the lattice does not matter."""
+    """How the values depend on the size of the lattice. None if the size does not matter."""
 
     @property
     def channels(self) -> int:
@@ -89,7 +92,10 @@ class Form:
         return 2 if self.is_complex else 1
 
     def relative_truncation(self, found: Estimates) -> Floats:
-        """The worst channel's at each point. A value lost in its noise counts as large as that."""
+        """The relative truncation error of the worst channel at each point.
+
+        A value that is smaller than its error bar counts as being as large as the error bar.
+        """
         size = np.maximum(np.abs(found.value), found.error)
         truncation = found.truncation
         if self.is_complex:
@@ -98,14 +104,14 @@ class Form:
         return np.asarray(np.nan_to_num(relative).max(axis=0))
 
     def noticeable_truncation(self, found: Estimates) -> Floats:
-        """The same, but 0 where it is far below the error bar, and so changes no digit."""
+        """`relative_truncation`, but 0 where it is far below the error bar and changes no digit."""
         truncation = np.where(found.truncation < _NOTICED * found.error, 0, found.truncation)
         return self.relative_truncation(Estimates(found.value, found.error, truncation))
 
     def curve(
         self, points: Points, found: Estimates, bars: ErrorBars, warnings: list[Notice]
     ) -> Curve:
-        """With all points of one channel after those of another."""
+        """The curve of these estimates, with all points of one channel before those of the next."""
         repeats = 1 if self.is_complex else self.channels
         own_axes = (self.energy_axis, BROADENING, MOMENTS) if self.energy_axis else ()
         labels = {axis.name: np.repeat(one, len(points)) for axis, one in self.labels.items()}
@@ -140,8 +146,10 @@ class Form:
 
 
 Values = Callable[[Floats, Floats, float, int], Floats]
-"""From (records, energies, broadening, moments) to (records, energies), or with channels to
-(records, channels, energies)."""
+"""A function of (records, energies, broadening, moments) that gives a quantity's values.
+
+They have the shape (records, energies), or with channels (records, channels, energies).
+"""
 
 
 @dataclass(frozen=True)
@@ -150,18 +158,21 @@ class Formula:
 
     form: Form
     values: Values
-    """The errors of the records pass through it."""
+    """The function from records to values. The records' errors pass through it too."""
     spans_band: bool = False
     """Whether a value draws on other energies than its own, so that its series falls slowly."""
     is_damped: bool = False
-    """Whether a kernel damps its series, which then has no truncation error."""
+    """Whether a kernel damps the series, which then has no truncation error."""
     is_linear: bool = True
-    """In the records. If it is not, their errors pass through it to first order."""
+    """Whether `values` is linear in the records. If not, errors are propagated to first order."""
     divisor: "Formula | None" = None
-    """What the values are divided by. Where it may be zero they get a warning, or are NaN."""
+    """The formula of the values' divisor. Where that may be 0, values get a warning or are NaN."""
     bias: Values | None = None
-    """How far η has moved values that are known without it. It joins their truncation error."""
+    """How far η has moved values whose limit at η = 0 is known. It joins the truncation error."""
     blur: Values | None = None
-    """How far they may be off because η hides their temperature. A large one joins their error."""
+    """How far values may be off because η hides their temperature.
+
+    It joins their truncation error, and if it is large, their error bar too.
+    """
     around: "Callable[[Floats], Formula] | None" = None
-    """From the mean record to the formula that is evaluated, if it depends on that."""
+    """The function that makes the formula from the mean record, if it depends on that."""

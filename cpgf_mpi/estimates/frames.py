@@ -82,7 +82,7 @@ def to_xarray(curve: "Curve") -> Any:
 
 
 def independent_axes(curve: "Curve") -> list[Axis]:
-    """The number of moments counts as one only where a point has several."""
+    """The axes that follow no other. The moments count as one only where a point has several."""
     axes = [axis for axis in curve.axes if not axis.follows]
     others = [numbered(curve[axis.name])[1] for axis in axes if axis != MOMENTS]
     _, points = np.unique(np.column_stack(others), axis=0, return_inverse=True)
@@ -98,7 +98,7 @@ def _decides(numbers: NDArray[np.int64], column: NDArray[Any]) -> bool:
 
 
 def _numbers(curve: "Curve") -> dict[str, NDArray[Any]]:
-    """An error that is not known is NaN, and the `error_note` says why."""
+    """The value, error and truncation columns. An unknown error is NaN; `error_note` says why."""
     error = np.full(len(curve), np.nan) if curve.error is None else curve.error
     numbers = {"value": curve.value, "error": error}
     if curve.truncation is not None:
@@ -107,7 +107,7 @@ def _numbers(curve: "Curve") -> dict[str, NDArray[Any]]:
 
 
 def _as_coordinate(labels: list[Any]) -> list[Any]:
-    """Numbers or text, since xarray can neither select nor store a list or a None."""
+    """The labels as numbers or text, since xarray can neither select nor store a list or None."""
     if all(isinstance(label, int | float) for label in labels):
         return labels
     return [label if isinstance(label, str) else json.dumps(label) for label in labels]

@@ -15,42 +15,42 @@ class Role(enum.Enum):
     """How an axis is shown."""
 
     COLUMN = enum.auto()
-    """It varies within a table, as the energy does."""
+    """An axis that varies within a table, as the energy does."""
     CONDITION = enum.auto()
-    """Each value has a table of its own, as a temperature does."""
+    """An axis with a table for each of its labels, as the temperature has."""
     NAME = enum.auto()
-    """It is part of the quantity's name, as a component is, so each value has its own panel too."""
+    """An axis that is part of the quantity's name, as a component is, with a panel per label."""
     SWEEP = enum.auto()
-    """It is a key of the job that is swept."""
+    """A key of the job that is swept."""
 
 
 @dataclass(frozen=True)
 class Axis:
-    """One of the coordinates that a value has."""
+    """A coordinate that labels values, such as the energy or the temperature."""
 
     name: str
-    """Its key in rows, in data frames and in `Curve.where`."""
+    """The axis's key in rows, in data frames and in `Curve.where`."""
     unit: str = ""
     symbol: str = ""
-    """For text; by default the name."""
+    """The axis's symbol in text; by default its name."""
     tex: str = ""
-    """For figures, without dollar signs; by default the symbol, as text."""
+    """The axis's symbol in figures, without dollar signs; by default `symbol`, as text."""
     role: Role = Role.COLUMN
     follows: str | None = None
     """The axis that decides this one, as a site decides its position."""
     words: str = ""
     """A template for one value in a title, if that is not "symbol = value unit"."""
     is_printed: bool = False
-    """Whether a table for a reader has it even though it follows another."""
+    """Whether printed tables show this axis even though it follows another."""
 
     @property
     def header(self) -> str:
-        """Such as "E (eV)"."""
+        """The header of the axis's column, such as "E (eV)"."""
         symbol = self.symbol or self.name
         return f"{symbol} ({self.unit})" if self.unit else symbol
 
     def in_words(self, value: Any) -> str:
-        """Such as "T = 300 K"."""
+        """One label on this axis as text, such as "T = 300 K"."""
         if self.words:
             return self.words.format(value)
         if self.role is Role.SWEEP:
@@ -74,7 +74,7 @@ class Reference:
 
     value: float
     key: str
-    """Of the ratio, in rows."""
+    """The key in rows for the ratio of a value to the reference."""
     symbol: str
     tex: str
 
@@ -86,7 +86,7 @@ class Backdrop:
     ticks: list[tuple[float, str]]
     places: NDArray[Any]
     lines: NDArray[Any]
-    """With shape (places, lines)."""
+    """The heights of the lines, with shape (places, lines)."""
 
 
 @dataclass(frozen=True)
@@ -94,19 +94,19 @@ class Heading:
     """The name and the unit of some values."""
 
     title: str
-    """Such as "conductivity σ_xy"."""
+    """The quantity's name, such as "conductivity σ_xy"."""
     unit: str
     tex: str
-    """Its symbol in figures, without dollar signs."""
+    """The quantity's symbol in figures, without dollar signs."""
     figure_unit: str = ""
-    """With any mathematics in dollar signs; by default the unit."""
+    """The unit in figures, with any mathematics in dollar signs; by default `unit`."""
     reference: Reference | None = None
     covers_region: bool = False
-    """Whether its sites fill a region, so that it is drawn as a map of that."""
+    """Whether the values' sites fill a region, so that they are drawn as a map of it."""
     localises: bool = False
-    """Whether it falls as exp(-L*/ξ*) where states are localised, so that ξ* can be fitted."""
+    """Whether values fall as exp(-L*/ξ*) where states are localised, so that ξ* can be fitted."""
     drawn_over: tuple[str, ...] = ()
-    """The axis that it is best drawn against, or the two of a map. They count if they vary."""
+    """The best axis to draw the values against, or the two of a map. Each counts if it varies."""
     backdrop: Backdrop | None = None
 
 
@@ -120,21 +120,21 @@ class Origin:
 
 
 def in_text(value: Any) -> str:
-    """A label for a reader."""
+    """A label, formatted for a reader."""
     if isinstance(value, tuple):
         return f"[{', '.join(map(in_text, value))}]"
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def hashable(label: Any) -> Any:
-    """A label that can be told from others. A swept value may be a list or a table."""
+    """A label in a form that can be hashed and compared. A swept value may be a list or a table."""
     if isinstance(label, list | tuple):
         return tuple(map(hashable, label))
     return json.dumps(label) if isinstance(label, dict) else label
 
 
 def repeated(label: Any, count: int) -> NDArray[Any]:
-    """A column of numbers, or else of Python's own objects."""
+    """A column that repeats one label: an array of numbers, or else of Python objects."""
     if isinstance(label, int | float) and not isinstance(label, bool):
         return np.full(count, label)
     column = np.empty(count, object)
@@ -143,7 +143,7 @@ def repeated(label: Any, count: int) -> NDArray[Any]:
 
 
 def column_of(labels: list[Any]) -> NDArray[Any]:
-    """Of Python's own objects, so that a tuple stays one label."""
+    """The labels as an array of Python objects, so that a tuple stays one label."""
     return np.fromiter(labels, object, len(labels))
 
 

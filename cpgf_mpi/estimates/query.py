@@ -1,4 +1,4 @@
-"""Where a curve is to be evaluated."""
+"""The points at which a curve is evaluated, and the options that choose them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _Counts = Annotated[
 
 @dataclass(frozen=True)
 class Points:
-    """Arrays of equal length."""
+    """The energy, broadening and number of moments of some points, as arrays of equal length."""
 
     energy: Floats
     broadening: Floats
@@ -41,7 +41,7 @@ class Points:
         return len(self.energy)
 
     def alike(self) -> Iterator[tuple[NDArray[np.bool_], float, int]]:
-        """The points of each broadening and number of moments, with those two."""
+        """For each broadening and number of moments: a mask of its points, and those two values."""
         for count in np.unique(self.moments).tolist():
             for broadening in np.unique(self.broadening).tolist():
                 chosen = (self.broadening == broadening) & (self.moments == count)
@@ -49,7 +49,7 @@ class Points:
 
 
 class Options(Table):
-    """Those of an evaluation. Values that were computed at fixed points take none."""
+    """The base of an evaluation's options. It has none, for values computed at fixed points."""
 
 
 class Query(Options):
@@ -63,7 +63,10 @@ class Query(Options):
     moments: _Counts | None = None
 
     def points(self, pairs: Sequence[tuple[float, float]], stored: int) -> Points:
-        """Given the job's (energy, broadening) `pairs`, and the number of moments `stored`."""
+        """The points to evaluate, given the job's (energy, broadening) `pairs`.
+
+        `stored` is the number of moments that the result holds.
+        """
         counts = self.moments or (stored,)
         if max(counts) > stored:
             why = f"is more than the {stored} stored; take fewer, or run again"

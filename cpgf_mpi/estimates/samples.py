@@ -16,9 +16,9 @@ POOLS = 8
 The error bar is then itself good to about a quarter.
 """
 ENOUGH_SAMPLES = 8
-"""From so many independent samples on, their own scatter gives the error bars."""
+"""The number of independent samples from which their own scatter gives the error bars."""
 MIXED = -1
-"""Stands for the seed in the label of a subtotal that holds several seeds."""
+"""The seed in the label of a subtotal that holds several seeds."""
 _NUMBERS_AT_ONCE = 1 << 20
 
 
@@ -56,13 +56,13 @@ class Subtotal:
 @dataclass(repr=False)
 class Samples:
     sites: dict[Label, NDArray[np.int64]] = field(default_factory=dict)
-    """For every sample, the number of present orbitals of each component (for graphene: B, A)."""
+    """Each sample's number of present orbitals of each component (for graphene: B, A)."""
     subtotals: dict[Label, Subtotal] = field(default_factory=dict)
-    """One for each sample, unless the estimator is pooled."""
+    """The sums of records. Each sample has its own, unless the estimator is pooled."""
     slabs: dict[int, Subtotal] = field(default_factory=dict)
-    """For each seed, each slab's share of its records. Empty unless all samples have them."""
+    """Each slab's share of the records, by seed. Empty unless all samples have slabs."""
     partial_sums: Floats | None = None
-    """Those of `Estimator.partial_sums`, added over the samples that have them."""
+    """The values of `Estimator.partial_sums`, added over the samples that have them."""
 
     def __len__(self) -> int:
         return len(self.sites)
@@ -71,7 +71,7 @@ class Samples:
         return f"<{len(self)} sample(s)>"
 
     def at(self, index: int) -> "Samples":
-        """Those of one entry along the records' first axis. Nothing is copied."""
+        """The samples at one index along the records' first axis. Nothing is copied."""
         subtotals = {
             key: Subtotal(one.count, one.total[index]) for key, one in self.subtotals.items()
         }
@@ -85,9 +85,9 @@ class Samples:
         )
 
     def add_slabs(self, slabs: dict[int, Subtotal], disordered: bool) -> None:
-        """Take in those of the samples that were added last.
+        """Take in the slabs' shares of the samples that were added last.
 
-        All go if any sample lacks them, or none needs them.
+        All slabs are dropped if any sample lacks them, or if there are enough samples without them.
         """
         subtotals = [*self.slabs.values(), *slabs.values()]
         is_complete = sum(subtotal.count for subtotal in subtotals) == len(self)
@@ -151,11 +151,11 @@ class Average:
             units[label.seed] * subtotal.count for label, subtotal in samples.subtotals.items()
         )
         self.weights = {seed: unit / in_all for seed, unit in units.items()}
-        """Of one record of each seed."""
+        """The weight in the mean of one record, for each seed."""
         self.record = self._weighted_sum(sorted(samples.subtotals))
 
     def deviations(self) -> Iterator[Floats]:
-        """Records whose values, added in quadrature, give the standard error of the mean's."""
+        """Records whose values, added in quadrature, give the standard error of the mean value."""
         for labels in self.groups if len(self.groups) > 1 else ():
             share = sum(self.weights[label.seed] * self._subtotals[label].count for label in labels)
             deviation = self._weighted_sum(labels)
@@ -173,7 +173,7 @@ class Average:
 def evaluated(
     evaluate: Callable[[Floats], Floats], first: Floats, others: Iterable[Floats]
 ) -> Floats:
-    """A function of stacked records, for `first` and then the `others`.
+    """Apply a function of stacked records to `first` and then to the `others`.
 
     Few records are held at a time.
     """

@@ -16,7 +16,7 @@ from cpgf_mpi.estimates.samples import evaluated
 from cpgf_mpi.stages.estimator import MomentEstimator
 
 _SMALL_STEP = 1e-3
-"""A ratio is followed for this share of each deviation, which gives its error to first order."""
+"""The share of each deviation over which a nonlinear formula is differentiated for its error."""
 
 
 def estimates_at(
@@ -26,7 +26,10 @@ def estimates_at(
     bars: ErrorBars,
     tolerance: float | None,
 ) -> Estimates:
-    """With a `tolerance`, a series that misses it may end softly; without, it is cut as asked."""
+    """A formula's values and errors at some points.
+
+    With a `tolerance`, a series that misses it may end softly. Without one, it is cut as asked.
+    """
     found = Estimates.empty(formula.form.channels, len(points))
     for chosen, broadening, count in points.alike():
         series = _CutSeries(formula, estimator, bars, broadening, count)
@@ -54,13 +57,16 @@ def of_the_mean(values: Values, points: Points, form: Form, bars: ErrorBars) -> 
 def estimates_of(
     values: Callable[[Floats], Floats], bars: ErrorBars, broadening: float
 ) -> Estimates:
-    """Of a linear function from stacked records to (records, channels, points), with no series."""
+    """The values and errors of a linear function of records, which has no series to truncate.
+
+    `values` maps stacked records to the shape (records, channels, points).
+    """
     found = evaluated(values, bars.average.record, bars.deviations(broadening))
     return Estimates(found[0], np.linalg.norm(found[1:], axis=0), np.zeros_like(found[0]))
 
 
 def ratio(numerator: Floats, divisor: Floats) -> Floats:
-    """NaN where the divisor is zero."""
+    """The quotient, with NaN where the divisor is zero."""
     return np.asarray(numerator / np.where(divisor == 0, np.nan, divisor))
 
 
@@ -75,7 +81,7 @@ class _CutSeries:
     count: int
 
     def estimates(self, energies: Floats, fade: int = 0) -> Estimates:
-        """With a `fade`, the series ends softly over so many moments."""
+        """The values and errors at some energies. The series ends softly over `fade` moments."""
         scale, mean = self.estimator.scale, self.bars.average.record
         left_out = truncation.shortfalls(scale, self.broadening, self.count)
         cut_short = (self._ending(mean, self.count - missing, fade) for missing in left_out)
@@ -104,7 +110,7 @@ class _CutSeries:
         return Estimates(value, error, truncation.tail(value, shorter, left_out, rates))
 
     def best_estimates(self, energies: Floats, tolerance: float) -> Estimates:
-        """Values that miss the tolerance get a soft end instead, where that brings them nearer."""
+        """The `estimates`, with a soft end for values that miss the tolerance, where it helps."""
         found = self.estimates(energies)
         relative = self.formula.form.relative_truncation(found)
         misses = np.flatnonzero(relative > tolerance)

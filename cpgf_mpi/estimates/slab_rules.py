@@ -9,14 +9,17 @@ from cpgf_mpi.stages.estimator import Estimator
 
 _FEWEST_ROWS = 128
 _SLABS_WITHIN_BYTES = {64: 32e6, 16: 256e6, 8: 2e9}
-"""The most slabs whose sums stay within so many bytes."""
+"""Each number of slabs that may be kept, with the most bytes that their sums may take."""
 _MOST_POOLED_SLABS = 16
 _SHORTEST_SIDE = 12
-"""In units of ħv/η, the distance over which the slabs' shares are correlated."""
+"""The shortest side that slabs can give an error bar for, in units of ħv/η.
+
+ħv/η is the distance over which the slabs' shares are correlated.
+"""
 
 
 def slabs_to_keep(ensemble: Ensemble, estimator: Estimator, widest_broadening: float) -> int:
-    """1 if they could give no error bar, or if none is wanted of them."""
+    """The number of slabs to keep: 1 if they could give no error bar, or if none is wanted."""
     if ensemble.independent_samples(estimator) >= ENOUGH_SAMPLES:
         return 1
     if reason_against_slabs(ensemble, estimator, widest_broadening):
@@ -26,7 +29,7 @@ def slabs_to_keep(ensemble: Ensemble, estimator: Estimator, widest_broadening: f
 
 
 def reason_against_slabs(ensemble: Ensemble, estimator: Estimator, broadening: float) -> str | None:
-    """Why they cannot stand for independent samples, if they cannot."""
+    """The reason why slabs cannot stand for independent samples, or None if they can."""
     system, geometry = ensemble.system, ensemble.geometry
     side = geometry.side_name(len(geometry.grid) - 1)
     if not system.is_random and (ensemble.is_exact or not estimator.is_trace):
@@ -51,13 +54,16 @@ def reason_against_slabs(ensemble: Ensemble, estimator: Estimator, broadening: f
 
 
 def pairs_rows(system: System, estimator: Estimator) -> bool:
-    """Where rows take turns to be on A, slabs of a start on A are alike only in pairs of rows."""
+    """Whether slabs must hold whole pairs of rows.
+
+    Where rows take turns to be on A, the slabs of a start on A are alike only if they do.
+    """
     halves = system.sublattices
     return bool(estimator.one_sublattice and halves and halves.swaps[-1])
 
 
 def correlated_rows(system: System, broadening: float) -> float:
-    """How far the fastest wave gets before η damps it.
+    """How many rows the fastest wave crosses before η damps it.
 
     It is at least the longest bond, and the range of the disorder's own correlations.
     """

@@ -16,7 +16,7 @@ _MOST_ROWS = 10
 
 
 def with_error(value: float, error: float | None) -> str:
-    """To the second digit of the error."""
+    """Format a value and its error, to the second digit of the error."""
     if math.isnan(value):
         return "undefined"
     if error is None or math.isnan(error):

@@ -16,9 +16,15 @@ from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.estimates.query import Points
 
 _EARLIER = np.array([0.7, 1.0, 1.25, 1.6, 2.0])
-"""How much earlier, in units of 1/κ. Nearer cuts would take a ripple for a slow drift."""
+"""How far before the end the trial cuts lie, in units of 1/κ.
+
+Nearer cuts would take a ripple for a slow drift.
+"""
 MARGIN = 1.5
-"""Noise in the moments can make the terms beyond the end larger than the last ones before it."""
+"""The safety factor on truncation errors.
+
+Noise in the moments can make the terms beyond the end larger than the last ones before it.
+"""
 _FADE = 1.0
 """The length of a soft end, in units of 1/κ."""
 
@@ -48,7 +54,7 @@ def tail(
 
 
 def soft_length(scale: Scale, broadening: float, count: int) -> int:
-    """The moments over which a soft end fades."""
+    """The number of moments over which a soft end fades."""
     return math.ceil(min(_FADE / scale.decay_rate(broadening), count / 4))
 
 
@@ -65,7 +71,7 @@ def window(stored: int, end: int, fade: int) -> Floats:
 def too_few_warnings(
     table: str, scale: Scale, points: Points, tolerance: float, factor: int
 ) -> list[Notice]:
-    """For the worst point, if its expected error, `factor` exp(-κN), is above the tolerance."""
+    """A warning if the worst point's expected error, `factor` exp(-κN), exceeds the tolerance."""
     worst = np.argmin(np.arcsinh(points.broadening / scale.bound) * points.moments)
     broadening, count = float(points.broadening[worst]), int(points.moments[worst])
     needed = scale.moments_for(broadening, tolerance / factor)
@@ -75,8 +81,8 @@ def too_few_warnings(
     return [
         Notice(
             "too-few-moments",
-            f"{table}: {count} moments are too few for a broadening of {broadening:g} eV, so values "
-            f"are not converged (truncation error up to about {100 * error:.2g}%); use "
+            f"{table}: {count} moments are too few for a broadening of {broadening:g} eV, so "
+            f"values are not converged (truncation error up to about {100 * error:.2g}%); use "
             f"{table}.moments = {needed}, or a larger broadening",
             table,
             size=needed,
@@ -87,7 +93,7 @@ def too_few_warnings(
 def missed_warnings(
     table: str, scale: Scale, points: Points, tolerance: float, relative: Floats
 ) -> list[Notice]:
-    """For values whose `relative` truncation errors are above the tolerance.
+    """A warning if some values' `relative` truncation errors are above the tolerance.
 
     The reported errors err on the safe side, and a warning goes by the likely ones.
     """
@@ -99,8 +105,8 @@ def missed_warnings(
     return [
         Notice(
             "not-converged",
-            f"{table}: {np.sum(relative > tolerance)} value(s) may not be converged to the tolerance "
-            f"of {100 * tolerance:.2g}%; the truncation error is up to about "
+            f"{table}: {np.sum(relative > tolerance)} value(s) may not be converged to the "
+            f"tolerance of {100 * tolerance:.2g}%; the truncation error is up to about "
             f"{100 * relative[worst]:.3g}%, at {points.energy[worst]:g} eV and a broadening of "
             f"{broadening:g} eV; use {table}.moments = {points.moments[worst] + math.ceil(more)}",
             table,

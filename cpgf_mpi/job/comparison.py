@@ -1,4 +1,4 @@
-"""Where two jobs differ, as plain data."""
+"""Finding the first difference between two jobs, given as plain data."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -7,7 +7,7 @@ from typing import Any
 def first_difference(
     ours: Mapping[str, Any], theirs: Mapping[str, Any], ignoring: tuple[str, ...]
 ) -> tuple[str, Any, Any] | None:
-    """The dotted key, and its two values."""
+    """The first dotted key on which two jobs differ, with its two values. None if there is none."""
     # Flattening is slow for a large lattice, so equal tables are left out first.
     changed = [name for name in ours if ours[name] != theirs[name]]
     our_keys = dict(_flattened({name: ours[name] for name in changed}))

@@ -61,23 +61,24 @@ class Job(SampleKeys):
     "5 meV". `help` on each class lists its keys.
 
     Args:
-        model: `Graphene`, a `Crystal` or a `Structure`.
-        disorder: One entry or a list: `Vacancies`, `Onsite`, `BondDisorder`, `Adatoms`,
+        model: The sample without its disorder: `Graphene`, a `Crystal`, a `Structure`, or the keys
+            of a twisted bilayer.
+        disorder: One disorder term or a list: `Vacancies`, `Onsite`, `BondDisorder`, `Adatoms`,
             `GaussianImpurities`, `CoulombImpurities`, `Defects` or `Strain`.
         run: `RunSettings`: the seed, the number of samples, the precision and the device.
         dos: `DosSettings`, for the density of states.
         conductivity: `ConductivitySettings`, for the Kubo conductivity.
         optical: `OpticalSettings`, for the optical conductivity.
         ldos: `LocalDosSettings`, for the local density of states.
-        ldos_map: `LocalDosMapSettings`, for the same over a whole region.
-        typical_dos: `TypicalDosSettings`, for its geometric mean.
-        spectral: `SpectralSettings`, for A(k, E).
+        ldos_map: `LocalDosMapSettings`, for the local density of states of a whole region.
+        typical_dos: `TypicalDosSettings`, for the geometric mean of the local density of states.
+        spectral: `SpectralSettings`, for the spectral function A(k, E).
         response: `ResponseSettings`, for an operator's response to an electric field.
         second_order: `SecondOrderSettings`, for the shift current and the second harmonic.
         chern: `ChernSettings`, for the Chern marker.
         diffusion: `DiffusionSettings`, for the mean square displacement.
         wave_packet: `WavePacketSettings`, for the motion of one packet.
-        operators: `OperatorSettings` by name, which the tables above may refer to.
+        operators: `OperatorSettings` by name, which the tables of quantities may refer to.
         sweep: A `Sweep` of one key, or a list of them for every combination.
 
     Example:
@@ -127,7 +128,7 @@ class Job(SampleKeys):
         return self
 
     def checked(self) -> "Job":
-        """The job, fit to run. One that comes from a result has not met today's checks yet."""
+        """The job, validated for a run. A job from a result has not met today's checks yet."""
         return self if self._is_checked else self.replaced()
 
     def _check_sampling(self) -> None:
@@ -145,7 +146,8 @@ class Job(SampleKeys):
             raise Refusal("run.sublattices", run.sublattices, why)
         if any(estimator.is_trace for estimator in self.estimators().values()):
             return
-        if key := "trace" if run.trace == "exact" else run.random_key():
+        key = "trace" if run.trace == "exact" else run.random_key()
+        if key:
             why = f"has no meaning for the {' or '.join(self.quantities)}; remove it"
             raise Refusal(f"run.{key}", getattr(run, key), why)
 
@@ -153,7 +155,7 @@ class Job(SampleKeys):
 
     @property
     def quantities(self) -> dict[str, Quantity]:
-        """By the names of their tables."""
+        """The quantities that the job computes, by the names of their tables."""
         return {name: table for name, table in self._keys().items() if isinstance(table, Quantity)}
 
     @functools.cached_property
@@ -179,18 +181,18 @@ class Job(SampleKeys):
         return super().matrices(realisation)
 
     def model_warnings(self) -> list[Notice]:
-        """Where the model or its disorder may not be what was meant, in any case of a sweep."""
+        """Warnings that the model or its disorder may not be what was meant, over all cases."""
         warnings = (warning for case in self.cases for warning in case.resolved.model_warnings)
         return list(dict.fromkeys(warnings))
 
     def method_note(self) -> str | None:
-        """Which methods were chosen for the user, and why."""
+        """A note on which methods were chosen for the user, and why."""
         ensembles = [case.ensemble for case in self.cases]
         notes = (quantity.note(ensembles) for quantity in self.quantities.values())
         return "; ".join(filter(None, notes)) or None
 
     def notes(self) -> list[str]:
-        """All that a run reports of choices that were made for the user."""
+        """The notes with which a run reports the choices that were made for the user."""
         notes = [
             self.method_note(),
             *(note for case in self.cases for note in case.system.field.notes()),
@@ -201,7 +203,7 @@ class Job(SampleKeys):
 
     @property
     def sweeps(self) -> tuple[Sweep, ...]:
-        """None, one or several, as a tuple."""
+        """The job's sweeps as a tuple, which is empty if it has none."""
         if isinstance(self.sweep, Sweep):
             return (self.sweep,)
         return self.sweep or ()
@@ -234,7 +236,10 @@ class Job(SampleKeys):
 
     @functools.cached_property
     def case_labels(self) -> list[dict[Axis, Any]]:
-        """For each case, its swept values in their plain units. A field is the one that is used."""
+        """Each case's swept values, in their plain units.
+
+        A magnetic field that was rounded to fit the lattice is given as rounded.
+        """
         axes = [
             Axis(sweep.key, sweep.target(self._keys()).unit, role=Role.SWEEP)
             for sweep in self.sweeps
@@ -244,15 +249,17 @@ class Job(SampleKeys):
             values = (sweep.target(case._keys()).value for sweep in self.sweeps)
             plain = [to_jsonable_python(value, by_alias=True) for value in values]
             labels.append(dict(zip(axes, plain, strict=True)))
-            for axis in axes if case.model.round_field else ():
+            if not case.model.round_field:
+                continue
+            for axis in axes:
                 if axis.name == f"model.{case.system.asked_field.key}":
                     labels[-1][axis] = case.system.field.as_typed
         return labels
 
     def swept_values(self) -> list[Any]:
-        """For each case, the sweep's value in its plain unit; [None] without a sweep.
+        """The swept value of each case, in its plain unit; [None] without a sweep.
 
-        With several sweeps each is a dict, by their keys.
+        With several sweeps, each case has a dict of values by the sweeps' keys.
         """
         if len(self.sweeps) > 1:
             return [{axis.name: value for axis, value in one.items()} for one in self.case_labels]
@@ -273,12 +280,12 @@ class Job(SampleKeys):
             job.replaced(run={"seed": 2}, disorder={"concentration": "1%"}, dos=None)
         """
         keys = self._keys()
-        for name, entries in (("disorder", self.disorder), ("sweep", self.sweeps)):
-            if isinstance(tables.get(name), Mapping) and entries:
-                if len(entries) > 1:
+        for name, existing in (("disorder", self.disorder), ("sweep", self.sweeps)):
+            if isinstance(tables.get(name), Mapping) and existing:
+                if len(existing) > 1:
                     remedy = "give the whole new list of them"
                     raise InputError(f"this job has several {name} tables; {remedy}")
-                (keys[name],) = entries
+                (keys[name],) = existing
         return Job(**_merged(keys, tables))
 
     def difference(
@@ -292,7 +299,10 @@ class Job(SampleKeys):
         return self.difference(other, ignoring=SAMPLING_KEYS) is None
 
     def _comparable(self) -> dict[str, Any]:
-        """Plain data without mere spelling: of swept values, of what they replace, and of sites."""
+        """The job as plain data, without what differs only in how it was written.
+
+        That applies to swept values, to the values that they replace, and to the names of sites.
+        """
         first = self.cases[0]
         tables = first.model_dump(mode="json", by_alias=True, context={"comparing": True})
         # Where a sample is neutral changes none of its moments.
@@ -317,7 +327,7 @@ class Job(SampleKeys):
 
 
 def known_quantities() -> dict[str, type[Quantity]]:
-    """All that a job can compute, by the names of their tables."""
+    """The quantities that a job can compute, by the names of their tables."""
     return {
         name: kind
         for name, field in Job.model_fields.items()
@@ -327,7 +337,7 @@ def known_quantities() -> dict[str, type[Quantity]]:
 
 
 def derived_quantities() -> dict[str, tuple[str, Derived]]:
-    """All that follows from a table's samples, by name, each with the name of that table."""
+    """The quantities that follow from a table's samples, by name, each with that table's name."""
     return {
         derived.name: (table, derived)
         for table, kind in known_quantities().items()
@@ -336,7 +346,7 @@ def derived_quantities() -> dict[str, tuple[str, Derived]]:
 
 
 def table_behind(name: str) -> str:
-    """The one whose samples give the quantity of this name."""
+    """The name of the table whose samples give the quantity of this name."""
     table, _ = derived_quantities().get(name, (name, None))
     return table
 
@@ -363,7 +373,7 @@ def _any_of(words: list[str]) -> str:
 
 
 def _merged(old: Any, new: Any) -> Any:
-    """Tables that are not changed stay the objects that they are."""
+    """`old` with the keys of `new` merged in. Tables that do not change stay the same objects."""
     if not isinstance(new, Mapping):
         return new
     if isinstance(old, Table):

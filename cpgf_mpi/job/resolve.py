@@ -13,16 +13,16 @@ from cpgf_mpi.stages.estimator import Estimator
 
 @dataclass(frozen=True)
 class Resolution:
-    """A job makes it once, and the plan, the run and the result all read it."""
+    """The choices and warnings of one case. A job makes them once, for the plan, run and result."""
 
     ensemble: Ensemble
     quantities: Mapping[str, Quantity]
     estimators: Mapping[str, Estimator]
-    """By the names of the quantities' tables."""
+    """The estimators, by the names of the quantities' tables."""
 
     @functools.cached_property
     def model_warnings(self) -> list[Notice]:
-        """Where the model or its disorder may not be what was meant."""
+        """Warnings that the model or its disorder may not be what was meant."""
         system = self.ensemble.system
         warnings = model_warnings(system)
         for quantity in self.quantities.values():
@@ -31,7 +31,10 @@ class Resolution:
 
     @functools.cached_property
     def warnings(self) -> list[Notice]:
-        """All that are known before the run. They can take a band structure, so they wait."""
+        """All warnings that are known before the run.
+
+        They can need a band structure, so they are found only when asked for.
+        """
         warnings = list(self.model_warnings)
         for name, estimator in self.estimators.items():
             warnings += self.quantities[name].expected_warnings(self.ensemble, estimator)

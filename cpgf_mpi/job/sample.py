@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 MAX_DISORDER_TABLES = 100
 MAX_OPERATORS = 100
 
-_Entries = Annotated[
+_DisorderTerms = Annotated[
     tuple[Disorder, ...], Field(max_length=MAX_DISORDER_TABLES), BeforeValidator(listed)
 ]
 _Operators = Annotated[
@@ -32,10 +32,10 @@ _Operators = Annotated[
 
 
 class SampleKeys(Table):
-    """What a `Job` and a `Hamiltonian` have in common."""
+    """The keys that a `Job` and a `Hamiltonian` have in common."""
 
     model: Model
-    disorder: _Entries = ()
+    disorder: _DisorderTerms = ()
     run: RunSettings = RunSettings()
     operators: _Operators = Field(default_factory=FrozenDict)
 

@@ -37,11 +37,11 @@ _Values = Annotated[
 
 
 class Target(NamedTuple):
-    """Where a swept key is, among the keys of a job."""
+    """The place of a swept key among the keys of a job."""
 
     holder: dict[str, Any]
     path: tuple[str | int, ...]
-    """From the job to the key, the same however the key is spelt."""
+    """The path from the job to the key, which is the same however the key is written."""
     unit: str
 
     @property
@@ -53,13 +53,15 @@ class Target(NamedTuple):
 
 
 class Sweep(Table):
-    """The job is run for each of some values of one key, with the same seed, into one result.
+    """A sweep runs the job for each of some values of one key, with one seed, into one result.
 
     A job with a list of sweeps is run for every combination of their values.
 
     Args:
-        key: Of the model or the disorder, such as "model.magnetic_field" or "disorder.2.width".
-        values: In that key's unit: a list, or `{"start": ..., "stop": ..., "count": ...}`.
+        key: The key of the model or the disorder to sweep, such as "model.magnetic_field" or
+            "disorder.2.width".
+        values: The values to take, in the swept key's unit: a list, or
+            `{"start": ..., "stop": ..., "count": ...}`.
 
     Example:
         Sweep(key="disorder.width", values={"start": 1, "stop": 4, "count": 4})
@@ -122,8 +124,8 @@ def check_together(sweeps: Sequence[Sweep], job: Mapping[str, Any]) -> None:
     for first, second in itertools.combinations(sweeps, 2):
         paths = first.target(dict(job)).path, second.target(dict(job)).path
         if all(one == other for one, other in zip(*paths, strict=False)):
-            why = f"is swept twice, also as {format_value(first.key)}; give all its values in one sweep"
-            raise Refusal("sweep.key", second.key, why)
+            why = f"is swept twice, also as {format_value(first.key)}"
+            raise Refusal("sweep.key", second.key, f"{why}; give all its values in one sweep")
 
 
 def _one_or_several(given: Any) -> Sweep | tuple[Sweep, ...] | None:
@@ -132,7 +134,9 @@ def _one_or_several(given: Any) -> Sweep | tuple[Sweep, ...] | None:
     if not isinstance(given, list | tuple):
         return Sweep.model_validate(given)
     sweeps = TypeAdapter(Annotated[tuple[Sweep, ...], Field(max_length=10)]).validate_python(given)
-    return sweeps[0] if len(sweeps) == 1 else sweeps or None
+    if len(sweeps) == 1:
+        return sweeps[0]
+    return sweeps or None
 
 
 Sweeps = Annotated[Sweep | tuple[Sweep, ...] | None, read_by(_one_or_several)]

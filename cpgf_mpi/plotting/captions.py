@@ -16,7 +16,7 @@ def axis_label(axis: Axis) -> str:
 
 
 def _in_words(axis: Axis) -> str:
-    """A swept key such as "model.magnetic_field" becomes "magnetic field"."""
+    """An axis's name in words. A swept key such as "model.magnetic_field" is "magnetic field"."""
     if axis.role is not Role.SWEEP:
         return axis.name
     words = (word for word in axis.name.split(".") if word not in ("model", "parameters"))
@@ -30,7 +30,7 @@ def value_label(headings: list[Heading]) -> str:
 
 
 def caption(axis: Axis, label: Any) -> str:
-    """One label, for a legend or a title."""
+    """The text of one label, for a legend or a title."""
     if axis == BROADENING:
         return rf"$\eta$ = {1000 * label:g} meV"
     if axis.role is Role.SWEEP:
@@ -46,11 +46,12 @@ def captions(labels: dict[Axis, Any]) -> str:
 
 
 def place(label: Any) -> float | str:
-    """Where a label stands on an axis.
+    """The position of a label on an axis.
 
     A number stands as it is, a size such as [Nx, Ny] at its product, and all else as a category.
     """
-    numbers, kinds = (label, int) if isinstance(label, tuple) else ((label,), int | float)
+    numbers = label if isinstance(label, tuple) else (label,)
+    kinds = int if isinstance(label, tuple) else int | float
     if all(isinstance(number, kinds) and not isinstance(number, bool) for number in numbers):
         return float(np.prod(np.array(numbers, float)))
     return plain(label)

@@ -107,7 +107,7 @@ def plot(
 
 @dataclass(frozen=True)
 class _Choice:
-    """Which curves of a result are wanted."""
+    """The options that choose which curves of a result are drawn."""
 
     only: str | None
     query: dict[str, Any]
@@ -139,7 +139,7 @@ class _Choice:
 
 
 def _sheets(curves: list[Curve], joins_names: bool) -> list[Sheet]:
-    """One for each name and unit. With `joins_names`, a quantity's components share one."""
+    """A sheet for each name and unit. With `joins_names`, a quantity's components share one."""
     alike = defaultdict(list)
     for curve in curves:
         name = curve.heading.title

@@ -23,7 +23,7 @@ _FEW_LINES = 4
 
 
 def varying_axis(sheet: Sheet) -> Axis:
-    """The one to draw against, if none is asked for."""
+    """The axis to draw against, if none is asked for."""
     if sheet.best_axes:
         return sheet.best_axes[-1]
     swept = [axis for axis in sheet.sweeps if None not in sheet.labels(axis)]
@@ -104,7 +104,10 @@ class CurveLines:
 
 
 def _draw_legend(axes: Axes) -> None:
-    """A long one stands below the panel, where it covers nothing, and names only some lines."""
+    """Draw the legend.
+
+    A long one stands below the panel, where it covers nothing, and names only some lines.
+    """
     handles, names = axes.get_legend_handles_labels()
     if len(names) <= _FEW_LINES:
         axes.legend(frameon=True, edgecolor="none")

@@ -20,7 +20,7 @@ log = logging.getLogger("cpgf_mpi")
 _UNITS_OF_SPACE = ("nm", "1/nm")
 _MOST_MAPS = 12
 _MOST_LINES = 12
-"""A sweep of more values than this makes a thicket of lines."""
+"""The most values of a sweep that are drawn as lines. More would make a thicket."""
 
 
 def looks_like_a_map(sheet: Sheet) -> bool:
@@ -36,7 +36,7 @@ def looks_like_a_map(sheet: Sheet) -> bool:
 def colour_maps(
     sheet: Sheet, horizontal: Axis | None, vertical: Axis | None, log_scale: bool
 ) -> list["ColourMap"]:
-    """One for each combination of the labels on the other axes."""
+    """A colour map for each combination of the labels on the other axes."""
     horizontal, vertical = _map_axes(sheet, horizontal, vertical)
     drawn = {axis.follows or axis.name for axis in (horizontal, vertical)}
     others = [
@@ -51,7 +51,7 @@ def colour_maps(
 
 
 def _some_groups(sheet: Sheet, axes: list[Axis]) -> list[tuple[dict[Axis, Any], Sheet]]:
-    """One for each map, or if those are too many, some from the first to the last."""
+    """A group of values for each map; or if those are too many, some from the first to the last."""
     groups = sheet.groups(axes)
     if len(groups) <= _MOST_MAPS:
         return groups
@@ -68,7 +68,11 @@ def _is_worth_saying(axis: Axis) -> bool:
 
 
 def _map_axes(sheet: Sheet, horizontal: Axis | None, vertical: Axis | None) -> tuple[Axis, Axis]:
-    """Those that are not given are swept keys, unless the longest axes make fewer enough maps."""
+    """The horizontal and the vertical axis of a map.
+
+    Those that are not given are swept keys, unless that makes too many maps. Then they are the
+    longest axes.
+    """
     given = [axis for axis in (horizontal, vertical) if axis]
     taken = {axis.follows or axis.name for axis in given}
     free = [
@@ -143,13 +147,13 @@ def _draw_backdrop(axes: Axes, backdrop: Backdrop) -> None:
 
 
 def region_maps(sheet: Sheet, log_scale: bool) -> list["RegionMap"]:
-    """One for each energy, broadening and so on."""
+    """A map of the region for each energy, broadening and so on."""
     groups = _some_groups(sheet, axes_beside_sites(sheet))
     return [RegionMap(one, captions(labels), log_scale) for labels, one in groups]
 
 
 def axes_beside_sites(sheet: Sheet) -> list[Axis]:
-    """Those that tell a region's pictures apart."""
+    """The axes that tell a region's pictures apart."""
     return [
         axis
         for axis in sheet.axes
@@ -159,7 +163,7 @@ def axes_beside_sites(sheet: Sheet) -> list[Axis]:
 
 @dataclass(frozen=True)
 class RegionMap:
-    """Seen along z, with the orbitals at one point added up."""
+    """A panel of a region's sites, seen along z, with the orbitals at one point added up."""
 
     sheet: Sheet
     title: str

@@ -17,7 +17,7 @@ from cpgf_mpi.plotting.style import PANEL_INCHES, STYLE, Picture, save_figure
 
 _MOST_IN_A_ROW = 3
 _CLOSE_UP_WIDTH = 1.3
-"""In panels."""
+"""The width of the close-up, in widths of a panel."""
 
 
 def plot_model(
@@ -26,15 +26,15 @@ def plot_model(
     *,
     region: Sequence[float] | Sequence[Sequence[float]] | None = None,
 ) -> Figure:
-    """A picture of the job's first sample. Of a sweep it is the first case's.
+    """A picture of the job's first sample. For a sweep it shows the first case.
 
     The panels are a close-up of sites and bonds, the clean bands, and a ribbon's own bands if a
     side is open. Maps of the whole sample follow, for those of its potential, sites and hoppings
     that vary.
 
     Args:
-        job: The job.
-        output: A file to save it to: .png, .pdf or .svg.
+        job: The job whose model is drawn.
+        output: A file to save the picture in: .png, .pdf or .svg.
         region: The close-up's limits in nm, as [x_min, x_max, y_min, y_max] or as two pairs.
             A wire or a sheet that extends along z is seen from the side, and z is the second pair.
 
@@ -63,7 +63,7 @@ def plot_model(
 
 
 def _panels(total: int) -> tuple[Figure, list[Axes]]:
-    """In one row if they are few, and else in two."""
+    """A figure and its panels, in one row if they are few, and else in two."""
     counts = [total]
     if total > _MOST_IN_A_ROW:
         counts = [total - total // 2, total // 2]
@@ -81,6 +81,6 @@ def _panels(total: int) -> tuple[Figure, list[Axes]]:
 
 
 def _energies_asked(job: Job) -> list[float]:
-    """By all of its quantities."""
+    """The energies that all of the job's quantities ask for."""
     tables = job.quantities.values()
     return [energy for table in tables for energy in getattr(table, "energies", None) or ()]

@@ -28,22 +28,22 @@ _POINTS_A_LEG = 80
 _RIBBON_POINTS = 121
 _MOST_ORBITALS = 3000
 _MOST_SLOTS = 100_000
-"""Of one period, before a shape is cut."""
+"""The most orbitals that one period may have before a shape is cut."""
 _MOST_WORK = 1.5e7
-"""For one k: the square of the orbitals, times the width of the matrix's band."""
+"""The most work for one k: the square of the orbitals, times the width of the matrix's band."""
 _DENSE_WIDTH = 1 / 8
-"""Of the orbitals. A dense matrix is solved as fast as a band of this width."""
+"""The width of a band, as a share of the orbitals, at which a dense matrix is solved as fast."""
 _FEW_BANDS = 120
-"""More than these fill the panel, which then shows only the energies that the job asks for."""
+"""The most bands that are all drawn. With more, a panel shows only the job's energies."""
 
 
 @dataclass(frozen=True)
 class BandPanel:
     title: str
     distance: Floats
-    """Along the path in k."""
+    """The distance of each point along the path in k."""
     levels: Floats
-    """In eV, with shape (points, bands)."""
+    """The bands' energies in eV, with shape (points, bands)."""
     ticks: list[tuple[float, str]]
     label: str = ""
 
@@ -69,7 +69,7 @@ def band_panels(sample: Realisation) -> list[BandPanel]:
 
 
 def draw_bands(axes: Axes, bands: BandPanel, asked: Sequence[float]) -> None:
-    """`asked` are the job's energies."""
+    """Draw a panel of bands. `asked` are the job's energies."""
     levels = bands.levels
     if levels.shape[1] > _FEW_BANDS and asked:
         low, high = _window(levels, min(asked), max(asked))
@@ -83,7 +83,7 @@ def draw_bands(axes: Axes, bands: BandPanel, asked: Sequence[float]) -> None:
 
 
 def _window(levels: Floats, low: float, high: float) -> tuple[float, float]:
-    """Widened until it meets some bands."""
+    """The range of energies from `low` to `high`, widened until it meets some bands."""
     distances = np.maximum(low - levels, levels - high).min(axis=0)
     margin = max(np.sort(distances)[_FEW_BANDS // 6], 0.05 * (high - low), 1e-3)
     return low - margin, high + margin
@@ -118,7 +118,7 @@ def _along(
 
 
 def _own_bands(sample: Realisation, axes: list[int]) -> BandPanel | None:
-    """Of the first cross-section, repeated along `axes`. None if it is too large."""
+    """The bands of the first cross-section, repeated along `axes`. None if it is too large."""
     geometry, tesla = sample.system.geometry, sample.system.field.tesla
     period, vectors = geometry.one_period(axes)
     section = _section(sample.system, period)
@@ -136,7 +136,9 @@ def _own_bands(sample: Realisation, axes: list[int]) -> BandPanel | None:
             hoppings = _in_field(hoppings, positions, vectors[0], tesla)
             title += f" in {tesla:.3g} T"
         distance = np.linspace(-0.5, 0.5, _RIBBON_POINTS)
-        k, ticks, label = distance[:, None], [(-0.5, "−π"), (0.0, "0"), (0.5, "π")], "$ka$"
+        k = distance[:, None]
+        ticks = [(-0.5, "−π"), (0.0, "0"), (0.5, "π")]
+        label = "$ka$"
     else:
         title = "slab's bands, no field" if len(axes) < len(geometry.grid) else "bands, no field"
         k, distance, ticks = _along(_path(vectors), vectors, _POINTS_A_LEG // 2)
@@ -150,7 +152,7 @@ def _own_bands(sample: Realisation, axes: list[int]) -> BandPanel | None:
 
 
 def _section(system: System, period: Geometry) -> System | None:
-    """One period with the disorder that is no matter of chance, as far as that fits into it."""
+    """One period as a system, with the disorder terms that are not random, if they fit into it."""
     fixed = tuple(
         one for one in system.disorder if not one.is_random and not getattr(one, "positions", None)
     )
@@ -166,7 +168,10 @@ def _section(system: System, period: Geometry) -> System | None:
 
 
 def _in_field(hoppings: Hoppings, positions: Floats, along: Floats, field: float) -> Hoppings:
-    """With Peierls phases in the Landau gauge that repeats along the ribbon, zero in its middle."""
+    """The hoppings with Peierls phases.
+
+    They are in the Landau gauge that repeats along the ribbon, and is zero in its middle.
+    """
     angle = math.atan2(along[1], along[0])
     forward = np.array([math.cos(angle), math.sin(angle), 0])
     across = np.cross([0, 0, 1], forward)
@@ -188,7 +193,8 @@ def _levels(energies: Floats, hoppings: Hoppings, wave_vectors: Floats) -> Float
     if size**2 * min(width, _DENSE_WIDTH * size) > _MOST_WORK:
         return None
 
-    bloch, levels = BlochHamiltonian.of(energies[order], banded), []
+    bloch = BlochHamiltonian.of(energies[order], banded)
+    levels = []
     for k in wave_vectors:
         matrix = bloch.sparse_at(k)
         if width > _DENSE_WIDTH * size:

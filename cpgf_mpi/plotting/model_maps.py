@@ -16,11 +16,11 @@ from cpgf_mpi.geometry.view import Frame
 from cpgf_mpi.hamiltonian.realisation import Realisation
 
 _BONDS_COMPARED = 12
-"""Of each cell, the strongest."""
+"""How many of each cell's strongest bonds are compared with their clean values."""
 _MOST_ELONGATED = 5
-"""A sample that is longer than this many widths is not drawn to scale."""
+"""The most widths that a sample may be long and still be drawn to scale."""
 _LEAST_MARK = 0.03
-"""The mark of the close-up takes at least this share of a map's width and height."""
+"""The least share of a map's width and height that the mark of the close-up takes."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Map:
     """The mean in each pixel; NaN where the sample has no site."""
     label: str
     is_signed: bool
-    """Whether zero is its neutral value."""
+    """Whether zero is the map's neutral value."""
 
 
 def maps_of(sample: Realisation) -> list[Map]:
@@ -69,7 +69,7 @@ def maps_of(sample: Realisation) -> list[Map]:
 
 
 class _Means:
-    """Of values in row format, over the slots of each pixel."""
+    """The running means of values in row format, over the slots of each pixel."""
 
     def __init__(self, pixels: tuple[int, ...]) -> None:
         self._pixels = pixels
@@ -119,7 +119,10 @@ def _largest_changes(sample: Realisation, rows: range) -> Floats:
 
 
 def _with_unread_lines_filled(one: Map) -> Map:
-    """A structure's rows are not equally thick, so those that are read miss some lines."""
+    """The map with each unread line of pixels filled from the nearest line that was read.
+
+    A structure's rows are not equally thick, so the rows that are read miss some lines.
+    """
     lines = one.values.reshape(-1, one.frame.pixels[-1])
     read = np.flatnonzero(np.isfinite(lines).any(axis=0))
     nearest = read[abs(read - np.arange(lines.shape[1])[:, None]).argmin(axis=1)]
@@ -130,7 +133,7 @@ def _with_unread_lines_filled(one: Map) -> Map:
 
 
 def draw_map(axes: Axes, whole: Map, marked: Floats) -> None:
-    """`marked` has the sites of the close-up, in nm."""
+    """Draw a map of the whole sample. `marked` has the sites of the close-up, in nm."""
     frame = whole.frame
     axes.set_title(frame.title)
     to_plane, labels = _plane_of(frame)
@@ -180,7 +183,7 @@ def _colours(whole: Map) -> dict[str, Any]:
 
 
 def _is_to_scale(frame: Frame) -> bool:
-    """Whether it is seen well along z."""
+    """Whether the sample is seen well along z, so that it is drawn to scale."""
     if len(frame.sides) == 1:
         return False
     longest = np.linalg.norm(frame.sides, axis=1).max()

@@ -15,7 +15,7 @@ DIRECTIONS = ("x", "y", "z")
 
 
 def direction_of_line(sheet: Sheet) -> str | None:
-    """That along which its sites lie, if they differ in one coordinate alone."""
+    """The direction along which a sheet's sites lie, if they differ in one coordinate alone."""
     varying = [name for name in DIRECTIONS if np.ptp(sheet.curve[name]) > 1e-6]
     return varying[0] if len(varying) == 1 else None
 

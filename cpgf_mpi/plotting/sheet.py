@@ -15,7 +15,7 @@ from cpgf_mpi.estimates.frames import independent_axes
 from cpgf_mpi.estimates.labels import Axis, Heading, Role, numbered
 
 SOURCE = Axis("source")
-"""Which of several results a value is from."""
+"""The axis that tells which of several results a value is from."""
 _PART = Axis("part")
 
 
@@ -25,7 +25,7 @@ class Sheet:
 
     @classmethod
     def of(cls, curves: Sequence[Curve]) -> "Sheet":
-        """The two parts of complex values are set apart on an axis of their own."""
+        """Join curves into a sheet. The two parts of complex values get an axis of their own."""
         real_curves = []
         for curve in curves:
             if not np.iscomplexobj(curve.value):
@@ -58,7 +58,7 @@ class Sheet:
 
     @functools.cached_property
     def best_axes(self) -> list[Axis]:
-        """Those that its quantity is best drawn over, as far as they vary."""
+        """The axes that the sheet's quantity is best drawn over, as far as they vary."""
         axes = filter(None, map(self.named, self.curve.heading.drawn_over))
         return [axis for axis in axes if len(np.unique(self.curve[axis.name])) > 1]
 
@@ -66,13 +66,13 @@ class Sheet:
         return self.curve[axis.name].dtype.kind in "if"
 
     def named(self, name: str) -> Axis | None:
-        """The axis of this name, if it has one. "sweep" stands for the first swept key."""
+        """The axis of this name, if the sheet has one. "sweep" stands for the first swept key."""
         if name == "sweep":
             return next(iter(self.sweeps), None)
         return next((axis for axis in self.curve.axes if axis.name == name), None)
 
     def labels(self, axis: Axis) -> list[Any]:
-        """That of each value."""
+        """The label of each value along an axis."""
         distinct, numbers = numbered(self.curve[axis.name])
         return [distinct[number] for number in numbers]
 

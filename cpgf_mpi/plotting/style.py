@@ -51,7 +51,7 @@ class Picture(Figure):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.is_delivered = False
-        """Whether it has been shown or saved."""
+        """Whether the figure has been shown or saved."""
         if shell := notebook.shell():
             shell.events.register("post_execute", self._after_cell)
 

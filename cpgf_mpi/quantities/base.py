@@ -31,9 +31,12 @@ from cpgf_mpi.stages.estimator import Estimator, MomentEstimator
 
 DEFAULT_TOLERANCE = 1e-3
 ERRORS_FROM_ZERO = 3
-"""A divisor must lie so many error bars from zero."""
+"""How many error bars a divisor must lie from zero."""
 _SPOILT = 0.01 * truncation.MARGIN
-"""With the default tolerance, which nobody asked for, only a miss of 1% is worth a warning."""
+"""The relative truncation error that earns a warning if the tolerance is the default.
+
+Nobody asked for that tolerance, so only a miss of 1% is worth one.
+"""
 _LARGE_BLUR = 0.1
 _ROUNDING = 1e-6
 
@@ -41,22 +44,25 @@ _ROUNDING = 1e-6
 class Quantity(Table, ABC):
     """The table of a job that asks for a quantity, and all that is particular to that quantity.
 
-    A subclass names its `table`, and gives its `estimator` and its `formulas`. Errors, warnings,
+    A subclass names its `table`, and defines `estimator_for` and `formulas`. Errors, warnings,
     files, tables and plots follow from those.
 
     Args:
         tolerance: The relative truncation error to aim for, which sets the number of moments.
-        moments: A fixed number of moments instead.
+        moments: A fixed number of moments, instead of those that `tolerance` needs.
     """
 
     table: ClassVar[str]
-    """Its name in a job."""
+    """The name of the quantity's table in a job."""
     query: ClassVar[type[Options]] = Query
-    """The options that its evaluation takes."""
+    """The class of the options that the quantity's evaluation takes."""
     derived: ClassVar[tuple[Derived, ...]] = ()
-    """What else its samples give."""
+    """The further quantities that follow from this one's samples."""
     error_factor: ClassVar[int] = 1
-    """The truncation error over exp(-κN). With two series it is up to twice their sum, so 4."""
+    """The truncation error in units of exp(-κN).
+
+    With two series it is up to twice their sum, so 4.
+    """
 
     moments: MomentCount | None = None
     tolerance: Tolerance = DEFAULT_TOLERANCE
@@ -68,11 +74,11 @@ class Quantity(Table, ABC):
 
     @abstractmethod
     def estimator_for(self, ensemble: Ensemble) -> Estimator:
-        """How it is to be sampled. Raises `Refusal` if it does not fit the model."""
+        """The estimator for this quantity. Raises `Refusal` if it does not fit the model."""
 
     @abstractmethod
     def formulas(self, ensemble: Ensemble, estimator: Any, query: Any) -> list[Formula]:
-        """One for each set of conditions. The arguments are of the quantity's own classes."""
+        """A formula for each set of conditions. The arguments are of the quantity's own classes."""
 
     # ---- What a quantity may add
 
@@ -81,11 +87,11 @@ class Quantity(Table, ABC):
         return []
 
     def note(self, ensembles: Sequence[Ensemble]) -> str | None:
-        """What was chosen for the user, over all cases of a job."""
+        """A note on what was chosen for the user, over all cases of a job."""
         return None
 
     def reason_against_asymmetry(self) -> str | None:
-        """Why |f(E) - f(-E)| does not show its noise in a bipartite model, if it does not."""
+        """The reason why |f(E) - f(-E)| does not show the noise in a bipartite model, if any."""
         return f"the asymmetry is for the dos and the conductivity, not for [{self.table}]"
 
     def error_bars(
@@ -94,7 +100,10 @@ class Quantity(Table, ABC):
         return ErrorBars.of(ensemble, estimator, samples, points.broadening.min())
 
     def evaluation_bytes(self, estimator: Any) -> int:
-        """Beside the samples: the mean record, and the few that are being made from it."""
+        """The memory that an evaluation takes beside the samples, in bytes.
+
+        It holds the mean record, and the few records that are being made from it.
+        """
         return int(5 * estimator.record_bytes)
 
     # ---- Moments
@@ -108,7 +117,7 @@ class Quantity(Table, ABC):
         return max(broadening for _, broadening in self.pairs)
 
     def moments_for(self, scale: Scale, broadening: float, limit: int = MAX_MOMENTS) -> int:
-        """The job's own count, or as many as the `tolerance` needs."""
+        """The number of moments: the job's own, or as many as the `tolerance` needs."""
         count = self.moments or scale.moments_for(broadening, self.tolerance / self.error_factor)
         if count > limit and self.moments:
             why = f"is above the limit of {limit} for this method; lower it"
@@ -125,7 +134,7 @@ class Quantity(Table, ABC):
     def curves(
         self, ensemble: Ensemble, estimator: Any, samples: Samples, query: Any
     ) -> list[Curve]:
-        """One for each formula."""
+        """The quantity's curves, one for each formula."""
         formulas = self.formulas(ensemble, estimator, query)
         return self.curves_of(formulas, ensemble, estimator, samples, query)
 
@@ -174,7 +183,7 @@ class Quantity(Table, ABC):
         return dataclasses.replace(curve, truncation=None) if formula.is_damped else curve
 
     def expected_warnings(self, ensemble: Ensemble, estimator: Any) -> list[Notice]:
-        """Those that the job's own curves will carry, as far as they are known before it runs."""
+        """The warnings that the job's own curves will carry, as far as known before the run."""
         query: Any = self.query()
         points = query.points(self.pairs, estimator.moments)
         # Forms with one sensitivity have the same warnings, and finding those takes a while.
@@ -189,7 +198,7 @@ class Quantity(Table, ABC):
     def warnings_at(
         self, points: Points, form: Form, ensemble: Ensemble, scale: Scale, relative: Floats | None
     ) -> list[Notice]:
-        """For values at these points, with their `relative` truncation errors if known."""
+        """The warnings for values at these points, given any `relative` truncation errors."""
         table, tolerance = self.table, self.tolerance
         warnings = truncation.too_few_warnings(table, scale, points, tolerance, self.error_factor)
         is_default = tolerance == type(self).model_fields["tolerance"].default
@@ -206,7 +215,7 @@ class OnGrid(Quantity):
     """A quantity at every combination of some `energies` and `broadenings`, in eV.
 
     Args:
-        energies: E in eV, as a list or a range.
+        energies: The energies E in eV, as a list or a range.
         broadenings: η in eV, the half-width of each level.
     """
 
@@ -226,7 +235,7 @@ class OnGrid(Quantity):
 def divisor_warnings(
     form: Form, divisor_form: Form, points: Points, divisor: Estimates
 ) -> list[Notice]:
-    """Where a ratio means nothing, since its divisor cannot be told from zero."""
+    """A warning if a ratio means nothing somewhere, since its divisor cannot be told from zero."""
     is_lost = (divisor.value <= ERRORS_FROM_ZERO * divisor.error).any(axis=0)
     if not is_lost.any():
         return []
@@ -234,8 +243,8 @@ def divisor_warnings(
         Notice(
             "uncertain-divisor",
             f"the {form.heading.title} is not reliable at {is_lost.sum()} point(s), the first at "
-            f"{points.energy[is_lost][0]:g} eV, where the {divisor_form.heading.title} cannot be told "
-            "from zero; take more samples, or a larger broadening",
+            f"{points.energy[is_lost][0]:g} eV, where the {divisor_form.heading.title} cannot be "
+            "told from zero; take more samples, or a larger broadening",
             subject=form.heading.title,
         )
     ]
@@ -249,13 +258,15 @@ def _add_blur(found: Estimates, blur: Floats, form: Form, points: Points) -> lis
     found.error = np.hypot(found.error, np.where(is_blurred, blur, 0))
     if not is_blurred.any():
         return []
-    chosen, kelvin = is_blurred.any(axis=0), form.conditions[TEMPERATURE]
+    chosen = is_blurred.any(axis=0)
+    kelvin = form.conditions[TEMPERATURE]
     return [
         Notice(
             "unresolved-temperature",
             f"the {form.heading.title} is not resolved at {chosen.sum()} point(s), the first at "
-            f"{points.energy[chosen][0]:g} eV, where the tails of the broadening outweigh the carriers "
-            f"of {kelvin:g} K; use a broadening of at most {math.pi * BOLTZMANN * kelvin:.2g} eV",
+            f"{points.energy[chosen][0]:g} eV, where the tails of the broadening outweigh the "
+            f"carriers of {kelvin:g} K; use a broadening of at most "
+            f"{math.pi * BOLTZMANN * kelvin:.2g} eV",
             subject=form.heading.title,
             size=-kelvin,
         )

@@ -28,7 +28,7 @@ NM_A_CM = 1e7
 NEUTRAL_ENERGY = Axis("neutral_energy", "eV", "E_0", "E_0", Role.CONDITION)
 _TERMS_AT_ONCE = 1 << 21
 _FINEST = 1e-12
-"""A Fermi energy is found to this share of the spectrum's width."""
+"""The accuracy to which a Fermi energy is found, as a share of the spectrum's width."""
 
 
 class CarrierQuery(Query):
@@ -48,12 +48,14 @@ def carrier_density(stored: Stored, query: CarrierQuery) -> list[Curve]:
 
     Args:
         energies: The Fermi energies E_F, in eV. `broadenings` and `moments` are as for `dos`.
-        temperature: In K, or a list; by default those of the job's conductivity, or else 0.
+        temperature: The temperature in K, or a list; by default those of the job's conductivity, or
+            else 0.
         neutral_energy: The energy up to which the neutral sample is filled; by default the model's.
     """
     system = stored.ensemble.system
     heading = Heading("carrier density", density_unit(system), "n")
-    neutral, formulas = neutrality(system, query.neutral_energy), []
+    neutral = neutrality(system, query.neutral_energy)
+    formulas = []
     temperatures = stored.temperatures if query.temperature is None else query.temperature
     for temperature in listed(temperatures):
         filling = _Filling(stored, temperature, neutral)
@@ -63,7 +65,8 @@ def carrier_density(stored: Stored, query: CarrierQuery) -> list[Curve]:
             floor=filling.smallest(min(query.broadenings or stored.table.broadenings)),
             sensitivity=Sensitivity(),
         )
-        bias, blur = (None, filling.hidden_heat) if temperature else (filling.hidden_heat, None)
+        bias = None if temperature else filling.hidden_heat
+        blur = filling.hidden_heat if temperature else None
         formulas.append(Formula(form, filling.densities, spans_band=True, bias=bias, blur=blur))
     held = stored.ensemble, stored.estimator, stored.samples
     warnings = _neutral_warnings(stored.estimator.scale, neutral)
@@ -74,7 +77,7 @@ CARRIER_DENSITY = Derived(carrier_density, CarrierQuery)
 
 
 def neutrality(system: System, energy: float | None) -> Neutrality:
-    """The model's own, unless an evaluation names the energy."""
+    """The filling of the neutral sample: the model's own, unless an evaluation names its energy."""
     if energy is not None:
         return Neutrality(energy)
     try:
@@ -105,7 +108,7 @@ def _neutral_warnings(scale: Scale, neutral: Neutrality) -> list[Notice]:
 
 
 class FermiLevel:
-    """The reverse of `carrier_density`, for the mean of the samples."""
+    """The Fermi energy at a density: the inverse of `carrier_density`, for the mean record."""
 
     def __init__(
         self, stored: Stored, broadening: float, temperature: float, neutral_energy: float | None
@@ -113,7 +116,8 @@ class FermiLevel:
         scale, system = stored.estimator.scale, stored.ensemble.system
         self._filling = _Filling(stored, temperature, neutrality(system, neutral_energy))
         self._mean = Average(stored.samples, system.is_random).record[None]
-        self._broadening, self._unit = broadening, density_unit(system)
+        self._broadening = broadening
+        self._unit = density_unit(system)
         self._edges = np.array([scale.centre - scale.bound, scale.centre + scale.bound])
 
     def _densities(self, energies: Floats) -> Floats:
@@ -127,7 +131,7 @@ class FermiLevel:
             raise InputError(f"densities must lie within the band, {span}")
 
     def at(self, densities: Floats) -> Floats:
-        """In eV. A density beyond the band gets the band's edge."""
+        """The Fermi energy of each density, in eV. A density beyond the band gets its edge."""
         from scipy.optimize import elementwise  # slow to import
 
         def excess(energies: Floats, wanted: Floats) -> Floats:
@@ -151,16 +155,20 @@ class _Filling:
         if not system.geometry.unit_cell.has_positions:
             raise InputError("a carrier density needs the lattice's vectors and positions")
         self._scale: Scale = stored.estimator.scale
-        self._thermal, self._neutral = BOLTZMANN * temperature, neutral
+        self._thermal = BOLTZMANN * temperature
+        self._neutral = neutral
         self._factor = per_volume(system) * NM_A_CM ** len(system.geometry.grid)
         self._orbitals = system.orbital_count
 
     def smallest(self, broadening: float) -> float:
-        """What one broadening holds on average. It passes through zero, so no less counts."""
+        """The mean density within one broadening.
+
+        The carrier density passes through zero, so no smaller size counts in a relative error.
+        """
         return self._factor * self._orbitals * broadening / (2 * self._scale.bound)
 
     def densities(self, records: Floats, energies: Floats, eta: float, count: int) -> Floats:
-        """The ions' charge does not depend on the temperature."""
+        """The carrier densities. The ions' charge does not depend on the temperature."""
         energy, filling = self._neutral
         width = fermi_width(self._thermal, eta)
 
@@ -184,7 +192,7 @@ class _Filling:
         energies: Floats,
         eta: float,
     ) -> Floats:
-        """Of a function of the energy and of its excess over each of the `energies`."""
+        """The traces of a function of the energy and of its excess over each of the `energies`."""
         nodes, weights = self._scale.on_nodes(moments, self._scale.moments_for(eta, 1e-6))
         pieces = min(1 + len(energies) * len(nodes) // _TERMS_AT_ONCE, len(energies))
         sums = [

@@ -48,7 +48,7 @@ class ChernMarker(Estimator):
     finds_interior: bool = False
     """Whether the pixels serve only to tell an open sample's interior from its edges."""
     gauges_bias: bool = False
-    """Whether it also measures how far the width of P has moved the marker."""
+    """Whether the estimator also measures how far the width of P has moved the marker."""
 
     kind = "chern"
 
@@ -95,7 +95,8 @@ class ChernMarker(Estimator):
             into_u: tuple[tuple[str, Series], ...] = (
                 (u, Fermi(self.scale, point.moments, point.energy, width)),
             )
-            name, last = f"point {index}", into_u
+            name = f"point {index}"
+            last = into_u
             if self.gauges_bias:
                 last += (("g", Purifier(self.scale, point.moments, point.energy, width)),)
             stages += [
@@ -115,7 +116,7 @@ class ChernMarker(Estimator):
         return stages
 
     def partial_sums(self, sums: Sums) -> Floats | None:
-        """1, which counts the samples, and then each point's trace with `Purifier` for P."""
+        """A 1 that counts the samples, and then each point's trace with `Purifier` for P."""
         if not self.gauges_bias:
             return None
         biases = (sums[f"bias of point {index}"] for index in range(len(self.points)))
@@ -162,8 +163,8 @@ class ChernSettings(AtFixedPoints):
     Args:
         energies: The Fermi energies, in eV. Each costs recursions of its own, for each broadening.
             The other keys of `DosSettings` apply too.
-        region: [x_min, x_max, y_min, y_max] in nm; by default the whole of a torus, and the
-            interior of a sample with edges.
+        region: The region to average over, as [x_min, x_max, y_min, y_max] in nm; by default the
+            whole of a torus, and the interior of a sample with edges.
         pixel: The side of a map's squares, in nm. The result then also gives `chern_map`.
 
     Example:
@@ -184,7 +185,8 @@ class ChernSettings(AtFixedPoints):
         if len(ensemble.geometry.grid) != 2:
             raise Refusal("chern", None, "is for sheets; in a solid take the Hall conductivity")
         axes_named(ensemble.system, self.table, "region", "xy")
-        points, pixels = self.points_for(ensemble), None
+        points = self.points_for(ensemble)
+        pixels = None
         if self.region or self.pixel:
             box = box_of(ensemble.geometry, self.table, self.region)
             pixels = Pixels.over(box, self.pixel, "chern.pixel") if self.pixel else Pixels.one(box)

@@ -46,7 +46,7 @@ class Density(OnGrid):
         return [self._without_own_warnings(curve).warned(warning) for curve in curves]
 
     def _without_own_warnings(self, curve: Curve) -> Curve:
-        """The warnings about this table's values are all about its broadening."""
+        """The curve without this table's own warnings, which are all about the broadening."""
         others = (one for one in curve.warnings if one.table != self.table)
         return dataclasses.replace(curve, warnings=tuple(others))
 

@@ -41,13 +41,13 @@ from cpgf_mpi.stages.series import evolution
 
 _STATES = Form(Heading("density of states", "", ""))
 _NO_STATES = 1e-4
-"""Of the mean over the band. Below it, a density of states is rounding."""
+"""The share of its mean over the band below which a density of states is rounding."""
 _LAST_STEP = 0.8
-"""A time of this share of the last one gives that its slope."""
+"""The time that gives the last time its slope, as a share of the last time."""
 _COLLISIONS = np.geomspace(1e-3, 1e4, 4000)
-"""t/τ"""
+"""The times t/τ at which `_LAGS` is tabulated, where τ is the time between collisions."""
 _LAGS = 1 + np.expm1(-_COLLISIONS) / _COLLISIONS
-"""ΔX² / 2Dt at those times, if the velocity's correlation falls as exp(-t/τ)."""
+"""ΔX² / 2Dt at each of `_COLLISIONS`, if the velocity's correlation falls as exp(-t/τ)."""
 _FEWEST_COLLISIONS = 2
 _LATEST_LAG = 0.8
 _SPREADS_A_SIDE = 4
@@ -61,7 +61,7 @@ class Displacements(MomentEstimator):
     times: tuple[float, ...]
     axis: int
     further_times: tuple[float, ...] = ()
-    """Those that slopes and the time between collisions need. Their rows come last."""
+    """The added times that slopes and the time between collisions need. Their rows come last."""
 
     kind = "diffusion"
 
@@ -74,9 +74,10 @@ class Displacements(MomentEstimator):
         return self.times + self.further_times
 
     def stages(self, budget: VectorBudget) -> list[Stage]:
-        """C = [x, cos] - i [x, sin], and the two parts do not mix in the trace.
+        """The stages, which use C = [x, cos] - i [x, sin].
 
-        So a real H needs only real vectors. Several times share the recursion that makes C r.
+        The two parts do not mix in the trace, so a real H needs only real vectors. Several times
+        share the recursion that makes C r.
         """
         r = Vector("r")
         stages: list[Stage] = [Seed(r), Moments("row 0", r, self.moments)]
@@ -84,8 +85,8 @@ class Displacements(MomentEstimator):
         stages += [Moments("row 1", r.partner, self.moments)]
         size = min(max((budget.vectors - WORKING_VECTORS) // 2, 1), MOST_ACCUMULATORS)
         for first in range(0, len(self.all_times), size):
-            batch = self.all_times[first : first + size]
-            parts = [part for time in batch for part in evolution(self.scale, time)]
+            chunk = self.all_times[first : first + size]
+            parts = [part for time in chunk for part in evolution(self.scale, time)]
             outputs = tuple((f"c{place}", part) for place, part in enumerate(parts))
             stages += [Seed(r), FilterCommutator(f"evolution {first}", r, self.axis, outputs)]
             for place, (name, _) in enumerate(outputs):
@@ -102,10 +103,10 @@ class Displacements(MomentEstimator):
 
 
 def _further_times(scale: Scale, times: tuple[float, ...]) -> tuple[float, ...]:
-    """With them, each time is at most twice the one before, from a few hops on."""
-    further = (
-        [_LAST_STEP * times[-1]] if len(times) < 2 or times[-2] < _LAST_STEP * times[-1] else []
-    )
+    """The times to add so that each is at most twice the one before, from a few hops on."""
+    further = []
+    if len(times) < 2 or times[-2] < _LAST_STEP * times[-1]:
+        further.append(_LAST_STEP * times[-1])
     known = sorted([*times, *further])
     for earlier, later in itertools.pairwise(known):
         steps = math.ceil(math.log2(later / earlier) - 1e-9)
@@ -117,12 +118,12 @@ def _further_times(scale: Scale, times: tuple[float, ...]) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class _Traces:
-    """Each has the shape (records, 1 or times, energies), and the filter under its trace."""
+    """Traces with the energy filter under them, each of shape (records, 1 or times, energies)."""
 
     states: Floats
-    """NaN where there are none."""
+    """The trace of the filter alone; NaN where there are no states."""
     displacements: Floats
-    """At all times, in rising order."""
+    """The traces of the square displacement at all `times`, in rising order."""
     times: Floats
 
     @property
@@ -170,8 +171,12 @@ def _formula(
     of_traces: Callable[[_Traces], Floats],
     is_ratio: bool = True,
 ) -> Formula:
-    """Its values have a time if the heading is drawn over one."""
-    scale, order = estimator.scale, np.argsort(estimator.all_times)
+    """The formula for a function of the traces.
+
+    Its values have a time if the `heading` is drawn over one.
+    """
+    scale = estimator.scale
+    order = np.argsort(estimator.all_times)
     times = np.array(estimator.all_times)[order]
     asked = np.searchsorted(times, table.times)
 
@@ -204,8 +209,9 @@ def _curves(
     of_traces: Callable[[_Traces], Floats],
     is_ratio: bool = True,
 ) -> list[Curve]:
-    """With the warnings of the mean square displacement itself."""
-    table, held = stored.table, (stored.ensemble, stored.estimator, stored.samples)
+    """The curve of a function of the traces, with the mean square displacement's warnings too."""
+    table = stored.table
+    held = stored.ensemble, stored.estimator, stored.samples
     formula = _formula(table, stored.estimator, query, heading, of_traces, is_ratio)
     (curve,) = table.curves_of([formula], *held, query)
     (source,) = table.curves(*held, query)
@@ -213,8 +219,8 @@ def _curves(
         curve = curve.warned(
             Notice(
                 "few-times",
-                "diffusion: this result lacks the further times that steady a slope, so values between "
-                "distant times may be off; run it afresh",
+                "diffusion: this result lacks the further times that steady a slope, so values "
+                "between distant times may be off; run it afresh",
                 "diffusion",
             )
         )
@@ -266,8 +272,8 @@ class DiffusionSettings(Density):
     A result also gives `diffusivity`, `mean_free_path` and `conductivity_in_time` from it.
 
     Args:
-        times: In fs, as a list or a range.
-        direction: That of x: "x", "y" or "z".
+        times: The times t in fs, as a list or a range.
+        direction: The direction of the displacement x: "x", "y" or "z".
         energies: E in eV. `broadenings`, `tolerance` and `moments` are as for `DosSettings`.
 
     Example:

@@ -11,7 +11,10 @@ DIRECTION = Axis("direction", role=Role.CONDITION, words="along {}")
 
 
 def axes_named(system: System, table: str, key: str, letters: str) -> tuple[int, ...]:
-    """Such as (0, 1) for "xy", once the model is known to carry a current along each."""
+    """The axes that `letters` name, such as (0, 1) for "xy".
+
+    Raises `Refusal` if the model carries no current along one of them.
+    """
     system.geometry.require_positions(f"[{table}]")
     for letter in letters:
         if not _carries_current(system, "xyz".index(letter)):

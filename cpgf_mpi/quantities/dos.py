@@ -22,7 +22,10 @@ from cpgf_mpi.stages.estimator import MomentEstimator, Sums, VectorBudget
 from cpgf_mpi.stages.recursions import Moments
 
 _SMALLEST_SIGNED = 0.1
-"""Of the mean over the band. A signed density passes through 0, where no relative error holds."""
+"""The least size for a signed density's relative error, as a share of the mean over the band.
+
+A signed density passes through 0, where no relative error holds.
+"""
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class ProjectedDos(MomentEstimator):
 
     @property
     def need(self) -> Need:
-        """If H is real, only the real part of an operator counts."""
+        """The operators, and no complex vectors: if H is real, only their real parts count."""
         return Need(self.operators)
 
     @property
@@ -71,7 +74,7 @@ class ProjectedDos(MomentEstimator):
         return len(self.operators), self.moments
 
     def stages(self, budget: VectorBudget) -> list[Stage]:
-        """Every start stands on both sides of T_n, so each step gives two moments."""
+        """The stages. Every start stands on both sides of T_n, so each step gives two moments."""
         r = Vector("r")
         stages: list[Stage] = []
         for index, operator in enumerate(self.operators):
@@ -108,7 +111,7 @@ class DosSettings(Density):
         energies: E in eV, as a list or as `{"start": ..., "stop": ..., "count": ...}`.
         broadenings: η in eV, the half-width of each level.
         tolerance: The relative truncation error to aim for, which sets the number of moments.
-        moments: A fixed number of moments instead.
+        moments: A fixed number of moments, instead of those that `tolerance` needs.
         operator: O in g_s Tr[O A] / (π D), or a list. It names one of the job's `operators`, a
             spin such as "spin_z", or a site or an orbital, which stands for its projector.
 

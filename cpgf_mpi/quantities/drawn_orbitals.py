@@ -26,9 +26,12 @@ class DrawnOrbitals(MomentEstimator):
     """A record is <i|T_n(h)|i> for one orbital i, which its sample's label draws."""
 
     orbitals: int
-    """In each realisation."""
+    """The number of orbitals that are drawn in each realisation."""
     kinds: int
-    """With more than one, the samples take the cell's orbitals in turn, and draw only the cell."""
+    """The number of kinds of orbital.
+
+    With more than one, the samples take the cell's orbitals in turn, and draw only the cell.
+    """
 
     kind = "drawn orbitals"
     is_trace = False
@@ -37,7 +40,8 @@ class DrawnOrbitals(MomentEstimator):
         return self.orbitals
 
     def own_probe(self, system: System, seed: int, realisation: int, vector: int) -> OneSlot:
-        geometry, key = system.geometry, generator.stream("orbital", seed, realisation, vector)
+        geometry = system.geometry
+        key = generator.stream("orbital", seed, realisation, vector)
         shape = np.array([geometry.rows, *geometry.row_shape])
         for number in range(_MOST_TRIES):
             draws = generator.uniform(key, 3 * number, 3 * number + 3)
@@ -63,12 +67,12 @@ class DrawnOrbitals(MomentEstimator):
 
 
 class OrbitalMean:
-    """Each kind of orbital counts by its share of the lattice, and not of the values.
+    """A mean in which each kind of orbital counts by its share of the lattice, not of the values.
 
     Args:
-        kind: Of each value.
+        kind: The kind of each value's orbital.
         realisation: The number of each value's realisation.
-        census: The present orbitals of each kind.
+        site_counts: The number of present orbitals of each kind.
         are_all: Whether the values are those of every orbital.
     """
 
@@ -77,12 +81,11 @@ class OrbitalMean:
     ) -> None:
         taken = np.bincount(kind, minlength=len(site_counts))
         if ((site_counts > 0) & (taken == 0)).any():  # the values must stand for those kinds too
-            kind, site_counts, taken = (
-                np.zeros_like(kind),
-                np.ones(1, np.int64),
-                np.array([len(kind)]),
-            )
-        self._kind, weights = kind, site_counts[kind] / taken[kind]
+            kind = np.zeros_like(kind)
+            site_counts = np.ones(1, np.int64)
+            taken = np.array([len(kind)])
+        self._kind = kind
+        weights = site_counts[kind] / taken[kind]
         self._weights = weights / weights.sum()
 
         # Few realisations tell less than their orbitals do, which lie far apart.

@@ -54,7 +54,7 @@ def _own_value(table: str, key: str, own: Floats, wanted: float) -> float:
 
 
 class AtFixedPoints(OnGrid):
-    """Its estimator has `points`, each with recursions of its own."""
+    """A quantity whose estimator has `points`, each with recursions of its own."""
 
     query = OwnPoints
 
@@ -81,7 +81,7 @@ class AtFixedPoints(OnGrid):
         query: OwnPoints,
         bias: Floats | float = 0.0,
     ) -> Curve:
-        """`values` is linear, from stacked records to (records, channels, points).
+        """The curve of `values`, a linear map of stacked records to (records, channels, points).
 
         With no moments at hand, the truncation error is judged from the last coefficients. The
         `bias` of each point joins it.

@@ -41,14 +41,15 @@ class LocalDos(MomentEstimator):
 
     slots: tuple[Slot, ...]
     sublattices: tuple[int, ...] | None = None
-    """That of each slot, for starts on one sublattice, unless it is the slot's component."""
+    """The sublattice of each slot, for starts on one sublattice. If None, it is the component."""
 
     kind = "ldos"
     is_trace = False
 
     @classmethod
     def of(cls, ensemble: Ensemble, moments: int, slots: tuple[Slot, ...]) -> "LocalDos":
-        halves, sublattices = ensemble.system.sublattices, None
+        halves = ensemble.system.sublattices
+        sublattices = None
         if halves and ensemble.one_sublattice:
             sublattices = tuple(int(halves.of_slot(slot)) for slot in slots)
         return cls(ensemble.scale, ensemble.one_sublattice, moments, slots, sublattices)
@@ -90,7 +91,8 @@ class LocalDosSettings(Density):
 
     Args:
         sites: A list of places: `[x, y]` in graphene, and else a cell and a name, as `[3, 4, "A"]`.
-        window: Instead, the lowest and the highest corner of a region, which is plotted as a map.
+        window: Instead of `sites`, the lowest and the highest corner of a region, which is plotted
+            as a map.
         energies: E in eV. `broadenings`, `tolerance` and `moments` are as for `DosSettings`.
 
     Example:
@@ -137,9 +139,14 @@ class LocalDosSettings(Density):
         return slots
 
     def warnings(self, system: System) -> list[Notice]:
-        """A window may well reach over the edge of a shape, but a listed site is meant to exist."""
+        """A warning if a listed site is outside the shape.
+
+        A window may well reach over the edge of a shape, but a listed site is meant to exist.
+        """
         geometry = system.geometry
-        for row, component, column in self.slots(system) if self.sites and geometry.region else ():
+        if not (self.sites and geometry.region):
+            return []
+        for row, component, column in self.slots(system):
             if not geometry.exists(range(row, row + 1))[0, component, column]:
                 name = geometry.name_of((row, component, column))
                 return [
@@ -174,5 +181,5 @@ class LocalDosSettings(Density):
 
 
 def most_local_moments(series: int) -> int:
-    """For each of so many in one record."""
+    """The most moments that each series may have, if one record holds this many `series`."""
     return min(_MOST_MOMENTS_IN_ALL // series, MAX_MOMENTS)

@@ -92,7 +92,8 @@ class LocalDosMapSettings(AtFixedPoints):
     By default R is 100, and for large pixels as few as 8.
 
     Args:
-        region: [x_min, x_max, y_min, y_max] in nm; by default the whole sample.
+        region: The region to map, as [x_min, x_max, y_min, y_max] in nm; by default the whole
+            sample.
         pixel: The side of the squares that are averaged over, in nm. By default every orbital has
             its own value, or if there are over 40000, the map is 200 pixels wide.
         energies: E in eV. `broadenings`, `tolerance` and `moments` are as for `DosSettings`.
@@ -108,7 +109,8 @@ class LocalDosMapSettings(AtFixedPoints):
     pixel: PixelSize | None = None
 
     def estimator_for(self, ensemble: Ensemble) -> LocalDosMap:
-        points, box = self.points_for(ensemble), box_of(ensemble.geometry, self.table, self.region)
+        points = self.points_for(ensemble)
+        box = box_of(ensemble.geometry, self.table, self.region)
         bins: Orbitals | Pixels | None
         if self.pixel:
             bins = Pixels.over(box, self.pixel, "ldos_map.pixel")

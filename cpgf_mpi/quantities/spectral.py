@@ -48,9 +48,9 @@ _DEFAULT_STEPS = 100
 _BAND_POINTS = 400
 _MOST_BANDS_DRAWN = 100
 _SEAM = 0.01
-"""A wave may miss itself by so many turns, as it does with a momentum of few digits."""
+"""The turns by which a wave may fail to close, as it does with a momentum of few digits."""
 _SMALLEST_OF_A_PEAK = 0.25
-"""Between the bands only tails are left, which are judged against this share of a clean peak."""
+"""The share of a clean peak against which the tails between the bands are judged."""
 
 _MOMENTUM = Axis("momentum", symbol="k", words="k = {}")
 _DISTANCE = Axis("distance", "1/nm", "along the path")
@@ -72,11 +72,11 @@ class Spectral(MomentEstimator):
     momenta: tuple[Reduced, ...]
     components: tuple[int, ...]
     is_complex: bool
-    """Whether H is. A real one takes a wave's cosine and its sine apart, in real vectors."""
+    """Whether H is complex. A real H takes a wave's cosine and its sine apart, in real vectors."""
     sublattices: tuple[int, ...] | None = None
-    """That of every component, for starts on one sublattice, unless it is the component itself."""
+    """Each component's sublattice, for starts on one sublattice. If None, it is the component."""
     twist: tuple[float, ...] | None = None
-    """That with which the momenta fit the torus, if the model's own does not."""
+    """The twist with which the momenta fit the torus, if the model's own does not."""
 
     kind = "spectral"
     is_trace = False
@@ -90,7 +90,7 @@ class Spectral(MomentEstimator):
         return len(self.momenta), self.moments
 
     def stages(self, budget: VectorBudget) -> list[Stage]:
-        """The recursions of one momentum add into one sum."""
+        """The stages. The recursions of one momentum add into one sum."""
         parts: list[Literal["whole", "real", "imaginary"]] = ["real", "imaginary"]
         if self.is_complex:
             parts = ["whole"]
@@ -126,7 +126,7 @@ class MomentumGrid(Table):
 
 
 class _Chosen(NamedTuple):
-    """The momenta of a table, where they are drawn, and over what."""
+    """The momenta of a table, their labels, and the axes that they are drawn over."""
 
     momenta: list[Reduced]
     labels: dict[Axis, NDArray[Any]]
@@ -139,16 +139,16 @@ class SpectralSettings(Density):
         A(k, E) = (g_s / π) Σ_α <k α|A|k α>,    A = η / ((E - H)² + η²).
 
     |k α> has the amplitude exp(ik·r) / √cells on each present orbital α. Give one of `momenta`,
-    `path` and `grid`. The first twists the torus so that they fit it, and the last two move each
-    momentum to the nearest that does.
+    `path` and `grid`. With `momenta` the torus is twisted so that they fit it. With `path` or
+    `grid` each momentum moves to the nearest that fits.
 
     Args:
-        momenta: A list, each in reciprocal lattice vectors or a name such as "K".
-        path: The same for the corners of a path, which gets `steps` points in all.
-        grid: `{"kx": ..., "ky": ...}` in 1/nm, each a list or a range.
+        momenta: A list of momenta, each in reciprocal lattice vectors or a name such as "K".
+        path: The corners of a path, each given as for `momenta`. It gets `steps` points in all.
+        grid: A grid of momenta, as `{"kx": ..., "ky": ...}` in 1/nm, each a list or a range.
         orbitals: The names of the α to sum over; by default all of a cell's.
         energies: E in eV. `broadenings`, `tolerance` and `moments` are as for `DosSettings`.
-        steps: The points of a `path` in all; by default 100.
+        steps: The number of points of a `path` in all; by default 100.
 
     Example:
         SpectralSettings(path=["G", "K", "M"], energies=[-1, 0, 1], broadenings=0.05)
@@ -156,7 +156,10 @@ class SpectralSettings(Density):
 
     table = "spectral"
     error_factor = 8
-    """A level's series leaves out up to 2 exp(-κN) peaks, judged against a quarter of one."""
+    """The truncation error in units of exp(-κN).
+
+    A level's series leaves out up to 2 exp(-κN) peaks, which is judged against a quarter of one.
+    """
 
     momenta: _Momenta | None = None
     path: _Momenta | None = None
@@ -223,8 +226,8 @@ class SpectralSettings(Density):
         first = _misses(turns - system.twist.fixed_turns(geometry) * system.wrapping).argmax()
         nearest = momenta.nearest_allowed(system, given)[first].tolist()
         why = (
-            f"does not fit the periodic sides, where its wave would break; take {format_value(nearest)}, "
-            f"or change model.{geometry.size_key}"
+            f"does not fit the periodic sides, where its wave would break; take "
+            f"{format_value(nearest)}, or change model.{geometry.size_key}"
         )
         alone = ", or give it a job of its own" if can_twist else ""
         raise Refusal("spectral.momenta", given[first].tolist(), why + alone)
@@ -232,7 +235,8 @@ class SpectralSettings(Density):
     # ---- Values
 
     def estimator_for(self, ensemble: Ensemble) -> Spectral:
-        twist, index = self._fitting_twist(ensemble.system), ensemble.geometry.unit_cell.index
+        twist = self._fitting_twist(ensemble.system)
+        index = ensemble.geometry.unit_cell.index
         system = ensemble.system.twisted(twist)
         for name in self.orbitals or ():
             if name not in index:
@@ -256,7 +260,10 @@ class SpectralSettings(Density):
     def curves(
         self, ensemble: Ensemble, estimator: Any, samples: Samples, query: DensityQuery
     ) -> list[Curve]:
-        """A structure has no cells to count, so its samples tell how many sites a wave covers."""
+        """The curves, scaled by the number of cells that a wave covers.
+
+        A structure has no cells to count, so its samples tell how many sites a wave covers.
+        """
         curves = super().curves(ensemble, estimator, samples, query)
         site_counts = np.mean(list(samples.sites.values()), axis=0)
         factor = 1 / ensemble.geometry.cells_counted(
@@ -296,7 +303,7 @@ class SpectralSettings(Density):
 
 
 def _misses(turns: Floats) -> NDArray[np.bool_]:
-    """Which waves fail to close, given the turns of each along each side."""
+    """A mask of the waves that fail to close, given the turns of each along each side."""
     return np.asarray(np.abs(turns - np.rint(turns)).max(axis=1) > _SEAM)
 
 
@@ -306,7 +313,7 @@ class _Path:
     names: list[str]
     corners: Floats
     distances: Floats
-    """To each corner, in 1/nm."""
+    """The distance along the path to each corner, in 1/nm."""
 
     @classmethod
     def of(cls, geometry: Geometry, given: tuple[str | Reduced, ...]) -> "_Path":
@@ -328,8 +335,9 @@ class _Path:
 
     @functools.cached_property
     def backdrop(self) -> Backdrop:
-        """With the clean bands, unless the model is a structure or has very many."""
-        cell, (distances, points) = self.geometry.unit_cell, self.at(_BAND_POINTS)
+        """The path's ticks and clean bands. A structure, or a model of very many, gets no bands."""
+        cell = self.geometry.unit_cell
+        distances, points = self.at(_BAND_POINTS)
         bands = np.empty((len(distances), 0))
         if self.geometry.bloch and len(cell.orbitals) <= _MOST_BANDS_DRAWN:
             bands = cell.bands(points)

@@ -17,11 +17,11 @@ Times = Annotated[
     BeforeValidator(listed_or_spaced),
     AfterValidator(lambda times: tuple(sorted(set(times)))),
 ]
-"""In fs, in rising order."""
+"""The times that a table asks for, in fs and in rising order."""
 
 
 def check_longest(table: str, scale: Scale, times: tuple[float, ...]) -> None:
-    """An evolution takes about W t / ħ steps."""
+    """Refuse a last time that needs too many steps. An evolution takes about W t / ħ of them."""
     longest = MAX_MOMENTS * HBAR / scale.bound
     if times[-1] > longest:
         why = f"needs more than {MAX_MOMENTS} steps; take at most {longest:.2g} fs"

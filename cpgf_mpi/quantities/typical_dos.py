@@ -37,11 +37,13 @@ class TypicalDosSettings(OnGrid):
 
         ν_typ(E) = exp <ln ρ_i(E)>,    ρ_i = g_s <i|A|i> / π.
 
-    It runs over the realisations, and over some orbitals i where they are present. Where states are
-    localised it falls to zero with η, and the arithmetic mean, which is given beside it, does not.
+    The mean runs over the realisations, and over some orbitals i where they are present. Where
+    states are localised it falls to zero with η, and the arithmetic mean, which is given beside it,
+    does not.
 
     Args:
-        orbitals: How many are drawn in each realisation. Each costs one recursion.
+        orbitals: The number of orbitals that are drawn in each realisation. Each costs one
+            recursion.
         energies: E in eV. `broadenings`, `tolerance` and `moments` are as for `DosSettings`.
 
     Example:
@@ -53,7 +55,7 @@ class TypicalDosSettings(OnGrid):
     orbitals: Annotated[Count, Field(le=MAX_LOCAL_ORBITALS)] = 32
 
     def estimator_for(self, ensemble: Ensemble) -> LocalDos | DrawnOrbitals:
-        """All orbitals are taken, if there are no more than are asked for."""
+        """The estimator. It takes all orbitals if there are no more than are asked for."""
         scale, eta, geometry = ensemble.scale, self.least_broadening, ensemble.geometry
         # Between localised levels ρ is down by η/W, and the tolerance must hold there too.
         strict = self.unchecked(tolerance=self.tolerance * min(eta / scale.bound, 1))
@@ -68,7 +70,7 @@ class TypicalDosSettings(OnGrid):
     def formulas(
         self, ensemble: Ensemble, estimator: LocalDos | DrawnOrbitals, query: Query
     ) -> list[Formula]:
-        """None, since a logarithm must be taken before the mean of the records is."""
+        """No formulas, since a logarithm must be taken before the mean of the records is."""
         return []
 
     def expected_warnings(
@@ -88,7 +90,8 @@ class TypicalDosSettings(OnGrid):
         local = _LocalValues(ensemble, estimator, samples)
         curves = []
         for mean in _MEANS:
-            form, found = _form(mean), local.estimates(points, is_geometric=mean == _MEANS[0])
+            form = _form(mean)
+            found = local.estimates(points, is_geometric=mean == _MEANS[0])
             relative = form.noticeable_truncation(found)
             warnings = self.warnings_at(points, form, ensemble, estimator.scale, relative)
             if local.has_impossible_values:
@@ -104,8 +107,9 @@ class TypicalDosSettings(OnGrid):
                 warnings.append(
                     Notice(
                         "fixed-places",
-                        "typical_dos: this result took the same few places in every realisation, which "
-                        "need not stand for a sample that varies from place to place; run it afresh",
+                        "typical_dos: this result took the same few places in every realisation, "
+                        "which need not stand for a sample that varies from place to place; run it "
+                        "afresh",
                         self.table,
                     )
                 )
@@ -124,7 +128,8 @@ class _LocalValues:
         self, ensemble: Ensemble, estimator: LocalDos | DrawnOrbitals, samples: Samples
     ) -> None:
         self._scale, self._degeneracy = estimator.scale, ensemble.geometry.spin_degeneracy
-        system, labels = ensemble.system, sorted(samples.subtotals)
+        system = ensemble.system
+        labels = sorted(samples.subtotals)
         records = np.array([samples.subtotals[label].total for label in labels])
         records = records.reshape(len(labels), -1, estimator.moments)
         sample, place = np.nonzero(records[..., 0] > 0.5)
@@ -167,7 +172,7 @@ class _LocalValues:
     def _mean(
         self, energies: Floats, eta: float, count: int, is_geometric: bool
     ) -> tuple[Floats, Floats]:
-        """With its standard error."""
+        """The geometric or arithmetic mean of the local values, with its standard error."""
         scale = self._scale
         local = scale.density(self._moments[:, : max(count, 1)], energies, eta, None)
         furthest = np.abs(energies - scale.centre) + scale.bound
@@ -189,5 +194,5 @@ def _all_slots(geometry: Geometry) -> tuple[Slot, ...]:
 
 def _is_uniform(system: System) -> bool:
     """Whether all cells are alike in the mean over realisations."""
-    has_landscape = any(entry.reason_against_slabs() for entry in system.disorder)
+    has_landscape = any(term.reason_against_slabs() for term in system.disorder)
     return system.geometry.has_equal_cells and all(system.wrapping) and not has_landscape

@@ -34,7 +34,10 @@ from cpgf_mpi.quantities.directions import axes_named
 
 MAX_CONDITIONS = 1000
 SMALLEST_HALL = 0.05
-"""In e²/h. A Hall conductivity passes through zero, where no relative error can be small."""
+"""The least size against which a Hall conductivity's relative error is taken, in e²/h.
+
+It passes through zero, where no relative error can be small.
+"""
 
 _UNKNOWN = np.empty(0)
 
@@ -81,7 +84,7 @@ class Conductivity(Quantity):
 
     def warnings(self, system: System) -> list[Notice]:
         found = (current_warnings(system, self.table, name) for name in self.components)
-        return [doubt for warnings in found for doubt in warnings]
+        return [warning for warnings in found for warning in warnings]
 
     # ---- Estimators
 
@@ -90,9 +93,10 @@ class Conductivity(Quantity):
         return [axes_named(system, self.table, "component", name) for name in self.components]
 
     def spectra(self, ensemble: Ensemble, limit: int = MAX_MATRIX_MOMENTS) -> list[FullSpectrum]:
-        """The matrices that its components need, of at most `limit` moments."""
+        """The estimators of the components' matrices of moments, with at most `limit` moments."""
         count = self.moments_for(ensemble.scale, self.least_broadening, limit)
-        system, measured = ensemble.system, None
+        system = ensemble.system
+        measured = None
         if self.current:
             measured = ensemble.operator(f"{self.table}.current", self.current)
         shared = ensemble.scale, ensemble.one_sublattice and not measured, count
@@ -137,7 +141,7 @@ class Conductivity(Quantity):
 
     @abstractmethod
     def transforms(self, spectrum: FullSpectrum) -> bool:
-        """Whether its evaluation makes the plain matrix, and the cosine transform of that."""
+        """Whether the evaluation makes the plain matrix of moments, and its cosine transform."""
 
     def _members_asked_for(
         self, estimator: Any, query: ConductivityQuery
@@ -151,7 +155,7 @@ class Conductivity(Quantity):
 
 
 def units_of(system: System) -> tuple[str, str]:
-    """Of a conductivity in this many dimensions: as text, and for a figure."""
+    """The unit of a conductivity in the system's dimensions: as text, and for a figure."""
     in_text = ("e²/h nm", "e²/h", "e²/h per nm")
     in_figures = ("$e^2/h$ nm", "$e^2/h$", "$e^2/h$ / nm")
     dimensions = len(system.geometry.grid)
@@ -161,7 +165,7 @@ def units_of(system: System) -> tuple[str, str]:
 def static_formula(
     form: Form, spectrum: FullSpectrum, temperature: float, factor: float, mean: Floats = _UNKNOWN
 ) -> Formula:
-    """`factor` times the static response of `StaticSums`, once the `mean` record is known."""
+    """The formula for `factor` times the response of `StaticSums`, given the `mean` record."""
     sums_at = functools.partial(StaticSums, spectrum, temperature=temperature, mean=mean)
 
     def values(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
@@ -188,5 +192,5 @@ def static_formula(
 
 
 def per_volume(system: System) -> float:
-    """g_s / Ω"""
+    """The spin degeneracy over the sample's volume, g_s / Ω."""
     return system.geometry.spin_degeneracy / system.volume

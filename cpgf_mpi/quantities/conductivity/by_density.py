@@ -38,7 +38,7 @@ _Densities = Annotated[
 
 class TransportQuery(ConductivityQuery):
     densities: _Densities | None = None
-    """Instead of `energies`, in the unit of `carrier_density`."""
+    """Carrier densities to evaluate at instead of `energies`, in the unit of `carrier_density`."""
     neutral_energy: Energy | None = None
 
 
@@ -51,7 +51,10 @@ def require_charge(stored: Stored) -> None:
 
 
 def by_density(evaluate: _Evaluation, stored: Stored, query: TransportQuery) -> list[Curve]:
-    """With the carrier density of each value: that at its energy, or the one that is asked for."""
+    """The curves of `evaluate`, with each value labelled by its carrier density.
+
+    That is the density at the value's energy, or the one that the query asks for.
+    """
     require_charge(stored)
     if query.densities is None:
         curves = [_with_density(curve, stored, query) for curve in evaluate(stored, query)]
@@ -75,7 +78,10 @@ def _at_given_densities(
 
 
 def _at_densities(evaluate: _Evaluation, stored: Stored, query: Any) -> list[Curve]:
-    """For one temperature and broadening. The error of a density moves its Fermi energy."""
+    """The curves at the query's densities, for one temperature and one broadening.
+
+    The error of a density moves its Fermi energy, and so widens the error bars.
+    """
     level = FermiLevel(
         stored.beside("dos"), query.broadenings[0], query.temperature, query.neutral_energy
     )
@@ -96,7 +102,7 @@ def _at_densities(evaluate: _Evaluation, stored: Stored, query: Any) -> list[Cur
 
 
 def _following(curve: Curve, stored: Stored, densities: Floats) -> Curve:
-    """With the densities as an axis, which its energies follow."""
+    """The curve with the densities as an axis, which its energies follow."""
     axis = _density_axis(stored)
     energy = dataclasses.replace(ENERGY, follows=axis.name, is_printed=True)
     axes = tuple(energy if one == ENERGY else one for one in curve.axes)
@@ -112,7 +118,11 @@ def _with_density(curve: Curve, stored: Stored, query: TransportQuery) -> Curve:
 def _densities_of(
     curve: Curve, stored: Stored, query: TransportQuery
 ) -> tuple[Floats, Floats, Floats, list[Notice]]:
-    """At each value of a curve: with their errors, the least that is not zero, and warnings."""
+    """The carrier density at each value of a curve.
+
+    Returns the densities, their errors, the least densities that can be told from zero, and
+    warnings.
+    """
     densities, errors, least = np.zeros((3, len(curve)))
     warnings: list[Notice] = []
     for eta in np.unique(curve.broadening).tolist():
@@ -144,7 +154,7 @@ def _density_axis(stored: Stored) -> Axis:
 
 
 def _along(curve: Curve, axis: Axis, column: Floats) -> Curve:
-    """With one more axis, which it is then drawn against."""
+    """The curve with one more axis, against which it is then drawn."""
     curve = curve.renamed(dataclasses.replace(curve.heading, drawn_over=(axis.name,)))
     labels = {**curve.labels, axis.name: column}
     return dataclasses.replace(curve, axes=(axis, *curve.axes), labels=labels)
@@ -158,8 +168,8 @@ def conductivity_by_density(stored: Stored, query: TransportQuery) -> list[Curve
     """σ against the carrier density, as a gate sweeps it. The job needs a DOS too.
 
     Args:
-        densities: A list or a range, in the unit of `carrier_density`; by default those at the
-            job's energies. The options of `conductivity` apply too.
+        densities: The carrier densities as a list or a range, in the unit of `carrier_density`; by
+            default those at the job's energies. The options of `conductivity` apply too.
         neutral_energy: The Fermi energy at which the density is zero; by default the model's.
     """
     return by_density(conductivities, stored, query)
@@ -195,7 +205,10 @@ def _mobility_from(conductivity: Curve, stored: Stored, query: TransportQuery) -
 
 
 def _fewest_carriers(stored: Stored) -> float:
-    """A density below this is rounding, or less than a thousandth of an electron in the sample."""
+    """The least density that counts.
+
+    Anything below it is rounding, or less than a thousandth of an electron in the sample.
+    """
     system = stored.ensemble.system
     count = max(1e-3, 1e-9 * system.orbital_count)
     return float(count / system.volume * NM_A_CM ** len(system.geometry.grid))

@@ -20,7 +20,7 @@ OneComponent = Window | FullSpectrum | SingleEnergy
 
 @dataclass(frozen=True)
 class Components(Estimator):
-    """A record is those of its `members`, stacked. They differ in their directions alone."""
+    """Estimators that differ only in their directions. A record is their records, stacked."""
 
     members: tuple[OneComponent, ...]
 
@@ -41,7 +41,7 @@ class Components(Estimator):
 
     @property
     def moments(self) -> int:
-        """Of full spectra."""
+        """The members' number of moments. They must be full spectra."""
         return self._spectrum.moments
 
     def weighted(self, record: Floats, weights: Floats) -> Floats:

@@ -32,11 +32,11 @@ class FullSpectrum(MomentEstimator):
 
     axis: int
     second_axis: int | None = None
-    """That of the right-hand K, if it differs."""
+    """The axis of the right-hand K, if it differs from `axis`."""
     imaginary: bool = False
     """Whether V is complex, as it is for two axes of a complex H."""
     measured: CellOperator | None = None
-    """O, if the left-hand K is to be (O K + K O) / 2; or unless it `is_current`, iO."""
+    """An operator O that makes the left-hand K into (O K + K O) / 2 if `is_current`, else iO."""
     is_current: bool = True
 
     kind = "full-spectrum"
@@ -87,7 +87,7 @@ class FullSpectrum(MomentEstimator):
         return self.shared_stages([self], budget)
 
     def shared_stages(self, members: Sequence["FullSpectrum"], budget: VectorBudget) -> list[Stage]:
-        """V_nm = <T_n K r|K T_m r>, for estimators like this one but for their axes.
+        """The stages for V_nm = <T_n K r|K T_m r>, for `members` that differ only in their axes.
 
         The right-hand recursion is repeated for each left-hand block. Members with the same
         left-hand K share both recursions.
@@ -145,7 +145,8 @@ class FullSpectrum(MomentEstimator):
 
     def matrix(self, record: Floats, moments: int) -> Floats:
         """A record as the plain matrix of its first `moments` moments."""
-        matrix, count = np.zeros((moments, moments)), len(record)
+        matrix = np.zeros((moments, moments))
+        count = len(record)
         for parity, block in enumerate(record):
             side = len(range(parity, moments, count))
             matrix[parity::count, parity::count] = block[:side, :side]
@@ -160,7 +161,7 @@ class FullSpectrum(MomentEstimator):
         return kubo.curvature(self.matrix(record, moments), self.scale, kernel, broadening)
 
     def even_weights(self, record: Floats, moments: int) -> Callable[[Indices], Floats]:
-        """What gives some rows of the symmetric part of `kubo.node_weights`."""
+        """A function that gives some rows of the symmetric part of `kubo.node_weights`."""
         _, weights = kubo.node_weights(self.matrix(record, moments), self.scale)
         return lambda rows: (weights[rows] + weights[:, rows].T) / 2
 

@@ -12,16 +12,22 @@ from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.thermal import covering, fermi
 
 _TAIL_GROWTH = 2.05, 2.6
-"""σ(2η) / σ(η) from where σ begins to be tails. It is 1/2 in a metal, and 2 if states localise."""
-_SIGHT, _FADE = 11, 5
-"""In kT: how far from μ a gap counts, beside 2η; and the last stretch, over which it fades.
+"""The range of σ(2η) / σ(η) over which σ comes to count as Lorentzian tails.
 
-A window that holds a temperature holds that much.
+The ratio is 1/2 in a metal, and 2 if states localise.
+"""
+_SIGHT, _FADE = 11, 5
+"""How far from μ a gap counts, beside 2η, and the last stretch, over which it fades. In kT.
+
+A window of the spectrum that is wide enough for a temperature holds that whole range.
 """
 
 
 class Gaps:
-    """`conductivity` gives σ at some energies for a broadening, and `thermal` is kT."""
+    """The gaps within reach of some Fermi energies.
+
+    `conductivity` gives σ at some energies for a broadening, and `thermal` is kT.
+    """
 
     def __init__(
         self,
@@ -31,7 +37,8 @@ class Gaps:
         thermal: float,
     ) -> None:
         self._energies, self._thermal = energies, thermal
-        self._sight, step = _SIGHT * thermal + 2 * broadening, min(broadening, 2 * thermal) / 2
+        self._sight = _SIGHT * thermal + 2 * broadening
+        step = min(broadening, 2 * thermal) / 2
         centres = np.rint(energies / step).astype(np.int64)
         numbers = covering(centres, math.ceil(self._sight / step))
         self._nodes = np.multiply(numbers, step)
@@ -40,7 +47,8 @@ class Gaps:
             np.convolve(np.abs(conductivity(self._nodes, eta)), np.ones(3), "same") + 1e-100
             for eta in (broadening, 2 * broadening)
         )
-        self._sizes, self._tails = narrow, smooth_step(wide / narrow, *_TAIL_GROWTH)
+        self._sizes = narrow
+        self._tails = smooth_step(wide / narrow, *_TAIL_GROWTH)
         in_gaps = np.flatnonzero(self._tails)
         stretches = np.split(in_gaps, np.flatnonzero(np.diff(numbers[in_gaps]) > 1) + 1)
         self._middles = [self._nodes[one].mean() for one in stretches if len(one)]
@@ -48,7 +56,7 @@ class Gaps:
 
     @property
     def nearness(self) -> Floats:
-        """For each energy: 1 if a gap is within reach, and 0 if none is."""
+        """How near a gap each energy is: 1 if a gap is within reach, and 0 if none is."""
         fading = self._sight - _FADE * self._thermal, self._sight
         return np.array(
             [
@@ -59,7 +67,7 @@ class Gaps:
 
     @property
     def tail_shares(self) -> Floats:
-        """For each energy, how much of the thermal average of σ comes from the gaps."""
+        """The share of the thermal average of σ that comes from the gaps, at each energy."""
         shares = []
         for energy in self._energies:
             filled = fermi(self._nodes - energy, self._thermal)
@@ -68,7 +76,7 @@ class Gaps:
         return np.array(shares)
 
     def cut(self, rows: Floats, columns: Floats) -> Floats:
-        """For each pair of these energies: 0 if a gap lies between them, and else 1."""
+        """A weight for each pair of these energies: 0 if a gap lies between them, and else 1."""
         cut = np.ones((len(rows), len(columns)))
         for middle, depth in zip(self._middles, self._depths, strict=True):
             below = fermi(rows - middle, self._thermal), fermi(columns - middle, self._thermal)

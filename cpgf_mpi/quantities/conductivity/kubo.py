@@ -19,7 +19,10 @@ Kernel = Callable[[Floats, float], Floats]
 
 _TERMS_AT_ONCE = 1 << 20
 _RESOLVED_GAP = 3
-"""In units of η. Below it, transitions are those of a metal with the lifetime ħ/2η."""
+"""The least gap that η resolves, in units of η.
+
+Below it, transitions are those of a metal with the lifetime ħ/2η.
+"""
 
 
 def node_weights(matrix: Floats, scale: Scale) -> tuple[Floats, Floats]:
@@ -85,7 +88,8 @@ def optical(
     Each of a transition's two levels has the half-width η.
     """
     nodes = [node_weights(matrix, scale) for matrix in matrices]
-    energies, width = nodes[0][0], fermi_width(thermal, broadening)
+    energies = nodes[0][0]
+    width = fermi_width(thermal, broadening)
     filled = occupation(energies, fermi_energy, thermal, broadening)
     values = np.zeros((len(nodes), len(photons)), complex)
     for rows in in_pieces(np.arange(len(energies)), len(energies)):

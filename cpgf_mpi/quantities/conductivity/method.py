@@ -1,4 +1,4 @@
-"""Which of the two methods gives a static conductivity sooner."""
+"""The choice of the faster of the two methods for a static conductivity."""
 
 from collections.abc import Mapping, Sequence
 
@@ -14,9 +14,9 @@ NOISE_RATIO = 5
 def cheaper_method(
     ensemble: Ensemble, pairs: Sequence[tuple[float, float]], counts: Mapping[float, int]
 ) -> tuple[str, str]:
-    """The method and the reason, from the moments that each broadening needs.
+    """The cheaper method and the reason for it, given the moments that each broadening needs.
 
-    It depends on the job alone, never on the machine.
+    The choice depends on the job alone, never on the machine.
     """
     share = 0.5 if ensemble.one_sublattice else 1.0
     single = 0.0

@@ -38,7 +38,7 @@ FermiEnergies = Annotated[float | tuple[float, ...], one_or_several(Energy, MAX_
 
 
 def count_fillings(fermi_energy: Any, temperature: Any) -> int:
-    """The combinations of a table's two keys, each of which is a curve to evaluate."""
+    """The number of combinations of Fermi energy and temperature. Each is a curve to evaluate."""
     count = len(listed(fermi_energy)) * len(listed(temperature))
     if count > _MOST_FILLINGS:
         why = f"and temperature make {count} combinations, above the limit of {_MOST_FILLINGS}"
@@ -47,7 +47,7 @@ def count_fillings(fermi_energy: Any, temperature: Any) -> int:
 
 
 def fermi_energies(system: System, table: Any, query: Any) -> list[float]:
-    """Those of an evaluation, or else of the job's table, or else of the neutral sample."""
+    """The Fermi energies of an evaluation, or else of the job's table, or of the neutral sample."""
     given = table.fermi_energy if query.fermi_energy is None else query.fermi_energy
     if given is None:
         return [default_fermi_energy(system, f"{table.table}.fermi_energy")]
@@ -66,11 +66,12 @@ class OpticalSettings(Conductivity, OnGrid):
 
     Args:
         energies: The photons' ħω, in eV.
-        component: Such as "xx" or "xy", or a list, whose members share their recursions.
-        fermi_energy: In eV, or a list; by default that of the neutral sample. Further values need
-            no further recursion.
-        temperature: In K, or a list, likewise.
-        current: An operator, as for `ConductivitySettings`.
+        component: The component of σ, such as "xx" or "xy"; or a list, whose members share their
+            recursions.
+        fermi_energy: The Fermi energy in eV, or a list; by default that of the neutral sample.
+            Further values need no further recursion.
+        temperature: The temperature in K, or a list. Further values need no further recursion.
+        current: An operator O whose current is measured, as for `ConductivitySettings`.
         broadenings: η in eV. `tolerance` and `moments` are as for `DosSettings`.
 
     Example:

@@ -41,11 +41,12 @@ class ResponseSettings(OnGrid, Windowed):
     in 1/(V nm), a wire's in 1/V and a solid's in 1/(V nm²), each times the unit of O.
 
     Args:
-        operator: O: one of the job's `operators`, a spin such as "spin_y", a site or an orbital.
-        direction: That of the field: "x", "y" or "z".
+        operator: The operator O: one of the job's `operators`, a spin such as "spin_y", a site or
+            an orbital.
+        direction: The direction of the electric field: "x", "y" or "z".
         energies: The Fermi energies, in eV. The other keys of `DosSettings` apply too.
-        temperature: In K, or a list.
-        window: As for `ConductivitySettings`.
+        temperature: The temperature in K, or a list.
+        window: The lowest and the highest energy to keep, as for `ConductivitySettings`.
 
     Example:
         ResponseSettings(operator="spin_y", direction="x", energies=[0.5], broadenings=0.05)

@@ -63,8 +63,8 @@ class SecondOrderSettings(OnGrid):
         component: The directions a, b and c, such as "yyy".
         process: "shift" for (ω, -ω), "second-harmonic" for (ω, ω), or by default both. They come
             from the same moments. The real part of the first is the shift current.
-        fermi_energy: In eV, or a list; by default that of the neutral sample.
-        temperature: In K, or a list.
+        fermi_energy: The Fermi energy in eV, or a list; by default that of the neutral sample.
+        temperature: The temperature in K, or a list.
         broadenings: η in eV. `moments` is as for `DosSettings`, and `tolerance` is 1% by default.
 
     Example:
@@ -90,7 +90,7 @@ class SecondOrderSettings(OnGrid):
 
     def warnings(self, system: System) -> list[Notice]:
         found = (current_warnings(system, self.table, 2 * one) for one in self.component)
-        return list(dict.fromkeys(doubt for warnings in found for doubt in warnings))
+        return list(dict.fromkeys(warning for warnings in found for warning in warnings))
 
     def estimator_for(self, ensemble: Ensemble) -> ThreeVertices:
         fermi_energies(ensemble.system, self, SecondOrderQuery())  # refuses if there is none
@@ -132,7 +132,8 @@ class SecondOrderSettings(OnGrid):
             sigma = math.pi * per_volume(system) * np.array(sums) / (first * second)
             return np.stack([sigma.real, sigma.imag], axis=1)
 
-        name, dimensions = self.component, len(system.geometry.grid)
+        name = self.component
+        dimensions = len(system.geometry.grid)
         heading = Heading(
             f"{process} conductivity σ_{name}",
             _UNITS[dimensions - 1],

@@ -24,7 +24,7 @@ from cpgf_mpi.stages.series import Lorentzian, RootLorentzian, Series
 MAX_POINTS = 10_000
 
 _WORTH_SHARING = 0.85
-"""Sharing takes a field for each point, so it must bring the time down to this share."""
+"""The share to which sharing a recursion must cut the time, since it takes a vector per point."""
 
 
 @dataclass(frozen=True)
@@ -75,17 +75,17 @@ class SingleEnergy(Estimator):
         return self.shared_stages([self], budget)
 
     def shared_stages(self, members: Sequence["SingleEnergy"], budget: VectorBudget) -> list[Stage]:
-        """For estimators like this one but for their axis. They share the first filter of r."""
+        """The stages for `members` that differ only in their axis. They share r's first filter."""
         currents = [velocity(member.axis) for member in members]
         stages = []
         for start in (Sublattice.A, None):
             u = Vector("u", start)
-            for batch in self._batches(start, budget):
+            for group in self._point_groups(start, budget):
                 if self.estimator == "product":
-                    stages += self._product(batch, u, currents)
+                    stages += self._product(group, u, currents)
                     continue
-                shared = self._symmetric_shared(batch, u, currents)
-                in_place = self._symmetric_in_place(batch, u, currents)
+                shared = self._symmetric_shared(group, u, currents)
+                in_place = self._symmetric_in_place(group, u, currents)
                 has_room = budget.vectors > _recursion_vectors(start)
                 is_worth_it = total_cost(shared) <= _WORTH_SHARING * total_cost(in_place)
                 if not budget.signs or (has_room and is_worth_it):
@@ -95,11 +95,14 @@ class SingleEnergy(Estimator):
         return stages
 
     def _symmetric_in_place(
-        self, batch: list[int], u: Vector, currents: Sequence[Operator]
+        self, group: list[int], u: Vector, currents: Sequence[Operator]
     ) -> list[Stage]:
-        """<u|A|u> with u = K √A r: a sum of positive terms, so much quieter than the product."""
+        """The stages for <u|A|u> with u = K √A r.
+
+        It is a sum of positive terms, and so much quieter than the product.
+        """
         stages: list[Stage] = []
-        for index in batch:
+        for index in group:
             for number, current in enumerate(currents):
                 stages += [
                     FilterRandom(u, self._root(index)),
@@ -109,12 +112,12 @@ class SingleEnergy(Estimator):
         return stages
 
     def _symmetric_shared(
-        self, batch: list[int], u: Vector, currents: Sequence[Operator]
+        self, group: list[int], u: Vector, currents: Sequence[Operator]
     ) -> list[Stage]:
-        """The same for any r, with √A r of several points from one recursion."""
-        roots = _outputs("a", [self._root(index) for index in batch])
-        stages: list[Stage] = [Seed(u), Filter(f"filter {batch[0]}", u, roots)]
-        for (name, _), index in zip(roots, batch, strict=True):
+        """The stages for <u|A|u> for any r, with √A r of several points from one recursion."""
+        roots = _outputs("a", [self._root(index) for index in group])
+        stages: list[Stage] = [Seed(u), Filter(f"filter {group[0]}", u, roots)]
+        for (name, _), index in zip(roots, group, strict=True):
             for number, current in enumerate(currents):
                 stages += [
                     Apply(current, Vector(name, u.sublattice), u.partner),
@@ -125,26 +128,26 @@ class SingleEnergy(Estimator):
     def _moments(self, index: int, number: int, vector: Vector) -> Moments:
         return Moments(tagged(f"point {index}", number), vector, self.points[index].moments)
 
-    def _product(self, batch: list[int], u: Vector, currents: Sequence[Operator]) -> list[Stage]:
-        """The paper's <φ-|φ+>, with φ+ = K A r and φ- = A K r."""
-        series = [self._lorentzian(index) for index in batch]
-        stages: list[Stage] = [Seed(u), Filter(f"filter {batch[0]}", u, _outputs("a", series))]
+    def _product(self, group: list[int], u: Vector, currents: Sequence[Operator]) -> list[Stage]:
+        """The stages for the paper's <φ-|φ+>, with φ+ = K A r and φ- = A K r."""
+        series = [self._lorentzian(index) for index in group]
+        stages: list[Stage] = [Seed(u), Filter(f"filter {group[0]}", u, _outputs("a", series))]
         whole = Vector(u.name)
         for number, current in enumerate(currents):
-            name = tagged(f"second filter {batch[0]}", number)
+            name = tagged(f"second filter {group[0]}", number)
             stages += [
                 Seed(u),
                 Apply(current, u, u.partner),
                 Filter(name, u.partner, _outputs("b", series)),
             ]
-            for place, index in enumerate(batch):
+            for place, index in enumerate(group):
                 stages += [
                     Apply(current, Vector(f"a{place}"), whole),
                     Overlap(tagged(f"point {index}", number), Vector(f"b{place}"), whole),
                 ]
         return stages
 
-    def _batches(self, start: Sublattice | None, budget: VectorBudget) -> Iterator[list[int]]:
+    def _point_groups(self, start: Sublattice | None, budget: VectorBudget) -> Iterator[list[int]]:
         """The points with this start, in groups of similar length whose accumulators fit."""
         indices = [index for index, point in enumerate(self.points) if self._start(point) == start]
         indices.sort(key=lambda index: -self.points[index].moments)
@@ -154,7 +157,10 @@ class SingleEnergy(Estimator):
         return (indices[at : at + size] for at in range(0, len(indices), size))
 
     def _start(self, point: Point) -> Sublattice | None:
-        """Sublattice A where twice its trace is exact: at E = 0, and for the product at any E."""
+        """The sublattice that a point's probe starts on, or None for both.
+
+        It is A where twice the trace over A is exact: at E = 0, and for the product at any E.
+        """
         is_exact = self.estimator == "product" or point.energy == self.scale.centre
         return Sublattice.A if self.one_sublattice and is_exact else None
 
@@ -182,7 +188,7 @@ class SingleEnergy(Estimator):
         return traces
 
     def partial_sums(self, sums: Sums) -> Floats:
-        """For each point, a series of A in full and then cut at each of `truncation.shortfalls`.
+        """Each point's series of A, summed in full and then cut at each `truncation.shortfalls`.
 
         The symmetric estimator ends in such a series. The product keeps no moments of its own, so
         it is judged by <K r|A|K r>, whose moments are the norms of its longest second filter.
@@ -203,7 +209,7 @@ class SingleEnergy(Estimator):
         return Points.of([self.points[index] for index in chosen])
 
     def estimates(self, bars: ErrorBars, factor: float) -> Estimates:
-        """Of `factor` times the trace, at all points."""
+        """The values and errors of `factor` times the trace, at all points."""
         value = factor * bars.average.record
         error = np.zeros(len(self.points))
         freedoms = np.array([bars.freedom(point.broadening) for point in self.points])
@@ -215,7 +221,10 @@ class SingleEnergy(Estimator):
         return Estimates(value[None], error[None], (relative * np.abs(value))[None])
 
     def _relative_truncation(self, partial_sums: Floats | None) -> Floats:
-        """Without `partial_sums`, only the size of the last coefficients is known."""
+        """The relative truncation error of each point.
+
+        Without `partial_sums`, only the size of the last coefficients is known.
+        """
         errors = np.empty(len(self.points))
         for index, point in enumerate(self.points):
             (rate,) = self.scale.decay_rates(np.array([point.energy]), point.broadening)
@@ -236,5 +245,5 @@ def _recursion_vectors(start: Sublattice | None) -> int:
 
 
 def _outputs(prefix: str, series: list[Series]) -> tuple[tuple[str, Series], ...]:
-    """A field for each series."""
+    """Each series, with the name of the vector that accumulates it."""
     return tuple((f"{prefix}{place}", one) for place, one in enumerate(series))

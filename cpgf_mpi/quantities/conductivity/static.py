@@ -63,14 +63,15 @@ class ConductivitySettings(Conductivity, Windowed):
     Args:
         energies: The Fermi energies in eV, as a list or a range.
         broadenings: η in eV. `tolerance` and `moments` are as for `DosSettings`.
-        points: A list of (E, η) instead of that grid.
-        component: Such as "xx" or "xy", or a list, whose members share their recursions.
-        temperature: In K, or a list. Further values need no further recursion.
+        points: A list of pairs (E, η), instead of the grid of `energies` and `broadenings`.
+        component: The component of σ, such as "xx" or "xy"; or a list, whose members share their
+            recursions.
+        temperature: The temperature in K, or a list. Further values need no further recursion.
         current: An operator O, such as "spin_z". The measured velocity becomes (O v + v O) / 2.
         method: "single-energy" or "full-spectrum"; by default the cheaper.
-        window: The lowest and the highest energy that the full spectrum is to hold. It is then
-            many times faster, and gives no values outside.
-        estimator: For single-energy points: "symmetric", or the paper's "product".
+        window: The lowest and the highest energy that the full spectrum is to hold. The run is
+            then many times faster, and gives no values outside.
+        estimator: The estimator of single-energy points: "symmetric", or the paper's "product".
         convergence: Further numbers of moments at which each single-energy point is computed.
 
     Example:
@@ -175,7 +176,7 @@ class ConductivitySettings(Conductivity, Windowed):
         return together([*members])
 
     def _single_points(self, ensemble: Ensemble) -> tuple[Point, ...]:
-        """The job's own, and then those of the study of convergence."""
+        """The job's own points, and then those of the study of convergence."""
         if len(self.pairs) * (1 + len(self.convergence)) > MAX_POINTS:
             why = f"make more than {MAX_POINTS} single-energy points"
             remedy = 'take fewer, or method = "full-spectrum"'
@@ -221,7 +222,8 @@ class ConductivitySettings(Conductivity, Windowed):
         if isinstance(member, FullSpectrum):
             return super().component_curves(ensemble, member, samples, query)
         chosen = self._chosen_points(member, query)
-        points, form = member.points_at(chosen), self._form(ensemble.system, member.component, 0.0)
+        points = member.points_at(chosen)
+        form = self._form(ensemble.system, member.component, 0.0)
         bars = ErrorBars.of(ensemble, member, samples, points.broadening.min())
         found = member.estimates(bars, 2 * per_volume(ensemble.system)).at(np.array(chosen))
         relative = form.noticeable_truncation(found)

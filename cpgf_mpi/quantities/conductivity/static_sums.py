@@ -17,16 +17,19 @@ from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
 from cpgf_mpi.quantities.conductivity.gaps import Gaps, smooth_step
 
 _COLD = 1e-6
-"""A kT below this share of η changes nothing."""
+"""The share of η below which kT changes nothing."""
 _RESOLVED = 0.5, 1.0
-"""πkT / η from where the moments begin to hold the Fermi function itself."""
+"""The range of πkT / η over which the moments come to resolve the Fermi function itself."""
 _REACH = 40
-"""In kT. Levels so far from μ carry nothing."""
+"""The distance from μ beyond which levels carry nothing, in kT."""
 
 
 @dataclass(frozen=True)
 class StaticSums:
-    """Of one component. Arrays have the shape (records, energies), after any axis for the j."""
+    """The sums L_j of one component.
+
+    Arrays have the shape (records, energies), after any axis for the j.
+    """
 
     spectrum: FullSpectrum
     energies: Floats
@@ -51,7 +54,8 @@ class StaticSums:
         sums = np.zeros((powers, len(records), len(self.energies)))
         if not self.spectrum.imaginary:
             return sums
-        curvatures, nodes = self._curvatures(records, kubo.hall_kernel), self._nodes
+        curvatures = self._curvatures(records, kubo.hall_kernel)
+        nodes = self._nodes
         for power, index in np.ndindex(powers, len(self.energies)):
             excess = nodes - self.energies[index]
             filled = filling_moment(excess, self._thermal, self.broadening, power)
@@ -64,10 +68,12 @@ class StaticSums:
         if not self.spectrum.imaginary:
             return bias
         own = self._curvatures(records, kubo.hall_kernel)
-        lacking, nodes = self._curvatures(records, kubo.plateau_kernel), self._nodes
+        lacking = self._curvatures(records, kubo.plateau_kernel)
+        nodes = self._nodes
         for index, energy in enumerate(self.energies):
             filling = nodes - energy, self._thermal, self.broadening
-            damped, warmed = lacking @ filling_moment(*filling, 0), own @ hidden_heat(*filling)
+            damped = lacking @ filling_moment(*filling, 0)
+            warmed = own @ hidden_heat(*filling)
             bias[:, index] = np.copysign(np.abs(damped) + np.abs(warmed), damped)
         return bias
 
@@ -79,7 +85,7 @@ class StaticSums:
     # ---- The part that is even
 
     def even(self, records: Floats, powers: int = 1) -> Floats:
-        """The mean of the paper's σ(E); but with short tails where the Lorentzian's would count."""
+        """The thermal mean of the paper's σ(E), with short tails where Lorentzian ones count."""
         if self._thermal < _COLD * self.broadening:
             return self._cold(records, self.energies, self.broadening)[None]
         average = self._average()

@@ -12,7 +12,7 @@ def tagged(name: str, index: int) -> str:
 
 
 class ComponentSums(Mapping[str, Floats]):
-    """One component's sums under their plain names, and those that all components share."""
+    """A view of one component's sums under their plain names, and of the sums that all share."""
 
     def __init__(self, index: int, sums: Sums) -> None:
         self._index = index

@@ -16,14 +16,15 @@ from cpgf_mpi.quantities.conductivity.full_spectrum import FullSpectrum
 from cpgf_mpi.quantities.conductivity.static_sums import StaticSums
 
 Parts = Callable[[StaticSums, Floats], tuple[Floats, Floats]]
-"""From one component's records, what is even and what is odd in its two directions."""
+"""A function from one component's records to its parts that are even and odd in a ↔ b."""
 
 
 @dataclass(frozen=True)
 class Tensor:
-    """It spans the directions that the components name, which `require_whole` has accepted.
+    """The conductivity tensor over the directions that the `members`' components name.
 
-    σ_ba follows from σ_ab. A missing diagonal entry equals one that is there, and any other is 0.
+    `require_whole` must have accepted those components. σ_ba follows from σ_ab. A missing diagonal
+    entry equals one that is there, and any other is 0.
     """
 
     system: System
@@ -41,7 +42,7 @@ class Tensor:
     def of(
         self, parts: Parts, records: Floats, energies: Floats, eta: float, count: int, kelvin: float
     ) -> Floats:
-        """In e²/h and powers of nm, with two last axes for the directions."""
+        """The tensor of `parts` in e²/h and powers of nm. The last two axes are directions."""
         records = records.reshape(len(records), len(self.members), *self.members[0].record_shape)
         means = self.mean.reshape(records.shape[1:])
         found: dict[tuple[int, int], Floats] = {}

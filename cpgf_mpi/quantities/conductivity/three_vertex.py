@@ -58,8 +58,9 @@ class ThreeVertices(MomentEstimator):
     # ---- Stages
 
     def stages(self, budget: VectorBudget) -> list[Stage]:
-        """For each block of left-hand vectors, a right-hand recursion starts from every T_p r."""
-        (a, b, c), side = self.axes, self.moments
+        """The stages, which start a right-hand recursion from every T_p r for each left block."""
+        a, b, c = self.axes
+        side = self.moments
         left, right, outer = Vector("l"), Vector("r"), Vector("o")
         tall, wide = block_sizes(side, budget.vectors - _WORKING_VECTORS, 1)
 
@@ -120,9 +121,12 @@ class NodeWeights:
 
     energies: Floats
     triple: NDArray[Any]
-    """Entry [m, n, l] is for h^a_mn h^b_nl h^c_lm."""
+    """The weights of three vertices. Entry [m, n, l] is for h^a_mn h^b_nl h^c_lm."""
     pairs: NDArray[Any]
-    """Entry [0, n, m] is for h^a_mn h^bc_nm, and the others for h^b h^ac and h^c h^ab."""
+    """The weights of two vertices.
+
+    Entry [0, n, m] is for h^a_mn h^bc_nm, and the others are for h^b h^ac and h^c h^ab.
+    """
 
     def sums(self, first: Complexes, second: Complexes, fermi_energy: float, width: float) -> Any:
         """S for each pair of z₁ and z₂. `width` stands for kT."""
@@ -139,7 +143,8 @@ class NodeWeights:
         for chosen in np.array_split(np.arange(len(first)), pieces):
             z1, z2 = first[chosen, None, None], second[chosen, None, None]
             # The first-order ρ_nm is h_nm times one of these responses.
-            one, two, poles = steps / (z1 - gaps), steps / (z2 - gaps), 1 / (z1 + z2 - gaps)
+            one, two = steps / (z1 - gaps), steps / (z2 - gaps)
+            poles = 1 / (z1 + z2 - gaps)
             terms = self.pairs[0] * steps * poles + self.pairs[1] * one.mT + self.pairs[2] * two.mT
             total = sum_rule + terms.sum(axis=(1, 2))
             total += _loops(self.triple, poles, one, two) + _loops(backwards, poles, two, one)
@@ -155,7 +160,7 @@ def _loops(weights: NDArray[Any], poles: Complexes, early: Complexes, late: Comp
 
 
 def _product(left: Complexes, right: NDArray[Any]) -> Complexes:
-    """Of stacked matrices. A real `right` is not made complex, which would double the work."""
+    """The product of stacked matrices. A real `right` stays real, which halves the work."""
     if np.iscomplexobj(right):
         return np.asarray(np.ascontiguousarray(left) @ right)
     real, imaginary = np.ascontiguousarray(left.real), np.ascontiguousarray(left.imag)

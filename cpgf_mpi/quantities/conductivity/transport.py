@@ -39,7 +39,7 @@ _NM_A_METRE = 1e9
 _CONDUCTIVITY = Form(Heading("conductivity", "", ""))
 
 _OfMoments = Callable[[list[Floats], float], Floats]
-"""From the tensors L_j = ∫ (-∂f/∂E) (E - μ)^j σ(E) dE and the temperature, to a tensor."""
+"""A function of the tensors L_j = ∫ (-∂f/∂E) (E - μ)^j σ(E) dE and of T, which gives a tensor."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,10 +48,10 @@ class _Coefficient:
     symbol: str
     tex: str
     units: tuple[str, str, str]
-    """In one, two and three dimensions."""
+    """The coefficient's unit in one, two and three dimensions."""
     of_moments: _OfMoments
     powers: int
-    """How many of the L_j it needs."""
+    """How many of the L_j the coefficient needs."""
     factor: float
     floor: float
 
@@ -107,7 +107,7 @@ class _Coefficient:
             return np.asarray(shares * values(*arguments))
 
         def size(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
-            """What inverting the tensor divides by."""
+            """The size of the tensor, which its inverse divides by."""
             found = tensor.of(parts, records, energies, eta, count, temperature)[0]
             if len(tensor.letters) == 1:
                 return np.asarray(found[..., 0, 0])
@@ -133,9 +133,11 @@ class _Coefficient:
 
 
 def _unresolved(sums: StaticSums, records: Floats) -> tuple[Floats, Floats]:
-    """Of the longitudinal components."""
+    """`StaticSums.unresolved_shares` as `Parts`. Only longitudinal components have any."""
     none = np.zeros((len(records), len(sums.energies)))
-    return none if sums.spectrum.is_hall else none + sums.unresolved_shares(), none
+    if sums.spectrum.is_hall:
+        return none, none
+    return none + sums.unresolved_shares(), none
 
 
 def resistivity(stored: Stored, query: TransportQuery) -> list[Curve]:

@@ -31,7 +31,10 @@ class Window(FullSpectrum):
 
     @classmethod
     def of(cls, spectrum: FullSpectrum, basis: Basis) -> "Window":
-        """An odd count of moments grows by one if need be, so that both parities end together."""
+        """The window estimator for a full spectrum, on this basis.
+
+        An odd count of moments grows by one if need be, so that both parities end together.
+        """
         fields = {one.name: getattr(spectrum, one.name) for one in dataclasses.fields(spectrum)}
         fields["moments"] = basis.parities * basis.side
         return cls(**fields, basis=basis)
@@ -50,7 +53,10 @@ class Window(FullSpectrum):
 
     @property
     def evaluation_bytes(self) -> int:
-        """A Hall conductivity takes the basis on the nodes, in five arrays."""
+        """The memory that an evaluation takes, in bytes.
+
+        A Hall conductivity takes the basis on the nodes, in five arrays.
+        """
         series = 8 * self.moments * self.basis.rank
         on_nodes = 5 * self.basis.parities * series if self.imaginary else 0
         return 5 * self.record_bytes + self.basis.bytes + series + on_nodes
@@ -63,7 +69,7 @@ class Window(FullSpectrum):
     # ---- Stages
 
     def shared_stages(self, members: Sequence[FullSpectrum], budget: VectorBudget) -> list[Stage]:
-        """Both recursions are repeated for each block of left-hand series."""
+        """The stages for all `members`. Both recursions repeat for each left-hand block."""
         by_left_axis = products_by_left_axis(members)
         probe, scratch = Vector("r", self.support), Vector(SCRATCH, self.support)
         spare = budget.vectors - (2 if self.one_sublattice else 3)
@@ -79,7 +85,10 @@ class Window(FullSpectrum):
     # ---- Records
 
     def weighted(self, record: Floats, weights: Floats) -> Floats:
-        """A series with these weights leaves the basis, and is projected back on it."""
+        """A record with a weight on each order of its moments.
+
+        A series with these weights leaves the basis, and is projected back on it.
+        """
         basis = self.basis
         change = np.empty(self.record_shape)
         for parity, series in enumerate(basis.series):
@@ -101,13 +110,14 @@ class Window(FullSpectrum):
         return np.asarray(np.einsum("pkj,pkj->k", turned, convolved))
 
     def even_weights(self, record: Floats, moments: int) -> Callable[[Indices], Floats]:
-        on_nodes, even = _on_nodes(self.basis), (record + record.mT) / 2
+        on_nodes = _on_nodes(self.basis)
+        even = (record + record.mT) / 2
         return lambda rows: (on_nodes[:, rows] @ even @ on_nodes.mT).sum(axis=0)
 
 
 @functools.lru_cache(maxsize=1)
 def _on_nodes(basis: Basis) -> Floats:
-    """U, with U Rᵀ Uᵀ the weights of `kubo.node_weights` for a record R.
+    """The basis on the nodes: U, with U Rᵀ Uᵀ the weights of `kubo.node_weights` for a record R.
 
     Its shape is (parities, nodes, rank).
     """
@@ -122,7 +132,7 @@ def _on_nodes(basis: Basis) -> Floats:
 
 @functools.lru_cache(maxsize=2)
 def _convolved(basis: Basis, scale: Scale, kernel: kubo.Kernel, broadening: float) -> Floats:
-    """A kernel applied to U."""
+    """A kernel applied to U, the basis on the nodes."""
     on_nodes = _on_nodes(basis)
     convolved = np.empty_like(on_nodes)
     for rows, factors in kubo.kernel_rows(kernel, scale.nodes(on_nodes.shape[1]), broadening):

@@ -23,14 +23,23 @@ from cpgf_mpi.stages.basis import MARGIN, Accuracy, Basis, Region, spanning_basi
 MAX_WINDOW_MOMENTS = 200_000
 
 _LARGEST_SHARE = 0.4
-"""Of the rank in the number of orders. Above it, the whole matrix costs about as little."""
+"""The largest rank of a basis, as a share of the number of orders.
+
+Above it, the whole matrix costs about as little.
+"""
 _SHARE_OF_TOLERANCE = 0.01
-"""The basis's accuracy. With more, a metal's Bastin sum would miss the tolerance."""
+"""The basis's accuracy, as a share of the tolerance. With more, a metal's Bastin sum would miss."""
 _FINEST, _COARSEST = 1e-10, 1e-4
 _COARSER_SEGMENTS = 100
-"""What segments miss lies far from the window, and shows only in the tiny σ_aa of a gap."""
+"""How many times coarser the segments may be if no component is a plain σ_aa.
+
+What segments miss lies far from the window, and shows only in the tiny σ_aa of a gap.
+"""
 _FURTHER_TAIL = 5
-"""In units of kT. The thermal conductivity weights the tails of -∂f/∂E with (E - μ)²."""
+"""How much further the thermal tails count than the tolerance alone asks, in units of kT.
+
+The thermal conductivity weights the tails of -∂f/∂E with (E - μ)².
+"""
 _ROUNDING = 1e-9
 
 
@@ -48,10 +57,10 @@ class Windowed(Quantity):
 
     @abstractmethod
     def temperatures(self, query: Any) -> list[float]:
-        """In K: those of a query, or else the job's."""
+        """The temperatures of a query, or else the job's, in K."""
 
     def _check_window(self) -> None:
-        """That it holds the job's own values."""
+        """Refuse a window that does not hold the job's own energies and their thermal tails."""
         if self.window is None:
             return
         if self.window[0] > self.window[1]:
@@ -64,11 +73,11 @@ class Windowed(Quantity):
 
     @property
     def matrix_limit(self) -> int:
-        """The most moments."""
+        """The most moments that the matrix may have."""
         return MAX_WINDOW_MOMENTS if self.window else MAX_MATRIX_MOMENTS
 
     def narrowed(self, spectra: Sequence[FullSpectrum]) -> list[FullSpectrum]:
-        """Estimators that differ only in their axes, on the window if that saves work."""
+        """The `spectra`, which differ only in their axes, cut to the window if that saves work."""
         basis = self._basis(spectra)
         if basis is None:
             self.moments_for(spectra[0].scale, self.least_broadening, MAX_MATRIX_MOMENTS)
@@ -80,7 +89,8 @@ class Windowed(Quantity):
             return None
         region = Region(*self.window, self.least_broadening, self.widest_broadening)
         parities, side, _ = spectra[0].record_shape
-        accuracy, most = self._accuracy(spectra), int(_LARGEST_SHARE * side)
+        accuracy = self._accuracy(spectra)
+        most = int(_LARGEST_SHARE * side)
         return spanning_basis(region, spectra[0].scale, parities, side, accuracy, most)
 
     def _accuracy(self, spectra: Sequence[FullSpectrum]) -> Accuracy:
@@ -137,7 +147,10 @@ class Windowed(Quantity):
             )
 
     def _beyond_window(self, energies: Any, kelvin: float, excess: float = 0.0) -> str | None:
-        """Why it does not hold these energies, with a broadening so far above the job's."""
+        """The reason why the window does not hold these energies, or None if it does.
+
+        `excess` is how far the broadening is above the job's widest.
+        """
         assert self.window
         tail = (math.log(1 / self.tolerance) + _FURTHER_TAIL) * BOLTZMANN * kelvin
         reach = tail + MARGIN * excess

@@ -31,14 +31,14 @@ class Seen(NamedTuple):
     exists: Floats
     """1, or 0 if the packet met no site."""
     displacement: Floats
-    """With a last axis of 3."""
+    """The displacement of <r>, with a last axis of 3."""
     width: Floats
     wrapped: Floats
     """The most weight that has been in the rim so far."""
     means: Floats
-    """Of each operator."""
+    """The expectation value of each operator."""
     maps: Floats
-    """With the last axes (the density and then each operator, pixels)."""
+    """The maps, whose last two axes are (the density and then each operator, pixels)."""
 
 
 @dataclass(frozen=True)
@@ -48,13 +48,14 @@ class Propagation(Estimator):
     packet: Packet
     times: tuple[float, ...]
     longest_step: float
-    """In fs. No wave crosses the rim sooner, so the rim is looked at this often."""
+    """The longest step, in fs. No wave crosses the rim sooner, so the rim is checked this often."""
     operators: tuple[CellOperator, ...]
     pixels: Pixels
     safe_steps: int | None = None
-    """After so many steps it may have wrapped, and positions no longer tell how far it has gone.
+    """The number of steps after which the packet may have wrapped.
 
-    From then on each step U adds <Uᴴ [x, U]>, the integral of the velocity, along the `axes`.
+    Positions then no longer tell how far it has gone. From then on each step U adds <Uᴴ [x, U]>,
+    the integral of the velocity, along the `axes`.
     """
     axes: tuple[int, ...] = ()
 
@@ -81,13 +82,13 @@ class Propagation(Estimator):
         return f"wave packet at {len(self.times)} time(s), up to {self.times[-1]:g} fs"
 
     def steps_within(self, time: float) -> int:
-        """How many end no later than this."""
+        """The number of steps that end no later than `time`."""
         lengths = [length / steps for length, steps in self._intervals for _ in range(steps)]
         return int(np.searchsorted(np.cumsum(lengths), time, side="right"))
 
     @property
     def _intervals(self) -> list[tuple[float, int]]:
-        """The time before each look, and the steps that it is cut into."""
+        """The length of the interval before each of the `times`, and its number of steps."""
         lengths = (stop - start for start, stop in itertools.pairwise((0.0, *self.times)))
         return [(length, max(math.ceil(length / self.longest_step), 1)) for length in lengths]
 
@@ -96,7 +97,8 @@ class Propagation(Estimator):
 
     def _centres(self, sums: Sums) -> Iterator[Floats]:
         """<r> times the norm at each time, followed round the periodic sides."""
-        centre, taken = sums["start"][1:4], 0
+        centre = sums["start"][1:4]
+        taken = 0
         for index, (_, steps) in enumerate(self._intervals):
             for step in range(steps):
                 before, centre = centre, sums[f"spread {index}, {step}"][1:4].copy()
@@ -114,7 +116,8 @@ class Propagation(Estimator):
             parts = (_COSINE.name, cosine), (_SINE.name, sine)
             for step in range(steps):
                 axes = self._integrated_axes(taken + step)
-                stages += [Combine(_BEFORE, ((1, psi),))] if axes else []
+                if axes:
+                    stages.append(Combine(_BEFORE, ((1, psi),)))
                 stages += [
                     Filter(f"evolution {index}", _PSI, parts),
                     Combine(psi, ((1, _COSINE.name), (-1j, _SINE.name))),
@@ -138,11 +141,16 @@ class Propagation(Estimator):
         return stages
 
     def record(self, sums: Sums) -> Floats:
-        """Each realisation's packet is normalised by itself, so this is not linear in the sums."""
+        """The record of one sample.
+
+        Each realisation's packet is normalised by itself, so the record is not linear in the sums.
+        """
         norm, *_, wrapped = sums["start"]
         if not norm:
             return np.zeros(self.record_shape)
-        start, numbers, rows = sums["start"][1:4] / norm, range(len(self.operators) + 1), []
+        start = sums["start"][1:4] / norm
+        numbers = range(len(self.operators) + 1)
+        rows = []
         moved = [centre / norm - start for centre in self._centres(sums)]
         for index, (_, steps) in enumerate(self._intervals):
             spreads = np.array([sums[f"spread {index}, {step}"] for step in range(steps)])

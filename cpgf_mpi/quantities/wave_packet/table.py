@@ -33,9 +33,9 @@ from cpgf_mpi.stages.packets import RIM, Packet, Position, band_states
 _PIXELS_ACROSS = 100
 _WIDTHS_OF_A_PACKET = 5
 _MOST_LOOKS = 1000
-"""At the rim. A packet that could cross it more often than this is looked at less often."""
+"""The most checks of the rim. A packet that could cross it more often is checked less often."""
 _DEGENERATE = 1e-6
-"""In eV."""
+"""The gap below which two bands count as degenerate, in eV."""
 
 _Amplitudes = Annotated[dict[Name, Complex], Field(min_length=1), AfterValidator(FrozenDict)]
 
@@ -49,18 +49,20 @@ class WavePacketSettings(Quantity):
     `packet_density`, `packet_spin` and `packet_spin_density`.
 
     Args:
-        times: In fs, as a list or a range.
+        times: The times t in fs, as a list or a range.
         width: The standard deviation of |ψ|² along each direction, in nm.
-        centre: In nm; by default the middle of the sample.
+        centre: The packet's centre at the start, in nm; by default the middle of the sample.
         momentum: k, in reciprocal lattice vectors or as a name such as "K"; by default 0.
         amplitudes: The a_α by the orbitals' names, each perhaps complex; by default all are 1.
-        band: Instead, those of this clean band at k, counted from 1 at the lowest.
-        operator: One or several whose mean and density are followed; by default the three spins,
-            if the orbitals declare theirs.
-        region: [x_min, x_max, y_min, y_max] of the maps, in nm; by default the whole sample.
-        pixel: The side of their squares, in nm; by default they are up to 100 pixels wide.
+        band: Instead of `amplitudes`, the clean band whose state at k gives them, counted from 1 at
+            the lowest.
+        operator: One or several operators whose mean and density are followed; by default the three
+            spins, if the orbitals declare theirs.
+        region: The region of the maps, as [x_min, x_max, y_min, y_max] in nm; by default the whole
+            sample.
+        pixel: The side of the maps' squares, in nm; by default the maps are up to 100 pixels wide.
         tolerance: Not allowed, since the evolution is exact to rounding.
-        moments: Not allowed, for the same reason.
+        moments: Not allowed, since the evolution is exact to rounding.
 
     Example:
         WavePacketSettings(times=[0, 20, 40], width=5, momentum=[0.68, 0.34], band=2)
@@ -94,7 +96,7 @@ class WavePacketSettings(Quantity):
 
     @property
     def pairs(self) -> list[tuple[float, float]]:
-        """It has no energies, and asks for no resolution."""
+        """A placeholder, since a packet has no energies and asks for no resolution."""
         return [(0.0, math.inf)]
 
     # ---- The packet
@@ -120,7 +122,7 @@ class WavePacketSettings(Quantity):
         step = self._longest_step(ensemble.system)
         plain = Propagation(ensemble.scale, False, packet, self.times, step, operators, pixels)
         system = ensemble.system
-        # Positions do not tell how far it has gone through a strained part.
+        # Positions do not tell how far the packet has gone through a strained part.
         has_positions = not any(term.displaces_a_part for term in system.displacing_terms)
         sides = geometry.supercell[system.wrapping] if has_positions else geometry.supercell
         extends = np.abs(sides).max(axis=0, initial=0) > 1e-9
@@ -128,8 +130,9 @@ class WavePacketSettings(Quantity):
         return replace(plain, safe_steps=safe_steps, axes=tuple(np.flatnonzero(extends).tolist()))
 
     def _safe_time(self, system: System) -> float:
-        """Until then, not even the fastest part of the packet is half way round."""
-        geometry, times = system.geometry, [math.inf]
+        """The time until which not even the fastest part of the packet is half way round."""
+        geometry = system.geometry
+        times = [math.inf]
         for axis, width in geometry.periodic_widths.items():
             if system.wraps(axis) and (speed := system.geometry.fastest_speed(axis)):
                 room = (1 - RIM) / 2 - _WIDTHS_OF_A_PACKET * self.width / width
@@ -137,7 +140,10 @@ class WavePacketSettings(Quantity):
         return min(times)
 
     def _pixels(self, geometry: Geometry, box: Box) -> Pixels:
-        """Maps that were not asked for are made coarser, so that they never limit the times."""
+        """The pixels of the maps.
+
+        Maps that were not asked for are made coarser, so that they never limit the times.
+        """
         if self.pixel:
             pixels = Pixels.over(box, self.pixel, "wave_packet.pixel")
             check_map_size(self.table, len(self.times), pixels.count)
@@ -189,7 +195,8 @@ class WavePacketSettings(Quantity):
 
     def _longest_step(self, system: System) -> float:
         """The time in which the fastest wave crosses the rim."""
-        geometry, whole = system.geometry, max(self.times[-1], 1.0)
+        geometry = system.geometry
+        whole = max(self.times[-1], 1.0)
         crossings = [
             RIM * cells * HBAR / speed
             for axis, cells in enumerate(geometry.grid)

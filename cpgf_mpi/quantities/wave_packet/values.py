@@ -28,7 +28,7 @@ _MOST_WRAPPED = 1e-3
 
 class MapQuery(Options):
     times: Times | None = None
-    """Some of the job's own."""
+    """The times of the maps, which must be among the job's own."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Journey:
         return cls(stored.ensemble, stored.estimator, stored.samples)
 
     def displacements(self) -> list[Curve]:
-        """Along each direction in which the sample extends."""
+        """The packet's displacement along each direction in which the sample extends."""
         heading = Heading("displacement of the packet", "nm", r"\Delta\langle r\rangle")
         extends = np.ptp(self.ensemble.geometry.corners, axis=0) > 1e-9
         extends[0] |= not extends.any()  # a sample of one point still has a curve
@@ -54,7 +54,7 @@ class Journey:
         ]
 
     def in_time(self, heading: Heading, conditions: dict[Axis, str], part: str, *at: int) -> Curve:
-        """One of the numbers that are `Seen`."""
+        """The curve against time of one `part` of `Seen`, at the further indices `at`."""
         heading = dataclasses.replace(heading, drawn_over=(TIME.name,))
         form = Form(heading, conditions, None, labels={TIME: np.array(self.estimator.times)})
         curve = self._curve(form, lambda seen: getattr(seen, part)[:, :, *at])
@@ -70,8 +70,8 @@ class Journey:
             Notice(
                 "wrapped",
                 f"wave_packet: by {self.estimator.times[has_wrapped.argmax()]:g} fs the packet has "
-                f"begun to wrap round the periodic lattice, so its {part} is undefined from then on; "
-                f"{remedy}",
+                f"begun to wrap round the periodic lattice, so its {part} is undefined from then "
+                f"on; {remedy}",
                 "wave_packet",
                 part,
             )
@@ -91,8 +91,9 @@ class Journey:
         return self._curve(form, lambda seen: seen.maps[:, chosen, number][..., is_filled])
 
     def _places_of(self, times: Sequence[float] | None) -> list[int]:
-        """Among the job's own."""
-        own, places = np.array(self.estimator.times), []
+        """The index of each of these times among the job's own."""
+        own = np.array(self.estimator.times)
+        places = []
         for time in times or own:
             places.append(int(np.abs(own - time).argmin()))
             if not np.isclose(own[places[-1]], time):
@@ -130,7 +131,8 @@ def packet_spin(stored: Stored, query: Options) -> list[Curve]:
     names = stored.table.operator_names(stored.ensemble)
     if not names:
         raise InputError("this packet has no spin; name what to follow in wave_packet.operator")
-    heading, journey = Heading("mean of an operator", "", r"\langle O\rangle"), Journey.of(stored)
+    heading = Heading("mean of an operator", "", r"\langle O\rangle")
+    journey = Journey.of(stored)
     return [
         journey.in_time(heading, {OPERATOR: name}, "means", number)
         for number, name in enumerate(names)
