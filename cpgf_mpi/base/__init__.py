@@ -1,1 +1,1 @@
-"""What every layer uses: tables of keys, units, errors, files, random numbers and series."""
+"""The base of every layer: tables of keys, units, errors, files, random numbers and series."""

@@ -27,7 +27,7 @@ class Scale:
     bound: float
 
     def moments_for(self, broadening: float, tolerance: float) -> int:
-        """After so many moments the Green function's coefficients are below `tolerance`."""
+        """The number of moments that takes the Green function's coefficients below `tolerance`."""
         return max(2, math.ceil(min(math.log(1 / tolerance) / self.decay_rate(broadening), 1e30)))
 
     def decay_rate(self, broadening: float) -> float:
@@ -35,7 +35,7 @@ class Scale:
         return max(math.asinh(broadening / self.bound), 1e-300)
 
     def decay_rates(self, energies: Floats, broadening: float) -> Floats:
-        """κ at each energy."""
+        """The decay rate κ of the Green function's coefficients at each energy."""
         z = (energies + 1j * broadening - self.centre) / self.bound
         return np.asarray(np.maximum(np.arccosh(z).real, self.decay_rate(broadening)))
 
@@ -87,7 +87,7 @@ class Scale:
         return self.nodes(size), fft.dct(moments, type=3, n=size) / size
 
     def gaussian_density(self, moments: Floats, energies: Floats, broadening: float) -> Floats:
-        """The same as `density`, with a Gaussian of the half-width η at half its height."""
+        """The density of states, broadened by a Gaussian whose half-width at half maximum is η."""
         deviation = broadening / math.sqrt(2 * math.log(2))
         nodes, weights = self.on_nodes(moments, min(math.ceil(8 * self.bound / deviation), 1 << 22))
         pieces = min(1 + len(energies) * len(nodes) // _TERMS_AT_ONCE, len(energies))

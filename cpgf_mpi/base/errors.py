@@ -8,7 +8,7 @@ class CpgfError(Exception):
 
     exit_status = 1
     is_shared = True
-    """False if only one rank has met it, which under MPI then aborts them all."""
+    """Whether all ranks raise the error. One that only a single rank meets aborts them all."""
 
 
 class InputError(CpgfError, ValueError):
@@ -39,7 +39,7 @@ class DeviceError(CpgfError):
 
 
 class _Pause:
-    """No fault, so a notebook shows its message without a traceback."""
+    """A stop that is not a fault, so a notebook shows its message without a traceback."""
 
     result: Any = None
     """The `Result` so far, on rank 0."""

@@ -35,7 +35,7 @@ def replacing(path: Path) -> Iterator[Path]:
 def remove_leftovers(path: Path) -> None:
     """Delete the temporary files that killed writers of `path` left.
 
-    Only for the holder of its lock.
+    Only the holder of the lock on `path` may call this.
     """
     path = path.resolve()
     prefix = f".{path.name[:200]}."
@@ -71,7 +71,10 @@ def _sync(path: Path) -> None:
 
 
 def _reason(error: BaseException) -> str:
-    """HDF5 buries the system's reason in a long message, or in the error before closing."""
+    """The system's reason for a failed write.
+
+    HDF5 buries it in a long message, or in the error that came before closing.
+    """
     text = f"{error} {error.__context__}"
     for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         if os.strerror(code) in text:

@@ -33,13 +33,13 @@ def _uniform(key: np.uint64, position: int) -> float:
 
 @inlined
 def substream(key: np.uint64, number: int) -> np.uint64:
-    """In compiled code, the key of one of many independent streams."""
+    """The key of one of many independent streams, for use in compiled code."""
     return np.uint64(_uniform(key, number) * 2.0**53)
 
 
 @inlined
 def choice(key: np.uint64, position: int, count: int) -> int:
-    """In compiled code, one of `range(count)`."""
+    """A random member of `range(count)`, for use in compiled code."""
     return int(_uniform(key, position) * count)
 
 
@@ -82,7 +82,10 @@ def chance(key: np.uint64, start: int, stop: int, probability: float) -> NDArray
 
 
 def uniform_in_rows(key: np.uint64, rows: range, row_shape: tuple[int, ...]) -> NDArray[np.float64]:
-    """With shape (rows, *row_shape). The positions count through the whole lattice."""
+    """Numbers in [0, 1) for some rows, with shape (rows, *row_shape).
+
+    The positions count through the whole lattice.
+    """
     size = math.prod(row_shape)
     return uniform(key, rows.start * size, rows.stop * size).reshape(len(rows), *row_shape)
 

@@ -67,9 +67,9 @@ def version_of(file: h5py.File) -> int:
 def create(
     group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any, written: tuple[int, ...] = ()
 ) -> Any:
-    """An empty dataset with checksums, to be `written` in pieces of this extent.
+    """An empty dataset with checksums.
 
-    The extent is along its first axes.
+    `written` is the extent, along the first axes, of the pieces in which it will be written.
     """
     if 0 in shape:
         return group.create_dataset(name, shape, dtype)
@@ -87,7 +87,7 @@ def put(group: h5py.Group, name: str, values: ArrayLike) -> None:
 
 
 def put_json(group: h5py.Group, name: str, data: Any) -> None:
-    """As one fixed-length string, since variable-length ones escape the checksums."""
+    """Store JSON as one fixed-length string, since variable-length ones escape the checksums."""
     put(group, name, np.array([json.dumps(data).encode()]))
 
 

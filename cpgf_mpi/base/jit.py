@@ -29,7 +29,10 @@ from numba.core.runtime import rtsys
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LONGEST_WAIT = 120.0
-"""In seconds, for another process's compilation. That process may have been suspended."""
+"""The longest wait for another process's compilation, in seconds.
+
+That process may have been suspended.
+"""
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,7 @@ def is_cache_writable() -> bool:
 
 
 class _DiskCache(NullCache):
-    """The code of one function. Nothing touches the disk before the function's first call."""
+    """The disk cache of one function. Nothing touches the disk before the function's first call."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
@@ -93,7 +96,10 @@ class _DiskCache(NullCache):
 
     @functools.cached_property
     def _files(self) -> Any:
-        """Without our own folder numba would fall back on one that is not keyed by the digest."""
+        """numba's cache in our own folder, or None if that cannot be written.
+
+        numba would otherwise fall back on a folder that is not keyed by the digest.
+        """
         if not is_cache_writable():
             return None
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
@@ -132,7 +138,10 @@ class _DiskCache(NullCache):
 
 @contextlib.contextmanager
 def _turn_at(path: Path) -> Iterator[None]:
-    """Wait for the lock of a file. Without it the only loss is that several processes compile."""
+    """Wait for the lock of a file.
+
+    If the lock cannot be had, the only loss is that several processes compile.
+    """
     with contextlib.ExitStack() as held:
         with contextlib.suppress(OSError):
             file = held.enter_context(path.open("ab"))

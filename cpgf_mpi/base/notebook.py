@@ -1,4 +1,4 @@
-"""What is needed to look well in a Jupyter notebook. IPython is used only if it is running."""
+"""Helpers for display in a Jupyter notebook. IPython is used only if it is running."""
 
 import html
 import sys
@@ -14,12 +14,12 @@ def shell() -> Any:
 
 
 def display(*shown: Any, **options: Any) -> Any:
-    """IPython's own, for use where there is a `shell`."""
+    """IPython's `display`, for use where there is a `shell`."""
     return sys.modules["IPython.display"].display(*shown, **options)
 
 
 def html_table(caption: str, rows: Iterable[Sequence[object]], notes: Iterable[str] = ()) -> str:
-    """The first row is the heading. Whatever the cells hold stays text."""
+    """An HTML table whose first row is the heading. Whatever the cells hold stays text."""
     lines = []
     for number, row in enumerate(rows):
         tag = "td" if number else "th"

@@ -11,14 +11,14 @@ MISSED_TARGET = "missed-target"
 
 
 class Notice(str):
-    """A warning. It is its text, and has attributes by which a program can tell it.
+    """A warning: a string, with attributes by which a program can identify it.
 
     Args:
-        code: Its kind, such as "finite-size". Unlike the text, this does not change.
-        text: What is doubtful, and the remedy.
-        table: The quantity whose values it is about, if each evaluation finds it afresh.
-        subject: What else tells it from others of its kind, such as a key.
-        size: Of several that differ in nothing else, the largest asks for the most.
+        code: The kind of warning, such as "finite-size". Unlike the text, this does not change.
+        text: What may be wrong, and the remedy.
+        table: The quantity that the warning is about, if each evaluation finds the warning afresh.
+        subject: What else tells the warning from others of its kind, such as a key.
+        size: The severity. Of warnings that differ in nothing else, the largest asks for the most.
 
     Example:
         [warning for warning in result.warnings if warning.code == "finite-size"]
@@ -43,13 +43,16 @@ class Notice(str):
         return Notice, tuple(self.plain().values())
 
     def plain(self) -> dict[str, Any]:
-        """Its arguments, as JSON data."""
+        """The constructor's arguments, as JSON data."""
         text = {"code": self.code, "text": str(self)}
         return text | {"table": self.table, "subject": self.subject, "size": self.size}
 
 
 def condensed(warnings: Iterable[Notice]) -> list[str]:
-    """The texts for a screen. Of many that are alike, as in a sweep, only the largest is kept."""
+    """The warnings as texts for a screen.
+
+    Of many that are alike, as in a sweep, only the one of the largest `size` is kept.
+    """
     alike = defaultdict(list)
     for warning in warnings:
         alike[warning.code, warning.table, warning.subject].append(warning)

@@ -42,7 +42,7 @@ class Range(Table):
     count: Annotated[Count, Field(le=MAX_ENERGIES)]
 
     def values(self) -> list[Any]:
-        """The values in the unit of the first end that has one, which the key will judge."""
+        """The values, in the unit of the first end that has one. The key's own type checks them."""
         (start, start_unit), (stop, stop_unit) = self._end("start"), self._end("stop")
         unit = start_unit or stop_unit
         tables = map(unit_factors, UNITS)
@@ -58,7 +58,7 @@ class Range(Table):
         return [f"{number!r} {unit}" for number in numbers] if unit else numbers
 
     def energies(self) -> list[float]:
-        """The values in eV, of a range of energies."""
+        """The values of a range of energies, in eV."""
         ends = []
         for key in ("start", "stop"):
             try:
@@ -68,7 +68,10 @@ class Range(Table):
         return self._spaced(ends[0], ends[1], digits=12)
 
     def _spaced(self, start: float, stop: float, digits: int) -> list[float]:
-        """Rounding makes the middle of a symmetric range exactly 0, and 0.3 print as 0.3."""
+        """Evenly spaced values.
+
+        Rounding makes the middle of a symmetric range exactly 0, and 0.3 print as 0.3.
+        """
         if self.count == 1 and start != stop:
             why = "cannot include both start and stop; take at least 2, or give a list"
             raise Refusal("count", 1, why)
@@ -109,12 +112,15 @@ def listed_or_spaced(given: Any) -> Any:
 
 
 def read_by(validate: Callable[[Any], Any]) -> GetPydanticSchema:
-    """For a key of several forms, which a function tells apart. It is stored as whatever it is."""
+    """The schema of a key that has several forms, which `validate` tells apart.
+
+    The value is serialised as whatever type it has.
+    """
     return GetPydanticSchema(lambda *_: core_schema.no_info_plain_validator_function(validate))
 
 
 def one_or_several(kind: Any, most: int) -> GetPydanticSchema:
-    """For a key that holds one value of a `kind` as it is, and several distinct ones as a tuple."""
+    """The schema of a key that holds one value of a `kind`, or several distinct ones as a tuple."""
 
     @functools.cache
     def adapter() -> TypeAdapter[Any]:

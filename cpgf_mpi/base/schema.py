@@ -115,7 +115,7 @@ class Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
-        # As in nearly all of a long list of hoppings.
+        # A fast path, which nearly every table in a long list of hoppings takes.
         if type(given) is dict and given.keys() <= typed_keys(cls):
             return given
         if not isinstance(given, Mapping):
@@ -139,7 +139,7 @@ class Table(BaseModel):
         return Refusal(format_value(typed).strip('"'), None, why)
 
     def _keys(self) -> dict[str, Any]:
-        """The keys alone, whichever properties happen to be cached."""
+        """The keys and their values, without the properties that happen to be cached."""
         return {key: getattr(self, key) for key in type(self).model_fields}
 
     def given_keys(self) -> dict[str, Any]:
@@ -149,12 +149,12 @@ class Table(BaseModel):
 
     @classmethod
     def unit_of(cls, key: str) -> str:
-        """That of a key's bare numbers, if they have one."""
+        """The unit of a key's bare numbers, or "" if they have none."""
         field = cls.model_fields.get(key)
         return unit_in(field.annotation, *field.metadata) if field else ""
 
     def __repr_args__(self) -> Iterator[tuple[str, Any]]:
-        """Without the keys that have their defaults, and with long lists cut short."""
+        """The keys for a repr, without those at their defaults, and with long lists cut short."""
         for key, field in type(self).model_fields.items():
             value = getattr(self, key)
             is_default = field.default is value or repr(field.default) == _brief(value)
@@ -178,7 +178,7 @@ class Table(BaseModel):
         return type(self)(**copied._keys() | dict(update))
 
     def copy(self, **_: Any) -> NoReturn:
-        """pydantic's own would keep the physics of the old keys."""
+        """Refuse to copy, since pydantic's method would keep the physics of the old keys."""
         raise InputError("a table has no copy(); use model_copy(update=...), or job.replaced(...)")
 
     def unchecked(self, **changes: Any) -> Self:
@@ -193,7 +193,7 @@ def typed_keys(table: type[Table]) -> KeysView[str]:
 
 
 def unit_in(*annotations: Any) -> str:
-    """That of the bare numbers of a type, if they have one."""
+    """The unit of a type's bare numbers, or "" if they have none."""
     return next(_units_in(list(annotations)), "")
 
 
@@ -221,7 +221,7 @@ def _brief(value: Any) -> str:
 
 
 class FrozenDict(dict[str, Any]):
-    """A dict in a table.
+    """A dict in a table, which cannot be changed.
 
     A change in place would not reach what the table has worked out from it.
     """
@@ -252,18 +252,15 @@ def format_value(value: object) -> str:
     if isinstance(value, str):
         text = '"' + repr(value)[1:-1] + '"'
     elif isinstance(value, list | tuple):
-        text = (
-            "["
-            + ", ".join(format_value(item) for item in value[:8])
-            + (", ...]" if len(value) > 8 else "]")
-        )
+        items = ", ".join(format_value(item) for item in value[:8])
+        text = f"[{items}, ...]" if len(value) > 8 else f"[{items}]"
     else:
         text = repr(value)
     return text if len(text) <= 80 else text[:77] + "..."
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """The remedy for a word that is not known: the one that it is a slip for, or the choices."""
+    """The remedy for an unknown word: the known word that it is a slip for, or else the choices."""
     typed, choices = word[:80].strip().lower(), list(known)
     if slips := [choice for choice in choices if _is_slip(typed, choice.lower())]:
         nearest = max(slips, key=lambda choice: _likeness(typed, choice.lower()))
@@ -308,11 +305,9 @@ def _explain_one(fault: ErrorDetails, in_file: bool) -> str:
     if isinstance(cause, Refusal):
         return f"{key}.{cause.in_file if in_file else cause}".lstrip(".")
     if fault["type"] == "missing":
-        return (
-            f"{key} is missing; add it"
-            if isinstance(fault["loc"][-1], str)
-            else f"{key} = {value} is too short"
-        )
+        if isinstance(fault["loc"][-1], str):
+            return f"{key} is missing; add it"
+        return f"{key} = {value} is too short"
     if fault["type"] == "literal_error":
         known = re.findall(r"'([^']*)'", context["expected"])
         why = "is not known; " + suggest(str(fault["input"]), known)
@@ -345,7 +340,7 @@ def number_and_unit(text: str) -> tuple[Decimal, str] | None:
 
 
 def unit_factors(plain: str) -> dict[str, Decimal]:
-    """What each unit that goes with a plain one is worth in it, by its name in lower case."""
+    """The factor from each unit that goes with `plain` to `plain` itself, by lower-case name."""
     units = {"": "1", **UNITS.get(plain, {})}
     return {unit.lower(): Decimal(factor) for unit, factor in units.items()}
 

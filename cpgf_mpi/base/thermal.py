@@ -9,24 +9,25 @@ from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.chebyshev import Scale
 
 _REACH = 25
-"""In units of kT."""
+"""How far a thermal average reaches to either side, in units of kT."""
 
 
 def fermi_width(thermal: float, broadening: float) -> float:
-    """What stands for kT, which is `thermal`, in a series: kT itself, but no less than η/π.
+    """The width of the Fermi function in a series: kT, which is `thermal`, but no less than η/π.
 
-    It keeps the poles of f at least η off the real axis, so its series converges as G's does.
+    That limit keeps the poles of f at least η off the real axis, so the series of f converges as
+    G's does.
     """
     return max(thermal, broadening / math.pi)
 
 
 def fermi(excess: Floats, width: float) -> Floats:
-    """The occupation of states that lie so far above the Fermi energy."""
+    """The occupation of states that lie `excess` above the Fermi energy."""
     return np.asarray(np.exp(-np.logaddexp(0, excess / width)))
 
 
 def filling_moment(excess: Floats, thermal: float, broadening: float, power: int) -> Floats:
-    """∫ (-∂f/∂E) (E - μ)^power dE over the E at which a level so far above μ is filled.
+    """∫ (-∂f/∂E) (E - μ)^power dE over the E at which a level `excess` above μ is filled.
 
     Below kT = η/π it goes over into Sommerfeld's expansion of the Fermi function of that width.
     """
@@ -47,7 +48,7 @@ def filling_moment(excess: Floats, thermal: float, broadening: float, power: int
 
 
 def hidden_heat(excess: Floats, thermal: float, broadening: float) -> Floats:
-    """About how far the occupation is off where η/π stands for a lower kT.
+    """An estimate of the error in the occupation where η/π stands in for a lower kT.
 
     That error grows as the square of the width, so doubling the square shows its size.
     """

@@ -9,13 +9,13 @@ from cpgf_mpi.base.errors import InputError
 
 
 def in_bytes(size: float) -> str:
-    """Such as "14.9 GB"."""
+    """A size as text, such as "14.9 GB"."""
     power = min(int(math.log10(max(size, 1) * 1.0005)) // 3, 5)
     return f"{size / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
 def in_seconds(seconds: float) -> str:
-    """Such as "4.2 s", "13 min" or "2.5 h"."""
+    """A duration as text, such as "4.2 s", "13 min" or "2.5 h"."""
     for unit, size, from_count in (("days", 86400, 2), ("h", 3600, 1.5), ("min", 60, 2)):
         if seconds >= size * from_count:
             return f"{seconds / size:.3g} {unit}"
@@ -23,7 +23,7 @@ def in_seconds(seconds: float) -> str:
 
 
 def in_percent(fraction: float) -> str:
-    """Such as "0.0042%": two digits, and never an exponent."""
+    """A fraction as text, such as "0.0042%": two digits, and never an exponent."""
     return np.format_float_positional(100 * fraction, precision=2, fractional=False, trim="-") + "%"
 
 

@@ -22,7 +22,10 @@ def worded(in_terminal: str, in_python: str) -> str:
 
 
 def option(name: str, value: str | None = None) -> str:
-    """Such as `--overwrite` or `overwrite=True`, and `--only dos` or `only="dos"`."""
+    """An option as the user would type it.
+
+    Examples are `--overwrite` or `overwrite=True`, and `--only dos` or `only="dos"`.
+    """
     flag = "--" + name.replace("_", "-")
     if value is None:
         return worded(flag, f"{name}=True")

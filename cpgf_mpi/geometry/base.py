@@ -43,7 +43,7 @@ class CleanLevel(NamedTuple):
 
     energy: float
     gap: float
-    """The gap around it, which is negative in a metal."""
+    """The gap around that energy, in eV. It is negative in a metal."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,11 +57,11 @@ class Geometry(RowFormat, Places):
     shape: str | PythonValues | None = None
     """The condition that cuts the sample out of the grid."""
     surveyed: dict[str, Any] = dataclasses.field(default_factory=dict)
-    """What only a visit to the sites can tell, as JSON data by name. A result keeps it."""
+    """Results that take a visit to the sites to find, as JSON data by name. A result keeps them."""
 
     @functools.cached_property
     def findings(self) -> dict[Any, Any]:
-        """What terms have worked out about this geometry, since that can take a while."""
+        """A cache of what terms have worked out about this geometry, which can take a while."""
         return {}
 
     # ---- Orbitals
@@ -96,10 +96,10 @@ class Geometry(RowFormat, Places):
 
     @abstractmethod
     def filled(self, rows: range) -> Flags:
-        """Which slots hold an orbital before a shape is cut, in row format."""
+        """Whether each slot holds an orbital before a shape is cut, in row format."""
 
     def exists(self, rows: range) -> Flags:
-        """Which slots hold an orbital of the clean sample, in row format."""
+        """Whether each slot holds an orbital of the clean sample, in row format."""
         filled = self.filled(rows)
         if self.region is not None:
             filled &= self.region.holds(Sites(self, rows))
@@ -149,7 +149,10 @@ class Geometry(RowFormat, Places):
 
     @property
     def origins(self) -> Floats:
-        """An orbital is at origins[kind of its row, component] + cell @ `cell_steps`."""
+        """The origin of each component in each kind of row.
+
+        An orbital is at origins[kind of its row, component] + cell @ `cell_steps`.
+        """
         return self.unit_cell.offsets[None]
 
     @property
@@ -165,7 +168,7 @@ class Geometry(RowFormat, Places):
 
     @abstractmethod
     def rows_within(self, distance: float) -> int:
-        """At most how many rows lie between two orbitals that are so many nm apart."""
+        """The most rows that can lie between two orbitals that are `distance` nm apart."""
 
     @functools.cached_property
     def periodic_widths(self) -> dict[int, float]:
@@ -174,7 +177,7 @@ class Geometry(RowFormat, Places):
         return {axis: float(width) for axis, width in enumerate(widths) if self.periodic[axis]}
 
     def images_within(self, distance: float) -> Floats:
-        """The steps from a point to itself and to its periodic images so near, and to some more."""
+        """The steps from a point to itself, to its images within `distance`, and to some more."""
         most = np.zeros(len(self.grid), int)
         for axis, width in self.periodic_widths.items():
             most[axis] = distance // width
@@ -220,7 +223,7 @@ class Geometry(RowFormat, Places):
 
     @property
     def cell_radius(self) -> float | None:
-        """No point is further than this from a site of each kind; None if sites are irregular."""
+        """The furthest that a point can be from a site of each kind; None for irregular sites."""
         return None
 
     @property
@@ -255,7 +258,7 @@ class Geometry(RowFormat, Places):
 
     @property
     def row_kinds(self) -> int:
-        """After so many rows the stencil repeats."""
+        """The number of rows after which the stencil repeats."""
         return len(self.stencil)
 
     @property
@@ -263,7 +266,7 @@ class Geometry(RowFormat, Places):
         return False
 
     def listed_bonds(self, rows: range, elements: Sequence[Element] = ()) -> Iterator[Bonds]:
-        """The other bonds that start in some rows; or instead, those of an operator's elements."""
+        """The listed bonds that start in some rows; or with `elements`, those of an operator."""
         return iter(())
 
     def listed_reach(self, elements: Sequence[Element] = ()) -> int:
@@ -292,7 +295,7 @@ class Geometry(RowFormat, Places):
         """
 
     def real_bonds(self, rows: range, bond: Bond) -> Flags:
-        """From which cells a bond of the stencil joins two orbitals, with shape (rows, columns)."""
+        """The cells from which a bond of the stencil joins two orbitals; shape (rows, columns)."""
         return self.filled(rows)[:, bond.start]
 
     def touches(self, bond: Bond, components: Collection[int]) -> bool:
@@ -323,7 +326,7 @@ class Geometry(RowFormat, Places):
     @property
     @abstractmethod
     def shortest_bond(self) -> float:
-        """The least length above zero, in nm; infinite if no bond has any."""
+        """The least length of a bond above zero, in nm; infinite if no bond has any."""
 
     # ---- The clean spectrum
 
@@ -352,7 +355,7 @@ class Geometry(RowFormat, Places):
 
     @property
     def exact_bound(self) -> float | None:
-        """The spectrum runs from minus this to this, if that is known in closed form."""
+        """W, if the spectrum is known in closed form to run from -W to W."""
         return None
 
     @abstractmethod
@@ -379,7 +382,7 @@ class Geometry(RowFormat, Places):
 
     @abstractmethod
     def fermi_level(self, filling: float) -> CleanLevel | None:
-        """Where this share of all states is filled, if that can be found without a run."""
+        """The Fermi level for this share of filled states, if it can be found without a run."""
 
     @abstractmethod
     def is_half_filled_at_zero(self) -> bool:
@@ -414,7 +417,7 @@ class Geometry(RowFormat, Places):
 
     @property
     def outline(self) -> Outline:
-        """What the shape leaves. One that holds no site raises a `Refusal`."""
+        """What the shape leaves of the sample. A shape that holds no site raises a `Refusal`."""
         if self.region is None:
             return Outline(self.orbitals_in_all, [0] * len(self.grid))
         if "outline" not in self.surveyed:
@@ -447,13 +450,16 @@ class Geometry(RowFormat, Places):
 
     @abstractmethod
     def quick_outline(self, shape: Landscape) -> Outline | None:
-        """What a formula leaves, without a visit to every site; None if a visit is as quick."""
+        """A formula's outline, found without a visit to every site; None if a visit is as quick."""
 
     # ---- Landscapes
 
     @abstractmethod
     def range_of(self, landscape: Landscape, measure: Measure) -> Interval:
-        """Bounds on a measure wherever a landscape counts. Raises `ValueError` if it has none."""
+        """Bounds on a measure wherever a landscape counts.
+
+        Raises `ValueError` if there are none.
+        """
 
     @abstractmethod
     def fingerprint(self, points: Points) -> list[Any]:
@@ -463,15 +469,15 @@ class Geometry(RowFormat, Places):
 
     @property
     def period(self) -> int:
-        """The rows that a slab has a whole multiple of."""
+        """The number of rows of which every slab holds a whole multiple."""
         return self.row_kinds
 
     def reason_for_thick_strips(self) -> str | None:
-        """What keeps its strips thick, if that is anything but its size."""
+        """The reason why strips must be thick, if that is anything but the sample's size."""
         return None
 
     def reason_against_slabs(self) -> str | None:
-        """Why groups of its rows are not alike, if they are not."""
+        """The reason why groups of the sample's rows are not alike, if they are not."""
         return None
 
     @property
@@ -492,7 +498,7 @@ class Geometry(RowFormat, Places):
     @property
     @abstractmethod
     def view(self) -> View:
-        """How pictures frame it."""
+        """The framing of the sample in pictures."""
 
     def warnings(self) -> list[Notice]:
         """Warnings that the sample may not be what was meant."""

@@ -14,7 +14,7 @@ from cpgf_mpi.geometry.row_format import RowFormat, Slot
 
 
 class Sublattice(enum.IntEnum):
-    """The first component of the first cell is on B."""
+    """One of the two sublattices. The first component of the first cell is on B."""
 
     B = 0
     A = 1
@@ -52,11 +52,11 @@ class Sublattices:
         return np.asarray(by_row[:, None, None] ^ by_component[:, None] ^ by_column)
 
     def of_component(self, component: int) -> list[Sublattice]:
-        """Those that it is on in any cell."""
+        """The sublattices that a component is on, in any cell."""
         return list(Sublattice) if any(self.swaps) else [Sublattice(self.first[component])]
 
     def components(self, sublattice: Sublattice) -> list[int]:
-        """Those that are on a sublattice in any cell."""
+        """The components that are on a sublattice in any cell."""
         every = range(len(self.first))
         return [one for one in every if any(self.swaps) or self.first[one] == sublattice]
 
@@ -69,7 +69,10 @@ class Sublattices:
 def find_sublattices(
     geometry: RowFormat, bonds: Sequence[Bond], components: int
 ) -> Sublattices | None:
-    """They may swap from one cell to the next, but not round a periodic side of odd length."""
+    """The two sublattices that these bonds join, if there are any.
+
+    They may swap from one cell to the next, but not round a periodic side of odd length.
+    """
     choices = []
     for side, is_periodic in zip(geometry.grid, geometry.periodic, strict=True):
         may_swap = not is_periodic or side % 2 == 0
@@ -81,10 +84,13 @@ def find_sublattices(
 
 
 def _in_row_format(geometry: RowFormat, swaps: tuple[int, ...]) -> tuple[int, int, int]:
-    """From the lattice's axes to (x, layer, row)."""
-    if len(swaps) == 1:  # the next column of a folded chain is a whole column of cells further
-        return swaps[0] * geometry.rows % 2 if geometry.fold > 1 else 0, 0, swaps[0]
-    return swaps[0], swaps[1] if len(swaps) == 3 else 0, swaps[-1]
+    """The swaps along (x, layer, row), from those along the lattice's axes."""
+    if len(swaps) == 1:
+        # The next column of a folded chain is a whole column of cells further.
+        along_x = swaps[0] * geometry.rows % 2 if geometry.fold > 1 else 0
+        return along_x, 0, swaps[0]
+    across_layers = swaps[1] if len(swaps) == 3 else 0
+    return swaps[0], across_layers, swaps[-1]
 
 
 def _two_colours(

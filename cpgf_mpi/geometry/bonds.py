@@ -76,7 +76,7 @@ class Paths(Protocol):
 
     @property
     def starts(self) -> Floats:
-        """Where each begins, in nm, with a last axis of 3."""
+        """The start of each path, in nm, with a last axis of 3."""
 
     @property
     def vector(self) -> Floats:
@@ -84,7 +84,7 @@ class Paths(Protocol):
 
     @property
     def crossings(self) -> Indices:
-        """How often each crosses the seam of each axis, which is the last axis."""
+        """How often each path crosses the seam of each axis. The last array axis counts those."""
 
 
 class StraightPaths(NamedTuple):
@@ -115,9 +115,9 @@ class Bonds(ABC):
     has_conjugates: bool
     """Whether each bond's conjugate is a bond of its own, rather than implied."""
     has_length: bool = True
-    """False if each stays at one point of one cell."""
+    """False if each bond stays at one point of one cell."""
     group: Hashable
-    """Equal for the same bonds in other rows."""
+    """A key that is equal for the same bonds in other rows."""
 
     @property
     @abstractmethod
@@ -127,7 +127,7 @@ class Bonds(ABC):
     @property
     @abstractmethod
     def starts(self) -> Floats:
-        """Where each begins, in nm, with a last axis of 3."""
+        """The start of each bond, in nm, with a last axis of 3."""
 
     @property
     @abstractmethod
@@ -137,7 +137,7 @@ class Bonds(ABC):
     @property
     @abstractmethod
     def crossings(self) -> Indices:
-        """How often each crosses the seam of each axis, which is the last axis."""
+        """How often each bond crosses the seam of each axis. The last array axis counts those."""
 
     @property
     @abstractmethod
@@ -151,20 +151,23 @@ class Bonds(ABC):
     @property
     @abstractmethod
     def is_real(self) -> Flags:
-        """Which join two orbitals, rather than touch padding or leave an open side."""
+        """Whether each bond joins two orbitals, rather than touch padding or leave an open side."""
 
     @abstractmethod
     def touching(self, components: Collection[int]) -> Any:
-        """Which join two different sites of the clean sample, and end on one of these orbitals."""
+        """Whether each bond joins two different sites, and has an end on one of these orbitals.
+
+        Only the bonds of the clean sample count.
+        """
 
     @property
     @abstractmethod
     def labels(self) -> tuple[int | str, ...]:
-        """The name of their random stream."""
+        """The name of these bonds' random stream."""
 
     @abstractmethod
     def uniform(self, key: np.uint64) -> Floats:
-        """A random number from 0 to 1 for each. All bonds between two sites share it."""
+        """A random number from 0 to 1 for each bond. All bonds between two sites share it."""
 
     @property
     def forward(self) -> "Bonds":
@@ -185,7 +188,7 @@ class Bonds(ABC):
         return list(np.moveaxis(self.vector, -1, 0))
 
     def at_starts(self, values: NDArray[Any]) -> NDArray[Any]:
-        """The values of the starts, out of an array of `rows` in row format."""
+        """The value at each bond's start, out of an array of `rows` in row format."""
         ends = self.ends
         place = (ends.start_row - self.rows.start) // self.rows.step
         return np.asarray(values.reshape(len(values), -1)[place, ends.start_slot])
@@ -207,7 +210,7 @@ class RepeatedBonds(Bonds):
 
     @classmethod
     def of_stencil(cls, sites: Sites, stencil: Stencil) -> Iterator[Self]:
-        """Each of its bonds, for each kind of row that the sites have."""
+        """Each bond of a stencil, for each kind of row that the sites have."""
         for alike in by_kind_of_row(sites):
             for number in range(len(stencil[0])):
                 yield cls(alike, stencil, number)
@@ -268,7 +271,7 @@ class RepeatedBonds(Bonds):
 
     @property
     def span(self) -> range:
-        """Its rows, and those of other kinds between them."""
+        """The rows of these bonds, and the rows of other kinds between them."""
         return range(self.rows.start, self.rows[-1] + 1)
 
     def uniform(self, key: np.uint64) -> Floats:
@@ -284,6 +287,6 @@ class RepeatedBonds(Bonds):
 
 
 def by_kind_of_row(sites: Sites) -> list[Sites]:
-    """The rows of each kind apart, in the order of their first rows."""
+    """The sites split by their kind of row, in the order of their first rows."""
     kinds, rows = sites.geometry.row_kinds, sites.rows
     return [replace(sites, rows=rows[first::kinds]) for first in range(min(kinds, len(rows)))]

@@ -20,13 +20,13 @@ _WIDEST_RIM = 0.02
 _DRAWN_POINTS = 1 << 20
 _COARSE_BOXES = 20_000
 _FAR, _FURTHEST = 1e8, 1e12
-"""In nm. A shape that holds nowhere between these distances is taken to be closed."""
+"""Two distances in nm. A shape that holds nowhere between them is taken to be closed."""
 
 
 def is_cut_short(shape: Landscape) -> bool:
     """Whether a closed shape, such as a disc, goes on beyond the lattice's edge.
 
-    A ribbon or a half plane is meant to. Of a function or an array it is not known.
+    A ribbon or a half plane is meant to. For a function or an array it cannot be known.
     """
     if not isinstance(shape.given, str) or not _is_closed(shape):
         return False
@@ -63,7 +63,8 @@ def _cells_around(geometry: Geometry) -> Iterator[Boxes]:
 
 def counted_in_boxes(shape: Landscape) -> Outline | None:
     """The exact outline, unless the shape's rim is too long."""
-    geometry, orbitals = shape.geometry, 0
+    geometry = shape.geometry
+    orbitals = 0
     cells_left = min(max(_WIDEST_RIM * geometry.orbitals_in_all, 1e5), MOST_VISITED / 4)
     slices = OccupiedSlices(geometry)
     for boxes, opened in boxes_where(shape.reading, all_sites(geometry)):
@@ -76,8 +77,10 @@ def counted_in_boxes(shape: Landscape) -> Outline | None:
 
 
 def estimated_in_boxes(shape: Landscape) -> Outline:
-    """An estimate from coarse boxes, and from points that are drawn in those on the rim."""
-    boxes, slices, orbitals = all_sites(shape.geometry), OccupiedSlices(shape.geometry), 0.0
+    """An estimate of the outline from coarse boxes, and from random points in those on the rim."""
+    boxes = all_sites(shape.geometry)
+    slices = OccupiedSlices(shape.geometry)
+    orbitals = 0.0
     while True:
         size = intervals.absolute(shape.reading.over(boxes))
         is_inside = (size.low > 0) & np.isfinite(size.high)

@@ -14,8 +14,9 @@ def all_sites(geometry: Geometry) -> Boxes:
 
 
 def site_boxes(geometry: Geometry, components: list[int]) -> Boxes:
-    """These orbitals in all cells of a lattice."""
-    firsts, boxes = geometry.first_of_site, []
+    """The boxes that hold these components in all cells of a lattice."""
+    firsts = geometry.first_of_site
+    boxes = []
     for kind, origins in enumerate(geometry.origins):
         for component in components:
             stop = _cells_filled(geometry, kind, component)
@@ -26,7 +27,9 @@ def site_boxes(geometry: Geometry, components: list[int]) -> Boxes:
 
 def bond_boxes(geometry: Geometry, components: list[int]) -> Boxes:
     """The bonds between sites that touch one of these orbitals, in all cells of a lattice."""
-    firsts, chosen, boxes = geometry.first_of_site, set(components), []
+    firsts = geometry.first_of_site
+    chosen = set(components)
+    boxes = []
     for kind, origins in enumerate(geometry.origins):
         for bond in geometry.stencil[kind]:
             if not geometry.touches(bond, chosen):
@@ -55,7 +58,7 @@ def cells_with(geometry: Geometry, kind: int, bond: Bond) -> tuple[Any, Any]:
 
 
 def _by_kind_of_row(geometry: Geometry, described: list[tuple[Any, ...]]) -> Boxes:
-    """Boxes from the fields of each, with its cells counted through the rows of all kinds."""
+    """`Boxes` from a tuple for each box, in which cells are counted through rows of all kinds."""
     kinds, axes = geometry.row_kinds, len(geometry.grid)
     widths = (axes, axes, 3, 3, 3, 1)
     start, stop, origin, to_site, vector, kind = (

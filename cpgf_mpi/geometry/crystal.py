@@ -161,7 +161,8 @@ class CrystalGeometry(StencilGeometry):
 
     def shrunk(self, orbitals: float, rows: int) -> Self:
         # Rows are given up first, down to a few, since the width sets how well a row vectorises.
-        cells, spare = [*self.cells[:-1], rows * self.fold], max(orbitals / self.row_shape[0], 1)
+        cells = [*self.cells[:-1], rows * self.fold]
+        spare = max(orbitals / self.row_shape[0], 1)
         for axis in reversed(range(len(cells))):
             least = min(cells[axis], 32 if orbitals > 1 and axis else 1)
             cells[axis] = min(

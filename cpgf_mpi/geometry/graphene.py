@@ -22,12 +22,14 @@ from cpgf_mpi.lattices.presets import BOND, honeycomb
 SIGMA_ZEM = 4 / math.pi
 """The conductivity of the zero-energy modes, in e²/h."""
 _ALONG, _ACROSS = math.sqrt(3) / 2 * BOND, 1.5 * BOND
-"""From one site of a chain to the next, and from one chain to the next, in nm."""
+"""The steps from one site of a chain to the next, and from one chain to the next, in nm."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GrapheneGeometry(StencilGeometry):
-    """Site (x, y) stands at [y, sublattice, x // 2] in row format.
+    """Graphene's zigzag chains. Site (x, y) stands at [y, sublattice, x
+
+    2] in row format.
 
     Even and odd rows are of two kinds, since their first sites are on different sublattices.
     """
@@ -48,9 +50,10 @@ class GrapheneGeometry(StencilGeometry):
 
     @functools.cached_property
     def stencil(self) -> Stencil:
-        """Each bond starts from an A site.
+        """The three bonds of an A site, in even rows and in odd ones.
 
-        Its partner in the same column is to its right in even rows, and to its left in odd ones.
+        The site's partner in the same column is to its right in even rows, and to its left in odd
+        ones.
         """
         a, b = int(Sublattice.A), int(Sublattice.B)
         return tuple(
@@ -63,7 +66,10 @@ class GrapheneGeometry(StencilGeometry):
         )
 
     def _stencil_from(self, hoppings: Hoppings) -> Stencil:
-        """The hoppings count cells along the honeycomb's own vectors, and the bonds along x and y."""
+        """Hoppings of the unit cell as bonds.
+
+        The hoppings count cells along the honeycomb's own vectors, and the bonds along x and y.
+        """
         cell = self.unit_cell
         stencil: list[list[Bond]] = [[], []]
         columns = hoppings.start.tolist(), hoppings.end.tolist(), hoppings.cell, hoppings.value

@@ -30,9 +30,9 @@ if TYPE_CHECKING:
     from cpgf_mpi.geometry.base import Geometry
 
 _NEARLY_WHOLE = 0.1
-"""The bounds of a condition may lie so far beyond its values, 0 and 1."""
+"""How far the bounds of a condition may lie beyond its values, 0 and 1."""
 MOST_POINTS_READ = 1.2e7
-"""A formula is read at no more sites than this outside a run. It takes a few seconds."""
+"""The most sites at which a formula is read outside a run. Reading them takes a few seconds."""
 
 parsed = functools.lru_cache(maxsize=256)(Formula)
 
@@ -65,7 +65,7 @@ Varying = Annotated[str | PythonValues, PlainValidator(_read), PlainSerializer(_
 class SampleError(InputError, DeviceError):
     """Input that fails while a strip is built.
 
-    Only that rank knows, so as with a card's failure, it gives its reason and ends the others.
+    Only that rank knows, so as after a GPU's failure, it gives its reason and ends the others.
     """
 
 
@@ -79,7 +79,10 @@ def refusing(key: str, given: object) -> Iterator[None]:
 
 
 def held_within(bounds: Interval, values: Floats) -> Floats:
-    """Values that count are within them already. The others may be anything, even NaN."""
+    """The values, clipped to the bounds.
+
+    Values that count are within the bounds already. The others may be anything, even NaN.
+    """
     margin = 1e-8 * max(-bounds.low, bounds.high)  # for the rounding of an interval's ends
     low, high = bounds.low - margin, bounds.high + margin
     if not values.size or (low <= values.min() and values.max() <= high):  # faster than clipping
@@ -99,7 +102,7 @@ class Guess(NamedTuple):
     conditions: list[Reading]
 
     def check(self, part: int, parts: int) -> None:
-        """On one of so many parts of the lattice."""
+        """Check the guess on one of `parts` parts of the lattice."""
         try:
             require_within(
                 self.bounds, self.measure, self.boxes.share(part, parts), self.conditions
@@ -121,15 +124,21 @@ class Landscape:
     geometry: "Geometry"
     points: Points = Points.SITES
     is_condition: bool = False
-    """A condition holds for all orbitals of a site or for none, as it does for the first."""
+    """Whether the landscape is a condition.
+
+    A condition holds for all orbitals of a site or for none, as it does for the first.
+    """
     components: Sequence[int] | None = None
-    """The orbitals on which it counts, if not all."""
+    """The orbitals on which the landscape counts, if not all."""
     within: tuple["Landscape", ...] = ()
-    """Conditions outside which it does not count."""
+    """The conditions outside which the landscape does not count."""
 
     @functools.cached_property
     def bounds(self) -> Interval:
-        """Of its values wherever it counts. One that is not finite raises a `Refusal`."""
+        """Bounds on the values wherever they count.
+
+        A value that is not finite raises a `Refusal`.
+        """
         if not self.is_array:
             self.geometry.require_positions(self.key)
         with refusing(self.key, self.given):
@@ -141,21 +150,28 @@ class Landscape:
             return self.bounds_of(self.reading)
 
     def condition_warnings(self, key: str) -> list[Notice]:
-        """As for "hypot(x, y) - 5", which holds everywhere but on its circle."""
+        """A warning if a condition is not just 0 or 1.
+
+        An example is "hypot(x, y) - 5", which holds everywhere but on its circle.
+        """
         if all(min(abs(end), abs(end - 1)) < _NEARLY_WHOLE for end in self.bounds):
             return []
         low, high = self.bounds
         return [
             Notice(
                 "not-a-condition",
-                f"{key} = {format_value(self.given)} is a number from about {low:.2g} to {high:.2g}, and "
-                'holds wherever that is not zero; write a comparison, such as "x < 50"',
+                f"{key} = {format_value(self.given)} is a number from about {low:.2g} to "
+                f'{high:.2g}, and holds wherever that is not zero; write a comparison, such as "x '
+                '< 50"',
                 subject=key,
             )
         ]
 
     def bounds_of(self, measure: Measure) -> Interval:
-        """Of any measure, where this landscape counts. Raises `ValueError` if it is not finite."""
+        """Bounds on any measure, where this landscape counts.
+
+        Raises `ValueError` if the measure is not finite.
+        """
         name = (measure, self.points, *self.counted_components, *self.conditions)
         if name not in self.geometry.findings:
             self.geometry.findings[name] = self.geometry.range_of(self, measure)
@@ -170,7 +186,7 @@ class Landscape:
 
     @property
     def name(self) -> str:
-        """Its formula, or the digest of its values."""
+        """The formula, or the digest of the values that were given from Python."""
         if isinstance(self.given, str):
             return self.given
         return str(self.given.record(self.geometry, self.points)["digest"])
@@ -193,16 +209,19 @@ class Landscape:
         return [one.reading for one in self.formulas_within]
 
     def values(self, where: Sites | Bonds) -> Floats:
-        """Its values, with the shape of `where`. Any that do not count are within its bounds too."""
+        """The values at some sites or bonds, with the shape of `where`.
+
+        Values that do not count are within the bounds too.
+        """
         return np.broadcast_to(held_within(self.bounds, self._raw(where)), where.shape)
 
     def holds(self, where: Sites | Bonds) -> Flags:
-        """Where it is not zero, with the shape of `where`."""
+        """Whether the landscape is not zero at each site or bond, with the shape of `where`."""
         flags = np.broadcast_to(self._raw(where) != 0, where.shape)
         return where.by_site(flags) if isinstance(where, Sites) else flags
 
     def at(self, *points: Floats) -> Floats:
-        """Its values at any x, y and z of one shape, which no bound vouches for."""
+        """The values at any x, y and z of one shape. They need not be within the bounds."""
         with self._blaming_the_key():
             function = parsed(self.given) if isinstance(self.given, str) else self.given.function
             return np.broadcast_to(function(*rounded(points)), points[0].shape)

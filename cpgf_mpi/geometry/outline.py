@@ -20,7 +20,7 @@ MOST_VISITED = 10_000_000
 class Outline(NamedTuple):
     orbitals: int
     gaps: list[int]
-    """Along each axis, the most slices in a row that hold no site, counted cyclically."""
+    """The longest run of slices that hold no site, along each axis, counted cyclically."""
     is_estimate: bool = False
 
 
@@ -33,7 +33,10 @@ class Slicing(NamedTuple):
 
 
 def outline_of(shape: Landscape) -> Outline:
-    """What a shape leaves. One that is not finite, or that holds no site, raises a `Refusal`."""
+    """What a shape leaves of a sample.
+
+    A shape that is not finite, or that holds no site, raises a `Refusal`.
+    """
     shape.bounds  # noqa: B018
     with refusing(shape.key, shape.given):
         if isinstance(shape.given, str):
@@ -53,9 +56,13 @@ def _from_rows(shape: Landscape) -> Outline:
 
 
 def count_rows(shape: Landscape, rows: range) -> Floats:
-    """Some rows' share of what `counted` takes. The shares of several add up."""
+    """The counts of orbitals and occupied slices in some rows, as `counted` takes them.
+
+    The counts of several ranges of rows add up.
+    """
     geometry = shape.geometry
-    orbitals, slices = 0, OccupiedSlices(geometry)
+    orbitals = 0
+    slices = OccupiedSlices(geometry)
     for chunk in geometry.row_chunks(rows):
         is_inside = shape.holds(Sites(geometry, chunk)) & geometry.filled(chunk)
         orbitals += int(is_inside.sum())

@@ -16,14 +16,14 @@ class Points(enum.Enum):
 
     SITES = "sites"
     BONDS = "bonds"
-    """At their midpoints."""
+    """At the midpoints of the bonds."""
     STEPS = "steps"
-    """As its value at a bond's end, less that at its start."""
+    """As the function's value at a bond's end, less its value at the start."""
 
     def read(
         self, function: Callable[..., Floats], where: Sites | Bonds, chosen: Flags | None = None
     ) -> Floats:
-        """A function at some sites or bonds; or as a flat array, at the `chosen` of them."""
+        """A function's values at some sites or bonds; or as a flat array, at the `chosen` ones."""
 
         def picked(parts: list[Floats]) -> list[Floats]:
             if chosen is None:

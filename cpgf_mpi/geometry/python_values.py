@@ -36,9 +36,12 @@ Record = dict[str, float | int | str | list[int]]
 _RECORDS = TypeAdapter(dict[str, dict[str, int | float | str | list[int]]])
 _SAME_TO = 1e-9
 _LARGEST = 1e30
-"""The digest is taken in single precision, which holds little more."""
+"""The largest value allowed. The digest is taken in single precision, which holds little more."""
 _ONE_CALL_AT_A_TIME = threading.RLock()
-"""Threads build a sample side by side, and a user's function may keep state between its lines."""
+"""A lock round calls of a user's function.
+
+Threads build a sample side by side, and the function may keep state between its lines.
+"""
 
 
 class _Scanned:
@@ -49,7 +52,8 @@ class _Scanned:
         self._geometry = geometry
         self._points = points
         self._checksums: dict[Hashable, Floats] = defaultdict(lambda: np.zeros(geometry.rows))
-        digest, self.low, self.high = hashlib.blake2b(digest_size=16), np.inf, -np.inf
+        digest = hashlib.blake2b(digest_size=16)
+        self.low, self.high = np.inf, -np.inf
         for where in self._everywhere():
             values, real = self._evaluate(where)
             self.low = min(self.low, real.min(initial=np.inf))
@@ -141,7 +145,7 @@ def _name_of(geometry: "Geometry", points: Points) -> str:
 
 
 _ALIVE: weakref.WeakValueDictionary[tuple[str, str], _Scanned] = weakref.WeakValueDictionary()
-"""By the name of the lattice's points and the digest of the values there."""
+"""The scanned sources still in use, by the name of the points and the digest of the values."""
 
 
 class PythonValues:
@@ -157,7 +161,7 @@ class PythonValues:
 
     @classmethod
     def of(cls, given: Any) -> "PythonValues":
-        """From a function, an array, or what `plain` gave."""
+        """The values given as a function, as an array, or in the form that `plain` returns."""
         if callable(given):
             return cls("function", given, {})
         if isinstance(given, Mapping):
@@ -184,11 +188,11 @@ class PythonValues:
         return {"python": self.kind, "values": {k: dict(v) for k, v in self._records.items()}}
 
     def afresh(self) -> "PythonValues":
-        """For a new job, which keeps records of its own and of the values as they are now."""
+        """A copy for a new job, which keeps its own records, of the values as they are now."""
         return self if self._source is None else PythonValues(self.kind, self._source, {})
 
     def record(self, geometry: "Geometry", points: Points) -> Record:
-        """Of its values on a lattice. What the caller adds to it is stored too."""
+        """The record of the values on a lattice. What the caller adds to it is stored too."""
         name = _name_of(geometry, points)
         if name in self._records:
             return self._records[name]
@@ -203,7 +207,7 @@ class PythonValues:
         return self._records[name]
 
     def values(self, geometry: "Geometry", points: Points, where: Sites | Bonds) -> Floats:
-        """The values at some of the sites or bonds that it was recorded for."""
+        """The values at some of the sites or bonds that they were recorded for."""
         self.record(geometry, points)
         return self._at_hand(self._scanned[_name_of(geometry, points)]).values(where)
 

@@ -52,11 +52,13 @@ class RowFormat(ABC):
     @functools.cached_property
     def section(self) -> tuple[int, int]:
         """A row's columns as (layers, columns in a layer)."""
-        return math.prod(self.grid[1:-1]), self.grid[0] if len(self.grid) > 1 else self.fold
+        layers = math.prod(self.grid[1:-1])
+        width = self.grid[0] if len(self.grid) > 1 else self.fold
+        return layers, width
 
     @functools.cached_property
     def row_shape(self) -> tuple[int, int]:
-        """(orbitals in a cell, columns)"""
+        """The shape of one row: (orbitals in a cell, columns)."""
         return self.component_count, math.prod(self.section)
 
     @property
@@ -66,16 +68,18 @@ class RowFormat(ABC):
 
     @property
     def chunk_rows(self) -> int:
-        """The rows whose arrays are small enough to stay in the cache."""
+        """The number of rows whose arrays are small enough to stay in the cache."""
         return max(_SLOTS_AT_ONCE // math.prod(self.row_shape), 1)
 
     def row_chunks(self, rows: range | None = None) -> Iterator[range]:
         """Some rows, or else all, a few at a time."""
-        size, rows = self.chunk_rows, range(self.rows) if rows is None else rows
+        if rows is None:
+            rows = range(self.rows)
+        size = self.chunk_rows
         return (rows[at : at + size] for at in range(0, len(rows), size))
 
     def rows_near(self, rows: range, margin: int) -> list[range]:
-        """The lattice's rows that are within so many of `rows`, each of them once."""
+        """The lattice's rows that are within `margin` rows of `rows`, each of them once."""
         start, stop = rows.start - margin, rows.stop + margin
         parts = [range(max(start, 0), min(stop, self.rows))]
         if self.rows_wrap and stop - start >= self.rows:
@@ -102,9 +106,8 @@ class RowFormat(ABC):
         """The row and the column of cells, whose last axis holds their coordinates."""
         if len(self.grid) == 1:
             return cells[..., 0] % self.rows, cells[..., 0] // self.rows
-        return cells[..., -1], cells[..., 0] + (
-            cells[..., 1] * self.grid[0] if len(self.grid) == 3 else 0
-        )
+        layer_start = cells[..., 1] * self.grid[0] if len(self.grid) == 3 else 0
+        return cells[..., -1], cells[..., 0] + layer_start
 
     def reached(self, rows: range, shift: tuple[int, ...]) -> tuple[Indices, Indices, Flags]:
         """The row and column that lie `shift` from each cell, and whether they are in the grid."""

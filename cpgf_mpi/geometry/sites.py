@@ -70,7 +70,7 @@ class Sites:
 
     @property
     def is_real(self) -> Flags:
-        """Which slots are no padding."""
+        """Whether each slot holds an orbital, rather than padding."""
         return self.geometry.filled(self.rows)
 
     def uniform(self, key: np.uint64) -> Floats:

@@ -1,6 +1,6 @@
 """The lattice's rows, cut into slabs whose sums are kept apart.
 
-Their scatter gives one sample an error bar.
+The scatter of these sums gives one sample an error bar.
 
 The manual calls them spatial blocks. Here a *block* is already a set of vectors.
 """
@@ -19,14 +19,14 @@ from cpgf_mpi.geometry.base import Geometry
 
 @dataclass(frozen=True)
 class Slabs:
-    """They depend on the lattice alone, never on the ranks or the device."""
+    """A cut of the rows into slabs. It depends on the lattice alone, never on ranks or device."""
 
     bounds: tuple[int, ...]
-    """The first row of each, and then the number of rows."""
+    """The first row of each slab, and then the number of rows."""
 
     @classmethod
     def of(cls, geometry: Geometry, count: int, in_pairs: bool = False) -> "Slabs":
-        """Of nearly one size, each with as many rows of one kind as of another."""
+        """Slabs of nearly one size, each with as many rows of one kind as of another."""
         period = math.lcm(geometry.period, 2) if in_pairs else geometry.period
         starts = [geometry.rows // period * number // count * period for number in range(count)]
         return cls((*starts, geometry.rows))

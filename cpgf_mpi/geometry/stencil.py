@@ -36,7 +36,7 @@ _MOST_POINTS, _MOST_WORK = 50_000, 1e8
 _TOUCHING = 1e-6
 """Bands that overlap by fewer eV than this only touch."""
 _ROUNDING = 1e-4
-"""Hoppings that should be equal may differ by so many eV, since files have few digits."""
+"""Hoppings that should be equal may differ by this many eV, since files have few digits."""
 _ALIKE = 1e-3
 """The share of their width by which symmetric bands may differ."""
 _ANYWHERE = np.array([[0.137, 0.291, 0.413], [0.371, -0.163, 0.229], [-0.059, 0.443, 0.097]])
@@ -110,7 +110,7 @@ class StencilGeometry(Geometry):
         return SiteLines(starts.reshape(-1, 3), step, width)
 
     def plane_wave(self, k: Floats, rows: range, component: int) -> NDArray[np.complex128]:
-        """A row's factor times a column's."""
+        """exp(i k·r) on one component, as a row's factor times a column's."""
         numbers = np.array(rows)
         origins = self.origins[numbers % len(self.origins), component]
         of_rows = (origins + numbers[:, None] * self.cell_steps[-1]) @ k
@@ -150,7 +150,7 @@ class StencilGeometry(Geometry):
 
     @abstractmethod
     def _stencil_from(self, hoppings: Hoppings) -> Stencil:
-        """Hoppings of the unit cell as bonds. All between two sites point the same way."""
+        """Hoppings of the unit cell as bonds. All bonds between two sites point the same way."""
 
     def stencil_of(self, elements: Sequence[Element]) -> Stencil:
         start, end, shift, real, imaginary = map(np.array, zip(*elements, strict=True))
@@ -196,7 +196,7 @@ class StencilGeometry(Geometry):
 
     @functools.cached_property
     def bloch(self) -> BlochHamiltonian:
-        """Its cell holds one row of each kind."""
+        """H(k) of the infinite lattice, for a cell that holds one row of each kind."""
         kinds, orbitals, axes = self.row_kinds, self.component_count, len(self.grid)
         bonds = [bond for row in self.stencil for bond in row]
         kind = np.repeat(np.arange(kinds), [len(row) for row in self.stencil])
@@ -264,7 +264,10 @@ class StencilGeometry(Geometry):
         return find_sublattices(self, bonds, components)
 
     def keeps_time_reversal(self) -> bool:
-        """Spin-orbit coupling is complex too, but H(-k)* is then H(k) with all spins turned over."""
+        """Whether the clean H is symmetric under time reversal.
+
+        Spin-orbit coupling is complex too, but H(-k)* is then H(k) with all spins turned over.
+        """
         cell = self.unit_cell
         if not self.has_complex_hoppings:
             return True
@@ -293,7 +296,7 @@ class StencilGeometry(Geometry):
 
     @functools.cached_property
     def slicing(self) -> Slicing:
-        """A slice is one cell thick."""
+        """The slices in which `outline` looks for gaps. Each is one cell thick."""
         longest = tuple(self.bloch.hoppings.reach.tolist())
         return Slicing(self.grid, longest)
 
@@ -342,15 +345,15 @@ class StencilGeometry(Geometry):
             warnings.append(
                 Notice(
                     "shape-cut-short",
-                    f"model.shape = {format_value(self.shape)} reaches beyond the lattice, whose edge cuts "
-                    "it; move it, enlarge the lattice, or write that cut into the shape. The lattice "
-                    f"spans {self.extent_in_words}",
+                    f"model.shape = {format_value(self.shape)} reaches beyond the lattice, whose "
+                    "edge cuts it; move it, enlarge the lattice, or write that cut into the "
+                    f"shape. The lattice spans {self.extent_in_words}",
                 )
             )
         return warnings
 
     def vacuum_warnings(self, table: str) -> list[Notice]:
-        """A wire or a sheet in a box has a conductivity that depends on the box."""
+        """A warning for a wire or a sheet in a box, whose conductivity depends on the box."""
         hoppings = self.unit_cell.bloch.hoppings
         weights = [hoppings.weight_across([axis]) for axis in range(self.unit_cell.dimensions or 0)]
         filled = [
@@ -365,10 +368,10 @@ class StencilGeometry(Geometry):
         return [
             Notice(
                 "vacuum",
-                f"[{table}]: next to nothing hops along lattice vector {empty}, and σ is divided by a "
-                f"volume that includes that vacuum; for the {shape}'s own σ, in {unit}, take cells = "
-                f"{[self.grid[axis] for axis in filled]} (a lattice of your own must then leave out "
-                "the other vectors)",
+                f"[{table}]: next to nothing hops along lattice vector {empty}, and σ is divided "
+                f"by a volume that includes that vacuum; for the {shape}'s own σ, in {unit}, take "
+                f"cells = {[self.grid[axis] for axis in filled]} (a lattice of your own must then "
+                "leave out the other vectors)",
                 subject=table,
             )
         ]

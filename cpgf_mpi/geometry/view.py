@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from cpgf_mpi.geometry.base import Geometry
 
 MOST_PIXELS = 300
-"""A map has no more along a side."""
+"""The most pixels that a map has along a side."""
 _SLOTS_READ = 1.5e7
 _CELLS_SHOWN = 12
 
@@ -29,9 +29,9 @@ class Frame:
 
     origin: Floats
     sides: Floats
-    """With shape (one or two, 3), in nm."""
+    """The sides of the frame in nm, with shape (one or two, 3)."""
     pixels: tuple[int, ...]
-    """Along each side."""
+    """The number of pixels along each side."""
     rows: list[range]
     """The rows that are read."""
     title: str
@@ -45,7 +45,7 @@ class Excerpt:
 
     rows: list[range]
     holds: Callable[[range, Floats], Flags]
-    """Gives the slots that are shown, from some rows and their positions."""
+    """A function that tells which slots are shown, given some rows and their positions."""
 
 
 class View(ABC):
@@ -56,7 +56,10 @@ class View(ABC):
 
     @property
     def plane(self) -> list[int]:
-        """x and y, unless a wire or a sheet would then be seen end on."""
+        """The two axes that pictures show.
+
+        They are x and y, unless a wire or a sheet would then be seen end on.
+        """
         x, y, z = np.ptp(self._geometry.corners, axis=0)
         if len(self._geometry.grid) == 3 or z <= 2 * min(x, y) + 1e-9:
             return [0, 1]
@@ -72,10 +75,10 @@ class View(ABC):
 
     @abstractmethod
     def usual_excerpt(self) -> Excerpt:
-        """A few hundred sites."""
+        """The part that a close-up shows by default: a few hundred sites."""
 
     def excerpt(self, limits: Floats) -> Excerpt:
-        """All that lies within limits in the `plane`. Of a solid it is one layer."""
+        """The part of the sample within limits in the `plane`. Of a solid it is one layer."""
         corners = self._geometry.corners
         box = np.column_stack([corners.min(axis=0) - 1e-6, corners.max(axis=0) + 1e-6])
         box[self.plane] = limits
@@ -88,12 +91,12 @@ class View(ABC):
 
     @abstractmethod
     def _layer_in(self, box: Floats) -> tuple[list[range], Floats]:
-        """The rows that an excerpt reads, and its box of shape (3, 2), which may be made thinner."""
+        """The rows that an excerpt reads, and its box of shape (3, 2), which may be thinned."""
 
 
 class LatticeView(View):
     def frame(self) -> Frame:
-        """A solid is shown by one layer of cells."""
+        """The frame of the whole lattice. A solid is shown by one layer of cells."""
         geometry = self._geometry
         sides = geometry.cell_steps[:2] * np.array(geometry.grid[:2])[:, None]
         origin = (
@@ -153,7 +156,7 @@ class LatticeView(View):
         ]
 
     def _fullest_row(self) -> int:
-        """The fullest of a few rows, or of more if those are empty. Of equals, the most central."""
+        """The fullest of a few rows, or of more if those are empty. Ties go to the most central."""
         geometry = self._geometry
         for count in (9, 81, 729, geometry.rows):
             rows = np.unique((np.arange(count) + 0.5) * geometry.rows // count).astype(int)
@@ -171,7 +174,7 @@ def rows_to_read(rows: int, cost: float) -> tuple[list[range], str]:
     count = int(np.clip(_SLOTS_READ / cost, 2, MOST_PIXELS))
     if count >= rows:
         return [range(rows)], "whole sample"
-    # At random within its line: an even step would make a false pattern of a fine, regular one.
+    # Each row is drawn within its line, since an even step would alias a fine, regular pattern.
     edges = np.array([-(-line * rows // count) for line in range(count + 1)])
     chosen = np.random.default_rng(0).integers(edges[:-1], edges[1:]).tolist()
     return [range(row, row + 1) for row in chosen], f"whole sample, from {count} of {rows} rows"

@@ -40,7 +40,10 @@ def safe_scale(system: "System") -> Scale:
 
 
 def padded_scale(low: float, high: float) -> Scale:
-    """It is rounded far inside the padding, so that every machine arrives at the same numbers."""
+    """The scale of a spectrum from `low` to `high`, with padding.
+
+    It is rounded far inside the padding, so that every machine arrives at the same numbers.
+    """
     half = (high - low) / 2 if high - low > 1e-9 else 1.0
     digits = 4 - math.floor(math.log10(half))
     centre = round(float(high + low) / 2, digits) + 0.0
@@ -48,7 +51,7 @@ def padded_scale(low: float, high: float) -> Scale:
 
 
 def _factor_range(geometry: Geometry, terms: Sequence[Term]) -> Interval:
-    """Of a hopping that all these entries strike."""
+    """The range of the factor on a hopping that all these terms affect."""
     ranges = (term.factor_range(geometry) for term in terms)
     return functools.reduce(intervals.multiply, ranges, Interval(1.0, 1.0))
 
@@ -56,10 +59,11 @@ def _factor_range(geometry: Geometry, terms: Sequence[Term]) -> Interval:
 def _edges_with_factors(
     geometry: Geometry, factors: Interval, defects: Sequence[Defect], has_flux: bool
 ) -> Interval:
-    """The tighter of two bounds.
+    """Bounds on the spectrum once the hoppings have these factors: the tighter of two.
 
     A change of the hoppings moves an edge by no more than its norm. And from the edges for any
-    phases only their growth counts, since a weaker hopping lies between two of opposite phase.
+    phases only the hoppings' growth counts, since a weaker hopping lies between two of opposite
+    phase.
     """
     low, high = edges_with(geometry, defects, any_phases=has_flux)
     if factors == (1, 1):
@@ -73,7 +77,7 @@ def _edges_with_factors(
 def _widened(
     geometry: Geometry, low: float, high: float, terms: Sequence[Term]
 ) -> tuple[float, float]:
-    """The range of a level between `low` and `high` that all these entries strike."""
+    """The range of a level between `low` and `high` that all these terms affect."""
     for term in terms:
         least, most = term.energy_range(geometry)
         low, high = low + least, high + most
@@ -101,7 +105,7 @@ def _meeting_on_orbitals(system: "System") -> list[list[Term]]:
 
 
 def _meeting_on_bonds(system: "System") -> list[list[Term]]:
-    """Each set of terms that can all act on one bond. Any may meet on a listed bond."""
+    """Each set of terms that can all act on one bond. Any terms may meet on a listed bond."""
     if not system.bond_terms:
         return []
     meetings = {tuple(system.terms_on(bond)) for bond in system.geometry.stencil[0]}

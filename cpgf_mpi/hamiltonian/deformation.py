@@ -11,9 +11,9 @@ from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.hamiltonian.terms.base import Term
 
 _MOST_POINTS = 1 << 16
-"""A larger sample's mean strain is taken from so many sites, to 1/256 of the strain's spread."""
+"""A larger sample's mean strain is taken from this many sites, to 1/256 of the strain's spread."""
 _STEP = 0.05
-"""Slopes are taken over so many nm to either side, which is less than a bond."""
+"""Slopes are taken over this many nm to either side, which is less than a bond."""
 
 
 class Deformation(NamedTuple):
@@ -32,7 +32,10 @@ UNDEFORMED = Deformation()
 
 
 def deformation_by(terms: Sequence[Term], geometry: Geometry) -> Deformation:
-    """It is kept in `geometry.surveyed`, since a result lacks the functions that it came from."""
+    """The deformation that some terms cause.
+
+    It is kept in `geometry.surveyed`, since a result lacks the functions that it came from.
+    """
     if not terms:
         return UNDEFORMED
     described = "\n".join(term.displacement_name(geometry) for term in terms)
@@ -43,7 +46,7 @@ def deformation_by(terms: Sequence[Term], geometry: Geometry) -> Deformation:
 
 
 def displacement_by(terms: Sequence[Term], geometry: Geometry, points: Floats) -> Floats:
-    """The sum of their u(r), with a last axis of 3. Outside a shape it need not be finite."""
+    """The sum of the terms' u(r), with a last axis of 3. Outside a shape it need not be finite."""
     flat = points.reshape(-1, 3)
     moves = sum((term.displacement_at(geometry, flat) for term in terms), np.zeros(flat.shape))
     return np.nan_to_num(moves, nan=0.0, posinf=0.0, neginf=0.0).reshape(points.shape)

@@ -19,19 +19,22 @@ MAX_ORBITALS = 10_000_000
 
 @dataclass(frozen=True)
 class Matrices:
-    """Over the orbitals that are present, adatoms included."""
+    """The matrices of one realisation, over the orbitals that are present, adatoms included."""
 
     hamiltonian: Any
-    """In eV."""
+    """H, in eV."""
     velocity: tuple[Any, Any, Any]
     """ħv = i[H, x] along x, y and z, in eV nm.
 
     It is built from bond vectors, so it is right on a torus.
     """
     positions: Floats
-    """In nm, with shape (orbitals, 3). A strain of the whole sample has moved them."""
+    """The orbitals' positions in nm, with shape (orbitals, 3).
+
+    A strain of the whole sample has moved them.
+    """
     orbitals: NDArray[np.str_]
-    """The name of each."""
+    """The name of each orbital."""
 
 
 def matrices_of(realisation: Realisation) -> Matrices:
@@ -76,7 +79,8 @@ class Numbering:
     def hoppings(self, operator: Operator) -> Hoppings:
         """An operator's elements off the diagonal of H, with their conjugates implied.
 
-        Each has its unstrained vector in nm for its `cell`. One that is listed both ways is halved.
+        The `cell` of each element holds its unstrained vector in nm. An element that is listed both
+        ways is halved.
         """
         realisation, by_slot = self._realisation, self.index.reshape(len(self._rows), -1)
         none = np.empty(0, np.int64)

@@ -20,7 +20,7 @@ MAX_ELEMENTS = 10_000
 Complex = Annotated[tuple[Number, Number], BeforeValidator(real_and_imaginary)]
 OperatorNames = Annotated[str | tuple[str, ...], one_or_several(Name, 100)]
 _Place = tuple[int, int, tuple[int, ...]]
-"""(start, end, shift)"""
+"""The place of an operator's element: (start, end, shift)."""
 
 _PAULI = {
     "spin_x": ((0, 1), (1, 0)),
@@ -35,8 +35,9 @@ class OperatorElement(Table):
     Args:
         from_: The name of an orbital in the cell at the origin.
         to: The name of the other orbital.
-        cell: That of `to`, in lattice vectors; by default the same cell.
-        bonds: Instead of a cell: whether it stands on every bond of H between two such orbitals.
+        cell: The cell of the orbital `to`, in lattice vectors; by default the same cell.
+        bonds: Whether the element stands on every bond of H between two such orbitals, instead of
+            in one `cell`.
         value: The matrix element, or [re, im] if it is complex.
     """
 
@@ -67,9 +68,10 @@ class OperatorSettings(Table):
     """A Hermitian operator: the same elements in every cell, times a function of position.
 
     Args:
-        elements: Each has the orbitals `from` and `to`, a `value` that may be complex, and perhaps
-            the `cell` of the second orbital.
-        of: Instead, the name of a spin, a site or an orbital. Without either it is the identity.
+        elements: The matrix elements. Each has the orbitals `from` and `to`, a `value` that may be
+            complex, and perhaps the `cell` of the second orbital.
+        of: The name of a spin, a site or an orbital, instead of `elements`. Without either, the
+            profile multiplies the identity.
         profile: A formula of x, y and z in nm, which multiplies each element at its middle.
 
     Example:
@@ -92,7 +94,7 @@ class OperatorSettings(Table):
         return self
 
     def on(self, system: System, name: str) -> CellOperator:
-        """Raises `Refusal` if it is not Hermitian, or does not fit the lattice."""
+        """The operator on a system. Raises `Refusal` if it is not Hermitian, or does not fit."""
         if self.elements:
             operator = self._from_elements(system.geometry, f"operators.{name}.elements")
         elif self.of:
@@ -131,7 +133,7 @@ class OperatorSettings(Table):
 def named_operator(
     system: System, own: Mapping[str, OperatorSettings], key: str, name: str
 ) -> CellOperator:
-    """The job's `own` come first, then the spins, and then projectors."""
+    """The operator of a name. The job's `own` come first, then the spins, and then projectors."""
     cell, here = system.geometry.unit_cell, (0,) * len(system.geometry.grid)
     if name in own:
         return own[name].on(system, name)
@@ -158,9 +160,13 @@ def named_operator(
 
 
 def _spin_pairs(system: System) -> list[tuple[int, int]]:
-    """The cell's own pairs, and those of adatoms, which have the spin of the orbital that they sit on."""
+    """The (up, down) pairs of the cell's own orbitals, and those of adatoms.
+
+    An adatom has the spin of the orbital that it sits on.
+    """
     own = system.geometry.unit_cell.spin_pairs
-    pairs, added = list(own), list(enumerate(system.added_orbitals, system.geometry.row_shape[0]))
+    pairs = list(own)
+    added = list(enumerate(system.added_orbitals, system.geometry.row_shape[0]))
     for index, term in enumerate(system.disorder):
         if term.added_level:
             on = {orbital.host: number for number, orbital in added if orbital.term == index}
@@ -169,7 +175,10 @@ def _spin_pairs(system: System) -> list[tuple[int, int]]:
 
 
 def _projected_components(system: System) -> dict[str, list[int]]:
-    """A site that only borrows its first orbital's name leaves that name to the orbital."""
+    """The components that the projector of each name keeps.
+
+    A site that only borrows its first orbital's name leaves that name to the orbital.
+    """
     cell = system.geometry.unit_cell
     groups = {name: [number] for number, name in enumerate(system.component_names)}
     named_sites = {orbital.site for orbital in cell.orbitals}

@@ -14,12 +14,13 @@ class Neutrality(NamedTuple):
     energy: float | None
     """The Fermi energy of the neutral sample, with the mean of its disorder, if that is known."""
     filling: float | None = None
-    """The share of all states that is filled. None if that is just those below `energy`."""
+    """The share of all states that is filled. None if just those below `energy` are."""
 
 
 def neutrality_of(system: System) -> Neutrality:
-    """Raises `InputError` if the model does not tell."""
-    geometry, (electrons, neutral_energy) = system.geometry, system.charge
+    """Where a sample is neutral. Raises `InputError` if the model does not tell."""
+    geometry = system.geometry
+    electrons, neutral_energy = system.charge
     if neutral_energy is not None:
         return Neutrality(neutral_energy)
     filling = 0.5 if electrons is None else electrons / geometry.states_a_cell
@@ -39,7 +40,10 @@ def neutrality_of(system: System) -> Neutrality:
 
 
 def _disordered(system: System, clean: float | None, filling: float) -> Neutrality:
-    """A potential moves the neutral point by its mean, which is known only if it is uniform."""
+    """The neutral point with disorder.
+
+    A potential moves that point by its mean, which is known only if the potential is uniform.
+    """
     uneven = [term for term in system.disorder if not _is_even(term, system.geometry)]
     if clean is None or not all(term.is_plain for term in uneven):
         return Neutrality(None, filling)
@@ -47,14 +51,14 @@ def _disordered(system: System, clean: float | None, filling: float) -> Neutrali
 
 
 def _is_even(term: Term, geometry: Geometry) -> bool:
-    """Whether it lowers energies as often as it raises them, at every site."""
+    """Whether a term lowers energies as often as it raises them, at every site."""
     if not term.changes_energies:
         return True
     return term.is_uniform and term.is_random and abs(sum(term.energy_range(geometry))) < 1e-12
 
 
 def default_fermi_energy(system: System, key: str) -> float:
-    """That of the neutral sample, for a job that leaves out this key."""
+    """The Fermi energy of the neutral sample, for a job that leaves out this key."""
     try:
         energy = neutrality_of(system).energy
     except InputError as error:
@@ -75,7 +79,7 @@ def _is_symmetric(system: System) -> bool:
 
 
 def _gap_survives(system: System, gap: float) -> bool:
-    """Whether no disorder and no edge can put a state across its middle."""
+    """Whether no disorder and no edge can put a state across the middle of the gap."""
     geometry = system.geometry
     if geometry.region or not all(geometry.periodic) or system.added_orbitals:
         return False

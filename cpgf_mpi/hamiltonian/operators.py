@@ -18,21 +18,24 @@ class Operator(ABC):
 
     @property
     def zero(self) -> float:
-        """In eV."""
+        """The energy that is subtracted from H, in eV."""
         return 0.0
 
     @abstractmethod
     def weight(self, displacement: Any) -> Any:
-        """For the x, y and z of a displacement in nm, each a number or an array."""
+        """The factor on an element of H, given the x, y and z of its displacement in nm.
+
+        Each of the three is a number or an array.
+        """
 
     @property
     def reads_displacements(self) -> bool:
-        """Whether its `weight` differs from bond to bond."""
+        """Whether the `weight` differs from bond to bond."""
         return False
 
     @property
     def conjugate_sign(self) -> int:
-        """1 if it is Hermitian, and -1 if it is anti-Hermitian."""
+        """1 if the operator is Hermitian, and -1 if it is anti-Hermitian."""
         return 1
 
 
@@ -79,8 +82,8 @@ class Commutator(Operator):
 class CellOperator(Operator):
     """A Hermitian operator with the same elements in every cell, such as a spin or a projector.
 
-    Its `elements` include each conjugate. Between two sites they get the phases that a hopping would.
-    On real vectors only their real parts act.
+    Its `elements` include each conjugate. Between two sites they get the phases that a hopping
+    would. On real vectors only their real parts act.
     """
 
     elements: tuple[Element, ...] = ()
@@ -104,14 +107,14 @@ class CellOperator(Operator):
 
     @property
     def is_projector(self) -> bool:
-        """Whether it keeps some components as they are, and drops the rest."""
+        """Whether the operator keeps some components as they are, and drops the rest."""
         is_local = all(one.shift and not any(one.shift) for one in self.elements)
         keeps = all(one.start == one.end and one.value == 1 for one in self.elements)
         return is_local and keeps and self.profile is None
 
     @property
     def norm(self) -> float:
-        """About the size of its largest eigenvalue."""
+        """An estimate of the size of the operator's largest eigenvalue."""
         row_sums: dict[int, float] = defaultdict(float)
         for element in self.elements:
             row_sums[element.start] += abs(element.value)
@@ -122,7 +125,7 @@ HAMILTONIAN = Commutator(())
 
 
 def velocity(axis: int) -> Commutator:
-    """K along an axis."""
+    """The commutator K = [x, H] along an axis."""
     return Commutator((axis,))
 
 
@@ -130,7 +133,7 @@ def velocity(axis: int) -> Commutator:
 class Need:
     """What a quantity asks of an engine, beyond what H does. The sample stays the same.
 
-    It is false if that is nothing.
+    A `Need` that asks for nothing is false.
     """
 
     operators: tuple[CellOperator, ...] = ()

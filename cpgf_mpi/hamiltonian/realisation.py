@@ -28,14 +28,14 @@ class Realisation:
 
     @functools.cached_property
     def samples(self) -> list[TermSample]:
-        """One for each of the system's terms."""
+        """A `TermSample` for each of the system's terms."""
         geometry, terms = self.system.geometry, enumerate(self.system.terms)
         return [TermSample(term, geometry, self.seed, self.number, place) for place, term in terms]
 
     # ---- Sites
 
     def present(self, rows: range) -> Flags:
-        """Which slots hold an orbital, in row format."""
+        """Whether each slot holds an orbital, in row format."""
         sites = Sites(self.system.geometry, rows)
         present = self.system.geometry.exists(rows)
         for sample in self.samples:
@@ -142,7 +142,10 @@ class Realisation:
     # ---- Strain
 
     def _moved(self, paths: Paths, is_real: Flags | None) -> Paths:
-        """Each end is an image of a site in the moved torus, so that the fluxes add up exactly."""
+        """The paths once strain has moved their ends.
+
+        Each end is an image of a site in the moved torus, so that the fluxes add up exactly.
+        """
         system, crossings = self.system, paths.crossings
         starts = paths.starts
         ends = starts + paths.vector - crossings @ system.geometry.supercell
@@ -158,7 +161,8 @@ class Realisation:
         system, geometry = self.system, self.system.geometry
         if not (system.displacing_terms and bonds.has_length):
             return bonds.steps
-        forward, change = bonds.forward, np.zeros((*bonds.shape, 3))
+        forward = bonds.forward
+        change = np.zeros((*bonds.shape, 3))
         middles = np.stack([np.broadcast_to(part, bonds.shape) for part in forward.points], axis=-1)
         halves = np.broadcast_to(forward.vector / 2, middles.shape)
         for term in system.displacing_terms:
@@ -173,7 +177,7 @@ class Realisation:
         return [step + bonds.direction * more for step, more in parts]
 
     def bond_key(self) -> Hashable:
-        """Equal for two realisations of a system whose bonds have the same values."""
+        """A key that is equal for two realisations of a system whose bonds have the same values."""
         system = self.system
         terms = [system.twist, *(system.disorder[number] for number in system.bond_terms)]
         is_random = any(term.is_random for term in terms)
@@ -181,6 +185,9 @@ class Realisation:
 
 
 def _profile_on(profile: str, bonds: Bonds) -> Floats:
-    """An operator's profile. Its job has vouched for it on the sites, but not between them."""
+    """An operator's profile at the bonds' midpoints, and zero where it is not finite.
+
+    The job has checked the profile on the sites, but not between them.
+    """
     values = np.broadcast_to(parsed(profile)(*bonds.forward.points), bonds.shape)
     return np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)

@@ -1,4 +1,4 @@
-"""What disorder does to a wave on average: it shifts its energy, and damps it at a rate Γ.
+"""What disorder does to a wave on average: it shifts the wave's energy, and damps it at a rate Γ.
 
 The estimates err towards too little scattering. Listed positions and landscapes count for nothing,
 and a wave is taken to live on the orbital of the cell that has the least disorder.

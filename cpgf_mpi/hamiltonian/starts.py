@@ -67,7 +67,10 @@ class OneSlot:
 
 class Start(Protocol):
     def values(self, system: System, rows: range) -> NDArray[Any]:
-        """In row format. They may be complex only if the system's vectors are."""
+        """The vector on some rows, in row format.
+
+        It may be complex only if the system's vectors are.
+        """
 
 
 RANDOM_PROBES: dict[str, Callable[[np.uint64], Start]] = {
@@ -75,7 +78,7 @@ RANDOM_PROBES: dict[str, Callable[[np.uint64], Start]] = {
     "uniform": RandomUniform,
     "phases": RandomPhases,
 }
-"""By their `distribution`."""
+"""The kinds of random probe, by the value of the key `distribution`."""
 
 Drawn = RandomSigns | RandomUniform | RandomPhases | OneSlot
 """The starts that a GPU makes itself. Any other comes from the host."""

@@ -1,6 +1,6 @@
 """The symmetries of a sample that fix components of its conductivity.
 
-Disorder has them in the mean, unless it has a direction or varies from place to place.
+Disorder has these symmetries in the mean, unless it has a direction or varies from place to place.
 """
 
 import itertools
@@ -44,7 +44,7 @@ def is_untilted(system: System, a: int, b: int) -> bool:
 
 
 def _turns(a: int, b: int) -> list[Floats]:
-    """By a third and by a quarter of a circle, in the plane of two axes."""
+    """Rotations by a third and by a quarter of a circle, in the plane of two axes."""
     turns = []
     for angle in (2 * math.pi / 3, math.pi / 2):
         turn, cos, sin = np.eye(3), math.cos(angle), math.sin(angle)

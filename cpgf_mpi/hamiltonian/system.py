@@ -33,7 +33,7 @@ class Charge(NamedTuple):
     """What a model says of where it is neutral: one of the two, or neither."""
 
     electrons: float | None = None
-    """In one cell."""
+    """The number of electrons in one neutral cell."""
     neutral_energy: float | None = None
 
 
@@ -104,9 +104,10 @@ class System:
             if "site" not in unnamed.model_fields_set:
                 own_site = cell.sites[cell.index[unnamed.name]]
                 why = (
-                    f"is given for {format_value(named.name)} but not for {format_value(unnamed.name)}, at the "
-                    f"same position; give that one site = {format_value(named.site)} to share the "
-                    f"disorder, or {format_value(own_site)} for its own"
+                    f"is given for {format_value(named.name)} but not for "
+                    f"{format_value(unnamed.name)}, at the same position; give that one site = "
+                    f"{format_value(named.site)} to share the disorder, or "
+                    f"{format_value(own_site)} for its own"
                 )
                 raise Refusal("model.lattice.orbitals.site", named.site, why)
 
@@ -121,7 +122,7 @@ class System:
         """The system with these turns along its axes, if any are given."""
         return self if turns is None else replace(self, twist=Twist.along_axes(turns))
 
-    # ---- Its extent
+    # ---- Extent
 
     @functools.cached_property
     def displacing_terms(self) -> list[Term]:
@@ -161,7 +162,7 @@ class System:
 
     @property
     def correlated_rows(self) -> float:
-        """Over about how many rows the disorder is alike."""
+        """An estimate of the number of rows over which the disorder is alike."""
         distance = max((term.correlated_over for term in self.disorder), default=0.0)
         rows_a_nm = np.linalg.norm(np.linalg.pinv(self.geometry.cell_steps)[:, -1])
         return distance * float(rows_a_nm)
@@ -199,7 +200,7 @@ class System:
 
     @functools.cached_property
     def row_shape(self) -> tuple[int, int]:
-        """(components, columns)"""
+        """The shape of one row: (components, columns)."""
         orbitals, columns = self.geometry.row_shape
         return orbitals + len(self.added_orbitals), columns
 
@@ -266,7 +267,7 @@ class System:
 
     @functools.cached_property
     def bond_terms(self) -> dict[int, set[int]]:
-        """By its number, each term of the disorder that acts on bonds, with its chosen orbitals."""
+        """The chosen orbitals of each disorder term that acts on bonds, by the term's number."""
         return {
             number: set(term.chosen(self.geometry))
             for number, term in enumerate(self.disorder)
@@ -280,7 +281,7 @@ class System:
 
     @functools.cached_property
     def operator_shifts(self) -> set[tuple[int, int, int]]:
-        """The shortest (x, layer, row) to each cell that a needed operator reaches, and H does not."""
+        """The shortest (x, layer, row) to each cell that only a needed operator reaches, not H."""
         stencils = map(self.stencil_of, self.need.operators)
         return (
             set().union(*map(self._shifts_of, stencils))
@@ -315,7 +316,7 @@ class System:
 
     @property
     def sublattices(self) -> Sublattices | None:
-        """`bond_sublattices`, unless an on-site energy joins an orbital to its own."""
+        """The `bond_sublattices`, or None if on-site energies join a sublattice to itself."""
         return None if self.has_energies else self.bond_sublattices
 
     @functools.cached_property
@@ -324,7 +325,10 @@ class System:
 
     @property
     def is_bipartite(self) -> bool:
-        """The spectrum is then symmetric about zero, which is called electron-hole symmetry."""
+        """Whether H only joins two sublattices to each other.
+
+        The spectrum is then symmetric about zero, which is called electron-hole symmetry.
+        """
         return not self.has_energies and self.has_bipartite_bonds
 
     @property
@@ -345,7 +349,7 @@ class System:
 
     @property
     def is_complex(self) -> bool:
-        """Whether its vectors are."""
+        """Whether the system's vectors are complex."""
         return self.has_complex_h or self.need.complex_vectors
 
     @property

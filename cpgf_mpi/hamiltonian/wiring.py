@@ -30,11 +30,17 @@ class Wiring:
         self._geometry = geometry
         self.added_orbitals: list[AddedOrbital] = []
         self.stencil = [list(bonds) for bonds in geometry.stencil]
-        """For each kind of row. Bonds of one number join the same components in all kinds."""
+        """The bonds of each kind of row.
+
+        Those of one number join the same components in all kinds.
+        """
         self.defects: dict[int, Defect] = {}
-        """By the number of their entry."""
+        """The defects, by the number of their disorder term."""
         self.settings: dict[tuple[int, int], list[Setting]] = defaultdict(list)
-        """By a bond's kind of row and its number. Of several, the last counts."""
+        """The values that defects give a bond, by the bond's kind of row and its number.
+
+        Where several apply, the last counts.
+        """
         self.adds_complex_hoppings = False
         for index, term in enumerate(disorder):
             if term.added_level:
@@ -45,7 +51,7 @@ class Wiring:
 
     @property
     def possible_bonds(self) -> list[Bond]:
-        """Of all kinds of row, each with every value that a defect may give it."""
+        """The bonds of all kinds of row, each with every value that a defect may give it."""
         found = [bond for bonds in self.stencil for bond in bonds]
         for (kind, number), settings in self.settings.items():
             bond = self.stencil[kind][number]
@@ -83,7 +89,10 @@ class Wiring:
                         self._join_added(kind, link, earlier)
 
     def _join_added(self, kind: int, link: Link, earlier: int) -> None:
-        """The bond is there whenever the added orbital is, so its value can be a constant."""
+        """Add the bond of a link to an added orbital.
+
+        The bond is there whenever that orbital is, so its value can be a constant.
+        """
         start, end = (
             member.component + earlier * (member.component >= self._geometry.row_shape[0])
             for member in (link.start, link.end)
@@ -105,5 +114,5 @@ class Wiring:
         self.settings[(kind + shift[-1]) % len(self.stencil), number].append(setting)
 
     def _bonds_from(self, kind: int, link: Link) -> list[Bond]:
-        """Those of the row in which a link starts, if its defect is in a row of this kind."""
+        """The bonds of the row in which a link starts, if its defect is in a row of this kind."""
         return self.stencil[(kind + link.start.shift[-1]) % len(self.stencil)]

@@ -23,7 +23,7 @@ OfDistance = float | str | Callable[[Floats], ArrayLike]
 _LIKELY_ANGSTROMS = 1.2
 """A bare cutoff above this is more likely a bond's length in Å than a range in nm."""
 _SAME_PLACE = 1e-3
-"""In nm."""
+"""Atoms closer than this many nm are at one place."""
 
 
 def from_ase(
@@ -45,12 +45,13 @@ def from_ase(
         atoms: An `ase.Atoms`, in Å as always in ASE.
         hopping: The matrix element in eV: a number, or a function of the distance in nm. A dict
             gives one for each pair of elements, such as `{("B", "N"): -2.3}`, and other pairs none.
-        cutoff: In nm, or with its unit, as in "1.6 Å".
+        cutoff: The length of the longest bond: in nm, or with its unit, as in "1.6 Å".
         spin_degeneracy: 2 for electrons whose spin plays no part.
-        onsite: In eV: a number, one for each atom, or a dict with one for each element.
+        onsite: The on-site energy in eV: a number, one for each atom, or a dict with one for each
+            element.
         as_lattice: Give the `Lattice` of which the atoms are a unit cell, and not a `Structure`.
-        dimensions: As for `Structure`. Give 2 for a flake that is not flat, or for a ribbon's σ
-            in e²/h.
+        dimensions: The sample's dimensions, as for `Structure`. Give 2 for a flake that is not
+            flat, or for a ribbon's σ in e²/h.
 
     Example:
         >>> def hopping(distance):

@@ -11,7 +11,7 @@ from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.lattices.hoppings import Hoppings
 
 BlochMatrix = Callable[[Floats], Any]
-"""Gives a sparse H(k) for k in reciprocal lattice vectors."""
+"""A function that gives a sparse H(k) for k in reciprocal lattice vectors."""
 
 _GENERAL_POINT = np.array([0.137, 0.291, 0.419])
 

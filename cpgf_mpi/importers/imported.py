@@ -18,7 +18,7 @@ from cpgf_mpi.lattices.lattice import MAX_HOPPINGS, MAX_ORBITALS, Lattice
 from cpgf_mpi.models.structure import Structure
 
 ANGSTROM = 0.1
-"""In nm."""
+"""One ångström, in nm."""
 Cutoff = Annotated[Energy, Field(ge=0)]
 PositiveLength = Annotated[Length, Field(gt=0)]
 
@@ -28,15 +28,15 @@ class Imported:
     """A cell or a whole sample, in eV and nm. The orbitals of a site follow each other."""
 
     terms: Hoppings
-    """Hermitian, with each element once."""
+    """The elements of H, which is Hermitian, each listed once."""
     vectors: Floats
-    """One row for each periodic axis."""
+    """The periodic vectors, with one row for each periodic axis."""
     positions: Floats
-    """Of the sites."""
+    """The position of each site."""
     orbital_counts: Indices
-    """Of each site."""
+    """The number of orbitals of each site."""
     species: Sequence[str] | NDArray[np.str_]
-    """Of each site: its element, sublattice or family."""
+    """The element, sublattice or family of each site."""
     spin_degeneracy: int
     has_spin: bool = False
     """Whether the orbitals are up and down in turn."""
@@ -54,7 +54,7 @@ class Imported:
         return self._lattice()
 
     def _structure(self, dimensions: int | None) -> Structure:
-        """With the orbitals in the given order, each named after its species."""
+        """The `Structure`, with the orbitals in the given order, each named after its species."""
         names_on = functools.cache(self._names_on)
         sites = zip(map(str, self.species), self.orbital_counts.tolist(), strict=True)
         return Structure(
@@ -69,7 +69,7 @@ class Imported:
         )
 
     def _lattice(self) -> Lattice:
-        """With the sites numbered after their species, as "C0" and "C1"."""
+        """The `Lattice`, with the sites numbered after their species, as "C0" and "C1"."""
         if not self.terms.axes:
             raise InputError(
                 "as_lattice = true needs a periodic model, and no bond of this one leaves its "
@@ -96,7 +96,10 @@ class Imported:
         )
 
     def _names_on(self, stem: str, count: int) -> list[str]:
-        """Of a site's orbitals: "C" alone, or "C.0" and "C.1", and with spin "C.0_up" and so on."""
+        """The names of a site's orbitals.
+
+        They are "C" alone, or "C.0" and "C.1", and with spin "C.0_up" and so on.
+        """
         endings = ["_up", "_down"] if self.has_spin else [""]
         states = [f"{stem}.{number}" for number in range(count // len(endings))]
         if len(states) == 1:
@@ -105,7 +108,10 @@ class Imported:
 
 
 def lattice_of(terms: Hoppings, orbitals: list[dict[str, Any]], **keys: Any) -> Lattice:
-    """`orbitals` have every key but `onsite`, and `keys` are the lattice's other keys."""
+    """The `Lattice` of these elements.
+
+    `orbitals` have every key but `onsite`, and `keys` are the lattice's other keys.
+    """
     energies = terms.where(terms.is_onsite)
     onsite = np.zeros(terms.size)
     onsite[energies.start] = energies.value.real
@@ -137,7 +143,7 @@ def check_size(terms: Hoppings) -> None:
 
 
 def without_weak_hoppings(terms: Hoppings, cutoff: float) -> tuple[Hoppings, float]:
-    """Those that reach `cutoff`, and the share of Σ|t|² that the others held."""
+    """The elements without hoppings below `cutoff`, and the share of Σ|t|² that those held."""
     strength = np.where(terms.is_onsite, 0, np.abs(terms.value))
     is_weak = ~terms.is_onsite & (strength < cutoff)
     total = np.sum(strength**2)

@@ -37,13 +37,13 @@ def from_kwant(
     named after their site's family, as in "a", or "a.0" and "a.1" if it has two.
 
     Args:
-        system: From `builder.finalized()`, with energies in eV.
+        system: The system from `builder.finalized()`, with energies in eV.
         spin_degeneracy: 2 if spin is left out of the orbitals, and else 1.
-        params: The arguments of its value functions, but for the momenta of `wraparound`.
+        params: The arguments of the system's value functions, but for the momenta of `wraparound`.
         length_unit: The unit of the sites' positions, in nm.
         as_lattice: Give the `Lattice` of which the system is a unit cell, and not a `Structure`.
-        dimensions: As for `Structure`. Give 2 for a flake that is not flat, or for a ribbon's σ
-            in e²/h.
+        dimensions: The sample's dimensions, as for `Structure`. Give 2 for a flake that is not
+            flat, or for a ribbon's σ in e²/h.
 
     Example:
         >>> dot = from_kwant(builder.finalized(), spin_degeneracy=2, params={"gate": 0.1})
@@ -121,7 +121,10 @@ def _positions(sites: Any) -> Floats:
 
 
 def _of_infinite_system(system: Any, params: dict[str, Any], home: Any) -> Hoppings:
-    """Kwant's hopping leads to the cell before, whose first orbitals alone it lists."""
+    """The hoppings of a system with one translational symmetry.
+
+    Kwant's hopping leads to the cell before, and lists only the first orbitals of that cell.
+    """
     backward = system.inter_cell_hopping(sparse=True, params=params)
     backward.resize(home.shape)
     blocks = [((0,), home), ((-1,), backward), ((1,), backward.conj().T)]
@@ -131,7 +134,10 @@ def _of_infinite_system(system: Any, params: dict[str, Any], home: Any) -> Hoppi
 def _unwrapped(
     system: Any, params: dict[str, Any], home: Any, positions: Floats, vectors: Floats
 ) -> Hoppings:
-    """`wraparound` adds up the images of a bond, and only its H(k) can tell them apart."""
+    """The hoppings of a system from `wraparound`.
+
+    That adds up the images of a bond, and only H(k) can tell them apart.
+    """
 
     def matrix_at(k: Floats) -> Any:
         momenta = dict(zip(_momenta(system), 2 * np.pi * k, strict=True))

@@ -19,9 +19,9 @@ from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import MAX_RANGE
 
 _MOST_NUMBERS = 3e7
-"""In all H'(k) together, which with as many for S(k) is 1 GB."""
+"""The most numbers in all H'(k) together. With as many for S(k) they take 1 GB."""
 _SINGULAR = 1e-9
-"""The least eigenvalue of S over its largest."""
+"""S counts as singular if its least eigenvalue over its largest is no more than this."""
 _RANDOM_POINTS = 40
 _ROUNDING = 1e-13
 
@@ -46,7 +46,7 @@ def orthogonalised(hamiltonian: Hoppings, overlap: Hoppings, cutoff: float) -> H
 
     if not (np.iscomplexobj(hamiltonian.value) or np.iscomplexobj(overlap.value)):
         blocks = blocks.real
-    # Those far below the cutoff would fill the memory, and add little to the weight that it drops.
+    # Elements far below the cutoff would fill the memory, and add little to the dropped weight.
     negligible = max(cutoff / 100, _ROUNDING * np.abs(blocks).max())
     is_kept = np.abs(blocks) > negligible
     index = np.argwhere(is_kept)

@@ -83,7 +83,8 @@ def _lattice_of(given: Any) -> Any:
 def _site_names(sublattices: list[str], sites: Mapping[str, str] | None) -> dict[str, str]:
     if not isinstance(sites, Mapping | None):
         raise InputError(
-            f'sites = {format_value(sites)} must be a dict from sublattice to site, such as {{"up": "A"}}'
+            f"sites = {format_value(sites)} must be a dict from sublattice to site, such as "
+            '{"up": "A"}'
         )
     given = sites or {}
     for name in given:

@@ -19,7 +19,7 @@ from cpgf_mpi.models.structure import Structure
 log = logging.getLogger("cpgf_mpi")
 
 _ROUNDING = 5e-7
-"""pybinding keeps lengths and wave vectors in single precision."""
+"""The relative rounding error. pybinding keeps lengths and wave vectors in single precision."""
 
 
 def from_pybinding_model(
@@ -32,11 +32,11 @@ def from_pybinding_model(
     sublattice, as in "A", or "A.0" and "A.1" if it has two.
 
     Args:
-        model: In eV and nm, as always in pybinding.
+        model: The `pybinding.Model`, in eV and nm, as always in pybinding.
         spin_degeneracy: 2 if spin is left out of the orbitals, and else 1.
         as_lattice: Give the `Lattice` of which the model is a unit cell, and not a `Structure`.
-        dimensions: As for `Structure`. Give 2 for a flake that is not flat, or for a ribbon's σ
-            in e²/h.
+        dimensions: The sample's dimensions, as for `Structure`. Give 2 for a flake that is not
+            flat, or for a ribbon's σ in e²/h.
 
     Example:
         >>> model = pb.Model(graphene.monolayer(), pb.circle(20), graphene.mass_term(0.1))
@@ -84,7 +84,10 @@ def _periods(system: Any, primitive: Floats) -> tuple[Floats, Indices]:
 
 @contextlib.contextmanager
 def _at_rest(model: Any) -> Iterator[None]:
-    """Setting a wave vector rebuilds H and draws a random modifier again, so it is done rarely."""
+    """Hold the model at zero wave vector, and restore its own afterwards.
+
+    Setting a wave vector rebuilds H and draws a random modifier again, so it is done rarely.
+    """
     given = np.array(model.get_wave_vector)
     if given.any():
         model.set_wave_vector(np.zeros(3))

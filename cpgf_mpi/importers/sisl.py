@@ -25,7 +25,10 @@ log = logging.getLogger("cpgf_mpi")
 
 _CUTOFF_WITH_OVERLAP = 1e-4
 _NEAR_FERMI_LEVEL = 2.0
-"""In eV. sisl reads SIESTA's Fermi level as zero."""
+"""Levels within this many eV of zero have their error reported apart.
+
+sisl reads SIESTA's Fermi level as zero.
+"""
 
 
 def from_sisl(
@@ -45,12 +48,13 @@ def from_sisl(
     crosses. One that is stored at Γ alone gets its bonds back by the nearest images.
 
     Args:
-        hamiltonian: In eV and Å, as always in sisl.
-        cutoff: Weaker hoppings are dropped, in eV. The default is 1e-4 with an overlap, else 0.
+        hamiltonian: The `sisl.Hamiltonian`, in eV and Å, as always in sisl.
+        cutoff: The size in eV below which hoppings are dropped. The default is 1e-4 with an
+            overlap, else 0.
         as_lattice: Give a `Lattice`, or else a `Structure`. By default it is a lattice if it is
             periodic and has at most 1000 orbitals.
-        dimensions: As for `Structure`. Give 2 for a flake that is not flat, or for a ribbon's σ
-            in e²/h.
+        dimensions: The sample's dimensions, as for `Structure`. Give 2 for a flake that is not
+            flat, or for a ribbon's σ in e²/h.
 
     Example:
         >>> hamiltonian = sisl.get_sile("graphene.fdf").read_hamiltonian()
@@ -116,9 +120,10 @@ def _matrices(hamiltonian: Any) -> tuple[Hoppings, Hoppings | None]:
 def _unfolded(
     geometry: Any, exact: Hoppings, overlap: Hoppings | None
 ) -> tuple[Hoppings, Hoppings | None]:
-    """Along a vector that has no images, a bond that is shorter round the box goes that way.
+    """H and S, with the bonds of a model that is stored at Γ put back into their cells.
 
-    It does so only if it is then within its orbitals' range, or no longer than the other bonds.
+    Along a vector that has no images, a bond that is shorter round the box goes that way. It does
+    so only if it is then within its orbitals' range, or no longer than the other bonds.
     """
     is_folded = np.asarray(geometry.lattice.nsc) == 1
     counts = geometry.orbitals * (exact.size // geometry.no)

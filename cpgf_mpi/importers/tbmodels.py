@@ -34,10 +34,11 @@ def from_tbmodels(
     without a unit cell `uc` has a DOS but no conductivity.
 
     Args:
-        model: With energies in eV.
+        model: The `tbmodels.Model`, with energies in eV.
         spin_degeneracy: 2 if spin is left out of the orbitals, and else 1.
         length_unit: The unit of `uc`, in nm. The default is the ångström, as in Wannier90.
-        cutoff: Weaker hoppings are dropped, in eV. Their share is the lattice's `dropped_weight`.
+        cutoff: The size in eV below which hoppings are dropped. Their share is the lattice's
+            `dropped_weight`.
         sites: The name of each orbital's site. Without it, orbitals at one position are a site.
 
     Example:
@@ -71,7 +72,7 @@ def from_tbmodels(
 
 
 def _terms(model: Any) -> Hoppings:
-    """TBmodels keeps one of R and -R, and half of the home cell's matrix."""
+    """All elements of H. TBmodels keeps one of R and -R, and half of the home cell's matrix."""
     blocks = []
     for cell, stored in model.hop.items():
         block = np.asarray(stored)

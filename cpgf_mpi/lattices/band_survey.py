@@ -17,9 +17,9 @@ from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.lattices.bands import BlochHamiltonian
 
 BINS = 1024
-"""The energies from the bottom of the bands to their top are cut into this many."""
+"""The number of bins into which the energies from the bottom of the bands to the top are cut."""
 _BOXES_A_SIDE = {0: 1, 1: 256, 2: 32, 3: 12}
-"""By the number of axes, for a small cell."""
+"""The boxes along each side of the mesh for a small cell, by the number of axes."""
 _FEWEST_BOXES_A_SIDE = 4
 _WORK = 5e7
 """What a mesh may cost, in units of about 2 ns."""
@@ -33,12 +33,13 @@ _OVERLAP = 1.5
 @dataclass(frozen=True)
 class _Boxes:
     centres: Floats
+    """The centre of each box, with shape (boxes, axes), in radians a step."""
     widths: Floats
-    """Both with shape (boxes, axes), in radians a step."""
+    """The widths of each box, with shape (boxes, axes), in radians a step."""
     energies: Floats
-    """With shape (boxes, bands)."""
+    """The bands at each centre, with shape (boxes, bands)."""
     speeds: Floats
-    """With shape (boxes, bands, axes)."""
+    """The size of each state's velocity along each axis, with shape (boxes, bands, axes)."""
     turns: Floats
     """How far the states turn into each other across each box, in radians."""
 
@@ -63,10 +64,10 @@ class BandSurvey:
         self.edges = np.linspace(
             (energies - spreads).min() - 1e-6, (energies + spreads).max() + 1e-6, BINS + 1
         )
-        """Of the bins, in eV."""
+        """The edges of the bins, in eV."""
 
     def bins_of(self, energies: Floats) -> Indices:
-        """Energies beyond the bands fall in the first or the last bin."""
+        """The bin of each energy. Those beyond the bands fall in the first or the last bin."""
         return np.searchsorted(self.edges[1:-1], energies)
 
     def fastest(self, axis: int) -> float:
@@ -83,7 +84,7 @@ class BandSurvey:
 
     @functools.cached_property
     def speeds(self) -> Floats:
-        """The largest along each axis, with shape (axes, bins); 0 in a gap."""
+        """The largest speed along each axis in each bin, with shape (axes, bins); 0 in a gap."""
         states, bins = self._states_in_bins(self._boxes.spreads)
         largest = np.zeros((len(self._zone), BINS))
         for axis, row in enumerate(largest):
@@ -92,9 +93,9 @@ class BandSurvey:
 
     @functools.cached_property
     def density(self) -> Floats:
-        """In each bin, in states per eV and orbital, without spin."""
-        # With the variance that a box really has. Wider spreads would fill in the zero at a Dirac
-        # point.
+        """The density of states in each bin, per eV and orbital, without spin."""
+        # These spreads have the variance that a box really has. Wider ones would fill in the zero
+        # at a Dirac point.
         spreads = np.linalg.norm(self._boxes.speeds * self._boxes.widths[:, None], axis=-1) / 2
         states, bins = self._states_in_bins(spreads)
         volumes = np.repeat(self._boxes.widths.prod(axis=1), self._boxes.energies.shape[1])
@@ -112,11 +113,8 @@ class BandSurvey:
             is_crossed = np.zeros((self._side, BINS), bool)
             is_crossed[slices[states, axis], bins] = True
             run = np.zeros(BINS)
-            # twice, for a pocket that lies across the zone's edge.
-            for crossed in (
-                *is_crossed,
-                *is_crossed,
-            ):
+            # The slices are passed twice, for a pocket that lies across the zone's edge.
+            for crossed in (*is_crossed, *is_crossed):
                 run = np.where(crossed, run + 1, 0)
                 np.maximum(row, run, out=row)
         return np.minimum(widest / self._side, 1)
@@ -124,7 +122,10 @@ class BandSurvey:
 
 @functools.lru_cache(maxsize=32)
 def survey(bloch: BlochHamiltonian) -> BandSurvey | None:
-    """None if the cell is too large to diagonalise on a mesh in a fraction of a second."""
+    """The survey of a lattice's bands.
+
+    It is None if the cell is too large to diagonalise on a mesh in a fraction of a second.
+    """
     axes = len(bloch.moving_axes)
     work_a_box = 1000 + 150 * bloch.size**2 + 2 * bloch.size**3 + (1 + axes) * len(bloch.hoppings)
     affordable = int((_WORK / work_a_box) ** (1 / max(axes, 1)))

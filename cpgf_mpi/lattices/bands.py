@@ -18,7 +18,10 @@ from cpgf_mpi.lattices.hoppings import Hoppings
 
 _NUMBERS_AT_ONCE = 200_000
 _K_WORK = 2e7
-"""k-points times the cube of a cell's orbitals. It keeps the search for the edges to a second."""
+"""A limit on the k-points times the cube of a cell's orbitals.
+
+It keeps the search for the band edges to a second.
+"""
 _MOST_K_POINTS = 8000
 
 
@@ -26,9 +29,9 @@ class States(NamedTuple):
     """The Bloch states at some points of the zone."""
 
     energies: Floats
-    """With shape (points, bands)."""
+    """The bands, with shape (points, bands)."""
     velocities: Floats
-    """With shape (points, bands, axes)."""
+    """The group velocities, with shape (points, bands, axes)."""
     turning: Floats
     """The fastest that one state turns into another as k moves.
 
@@ -40,7 +43,7 @@ class States(NamedTuple):
 class BlochHamiltonian:
     """H(k) = diag(`onsite`) + T(k) + T(k)†, where T is the Bloch sum of the `hoppings`.
 
-    Those with equal arrays are equal, so that they share what is cached about them.
+    Two instances with equal arrays are equal, so that they share what is cached about them.
     """
 
     onsite: Floats
@@ -123,7 +126,10 @@ class BlochHamiltonian:
 
     @functools.cached_property
     def edges_for_any_phases(self) -> tuple[float, float]:
-        """No choice of phases reaches further than all hoppings in step (Perron and Frobenius)."""
+        """Bounds on the bands for any phases on the hoppings.
+
+        No choice of phases reaches further than all hoppings in step (Perron and Frobenius).
+        """
         onsite, strength = np.diag(self.onsite), self._summed(np.abs(self.hoppings.value))
         return np.linalg.eigvalsh(onsite - strength)[0], np.linalg.eigvalsh(onsite + strength)[-1]
 
@@ -209,7 +215,8 @@ class BlochHamiltonian:
 
         `widths` gives the cells across each open axis.
         """
-        periods, own = np.array(self.periods), self.hoppings
+        periods = np.array(self.periods)
+        own = self.hoppings
         is_cut = np.isin(np.arange(len(periods)), list(widths))
         copies = [
             math.ceil(widths.get(axis, 1) / period) for axis, period in enumerate(self.periods)
@@ -227,10 +234,8 @@ class BlochHamiltonian:
             cell=own.cell[number] * ~is_cut,
             value=own.value[number],
         )
-        onsite, component = (
-            np.tile(self.onsite, len(corners)),
-            np.tile(self.component, len(corners)),
-        )
+        onsite = np.tile(self.onsite, len(corners))
+        component = np.tile(self.component, len(corners))
         whole = type(self)(onsite, hoppings, component, self.periods)
         cells = places.reshape(-1, len(periods))
         within = (cells[:, list(widths)] < list(widths.values())).all(axis=1)
@@ -238,7 +243,10 @@ class BlochHamiltonian:
 
     @property
     def _places(self) -> Indices:
-        """The cell of each orbital within one period. Those of one kind of row stand together."""
+        """The cell of each orbital within one period.
+
+        The orbitals of one kind of row stand together.
+        """
         places = np.zeros((self.size, len(self.periods)), np.int64)
         places[:, -1] = np.arange(self.size) * self.periods[-1] // self.size
         return places

@@ -32,12 +32,12 @@ class Hoppings:
     start: NDArray[np.integer]
     end: NDArray[np.integer]
     cell: NDArray[Any]
-    """With shape (elements, periodic axes)."""
+    """The cell of each element's end, with shape (elements, periodic axes)."""
     value: NDArray[Any]
 
     @classmethod
     def of_blocks(cls, size: int, axes: int, blocks: list[tuple[Any, Any]]) -> Self:
-        """From pairs of a cell and its matrix, dense or sparse."""
+        """The elements of a list of pairs, each a cell and its matrix, dense or sparse."""
         from scipy import sparse  # slow to import
 
         empty = (np.zeros(axes, int), sparse.coo_array((size, size)))
@@ -80,11 +80,11 @@ class Hoppings:
         )
 
     def along(self, axes: Flags) -> "Hoppings":
-        """Without the other axes, along which nothing may reach."""
+        """The same elements with only the chosen axes. None may reach along the other axes."""
         return replace(self, cell=self.cell[:, axes])
 
     def with_vectors(self, positions: Floats, box: Floats) -> Iterator[tuple[slice, Floats]]:
-        """A few elements at a time, with the displacement from the start of each to its end."""
+        """Slices of the elements, each with the displacements from their starts to their ends."""
         for first in range(0, len(self), _HOPPINGS_AT_ONCE):
             some = slice(first, first + _HOPPINGS_AT_ONCE)
             vector = positions.take(self.end[some], 0) - positions.take(self.start[some], 0)
@@ -121,7 +121,7 @@ class Hoppings:
         return np.asarray((by_cell @ phases).T.reshape(len(k), self.size, self.size))
 
     def on_mesh(self, side: int) -> NDArray[np.complex128]:
-        """M(k) on a mesh of so many points along each axis, by one Fourier transform."""
+        """M(k) on a mesh of `side` points along each axis, by one Fourier transform."""
         folded = np.zeros((*[side] * self.axes, self.size, self.size), complex)
         np.add.at(folded, (*(self.cell % side).T, self.start, self.end), self.value)
         return np.fft.fftn(folded, axes=range(self.axes))
@@ -136,7 +136,8 @@ class Hoppings:
         """The distinct cells, and a matrix with a column of M's entries for each of them."""
         numbers = (self.cell + self.reach) @ _strides(2 * self.reach + 1)
         _, first, columns = np.unique(numbers, return_index=True, return_inverse=True)
-        rows, shape = self.start * self.size + self.end, (self.size**2, len(first))
+        rows = self.start * self.size + self.end
+        shape = self.size**2, len(first)
         if math.prod(shape) <= _MOST_DENSE_ENTRIES:
             dense = np.zeros(shape, complex)
             np.add.at(dense, (rows, columns), self.value)
@@ -160,9 +161,10 @@ class Hoppings:
         return blocks
 
     def hermitian(self, subject: str) -> "Hoppings":
-        """With each element once, no zeros, and rounding errors between conjugates averaged out.
+        """The same matrix with each element once, no zeros, and conjugates that agree exactly.
 
-        A larger difference is refused, and `subject` names the matrix in the message.
+        Rounding errors between conjugates are averaged out. A larger difference is refused, and
+        `subject` names the matrix in the message.
         """
         faulty = np.flatnonzero(~np.isfinite(self.value))
         if len(faulty):
@@ -204,7 +206,8 @@ class Hoppings:
 
     def _listed(self, side_by_side: Any, reach: Indices) -> "Hoppings":
         side_by_side.eliminate_zeros()
-        found, sides = side_by_side.tocoo(), 2 * reach + 1
+        found = side_by_side.tocoo()
+        sides = 2 * reach + 1
         block, end = np.divmod(found.col.astype(np.int64), self.size)
         cell = block[:, None] // _strides(sides) % sides - reach
         return Hoppings(self.size, found.row.astype(np.int64), end, cell, found.data)

@@ -31,7 +31,7 @@ from cpgf_mpi.lattices.hoppings import Hoppings
 
 MAX_ORBITALS, MAX_HOPPINGS, MAX_RANGE = 1000, 500_000, 100
 _NEAREST_ATOMS = 0.05
-"""In nm, a little under the shortest chemical bond."""
+"""The least distance between two atoms, in nm: a little under the shortest chemical bond."""
 
 
 def real_and_imaginary(value: Any) -> Any:
@@ -74,16 +74,18 @@ def read_spin(value: Any) -> Any:
 
 
 class Orbital(Table):
-    """Orbitals at one `position` (Cartesian, nm), or with one `site` name, share their disorder.
+    """An orbital of the unit cell.
+
+    Orbitals at one `position` (Cartesian, nm), or with one `site` name, share their disorder.
 
     `spin` is "up" or "down" along z. On each site, the n-th orbital that is up and the n-th that is
     down are the two spins of one state.
 
     Args:
-        name: What hoppings, disorder and operators call it.
-        position: Cartesian, in nm. A conductivity or a field needs it.
-        onsite: Its energy, in eV.
-        site: The name of its site; by default that of the first orbital at its position.
+        name: The name by which hoppings, disorder and operators refer to the orbital.
+        position: The Cartesian position, in nm. A conductivity or a magnetic field needs it.
+        onsite: The on-site energy, in eV.
+        site: The name of the orbital's site; by default that of the first orbital at its position.
         spin: "up" or "down", which the spin operators and a Zeeman term need.
 
     Example:
@@ -103,7 +105,7 @@ class Hopping(Table):
     Args:
         from_: The name of an orbital in the cell at the origin.
         to: The name of the other orbital.
-        cell: That of `to`, in lattice vectors.
+        cell: The cell of the orbital `to`, in lattice vectors.
         value: The matrix element, or [re, im] if it is complex.
 
     Example:
@@ -118,7 +120,8 @@ class Hopping(Table):
     value: ComplexEnergy
 
     def __str__(self) -> str:
-        return f"{{ from = {format_value(self.from_)}, to = {format_value(self.to)}, cell = {format_value(self.cell)} }}"
+        ends = f"from = {format_value(self.from_)}, to = {format_value(self.to)}"
+        return f"{{ {ends}, cell = {format_value(self.cell)} }}"
 
 
 class Lattice(Table):
@@ -127,13 +130,14 @@ class Lattice(Table):
     Without `vectors` and positions it has a DOS but no conductivity.
 
     Args:
-        vectors: Those of the unit cell, in nm.
+        vectors: The vectors of the unit cell, in nm.
         spin_degeneracy: 2, or 1 if the spins are among the orbitals.
-        orbitals: Each is an `Orbital`, or a dict of its keys.
-        hoppings: Each is a `Hopping`, or a dict of its keys. Give each bond one way only.
-        electrons: Those of a neutral cell, with both spins. Carrier densities count from there,
-            and it sets the default Fermi energy.
-        neutral_energy: Instead, the Fermi energy of the neutral lattice, in eV.
+        orbitals: The orbitals of the cell. Each is an `Orbital`, or a dict of its keys.
+        hoppings: The hoppings between the orbitals. Each is a `Hopping`, or a dict of its keys.
+            Give each bond one way only.
+        electrons: The number of electrons in a neutral cell, with both spins. Carrier densities
+            count from there, and it sets the default Fermi energy.
+        neutral_energy: The Fermi energy of the neutral lattice in eV, instead of `electrons`.
         dropped_weight: Set by importers: the share of Σ|t|² that their cutoff left out.
         sites_guessed: Set by importers: whether they had to guess which orbitals share a site.
 
@@ -195,8 +199,8 @@ class Lattice(Table):
         for number, orbital in enumerate(self.orbitals):
             if orbital.spin and number not in paired:
                 why = (
-                    f"of {format_value(orbital.name)} has no partner; give its site as many orbitals "
-                    '"up" as "down", at one position or with one `site` name'
+                    f"of {format_value(orbital.name)} has no partner; give its site as many "
+                    'orbitals "up" as "down", at one position or with one `site` name'
                 )
                 raise Refusal("orbitals.spin", orbital.spin, why)
 
@@ -226,13 +230,11 @@ class Lattice(Table):
 
     @functools.cached_property
     def dimensions(self) -> int | None:
-        return (
-            len(self.vectors)
-            if self.vectors
-            else len(self.hoppings[0].cell)
-            if self.hoppings
-            else None
-        )
+        if self.vectors:
+            return len(self.vectors)
+        if self.hoppings:
+            return len(self.hoppings[0].cell)
+        return None
 
     @property
     def has_positions(self) -> bool:
@@ -264,7 +266,7 @@ class Lattice(Table):
         return members
 
     def half_named_sites(self) -> list[tuple[Orbital, Orbital]]:
-        """Pairs at one position that are split, since only the first has a `site`."""
+        """Pairs of orbitals at one position but on two sites, since only the first has a `site`."""
         named: dict[tuple[float, ...], int] = {}
         places = [tuple(position) for position in self.offsets.round(9)]
         for number, orbital in enumerate(self.orbitals):
@@ -291,20 +293,16 @@ class Lattice(Table):
         )
         close = np.linalg.norm(offsets[:, None] - offsets, axis=-1) < _NEAREST_ATOMS
         pairs = np.argwhere(close & (sites[:, None] != sites) & unnamed[:, None] & unnamed)
-        return (
-            (self.orbitals[pairs[0, 0]].name, self.orbitals[pairs[0, 1]].name)
-            if len(pairs)
-            else None
-        )
+        if not len(pairs):
+            return None
+        return self.orbitals[pairs[0, 0]].name, self.orbitals[pairs[0, 1]].name
 
     @property
     def cell_vectors(self) -> Floats:
-        """Shape (axes, 3); unit vectors if none are given."""
-        return (
-            np.array([_in_space(vector) for vector in self.vectors])
-            if self.vectors
-            else np.eye(3)[: self.dimensions]
-        )
+        """The lattice vectors, with shape (axes, 3); unit vectors if none are given."""
+        if self.vectors:
+            return np.array([_in_space(vector) for vector in self.vectors])
+        return np.eye(3)[: self.dimensions]
 
     @property
     def offsets(self) -> Floats:
@@ -314,7 +312,8 @@ class Lattice(Table):
     @functools.cached_property
     def bloch(self) -> BlochHamiltonian:
         """The on-site energies and the hoppings as arrays."""
-        listed, axes = self.hoppings, self.dimensions or 1
+        listed = self.hoppings
+        axes = self.dimensions or 1
         parts = np.array([hop.value for hop in listed], float).reshape(-1, 2)
         hoppings = Hoppings(
             size=len(self.orbitals),
@@ -355,9 +354,8 @@ class Lattice(Table):
             for hop in self.hoppings
             if not any(hop.cell[axis] for axis in across)
         ]
-        dropped = self.dropped_weight + (
-            1 - self.dropped_weight
-        ) * self.bloch.hoppings.weight_across(across)
+        weight_across = self.bloch.hoppings.weight_across(across)
+        dropped = self.dropped_weight + (1 - self.dropped_weight) * weight_across
         vectors = self.vectors and [self.vectors[axis] for axis in axes]
         return self.model_copy(
             update={"vectors": vectors, "hoppings": kept, "dropped_weight": min(dropped, 1)}

@@ -24,7 +24,10 @@ _Term = tuple[str, str, Sequence[int], complex]
 def _lattice(
     vectors: Any, orbitals: Mapping[str, tuple[Any, ...]], terms: Iterable[_Term], spin: int = 2
 ) -> Lattice:
-    """Orbitals are given as name: (position, onsite, site, spin), or the first of these."""
+    """A half-filled lattice.
+
+    Its orbitals are given as name: (position, onsite, site, spin), or the first few of these.
+    """
     keys = "position", "onsite", "site", "spin"
     tables: Any = [
         {"name": name, **dict(zip(keys, facts, strict=False))} for name, facts in orbitals.items()
@@ -92,9 +95,9 @@ def kagome(hopping: float = 1.0, spacing: float = 1.0) -> Lattice:
 
 
 def _sheet(a: str, b: str, first: float, second: complex = 0, third: float = 0) -> list[_Term]:
-    """A honeycomb in which b stands one bond above a.
+    """The hoppings of a honeycomb in which b stands one bond above a.
 
-    `second` is for a, and its conjugate for b.
+    `second` is the second-neighbour hopping on a, and its conjugate is that on b.
     """
     return [
         *((a, b, cell, -first) for cell in ((0, 0), (0, -1), (1, -1))),
@@ -133,7 +136,7 @@ def hbn(hopping: float = 2.33, gap: float = 3.92, spacing: float = 0.145) -> Lat
 
 
 def bilayer_graphene(hopping: float = 2.7, interlayer: float = 0.4, bias: float = 0.0) -> Lattice:
-    """Bernal stacking, with A2 above B1, and the layers' potentials `bias` apart."""
+    """Bernal-stacked graphene, with A2 above B1, and the two layers' potentials `bias` apart."""
     orbitals = {
         **{"A1": ([0, 0, 0], -bias / 2), "B1": ([0, BOND, 0], -bias / 2)},
         **{"A2": ([0, BOND, 0.335], bias / 2), "B2": ([0, 2 * BOND, 0.335], bias / 2)},
@@ -153,7 +156,7 @@ def haldane(
     mass: float = 0.0,
     spacing: float = BOND,
 ) -> Lattice:
-    """Spinless.
+    """Haldane's model, which has no spin.
 
     Second neighbours carry the phase `flux`, in radians; for 0 < flux < π, σ_xy = +1 e²/h.
     """

@@ -13,7 +13,10 @@ from cpgf_mpi.lattices.lattice import Lattice
 
 
 class _ThreeBandFit(NamedTuple):
-    """Named as in Liu, Shan, Yao, Yao and Xiao, Phys. Rev. B 88, 085433 (2013); in nm and eV."""
+    """The parameters of the three-band model, in nm and eV.
+
+    They are named as in Liu, Shan, Yao, Yao and Xiao, Phys. Rev. B 88, 085433 (2013).
+    """
 
     metal: str
     a: float
@@ -43,7 +46,7 @@ _SPIN_ORBIT = {
     "mote2": 0.107,
     "wte2": 0.237,
 }
-"""The same paper's λ, in eV."""
+"""The spin-orbit coupling λ of each material in eV, from the paper of `_ThreeBandFit`."""
 _D_ORBITALS = "dz2", "dxy", "dx2-y2"
 
 

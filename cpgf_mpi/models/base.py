@@ -64,13 +64,15 @@ class ModelTable(Table, ABC):
 
     Args:
         shape: A condition on x, y and z, in nm. Sites outside it are gone.
-        twist: θ for each side L, with ψ(r + L) = exp(2πi θ) ψ(r); or "random".
-        magnetic_field: B along z, in T. Periodic sides need a whole number of flux quanta.
-        magnetic_flux: The field as quanta h/e through one cell instead, such as 0.01 or "1/3".
+        twist: The twist θ for each side L, with ψ(r + L) = exp(2πi θ) ψ(r); or "random".
+        magnetic_field: The field B along z, in T. Periodic sides need a whole number of flux
+            quanta.
+        magnetic_flux: The field in quanta h/e through one cell, such as 0.01 or "1/3", instead of
+            `magnetic_field`.
         round_field: Whether to take the nearest field that periodic sides allow.
-        electrons: Those of a neutral cell, with both spins, if not the lattice's own. Carrier
-            densities count from there, and it sets the default Fermi energy.
-        neutral_energy: Instead, the Fermi energy of the neutral sample, in eV.
+        electrons: The number of electrons in a neutral cell, with both spins, if not the lattice's
+            own. Carrier densities count from there, and it sets the default Fermi energy.
+        neutral_energy: The Fermi energy of the neutral sample in eV, instead of `electrons`.
     """
 
     magnetic_field: Tesla = 0.0
@@ -156,7 +158,8 @@ class ModelTable(Table, ABC):
             raise Refusal("twist", self.twist, f"needs {self._side_count} number(s), one a side")
         for axis in Twist.of(geometry, self.twist).axes:
             if not geometry.periodic[axis]:
-                why = f'turns {geometry.side_name(axis)}, which is open; give it 0, or make it "periodic"'
+                side = geometry.side_name(axis)
+                why = f'turns {side}, which is open; give it 0, or make it "periodic"'
                 raise Refusal("twist", self.twist, why)
 
 
@@ -164,8 +167,9 @@ class ModelWithSpins(ModelTable):
     """A model whose orbitals may declare their spin.
 
     Args:
-        zeeman: b in the term b · σ on orbitals that have a spin, in eV: [x, y, z], or z alone.
-        g_factor: Adds g μ_B B / 2 to the z of `zeeman`.
+        zeeman: The vector b in the term b · σ on orbitals that have a spin, in eV: [x, y, z], or z
+            alone.
+        g_factor: The factor g, which adds g μ_B B / 2 to the z of `zeeman`.
     """
 
     zeeman: Annotated[tuple[Energy, ...], BeforeValidator(listed)] | None = None
@@ -195,7 +199,10 @@ class ModelWithSpins(ModelTable):
         return super()._asked_field._replace(splits_spins=bool(self.g_factor))
 
     def system(self, disorder: Sequence[Term] = ()) -> System:
-        """A strain changes the field that a given flux means, and with it the Zeeman term."""
+        """The ensemble of Hamiltonians that this model has with some disorder.
+
+        A strain changes the field that a given flux means, and with it the Zeeman term.
+        """
         system = super().system(disorder)
         if not self.g_factor or system.field.tesla == self._unstrained_tesla:
             return system

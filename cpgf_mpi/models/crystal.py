@@ -59,16 +59,13 @@ def preset_name(typed: str) -> str:
 def _wire_or_sheet(read: Callable[[int], Lattice], axes: int) -> Lattice:
     """The lattice along the `axes` vectors that it extends along.
 
-    `read(n)` gives it along the first n.
-
-    These are the first ones, unless the hoppings show that one of those crosses a vacuum.
+    These are the first vectors, unless the hoppings show that one of those crosses a vacuum.
+    `read(n)` gives the lattice along the first n.
     """
     first = read(axes)
-    weakest = (
-        min(first.bloch.hoppings.weight_across([axis]) for axis in range(axes))
-        if first.hoppings
-        else 0
-    )
+    weakest = 0.0
+    if first.hoppings:
+        weakest = min(first.bloch.hoppings.weight_across([axis]) for axis in range(axes))
     if axes == 3 or weakest >= first.dropped_weight:
         return first
     whole = read(3)
@@ -84,22 +81,25 @@ def _wire_or_sheet(read: Callable[[int], Lattice], axes: int) -> Lattice:
 class Crystal(ModelWithSpins):
     """`cells` copies of a `lattice`.
 
-    That is a preset's name, a `Lattice`, or a table that names Wannier90 files.
+    The lattice is a preset's name, a `Lattice`, or a table that names Wannier90 files.
 
     Args:
-        cells: How many there are along each lattice vector.
-        parameters: A preset's own, such as `{"flux": 1.0}`.
+        cells: The number of cells along each lattice vector.
+        parameters: A preset's parameters, such as `{"flux": 1.0}`.
         boundaries: "periodic" or "open", or one of those for each side.
         shape: A condition on x, y and z, in nm. Sites outside it are gone, and count in neither
             the number of orbitals nor the area.
-        twist: θ for each side L, with ψ(r + L) = exp(2πi θ) ψ(r); or "random", which draws them for
-            each realisation.
-        magnetic_field: B along z, in T. `magnetic_flux` gives it as quanta h/e through a cell.
+        twist: The twist θ for each side L, with ψ(r + L) = exp(2πi θ) ψ(r); or "random", which
+            draws them for each realisation.
+        magnetic_field: The field B along z, in T. `magnetic_flux` gives it as quanta h/e through a
+            cell.
         round_field: Whether to take the nearest field that periodic sides allow.
-        zeeman: b in the term b · σ on orbitals that have a `spin`, in eV: [x, y, z], or z alone.
-        electrons: Those of a neutral cell, with both spins, if not the lattice's own.
-        neutral_energy: Instead, the Fermi energy of the neutral sample, in eV.
-        g_factor: Adds g μ_B B / 2 to the z of `zeeman`.
+        zeeman: The vector b in the term b · σ on orbitals that have a `spin`, in eV: [x, y, z], or
+            z alone.
+        electrons: The number of electrons in a neutral cell, with both spins, if not the lattice's
+            own.
+        neutral_energy: The Fermi energy of the neutral sample in eV, instead of `electrons`.
+        g_factor: The factor g, which adds g μ_B B / 2 to the z of `zeeman`.
         lattice: A preset's name, or a table of one's own.
         hopping: A preset's hopping in eV, which may stand here instead of in `parameters`.
 

@@ -23,10 +23,11 @@ class Graphene(ModelTable):
     (x, y + 1), each with -`hopping` eV.
 
     Args:
-        sites: [Nx, Ny]. A periodic side must be even.
-        hopping: In eV. Bonds are 0.142 nm long.
+        sites: The numbers of sites [Nx, Ny]. A periodic side must be even.
+        hopping: The nearest-neighbour hopping, in eV. Bonds are 0.142 nm long.
         boundaries: "periodic" or "open", or one of those for each side.
-        shape: As for `Crystal`, and so are `twist`, `electrons` and the keys of the field.
+        shape: A condition on x, y and z in nm, as for `Crystal`. The keys `twist`, `electrons` and
+            those of the magnetic field are as for `Crystal` too.
         lattice: "graphene", which chooses this model in a job file.
 
     Example:

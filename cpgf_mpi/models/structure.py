@@ -85,26 +85,28 @@ class Structure(TiledModel, ModelWithSpins):
     Args:
         hamiltonian: A Hermitian matrix in eV, real or complex, and usually scipy sparse. Or a dict
             {cell shift R: <i, 0| H |j, R>}, in which a shift whose opposite is left out implies it.
-        positions: With shape (orbitals, dimensions), in nm.
+        positions: The orbitals' positions, with shape (orbitals, dimensions), in nm.
         vectors: The periodic box in nm, with one row for each periodic direction; by default none.
         spin_degeneracy: 2 for a model without spin, and 1 if the spins are among the orbitals.
         orbitals: A name for each orbital, such as "A" or "pz", by which disorder may choose it.
-        sites: A label for each orbital. Those with one label share a draw of disorder; by default,
-            those at one position do.
+        sites: A label for each orbital. Orbitals with one label share a draw of disorder; by
+            default, those at one position do.
         spins: "up" or "down" for each orbital, which the spin operators and a Zeeman term need. On
             each site, the two spins of one name are a pair.
         cells: How often the box is repeated along each of `vectors`.
         boundaries: "periodic" or "open", for all of `vectors` or for each.
-        magnetic_field: Along z, in T. `magnetic_flux` gives it as quanta h/e through the box.
+        magnetic_field: The field B along z, in T. `magnetic_flux` gives it as quanta h/e through
+            the box.
         round_field: Whether to take the nearest field that periodic sides allow.
-        electrons: Those of the neutral box, with both spins. Carrier densities count from there.
-        neutral_energy: Instead, the Fermi energy of the neutral sample, in eV.
+        electrons: The number of electrons in the neutral box, with both spins. Carrier densities
+            count from there.
+        neutral_energy: The Fermi energy of the neutral sample in eV, instead of `electrons`.
         dimensions: 1 for a wire, 2 for a sheet or 3 for a solid, which sets the unit of σ. By
             default the number of `vectors`, or without any, that of the directions that it fills;
             a flake of a few layers is a sheet.
         volume: The length, area or volume of one cell, in powers of nm, which divides σ. By
             default that of the box, or with open sides that which the sites fill.
-        structure: Instead of the arrays, the path of a file that `save` wrote.
+        structure: The path of a file that `save` wrote, instead of the arrays.
 
     Example:
         chain = scipy.sparse.diags_array([-1.0] * 4, offsets=[-99, -1, 1, 99], shape=(100, 100))
@@ -165,7 +167,10 @@ class Structure(TiledModel, ModelWithSpins):
 
     @classmethod
     def _unknown_key(cls, typed: object) -> Refusal:
-        """The arrays are keys too, though only the cell that is made of them is kept."""
+        """The refusal of an unknown key.
+
+        The arrays are keys too, though only the cell that is made of them is kept.
+        """
         key = str(typed).lower()
         if key in cls.misplaced:
             return super()._unknown_key(typed)

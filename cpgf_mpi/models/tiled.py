@@ -43,7 +43,7 @@ class TiledModel(ModelTable):
         return self.cell.summary.periodic_sides
 
     def _tiling_keys(self) -> dict[str, Any]:
-        """The arguments of its geometry."""
+        """The arguments of the model's geometry."""
         words = (self.boundaries * 3)[: self._side_count]
         is_periodic = tuple(word == "periodic" for word in words)
         return {
@@ -74,7 +74,9 @@ class TiledModel(ModelTable):
         """Refuse the keys that only one kind of tiled model has."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it to an HDF5 file, which a job file names as [model] structure = "sample.h5".
+        """Write the model to an HDF5 file.
+
+        A job file names that as [model] structure = "sample.h5".
 
         Keys such as `cells` are stored too, and the job may replace them.
 

@@ -20,7 +20,7 @@ from cpgf_mpi.models.tiled import TiledModel
 TWISTED_BILAYER = "twisted-bilayer-graphene"
 
 
-def _respelt(typed: Any) -> Any:
+def _as_preset_name(typed: Any) -> Any:
     return preset_name(typed) if isinstance(typed, str) else typed
 
 
@@ -40,7 +40,7 @@ class TwistedBilayer(TiledModel):
         **dict.fromkeys(("zeeman", "g_factor"), NEEDS_SPINS),
     }
 
-    lattice: Annotated[Literal["twisted-bilayer-graphene"], BeforeValidator(_respelt)] = (
+    lattice: Annotated[Literal["twisted-bilayer-graphene"], BeforeValidator(_as_preset_name)] = (
         "twisted-bilayer-graphene"
     )
     parameters: TwistParameters
@@ -78,16 +78,19 @@ def twisted_bilayer_graphene(
         + interlayer · exp((0.335 nm - d) / decay) z²/d²
 
     Args:
-        index: i. The magic angle of 1.05° has 31.
-        angle: θ in degrees instead. It must be within 2% of a commensurate one, which is taken.
+        index: The index i. The magic angle of 1.05° has 31.
+        angle: The angle θ in degrees, instead of `index`. It must be within 2% of a commensurate
+            one, which is taken.
         cells: The moiré cells along each of their two vectors.
-        hopping: In eV; by default 2.7.
-        interlayer: In eV; by default 0.48.
-        decay: In nm; by default 0.184 lattice constants.
+        hopping: The nearest-neighbour hopping within a layer, in eV; by default 2.7.
+        interlayer: The hopping between atoms 0.335 nm above each other, in eV; by default 0.48.
+        decay: The decay length of the hoppings, in nm; by default 0.184 lattice constants.
         cutoff: The longest bond, in nm; by default 0.57, just over four carbon bonds.
-        separation: Of the layers where their stacking is AB, in nm; by default 0.335.
-        corrugation: How much further apart they are where it is AA, in nm; by default 0.
-        **keys: Others of the model, such as `magnetic_field`.
+        separation: The distance between the layers where their stacking is AB, in nm; by default
+            0.335.
+        corrugation: How much further apart the layers are where their stacking is AA, in nm; by
+            default 0.
+        **keys: Other keys of the model, such as `magnetic_field`.
 
     Example:
         Job(model=twisted_bilayer_graphene(31, cells=[4, 4]), dos=...)

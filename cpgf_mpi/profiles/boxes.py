@@ -19,23 +19,26 @@ from cpgf_mpi.profiles.intervals import Interval
 from cpgf_mpi.profiles.slopes import largest_change
 
 _SMALL_BOX = 128
-"""A box of so few cells is evaluated at each of them."""
+"""A box of at most this many cells is evaluated at each of them."""
 _BOXES_AT_ONCE = 1024
 _CLOSE = 0.02
 """How far a bound may at first lie beyond the values seen, as a share of their spread."""
 _PATIENCE = 1_000_000
-"""That share grows fourfold for each so many cells that are opened."""
+"""The share `_CLOSE` grows fourfold each time that this many cells have been opened."""
 _CELLS_A_BOX = 8
-"""A box takes about as long as so many cells."""
+"""Bounding a box takes about as long as evaluating this many cells."""
 _DRAWN_POINTS = 1 << 19
 _GUESSING = 0.1
 """How far a guessed range reaches beyond the values seen, as a share of their spread."""
 _MARGIN = 1e-8
-"""In nm. It covers the rounding of positions."""
+"""The margin round a box, in nm. It covers the rounding of positions."""
 
 
 def rounded(coordinates: Sequence[Any]) -> list[Any]:
-    """To 1e-9 nm, so that a site on the rim of "x <= 0.3" is inside however its x was summed."""
+    """Coordinates rounded to 1e-9 nm.
+
+    A site on the rim of "x <= 0.3" is then inside, however its x was summed.
+    """
     return [np.round(coordinate, 9) for coordinate in coordinates]
 
 
@@ -48,11 +51,11 @@ class Boxes:
     stop: Indices
     origin: Floats
     to_site: Floats
-    """From each point to the site that it belongs to."""
+    """The step from each point to the site that it belongs to."""
     vector: Floats
-    """Of the bond whose midpoint it is, or zero."""
+    """The vector of the bond whose midpoint each point is, or zero for a site."""
     kind: Indices
-    """Of its rows. Along the last axis, cells count the rows of this kind alone."""
+    """The kind of row of each box. Along the last axis, cells count the rows of this kind alone."""
 
     @classmethod
     def of_bonds(cls, midpoints: Floats, vectors: Floats) -> "Boxes":
@@ -76,11 +79,11 @@ class Boxes:
     def sizes(self) -> Indices:
         return np.asarray((self.stop - self.start).prod(axis=1))
 
-    def batches(self) -> Iterator["Boxes"]:
+    def chunks(self) -> Iterator["Boxes"]:
         return (self[at : at + _BOXES_AT_ONCE] for at in range(0, len(self), _BOXES_AT_ONCE))
 
     def halves(self) -> "Boxes":
-        """Each is cut across its longest side."""
+        """The two halves of each box, which is cut across its longest side."""
         counts, each = self.stop - self.start, np.arange(len(self))
         axis = ((counts - 1) * np.linalg.norm(self.steps, axis=1)).argmax(axis=1)
         lower_stop, upper_start = self.stop.copy(), self.start.copy()
@@ -90,7 +93,7 @@ class Boxes:
         return self._between(np.tile(each, 2), start, stop)
 
     def middles(self) -> "Boxes":
-        """The central cell of each, as a box of its own."""
+        """The central cell of each box, as a box of its own."""
         middle = (self.start + self.stop) // 2
         return self._between(np.s_[:], middle, middle + 1)
 
@@ -106,7 +109,7 @@ class Boxes:
         return self._between(parents, cells, cells + 1)
 
     def drawn(self, count: int) -> "Boxes":
-        """So many of their cells, each as likely as any other, and the same ones every time."""
+        """A draw of `count` cells, each as likely as any other, and the same ones every time."""
         draws = generator.uniform(generator.stream("boxes"), 0, 4 * count).reshape(count, 4)
         shares = np.cumsum(self.sizes, dtype=float)
         parents = np.searchsorted(shares, draws[:, 3] * shares[-1], side="right")
@@ -115,7 +118,7 @@ class Boxes:
         return self._between(parents, cells, cells + 1)
 
     def share(self, part: int, parts: int) -> "Boxes":
-        """One of so many parts of each, cut across the last axis."""
+        """One of `parts` parts of each box, which is cut across the last axis."""
         start, stop = self.start.copy(), self.stop.copy()
         lengths = stop[:, -1] - start[:, -1]
         stop[:, -1] = start[:, -1] + lengths * (part + 1) // parts
@@ -140,16 +143,19 @@ class Measure(Protocol):
 
     @property
     def formulas(self) -> list[str]:
-        """The texts that it is made of."""
+        """The texts of the formulas that the measure is made of."""
 
     def at(self, cells: Boxes) -> Floats:
-        """Its value in boxes of one cell."""
+        """The measure's value in boxes of one cell."""
 
     def over(self, boxes: Boxes) -> Interval:
-        """A range that holds its values in each box."""
+        """A range that holds the measure's values in each box."""
 
     def anywhere(self, regions: Sequence[Interval], extents: Sequence[float]) -> Interval:
-        """The same for boxes of x, y and z, and for any bond that stays within these extents."""
+        """A range that holds the measure's values in each box of x, y and z.
+
+        It holds for any bond that stays within the `extents`.
+        """
 
 
 @dataclass(frozen=True)
@@ -212,7 +218,7 @@ def difference(function: Callable[..., Floats], midpoints: Sequence[Any], vector
 
 
 def guessed_range(measure: Measure, boxes: Boxes, conditions: Sequence[Reading]) -> Interval:
-    """That of some points that are drawn, with a margin. Nothing vouches for it."""
+    """The range of a measure at some random points, with a margin. It is not a rigorous bound."""
     low, high = _values_in(measure, boxes.drawn(_DRAWN_POINTS), conditions)
     if low > high:
         return Interval(0.0, 0.0)
@@ -225,11 +231,11 @@ def range_of(
 ) -> Interval | None:
     """Bounds on a measure wherever all conditions hold; (inf, -inf) if that is nowhere.
 
-    None if that takes more than `most_work` cells. A value that is not finite raises `ValueError`,
-    with its place.
+    The result is None if the search takes more than `most_work` cells. A value that is not finite
+    raises `ValueError`, with its place.
     """
     seen = bounds = Interval(np.inf, -np.inf)
-    waiting, work = deque(boxes.batches()), 0
+    waiting, work = deque(boxes.chunks()), 0
     while waiting:
         if work > most_work:
             return None
@@ -250,7 +256,7 @@ def range_of(
         opened = boxes[~is_settled & is_small].cells()
         work += len(opened)
         seen = intervals.hull(seen, _values_in(measure, opened, conditions))
-        waiting.extend(boxes[~is_settled & ~is_small].halves().batches())
+        waiting.extend(boxes[~is_settled & ~is_small].halves().chunks())
     low, high = intervals.hull(bounds, seen)
     return Interval(float(low), float(high))
 
@@ -259,7 +265,7 @@ def require_within(
     bounds: Interval, measure: Measure, boxes: Boxes, conditions: Sequence[Reading]
 ) -> None:
     """Raise `ValueError` if a value that counts is beyond the bounds. It may visit every cell."""
-    waiting = list(boxes.batches())
+    waiting = list(boxes.chunks())
     while waiting:
         boxes = waiting.pop()
         for condition in conditions:
@@ -273,7 +279,7 @@ def require_within(
                 f"reaches {low if low < bounds.low else high:.4g} at a few sites, far beyond its "
                 "other values; give its range, as with max(least, min(most, formula))"
             )
-        waiting += boxes[~is_small].halves().batches()
+        waiting += boxes[~is_small].halves().chunks()
 
 
 def _span(lows: Floats, highs: Floats) -> Interval:
@@ -281,7 +287,10 @@ def _span(lows: Floats, highs: Floats) -> Interval:
 
 
 def _allowed(seen: Interval, impatience: int) -> Interval:
-    """The range of a box that need not be opened. In the end, nearly any finite one will do."""
+    """The range within which a box need not be opened.
+
+    As `impatience` grows, nearly any finite range will do.
+    """
     if seen.low > seen.high and not impatience:
         return seen
     low, high = seen if seen.low <= seen.high else (0.0, 0.0)
@@ -302,11 +311,10 @@ def _values_in(measure: Measure, cells: Boxes, conditions: Sequence[Reading]) ->
 def boxes_where(condition: Reading, boxes: Boxes) -> Iterator[tuple[Boxes, int]]:
     """Boxes that hold exactly the points at which a condition holds.
 
-    Each comes with the cells that were opened to find them.
-
-    A value that is not finite raises `ValueError`, with its place.
+    Each group of boxes comes with the number of cells that were opened to find it. A value that is
+    not finite raises `ValueError`, with its place.
     """
-    waiting = list(boxes.batches())
+    waiting = list(boxes.chunks())
     while waiting:
         boxes = waiting.pop()
         size = intervals.absolute(condition.over(boxes))
@@ -318,4 +326,4 @@ def boxes_where(condition: Reading, boxes: Boxes) -> Iterator[tuple[Boxes, int]]
         values = condition.at(cells)
         require_finite(values, cells.points())
         yield cells[values != 0], len(cells)
-        waiting += boxes[~is_small].halves().batches()
+        waiting += boxes[~is_small].halves().chunks()

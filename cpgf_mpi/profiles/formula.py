@@ -24,13 +24,13 @@ from cpgf_mpi.profiles.intervals import Interval, monotonic, of_sizes
 POSITION = ("x", "y", "z")
 MAX_LENGTH = 2000
 MAX_NESTING = 60
-"""Operations inside each other. A sum of n terms is n - 1 deep."""
+"""The most operations that may lie inside each other. A sum of n terms is n - 1 deep."""
 
 Value = TypeVar("Value")
 
 
 class _Operation(NamedTuple):
-    """Its value at points, its range over boxes, and how many arguments it takes."""
+    """An operation: its value at points, its range over boxes, and its number of arguments."""
 
     at_points: Callable[..., Any]
     over_boxes: Callable[..., Interval]
@@ -146,7 +146,7 @@ class Formula:
     Args:
         text: Numbers, `pi`, the variables, + - * / // % **, comparisons, `and`, `or`, `not`, and
             functions such as `sin`, `exp`, `tanh`, `hypot`, `abs` and `where`.
-        variables: Their names, in the order in which a call takes them.
+        variables: The names of the variables, in the order in which a call takes them.
 
     Example:
         Formula("-2.7 * exp(-(d - 0.142) / 0.045)", ("d",))(distances)
@@ -163,20 +163,23 @@ class Formula:
         return _Parser(self.text, self.variables).tree()
 
     def __call__(self, *values: Any) -> Floats:
-        """At points, given an array for each variable. The result may hold NaN and infinities."""
+        """The values at points, given an array for each variable.
+
+        They may hold NaN and infinities.
+        """
         with np.errstate(all="ignore"):
             arrays = [np.asarray(value, float) for value in values]
             found = self.folded(arrays, np.asarray, _at_points)
         return np.broadcast_to(found, np.broadcast_shapes(*map(np.shape, values)))
 
     def finite(self, *values: Any) -> Floats:
-        """The same, but a value that is not finite raises `ValueError` with its place."""
+        """The values at points. One that is not finite raises `ValueError` with its place."""
         found = self(*values)
         require_finite(found, values, self.variables)
         return found
 
     def over(self, *box: Interval) -> Interval:
-        """A range that holds its values in each box, given an interval for each variable."""
+        """A range that holds the values in each box, given an interval for each variable."""
         with np.errstate(all="ignore"):
             low, high = self.folded(box, intervals.exactly_number, over_boxes)
         shape = np.broadcast_shapes(*(np.shape(side.low) for side in box))
@@ -188,7 +191,7 @@ class Formula:
         number: Callable[[float], Value],
         operation: Callable[[str, list[Value]], Value],
     ) -> Value:
-        """Its value in another arithmetic, which has its own numbers and operations."""
+        """The formula's value in another arithmetic, which has its own numbers and operations."""
 
         def value_of(tree: _Tree) -> Value:
             if isinstance(tree, _Call):
@@ -236,7 +239,10 @@ def _not(tree: _Tree) -> _Call:
 
 
 def _all(trees: Sequence[_Tree]) -> _Tree:
-    """Later ones may be undefined where an earlier one is false."""
+    """The logical "and" of some trees.
+
+    Later ones may be undefined where an earlier one is false.
+    """
     first, *others = trees
     return _call("where", first, _all(others), 0.0) if others else _truth(first)
 
@@ -261,7 +267,10 @@ _TOO_DEEP = (
 
 
 class _Parser:
-    """Python's grammar reads the text, and whatever is not named here is refused."""
+    """A formula's parser.
+
+    Python's grammar reads the text, and what is not named here is refused.
+    """
 
     def __init__(self, text: str, variables: tuple[str, ...]) -> None:
         if len(text) > MAX_LENGTH:
@@ -341,9 +350,9 @@ class _Parser:
         raise self._refusal(node, f"is not known; {remedy}")
 
     def _comparison(self, node: ast.Compare, sides: list[_Tree]) -> _Tree:
-        """As in Python, a < b < c means a < b and b < c."""
+        """A chain of comparisons. As in Python, a < b < c means a < b and b < c."""
         for middle in node.comparators[:-1]:
-            # It is evaluated twice, so chains inside chains would double the work at each level.
+            # A middle term is evaluated twice, so nested chains would double the work each level.
             if any(isinstance(inner, ast.Compare) for inner in ast.walk(middle)):
                 raise self._refusal(middle, 'compares inside a chain; split that with "and"')
         links = zip(node.ops, sides, sides[1:], strict=False)

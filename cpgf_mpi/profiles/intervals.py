@@ -23,7 +23,10 @@ def exactly(value: Any) -> Interval:
 
 
 def exactly_number(number: float) -> Interval:
-    """As numpy's own, which gives NaN or infinity where Python's would raise an error."""
+    """One number as an interval of numpy floats.
+
+    Those give NaN or infinity where Python's floats would raise an error.
+    """
     return exactly(np.float64(number))
 
 

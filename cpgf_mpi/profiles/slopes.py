@@ -45,7 +45,10 @@ _DERIVATIVES = {
     ),
     "where": ("0 / a", "a != 0", "a == 0"),
 }
-"""Of each operation by its arguments a, b and c. Those that are left out are flat between jumps."""
+"""The derivatives of each operation by its arguments a, b and c.
+
+Operations that are left out are flat between jumps.
+"""
 
 
 class _Sloped(NamedTuple):

@@ -22,12 +22,12 @@ from cpgf_mpi.wannier90.lines import NM_PER_ANGSTROM, FileLines, Integers
 from cpgf_mpi.wannier90.win import Win
 
 _SAME_PLACE = 1e-5
-"""In nm or in lattice vectors; well above the rounding of either file."""
+"""The tolerance on a centre, in nm or in lattice vectors; well above either file's rounding."""
 _CLEARLY_SHORTER = 0.8
 _FAR_SHORTER = 0.5
 """Factors on Σ|t|²d², over hoppings t of length d.
 
-One is enough to choose between files, and the other to doubt the only file.
+The first is enough to choose between two files, and the second to distrust the only file.
 """
 
 
@@ -48,7 +48,10 @@ def read_centres(path: Path, size: int) -> Floats:
 
 
 def xyz_fits_the_orbitals(win: Win) -> bool:
-    """False if Wannier90 has sorted the centres or moved them home, for that file alone."""
+    """Whether `_centres.xyz` goes with the orbitals.
+
+    It does not if Wannier90 has sorted the centres or moved them home, for that file alone.
+    """
     is_sorted = win.is_true("transport") and "lcr" in win.text("transport_mode", "bulk")
     return not (is_sorted or win.is_true("translate_home_cell"))
 
@@ -56,7 +59,7 @@ def xyz_fits_the_orbitals(win: Win) -> bool:
 def better_centres(
     terms: MatrixElements, vectors: Floats, of_tb: Floats, of_xyz: Floats | None, guided: bool
 ) -> Floats | None:
-    """Those of `_tb.dat`, unless there is reason to doubt them.
+    """The centres of `_tb.dat`, unless there is reason to distrust them.
 
     They are phases of overlaps, taken on the principal branch. `guiding_centres` picks other
     branches for the centres in `_centres.xyz`, which matters when a centre is far from the origin
@@ -66,15 +69,15 @@ def better_centres(
         return None if guided and misplaced_orbital(terms, vectors, of_tb) is not None else of_tb
     if np.allclose(of_tb, of_xyz, rtol=0, atol=_SAME_PLACE):
         return of_tb
-    if guided or _extent(terms, vectors, of_xyz) < _CLEARLY_SHORTER * _extent(
-        terms, vectors, of_tb
-    ):
+    if guided:
+        return of_xyz
+    if _extent(terms, vectors, of_xyz) < _CLEARLY_SHORTER * _extent(terms, vectors, of_tb):
         return of_xyz
     return of_tb
 
 
 def _extent(terms: MatrixElements, vectors: Floats, centres: Floats) -> float:
-    """Σ|t|²d²"""
+    """Σ|t|²d², over hoppings t of length d."""
     return float(abs(terms.values) ** 2 @ (terms.bonds(vectors, centres) ** 2).sum(axis=1))
 
 
@@ -150,9 +153,8 @@ def misplaced_orbital(terms: MatrixElements, vectors: Floats, centres: Floats) -
 def centre_warnings(lattice: Lattice) -> Iterator[Notice]:
     """A warning if the centres do not seem to go with the hoppings.
 
-    It is for a lattice with numbered orbitals, as ours have.
-
-    This is for files whose `.win` is missing, or was edited after the run.
+    It is meant for files whose `.win` is missing, or was edited after the run. So it applies only
+    to a lattice with numbered orbitals, as `read_wannier90` makes them.
     """
     names = [orbital.name for orbital in lattice.orbitals]
     is_numbered = names == [str(number) for number in range(1, len(names) + 1)]
@@ -171,12 +173,10 @@ def centre_warnings(lattice: Lattice) -> Iterator[Notice]:
     vectors = np.vstack([lattice.cell_vectors, np.zeros((3, 3))])[:3]
     orbital = misplaced_orbital(both_ways, vectors, lattice.offsets)
     if orbital is not None:
-        yield (
-            Notice(
-                "misplaced-centre",
-                f"model.lattice: the hoppings of orbital {format_value(names[orbital])} would be far shorter "
-                "from another cell, so its centre may be misplaced, which spoils a conductivity or a "
-                "field; add the .win and _centres.xyz files of the run that wrote H(R), or give "
-                "positions",
-            )
+        yield Notice(
+            "misplaced-centre",
+            f"model.lattice: the hoppings of orbital {format_value(names[orbital])} would be far "
+            "shorter from another cell, so its centre may be misplaced, which spoils a "
+            "conductivity or a field; add the .win and _centres.xyz files of the run that wrote "
+            "H(R), or give positions",
         )

@@ -37,7 +37,7 @@ def groups_of(codes: Integers) -> tuple[Integers, Integers]:
 
 
 def divided(values: Complexes, counts: Integers) -> Complexes:
-    """The real and the imaginary part are divided apart.
+    """Complex values over counts, with the real and the imaginary part divided apart.
 
     numpy's complex division rounds twice, and a checkpoint knows its job to the last bit.
     """
@@ -75,7 +75,7 @@ class MatrixElements:
 
     @functools.cached_property
     def cell_codes(self) -> Integers:
-        """As `codes`, for R alone."""
+        """One integer for each term's R alone, as `codes` has for its whole key."""
         keys = self.keys.copy()
         keys[:, 3:] = 0
         return codes_of(keys)
@@ -96,21 +96,21 @@ class MatrixElements:
         return self.values_at(self.mirrors).conj()
 
     def rows_of(self, keys: Integers) -> Integers:
-        """Where these keys are, or −1."""
+        """The row of each of these keys, or −1 if it is missing."""
         wanted = codes_of(keys)
         order = np.argsort(self.codes)
         rows = order[np.searchsorted(self.codes[order], wanted).clip(max=len(order) - 1)]
         return np.where(self.codes[rows] == wanted, rows, -1)
 
     def values_at(self, rows: Integers) -> Complexes:
-        """Zero for a row of −1."""
+        """The values in some rows, and zero for a row of −1."""
         return np.where(rows >= 0, self.values[rows], 0)
 
     def only(self, chosen: NDArray[np.bool_]) -> Self:
         return dataclasses.replace(self, keys=self.keys[chosen], values=self.values[chosen])
 
     def bonds(self, vectors: Floats, centres: Floats) -> Floats:
-        """From orbital m in cell 0 to orbital n in cell R, with shape (terms, 3)."""
+        """The step from orbital m in cell 0 to orbital n in cell R, with shape (terms, 3)."""
         return np.asarray(self.cells @ vectors + centres[self.ends] - centres[self.starts], float)
 
     def first_not_hermitian(self) -> int | None:

@@ -20,7 +20,7 @@ _TB_POSITION = Columns("m n and three complex positions", 2, 6)
 
 @dataclasses.dataclass(frozen=True)
 class HamiltonianFile:
-    """The terms are divided by their degeneracies.
+    """The contents of a Hamiltonian's file, with the terms divided by their degeneracies.
 
     Only `_tb.dat` has `vectors` and `centres`, here in nm.
     """
@@ -35,14 +35,17 @@ class HamiltonianFile:
 class _Header(NamedTuple):
     size: int
     degeneracies: list[int]
-    """One for each cell. Empty in a sparse file that gives none."""
+    """The degeneracy of each cell. The list is empty for a sparse file that gives none."""
     end: int
     """The row after the header."""
     is_sparse: bool = False
 
 
 def read_hamiltonian(path: Path) -> HamiltonianFile:
-    """The name tells the layout, and where it does not, the first line after the title does."""
+    """Read `_hr.dat` or `_tb.dat`.
+
+    The name tells the layout, and where it does not, the first line after the title does.
+    """
     lines = FileLines(path, titles=1)
     name = path.name.lower()
     if name.endswith(("_hr.dat", "_tb.dat")):
@@ -131,7 +134,7 @@ def _dense_header(lines: FileLines, row: int) -> _Header:
 
 
 def _sparse_header(lines: FileLines) -> _Header | None:
-    """WannierTools' sparse layout, or None.
+    """The header of WannierTools' sparse layout, or None for another layout.
 
     It starts with the number of entries, and then of orbitals. The number of lattice points, and
     their degeneracies, may follow. Nothing marks the layout but that the first number counts the
@@ -162,7 +165,10 @@ def _sparse_header(lines: FileLines) -> _Header | None:
 
 
 def _is_entry(text: str) -> bool:
-    """A header holds positive integers alone: no zero, minus sign or point before its labels."""
+    """Whether a line is a matrix entry, and no part of the header.
+
+    A header holds positive integers alone: no zero, minus sign or point before its labels.
+    """
     numbers = re.split("[a-z]", text)[0]
     return len(numbers.replace(",", " ").split()) > 4 and bool(re.search(r"[-.]|\b0\b", numbers))
 

@@ -21,7 +21,7 @@ _COUNT = Columns("the number of images", 1)
 _SHIFT = Columns("T1 T2 T3", 3)
 _SEARCHED = np.array(list(itertools.product(range(-2, 3), repeat=3)))
 _EQUALLY_NEAR = 1e-6
-"""In nm; Wannier90's default for `ws_distance_tol`."""
+"""Images within this many nm are equally near. It is Wannier90's default `ws_distance_tol`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +45,10 @@ class Images:
 
 
 def read_images(path: Path, hamiltonian: HamiltonianFile) -> Images:
-    """`_wsvec.dat`. Each term has a line with its key, one with a count, and so many shifts."""
+    """Read `_wsvec.dat`.
+
+    Each term has a line with its key, one with a count, and that many shifts.
+    """
     lines, terms = FileLines(path, titles=1), hamiltonian.terms
     entry_rows, counts = _layout(lines)
     keys, _ = lines.table(entry_rows, _ENTRY)

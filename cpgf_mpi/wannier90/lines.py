@@ -18,7 +18,10 @@ Integers = NDArray[np.int64]
 
 NM_PER_ANGSTROM = 0.1
 LARGEST_INDEX = 4999
-"""Far above any real cell or orbital, and low enough to number a whole entry in 64 bits."""
+"""The largest index in a file.
+
+It is far above any real cell or orbital, and low enough to number a whole entry in 64 bits.
+"""
 
 _LARGEST_NUMBER = 1e12
 _MAX_FILE_BYTES = 1 << 30
@@ -138,7 +141,7 @@ def _decimals(word: str) -> int:
 def _list_directed(text: str) -> list[float] | None:
     """The numbers that Fortran's `read (line, *)` finds, as in "2.46d0, 2*0.0 a1".
 
-    None if they are in doubt.
+    The result is None if they are ambiguous, malformed or too large.
     """
     if re.search(r"(^|,)\s*,", text):  # Fortran leaves the variable of an empty field as it was
         return None
@@ -158,7 +161,7 @@ def _list_directed(text: str) -> list[float] | None:
 
 
 def _parsed(texts: list[str], columns: Columns) -> Floats | None:
-    """Shape (rows, columns), or None if any row is not of this kind."""
+    """The numbers with shape (rows, columns), or None if any row is not of this kind."""
     if not texts:
         return np.zeros((0, columns.width))
     if not texts[0].strip():  # a row of commas; numpy warns if it finds nothing else
@@ -176,7 +179,10 @@ def _parsed(texts: list[str], columns: Columns) -> Floats | None:
 
 
 def _first_unreadable(texts: list[str], columns: Columns) -> int:
-    """Found by halving, which takes about as long as one reading."""
+    """The first row that cannot be read.
+
+    It is found by halving, in about the time of one reading.
+    """
     start, stop = 0, len(texts)
     while stop - start > 1:
         middle = (start + stop) // 2

@@ -65,10 +65,10 @@ def read_wannier90(
         seedname: The path of the files without their endings, or the path of the Hamiltonian's
             file.
         spin_degeneracy: 2 if spin is left out of the orbitals, and else 1.
-        cutoff: Hoppings below this many eV are dropped. The lattice's `dropped_weight` tells how
-            much that was.
-        dimensions: Hoppings along the axes beyond this many are dropped too. The default is the
-            number of `vectors`, or else 3.
+        cutoff: The size in eV below which hoppings are dropped. The lattice's `dropped_weight`
+            tells how much that was.
+        dimensions: The number of axes that are kept. Hoppings along the others are dropped too. The
+            default is the number of `vectors`, or else 3.
         sites: The name of each orbital's site, which the files do not tell.
         vectors: The lattice vectors in nm, in place of those in the files.
         positions: Each orbital's Cartesian position in nm, in place of the centres in the files.
@@ -76,7 +76,7 @@ def read_wannier90(
     Example:
         read_wannier90("chain_hr.dat", spin_degeneracy=2, vectors=[[0.25]], positions=[[0.0]])
     """
-    # A negative one keeps every hopping, and an infinite one none.
+    # A negative cutoff keeps every hopping, and an infinite one none.
     if isinstance(cutoff, int | float):
         cutoff = float(np.clip(cutoff, 0, MAX_ENERGY))
     keys: dict[str, Any] = {"cutoff": cutoff, "vectors": vectors, "positions": positions}
@@ -127,7 +127,8 @@ def _axes(table: Wannier90, dimensions: int | None) -> int:
         raise InputError(f"dimensions = {format_value(dimensions)} must be 1, 2 or 3")
     if table.vectors and len(table.vectors) < dimensions:
         raise InputError(
-            f"vectors = {format_value(table.vectors)} needs a vector for each of the {dimensions} axes"
+            f"vectors = {format_value(table.vectors)} needs a vector for each of the {dimensions} "
+            "axes"
         )
     return int(dimensions)
 
@@ -196,7 +197,7 @@ def _after_translation(
 ) -> tuple[MatrixElements, Floats | None]:
     """The terms and centres of a run that moved the orbitals for H(R) alone.
 
-    It moved them for neither `_wsvec.dat` nor the centres.
+    The run moved them for neither `_wsvec.dat` nor the centres.
     """
     terms = hamiltonian.terms
     has_images = images is not None and images.shifts.any()

@@ -23,7 +23,10 @@ class Win:
         self._lines = FileLines(path, titles=0)
 
     def is_true(self, keyword: str) -> bool:
-        """Wannier90 takes any value with a "t" for true, and then any with an "f" for false."""
+        """Whether a logical keyword is set and true.
+
+        Wannier90 takes any value with a "t" for true, and then any with an "f" for false.
+        """
         found = self._keyword(keyword)
         if found is None:
             return False
@@ -76,7 +79,10 @@ class Win:
         return None
 
     def translation_centre(self, vectors: Floats) -> Floats:
-        """The middle of that cell, in lattice vectors. Left out, it is the mean of the atoms."""
+        """The middle of the cell into which Wannier90 moves the orbitals, in lattice vectors.
+
+        If the file leaves it out, it is the mean of the atoms.
+        """
         if found := self._keyword("translation_centre_frac"):
             row, value = found
             return np.array(

@@ -20,14 +20,17 @@ from cpgf_mpi.geometry.sparse.spectrum import edges_of
 from cpgf_mpi.lattices.hoppings import Hoppings
 
 _FLAT = 1e-6
-"""In nm. Orbitals that spread less than this along a direction do not extend along it."""
+"""Orbitals that spread less than this many nm along a direction do not extend along it."""
 _THIN, _THICKEST_SHEET = 0.25, 0.9
-"""A flake is a sheet if it is thinner than this share of its width, and these nm or a bond."""
+"""Limits on a flake that counts as a sheet.
+
+It is thinner than the first times its width, and no thicker than the second in nm or than a bond.
+"""
 _MOST_OF_A_SIDE = 0.75
 _LONGEST_USUAL = 4
-"""A bond so many times the mean length is an exception, and does not set the rows' thickness."""
+"""A bond this many times the mean length is an exception, and does not set the rows' thickness."""
 _SPACINGS_A_BIN = 4
-"""The width over which a density of sites is measured."""
+"""The width over which a density of sites is measured, in spacings between sites."""
 _MOST_REFINEMENTS = 5
 
 
@@ -54,7 +57,7 @@ def build_cell(
     dimensions: int | None = None,
     volume: float | None = None,
 ) -> Cell:
-    """The arguments are those of `Structure`."""
+    """The cell of a structure. The arguments are those of `Structure`."""
     points, box = checked_geometry(positions, vectors)
     onsite, bonds = checked_hamiltonian(hamiltonian, points, box)
     found = find_sites(points, orbitals, sites, spins)
@@ -63,7 +66,8 @@ def build_cell(
         raise Refusal("spin_degeneracy", spin_degeneracy, why)
     _fold_into_box(points, box, bonds, found)
     sides = _sides(points, box, dimensions, bonds)
-    measure, filled = hull_volume(points, sides, len(box)), None
+    measure = hull_volume(points, sides, len(box))
+    filled = None
     if len(sides) > len(box) and volume is None:
         filled = filled_volume(points[found.first_orbital], sides, len(box))
 
@@ -198,12 +202,15 @@ def _measure(bonds: Hoppings, points: Floats, box: Floats, sides: Floats) -> _Le
 
 
 def _peak_density(fractions: Floats, sides: Floats) -> float:
-    """That of the fullest bin. `fractions` are the sites' places along the sides, from 0 to 1.
+    """The density of sites in the fullest bin.
+
+    `fractions` are the sites' places along the sides, from 0 to 1.
 
     The bins are a few spacings wide. If the sites crowd in a small part of the box, their spacing
     is less than it first seemed, and they are counted again in smaller bins.
     """
-    lengths, volume = np.linalg.norm(sides, axis=1), math.sqrt(np.linalg.det(sides @ sides.T))
+    lengths = np.linalg.norm(sides, axis=1)
+    volume = math.sqrt(np.linalg.det(sides @ sides.T))
     density = len(fractions) / volume
     for _ in range(_MOST_REFINEMENTS):
         width = _SPACINGS_A_BIN * density ** (-1 / len(sides))
@@ -217,7 +224,10 @@ def _peak_density(fractions: Floats, sides: Floats) -> float:
 
 
 def _rounded(numbers: Any) -> Floats:
-    """So that the last bits of a machine's arithmetic change neither the rows nor the digest."""
+    """Numbers rounded to nine digits.
+
+    The last bits of a machine's arithmetic then change neither the rows nor the digest.
+    """
     rounded = [float(f"{number:.9g}") + 0.0 for number in np.ravel(numbers)]
     return np.reshape(rounded, np.shape(numbers))
 
@@ -246,7 +256,7 @@ def _row_spreads(
 def _stray_bond(
     bonds: Hoppings, points: Floats, box: Floats, usual: Floats, sides: Floats
 ) -> tuple[int, int, float] | None:
-    """One that spans most of an open side, along which the `usual` bonds are far shorter."""
+    """A bond that spans most of an open side, along which the `usual` bonds are far shorter."""
     to_fractions = np.linalg.pinv(sides)
     for side in range(len(box), len(sides)):
         if np.linalg.norm(sides[side]) <= _THICKEST_SHEET and side == 2:  # as across a bilayer
@@ -309,7 +319,7 @@ def _padded_bonds(arrays: dict[str, NDArray[Any]]) -> float:
 
 
 def _spins_beyond_names(sites: SiteGroups) -> dict[str, Any]:
-    """The spins belong in the digest, unless the names end in them and so tell them already."""
+    """The spins for the digest, unless the names end in them and so tell them already."""
     pairs = zip(sites.names, sites.spins, strict=False)
     are_told = all(name.endswith(f"_{spin}") for (name, _), spin in pairs)
     return {} if are_told else {"spins": sites.spins}

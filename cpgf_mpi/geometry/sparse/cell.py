@@ -24,23 +24,26 @@ OF_SLOTS = ("index", "position", "onsite")
 OF_BONDS = ("start", "end", "shift", "value")
 """The arrays with an entry for each bond, sorted by the row in which it starts."""
 SLICE = 32
-"""The engines pad the bonds of so many neighbouring columns to one length."""
+"""The engines pad the bonds of this many neighbouring columns to one length."""
 
 Point = tuple[float, float, float]
 
 
 class Summary(Table):
-    """Of one cell. Its *sides* are the periodic directions, and then the open ones that count."""
+    """The summary of one cell.
+
+    The cell's *sides* are its periodic directions, and then the open ones that count.
+    """
 
     digest: str
     orbitals: Count
     bonds: int
-    """Each is counted in both directions."""
+    """The number of bonds, each counted in both directions."""
     padded_bonds: float
-    """For each slot of the fullest row, once each `SLICE` is padded."""
+    """The bonds for each slot of the fullest row, once each `SLICE` is padded."""
     spin_degeneracy: Count
     components: Annotated[tuple[tuple[str, str], ...], Field(min_length=1)]
-    """The name of each, and that of its kind of site."""
+    """The name of each component, and the name of its kind of site."""
     spins: tuple[Spin | None, ...] = ()
     """The spin of each component, if any declares one."""
     loop_parities: tuple[int, ...] | None = None
@@ -51,9 +54,12 @@ class Summary(Table):
     sides: Annotated[tuple[Point, ...], Field(min_length=1, max_length=3)]
     periodic_sides: int
     volume: Annotated[float, Field(gt=0)]
-    """The one that was given, or else that of the box and the convex hull. It is in the digest."""
+    """The volume that was given, or else that of the box and the convex hull.
+
+    It is part of the digest.
+    """
     filled_volume: float | None = None
-    """The one that was given, or else that which the sites fill. Format 1 lacks it."""
+    """The volume that was given, or else that which the sites fill. Format 1 lacks it."""
     corners: tuple[Point, Point]
     """The least and the largest x, y and z of an orbital."""
     site_density: float | None = None
@@ -74,14 +80,14 @@ class Summary(Table):
     furthest_bond: tuple[int, int, float]
     """The two orbitals of the bond that crosses most rows, and its length in nm."""
     stray_bond: tuple[int, int, float] | None
-    """The same for a bond that looks as if it closed a side that has no vector."""
+    """The two orbitals and the length of a bond that seems to close a side that has no vector."""
     bond_extents: Point
     """The furthest that a bond reaches along x, y and z."""
 
     speeds: tuple[float, ...]
-    """No wave is faster along each side, in sides × eV."""
+    """A bound on the speed of waves along each side, in sides × eV."""
     usual_speeds: tuple[float, ...] | None = None
-    """√2 times their root mean square, which is the top speed of a cosine band."""
+    """√2 times the root-mean-square speed along each side: the top speed of a cosine band."""
     hopping_norm: float
     edges: tuple[float, float]
     edges_for_any_phases: tuple[float, float]
@@ -101,7 +107,7 @@ class Source(Protocol):
 
     @property
     def is_at_hand(self) -> bool:
-        """Whether they can be read."""
+        """Whether the arrays can be read."""
 
     def rows(self, name: str, rows: range) -> NDArray[Any]:
         """The part of an array of `OF_SLOTS` or `OF_BONDS` that belongs to some rows."""
@@ -113,7 +119,7 @@ class Source(Protocol):
 @dataclass(frozen=True, eq=False)
 class InMemory:
     arrays: Mapping[str, NDArray[Any]]
-    """Those of `OF_SLOTS` and `OF_BONDS`, each orbital's "slot" and each row's "first_bond"."""
+    """The arrays `OF_SLOTS` and `OF_BONDS`, each orbital's "slot" and each row's "first_bond"."""
 
     is_at_hand = True
 
@@ -129,17 +135,20 @@ class InMemory:
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """Cells with one digest are equal, wherever their arrays are."""
+    """One cell of a structure. Cells with one digest are equal, wherever their arrays are."""
 
     summary: Summary
     source: Source
     spots: dict[int, Spot] = field(default_factory=dict)
-    """Of the orbitals that a job has named, and of the others on their sites.
+    """The spots of the orbitals that a job has named, and of the others on their sites.
 
     They are stored beside the summary, so that the job is valid without the arrays.
     """
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """Of the formulas that a job has read at its orbitals. They are stored for the same reason."""
+    """The ranges of the formulas that a job has read at the cell's orbitals.
+
+    They too are stored beside the summary.
+    """
 
     @functools.cached_property
     def _orbitals(self) -> dict[tuple[int, int, int], int]:

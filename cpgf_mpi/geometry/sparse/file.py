@@ -25,7 +25,7 @@ _SAVE_AGAIN = "write it with Structure.save"
 
 @dataclass(frozen=True)
 class InFile:
-    """Each row has a checksum, so whoever reads it notices damage and edits."""
+    """A cell's arrays in a file. Each row has a checksum, so a reader notices damage and edits."""
 
     path: Path
     digest: str
@@ -72,7 +72,7 @@ class Elsewhere:
 
     digest: str
     path: Path | None
-    """The file that once held them."""
+    """The file that once held the arrays."""
     other_paths: list[Path] = field(default_factory=list)
     found: Source | None = None
 
@@ -112,7 +112,7 @@ def open_cell(path: Path) -> tuple[Cell, dict[str, Any]]:
 
 
 def save_cell(cell: Cell, keys: dict[str, Any], path: Path) -> None:
-    """The file appears whole or not at all."""
+    """Write a cell and the model's other keys to a file, which appears whole or not at all."""
     from cpgf_mpi.base import hdf5  # slow to import
 
     require_same_kind(path, FORMAT)

@@ -1,7 +1,7 @@
 """The length, area or volume that the sites of a structure with open sides fill.
 
-It is their number times the Voronoi cell of an inner one. So holes and bays do not count, and the
-edge has its half of a cell, as in a lattice with a shape.
+It is the number of sites times the Voronoi cell of an inner site. So holes and bays do not count,
+and the edge has its half of a cell, as in a lattice with a shape.
 """
 
 import itertools
@@ -12,22 +12,23 @@ import numpy as np
 from cpgf_mpi.base.arrays import Floats, Indices
 
 _PATCHES, _PATCH_SITES = 8, 800
-"""A large structure is measured in so many places, on so many sites round each."""
+"""The number of patches in which a large structure is measured, and the sites in each."""
 _MOST_CELLS = 4000
 _NEEDLE = 2.0
-"""Cells that reach so many times their size are those of a curved sheet, which fills no volume."""
+"""Cells that reach this many times their size belong to a curved sheet, which fills no volume."""
 _LARGEST_INNER = 2.5
-"""A cell lies at an edge if it reaches so many times further than the usual one does."""
+"""A cell lies at an edge if it reaches this many times further than the usual one does."""
 _ROUGHEST = 0.1
 """The standard error, as a share, beyond which a few unlike cells tell nothing."""
 _SAME_PLACE = 4
-"""In decimals of a nm."""
+"""Sites whose positions in nm agree to this many decimals count as one."""
 
 
 def filled_volume(points: Floats, sides: Floats, periodic: int) -> float | None:
-    """Of sites that are seen along the directions which the `sides` do not span.
+    """The volume that sites fill, as seen along the directions which the `sides` do not span.
 
-    The first sides are `periodic`. It is None if too few sites have neighbours all round.
+    The first `periodic` sides are periodic. The result is None if too few sites have neighbours all
+    round.
     """
     basis = np.linalg.svd(sides, full_matrices=False)[2]
     places = np.unique((points @ basis.T).round(_SAME_PLACE), axis=0, return_index=True)[1]
@@ -54,7 +55,7 @@ def _patches(points: Floats, box: Floats) -> Floats:
 
 
 def _inner_cell(points: Floats) -> float | None:
-    """The mean size of those well inside the edges; or failing that, of those not on one."""
+    """The mean size of the Voronoi cells well inside the edges, or else of those not on an edge."""
     from scipy.spatial import ConvexHull, KDTree, QhullError, Voronoi  # slow to import
 
     try:
@@ -86,7 +87,7 @@ def _inner_cell(points: Floats) -> float | None:
 
 
 def hull_volume(points: Floats, sides: Floats, periodic: int) -> float:
-    """That of the periodic box, times that of the sites' convex hull across it."""
+    """The volume of the periodic box, times that of the sites' convex hull across it."""
     from scipy.spatial import ConvexHull  # slow to import
 
     box, open_sides = sides[:periodic], sides[periodic:]

@@ -37,10 +37,13 @@ _SLICES_A_BOND = 8
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SparseGeometry(Tiling):
-    """Its stencil has only what a constant term has added within its sites."""
+    """A structure with its bonds.
+
+    Its stencil has only what a constant term has added within its sites.
+    """
 
     within_sites: BlochHamiltonian | None = None
-    """That term, between the components."""
+    """The constant term within the sites, as a matrix between the components."""
 
     def plus(self, term: BlochHamiltonian) -> Self:
         """The same sample with a constant term within its sites. The two share `surveyed`."""
@@ -128,12 +131,14 @@ class SparseGeometry(Tiling):
         chosen = [one for one in elements if one.shift and not self._is_within_a_site(*one[:3])]
         if not chosen:
             return None
-        summary, slot_of = self.summary, np.zeros(self.component_count, np.int64)
+        summary = self.summary
+        slot_of = np.zeros(self.component_count, np.int64)
         for spot in map(self.cell.spot_of, range(summary.orbitals)):
             line = spot.row * self.component_count + spot.component
             slot_of[spot.component] = line * summary.columns + spot.column
         start, end, shift, real, imaginary = map(np.array, zip(*chosen, strict=True))
-        size, cell = summary.rows * self._slots_a_cell_row, shift[:, : summary.periodic_sides]
+        size = summary.rows * self._slots_a_cell_row
+        cell = shift[:, : summary.periodic_sides]
         return Hoppings(size, slot_of[start], slot_of[end], cell, real + 1j * imaginary)
 
     def shifts_between(self, start: int, end: int, cell: tuple[int, ...] | None) -> list[Shift]:
@@ -158,7 +163,8 @@ class SparseGeometry(Tiling):
     @property
     def shortest_bond(self) -> float:
         def find() -> tuple[float, float]:
-            pieces, least = self.pieces(range(self.rows_a_copy)), math.inf
+            pieces = self.pieces(range(self.rows_a_copy))
+            least = math.inf
             whole = replace(self, is_periodic=(True,) * len(self.is_periodic))
             for bonds in itertools.chain.from_iterable(map(whole.listed_bonds, pieces)):
                 lengths = np.linalg.norm(bonds.vector, axis=-1)
@@ -179,7 +185,7 @@ class SparseGeometry(Tiling):
 
     @property
     def hopping_squares(self) -> Floats:
-        """The value for equal hoppings."""
+        """An estimate of Σ|t|² for each component, which is exact for equal hoppings."""
         neighbours = max(self.summary.bonds / self.summary.orbitals, 1)
         return np.full(self.component_count, self.hopping_norm**2 / neighbours)
 
@@ -205,7 +211,10 @@ class SparseGeometry(Tiling):
         return not self.summary.has_onsite and abs(low + high) <= 0.02 * (high - low)
 
     def is_bipartite(self, bonds: Sequence[Bond], components: int) -> bool:
-        """An added orbital hangs on its host alone, so it closes no loop."""
+        """Whether the sample has two sublattices.
+
+        An added orbital hangs on its host alone, so it closes no loop.
+        """
         parities = self.summary.loop_parities
         if parities is None or any(bond.end < self.component_count for bond in bonds):
             return False
@@ -256,7 +265,7 @@ class SparseGeometry(Tiling):
     # ---- Smaller samples, pictures and warnings
 
     def shrunk(self, orbitals: float, rows: int) -> Self:
-        """Its first rows."""
+        """The first rows of the structure."""
         wanted = math.ceil(orbitals * self.rows / self.orbitals_in_all)
         kept = min(max(wanted, 2 * self.row_reach + 1), max(rows, 1), self.rows)
         return replace(self, rows_kept=kept, shape=None, surveyed={})
@@ -288,14 +297,14 @@ class SparseGeometry(Tiling):
             *super().warnings(),
             Notice(
                 "stray-bond",
-                f"model: the bond from orbital {start} to orbital {end} is {length:.3g} nm long, and "
-                "spans most of an open side; if it closes a periodic side, give that side in vectors, "
-                "or velocities and fields will be wrong",
+                f"model: the bond from orbital {start} to orbital {end} is {length:.3g} nm long, "
+                "and spans most of an open side; if it closes a periodic side, give that side in "
+                "vectors, or velocities and fields will be wrong",
             ),
         ]
 
     def vacuum_warnings(self, table: str) -> list[Notice]:
-        """A flake that is not quite flat counts as a solid, with next to no volume."""
+        """A warning for a flake that is not quite flat, and so counts as a very thin solid."""
         summary = self.summary
         widths = [math.hypot(*side) for side in summary.sides[summary.periodic_sides :]]
         if (

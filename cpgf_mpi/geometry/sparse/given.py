@@ -73,7 +73,8 @@ def checked_hamiltonian(given: Any, positions: Floats, box: Floats) -> tuple[Flo
         matrix = _matrix("hamiltonian", given, len(positions))
         blocks = {home: _hermitian_part("hamiltonian", matrix, "hamiltonian", matrix)}
 
-    onsite, parts = np.zeros(len(positions)), []
+    onsite = np.zeros(len(positions))
+    parts = []
     for shift in sorted(blocks):
         entries = blocks.pop(shift).tocoo()
         is_bond = entries.data != 0
@@ -92,7 +93,7 @@ def checked_hamiltonian(given: Any, positions: Floats, box: Floats) -> tuple[Flo
 
 
 def _blocks(given: Mapping[Any, Any], size: int, axes: int) -> dict[tuple[int, ...], Any]:
-    """A block whose opposite shift is left out implies it."""
+    """The checked matrix of each cell shift. A block whose opposite is left out implies it."""
     if not given:
         raise Refusal("hamiltonian", None, "is empty; give a matrix for each cell shift")
     matrices, keys = {}, {}
@@ -101,8 +102,8 @@ def _blocks(given: Mapping[Any, Any], size: int, axes: int) -> dict[tuple[int, .
         is_whole = all(isinstance(step, int | np.integer) for step in steps)
         if len(steps) != axes or not is_whole or any(abs(step) > MAX_SHIFT for step in steps):
             why = (
-                f"has the cell shift {format_value(typed)}; a shift is {axes} whole number(s), one for "
-                f"each row of vectors, of at most {MAX_SHIFT}"
+                f"has the cell shift {format_value(typed)}; a shift is {axes} whole number(s), "
+                f"one for each row of vectors, of at most {MAX_SHIFT}"
             )
             raise Refusal("hamiltonian", None, why)
         shift = tuple(map(int, steps))

@@ -21,9 +21,10 @@ from cpgf_mpi.profiles.boxes import rounded
 
 
 class ListedBonds(Bonds):
-    """Each is listed in both directions. The arrays are flat, and lack bonds that leave the sample.
+    """Some rows' bonds of a structure, each listed in both directions.
 
-    On their way they have the shape (bonds of the cell, cells side by side), or broadcast to it.
+    The arrays are flat, and lack the bonds that leave the sample. Before they are flattened they
+    have the shape (bonds of the cell, cells side by side), or broadcast to it.
     """
 
     has_conjugates = True
@@ -141,14 +142,17 @@ class ListedBonds(Bonds):
         return np.asarray(slots // summary.columns % len(summary.components), np.int64)
 
     def _sites(self, slots: NDArray[Any]) -> Indices:
-        """The slot in the cell of each one's site."""
+        """The slot in the cell of the site to which each of these slots belongs."""
         components = self._components(slots)
         to_first = np.array(self._tiling.first_of_site)[components] - components
         return np.asarray(slots + to_first * self._tiling.summary.columns, np.int64)
 
     @functools.cached_property
     def _orientation(self) -> Indices:
-        """For each of the cell's bonds, 1 if it leads to a later cell or site, and 0 within a site."""
+        """The direction of each of the cell's bonds.
+
+        It is 1 for a bond to a later cell or site, -1 to an earlier one, and 0 within a site.
+        """
         bonds = self._in_cell
         steps = np.column_stack([bonds.cell, self._sites(bonds.end) - self._sites(bonds.start)])
         return np.asarray(np.sign(steps[np.arange(len(steps)), np.argmax(steps != 0, axis=1)]))
@@ -175,7 +179,10 @@ class ListedBonds(Bonds):
         return ("bonds",)
 
     def uniform(self, key: np.uint64) -> Floats:
-        """A pair of sites is counted by its first site in the sample, and the way to its second."""
+        """A random number from 0 to 1 for each pair of sites.
+
+        A pair is identified by its first site in the sample, and by the way to its second.
+        """
         summary, bonds = self._tiling.summary, self._in_cell
         cell_slots = summary.rows * len(summary.components) * summary.columns
         cell = np.ravel_multi_index(tuple(self._cells), self._tiling.copies)
@@ -195,7 +202,10 @@ class ListedBonds(Bonds):
 
 
 class _TurnedBonds(ListedBonds):
-    """`ListedBonds.forward`. A bond and its conjugate become the same numbers, to the last bit."""
+    """The bonds of `ListedBonds.forward`.
+
+    A bond and its conjugate become the same numbers, to the last bit.
+    """
 
     def __init__(self, bonds: ListedBonds) -> None:
         self.rows, self.shape = bonds.rows, bonds.shape

@@ -19,7 +19,7 @@ _ODD_WITHIN_THE_CELL = 1
 
 
 def loop_parities(bonds: Hoppings) -> tuple[int, ...]:
-    """Parities whose sums give that of every loop."""
+    """A set of parities whose sums give the parity of every loop."""
     parities = np.ones(len(bonds), np.uint8)
     for side, shift in enumerate(bonds.cell.T):
         parities |= (shift & 1).astype(np.uint8) << (1 + side)

@@ -18,23 +18,26 @@ _MOST_IMAGES = 20_000
 _MOST_NEIGHBOURS = 5000
 _PROBES = 100
 _ROUNDING = 1e-6
-"""A cutoff that equals a bond's length takes all such bonds, however their lengths round."""
+"""The relative margin on a cutoff.
+
+A cutoff that equals a bond's length then takes all such bonds, however their lengths round.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
     """Pair p leads from orbital `start[p]` to orbital `end[p]` in the cell `shift[p]`.
 
-    Each is listed in both directions.
+    Each pair is listed in both directions.
     """
 
     orbitals: int
     start: Indices
     end: Indices
     shift: Indices
-    """With shape (pairs, periodic directions)."""
+    """The cell of each pair's end, with shape (pairs, periodic directions)."""
     vector: Floats
-    """From the start to the end in nm, with shape (pairs, 3)."""
+    """The step from the start to the end in nm, with shape (pairs, 3)."""
 
     def blocks(self, values: ArrayLike, onsite: ArrayLike = 0.0) -> dict[tuple[int, ...], Any]:
         """The `hamiltonian` of a `Structure`, from each pair's hopping and the energies.
@@ -75,9 +78,9 @@ def neighbours(positions: ArrayLike, vectors: ArrayLike | None, cutoff: float) -
     An orbital is paired with its own images and with others at its position, but not with itself.
 
     Args:
-        positions: With shape (orbitals, dimensions), in nm.
-        vectors: One row for each periodic direction, in nm, or None.
-        cutoff: In nm. It may be longer than the box.
+        positions: The orbitals' positions, with shape (orbitals, dimensions), in nm.
+        vectors: The periodic box in nm, with one row for each periodic direction, or None.
+        cutoff: The longest distance of a pair, in nm. It may be longer than the box.
 
     Example:
         pairs = neighbours(positions, box, cutoff=0.15)
@@ -134,12 +137,13 @@ def hoppings_within(
     """The `hamiltonian` of a `Structure` with H_ij = hopping(r_j - r_i), up to a distance.
 
     Args:
-        positions: With shape (orbitals, dimensions), in nm.
-        vectors: One row for each periodic direction, in nm, or None.
-        cutoff: In nm.
-        hopping: Takes displacements with shape (pairs, 3) in nm, and gives a value in eV for each.
-            Reversing a displacement must conjugate its value. A number serves for all pairs.
-        onsite: One energy in eV, or one for each orbital.
+        positions: The orbitals' positions, with shape (orbitals, dimensions), in nm.
+        vectors: The periodic box in nm, with one row for each periodic direction, or None.
+        cutoff: The length of the longest bond, in nm.
+        hopping: A function that takes displacements with shape (pairs, 3) in nm, and gives a value
+            in eV for each. Reversing a displacement must conjugate its value. A number serves for
+            all pairs.
+        onsite: The on-site energy in eV: one for all orbitals, or one for each orbital.
 
     Example:
         hoppings_within(r, box, 0.3, lambda d: -np.exp(-np.linalg.norm(d, axis=1) / 0.1))

@@ -19,9 +19,12 @@ from cpgf_mpi.geometry.sparse.site_groups import SiteGroups, rank_in_group
 
 _LAYERS_A_BOND = 8
 _OFF_THE_PLANES = 0.381966
-"""Layers begin this far into one, so that rounding never splits a plane of atoms."""
+"""How far into a layer the first one begins, so that rounding never splits a plane of atoms."""
 _ROWS_WANTED, _ORBITALS_WANTED = 256, 1024
-"""Rows are made thicker than a bond to hold so many orbitals, if that leaves so many rows."""
+"""The number of rows, and of orbitals in a row, that are wanted.
+
+Rows are made thicker than a bond to hold that many orbitals, if that leaves that many rows.
+"""
 _THICKER = (1, 1.5, 2, 3, 4, 6, 8)
 _NEARBY_COLUMNS = 256
 _CRYSTALLINE = 0.9
@@ -33,15 +36,17 @@ class Rows:
     count: int
     columns: int
     row: Indices
-    """Of each site."""
+    """The row of each site."""
     column: Indices
 
 
 def cut_into_rows(
     fractions: Floats, bonds: Floats, axis: int, sites: SiteGroups, bond_counts: Indices
 ) -> Rows:
-    """`fractions` (sites, axes) run from 0 to 1 along each side, and `bonds` is the length of a
-    bond along each, in the same measure. `bond_counts` are those of each site.
+    """Give each site a row and a column.
+
+    `fractions`, with shape (sites, axes), run from 0 to 1 along each side. `bonds` is the length of
+    a bond along each side, in the same measure. `bond_counts` is the number of bonds of each site.
     """
     order = _sorted(fractions, bonds, axis)
     sizes = np.bincount(sites.site)[order]

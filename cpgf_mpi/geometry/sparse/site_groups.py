@@ -19,29 +19,29 @@ from cpgf_mpi.lattices.lattice import Spin, read_spin
 
 MAX_COMPONENTS = 256
 _SAME_PLACE = 1e-9
-"""In nm."""
+"""The step to which positions are rounded to tell whether they are one site's, in nm."""
 _SPINS: tuple[Spin | None, ...] = ("up", "down", None)
 
 
 @dataclass(frozen=True, eq=False)
 class SiteGroups:
     site: Indices
-    """Of each orbital. Sites are numbered in the order of their first orbitals."""
+    """The site of each orbital. Sites are numbered in the order of their first orbitals."""
     component: Indices
-    """Of each orbital."""
+    """The component of each orbital."""
     first_orbital: Indices
-    """Of each site."""
+    """The first orbital of each site."""
     kind: Indices
-    """Of each site."""
+    """The kind of each site."""
     kind_of_component: Indices
     names: list[tuple[str, str]]
-    """Of each component: its own, and that of its kind of site."""
+    """The name of each component, and the name of its kind of site."""
     spins: tuple[Spin | None, ...]
     """The spin of each component; empty if none was given."""
 
 
 def find_sites(positions: Floats, orbital_names: Any, labels: Any, spins: Any) -> SiteGroups:
-    """Orbitals share a site if they have one label, or without `labels`, one position."""
+    """Group orbitals into sites: those that have one label, or without `labels`, one position."""
     if labels is None:
         keys = np.rint(positions / _SAME_PLACE).T
     else:
@@ -89,7 +89,7 @@ def _spins(given: Any, count: int) -> Indices:
 def _named_by_spin(
     distinct: NDArray[Any], name: Indices, spin: Indices
 ) -> tuple[NDArray[Any], Indices]:
-    """A name that has both spins, such as "pz", becomes "pz_up" and "pz_down"."""
+    """The names split by spin. One that has both, such as "pz", becomes "pz_up" and "pz_down"."""
     codes, finer = np.unique(name * len(_SPINS) + spin, return_inverse=True)
     names, spins = np.divmod(codes, len(_SPINS))
     is_shared = np.bincount(names)[names] > 1
@@ -101,7 +101,10 @@ def _named_by_spin(
 
 
 def _with_spins(groups: SiteGroups, spin: Indices) -> SiteGroups:
-    """On each kind of site, the n-th component that is up pairs with the n-th that is down."""
+    """The groups with the spin of each component.
+
+    On each kind of site, the n-th component that is up pairs with the n-th that is down.
+    """
     of_component = np.zeros(len(groups.names), np.int64)
     of_component[groups.component] = spin
     pair = rank_in_group(groups.kind_of_component * len(_SPINS) + of_component)
@@ -119,7 +122,7 @@ def _with_spins(groups: SiteGroups, spin: Indices) -> SiteGroups:
 
 
 def rank_in_group(groups: Indices) -> Indices:
-    """How many earlier entries have the same value."""
+    """For each element, how many earlier elements have the same value."""
     order = np.argsort(groups, kind="stable")
     ordered = groups[order]
     starts = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1]])
@@ -162,7 +165,7 @@ def _refuse_so_many(distinct: int, crowded: int) -> None:
 
 
 def _numbered(names: list[str], copies: Indices) -> list[str]:
-    """A name that a site has twice, such as "p", becomes "p 1" and "p 2"."""
+    """The components' names. One that a site has twice, such as "p", becomes "p 1" and "p 2"."""
     numbered = []
     for name, count in zip(names, copies, strict=True):
         if count == 1:
@@ -184,7 +187,10 @@ def _kinds(component: Indices, first_on_site: Indices, count: int) -> Indices:
 
 
 def _site_names(names: list[str], kind_of: Indices) -> list[str]:
-    """What the names of a kind's orbitals begin with, or else all of them, as in "dn+up"."""
+    """The name of each kind of site.
+
+    It is what the names of its orbitals begin with, or else all of them, as in "dn+up".
+    """
     site_names: list[str] = []
     for kind in range(kind_of.max() + 1):
         members = [names[component] for component in np.flatnonzero(kind_of == kind)]

@@ -10,13 +10,17 @@ from cpgf_mpi.lattices.hoppings import Hoppings
 
 _POWER_STEPS = 30
 _MARGIN, _RISK = 0.01, 1e-10
-"""Lanczos steps go on until an edge is further than this share of the width with this chance."""
+"""The accuracy of the Lanczos edges.
+
+The steps go on until the chance is `_RISK` that an edge is further out than the share `_MARGIN` of
+the width.
+"""
 _WORTHWHILE = 0.04
-"""A smaller share of the width is not worth the steps that could gain it."""
+"""The least share of the spectrum's width that Lanczos steps must save to be worth taking."""
 
 
 class Edges(NamedTuple):
-    """In eV."""
+    """Bounds on the norm of the hoppings and on the spectrum, in eV."""
 
     hopping_norm: float
     any_phases: tuple[float, float]
@@ -24,7 +28,10 @@ class Edges(NamedTuple):
 
 
 def edges_of(onsite: Floats, bonds: Hoppings, drift: float) -> Edges:
-    """No band reaches further than `drift` beyond the levels at k = 0."""
+    """Bounds on a cell's spectrum.
+
+    No band reaches further than `drift` beyond the levels at k = 0.
+    """
     from scipy import sparse  # slow to import
 
     def matrix(values: Any) -> Any:
@@ -43,7 +50,7 @@ def edges_of(onsite: Floats, bonds: Hoppings, drift: float) -> Edges:
 
 
 def _perron_bound(sizes: Any, radii: Floats) -> float:
-    """The norm of |H| is at most the largest (|H| x)_i / x_i, for any positive x."""
+    """A bound on the norm of |H|, which is at most the largest (|H| x)_i / x_i for any x > 0."""
     bound, weights = float(radii.max()), radii + 1e-3 * radii.max()
     if bound <= 1.01 * radii.mean():
         return bound
@@ -57,7 +64,7 @@ def _perron_bound(sizes: Any, radii: Floats) -> float:
 def _lanczos_edges(
     onsite: Floats, hoppings: Any, width: float, drift: float
 ) -> tuple[float, float] | None:
-    """None if they would be little better than a known `width`.
+    """Bounds on the spectrum from Lanczos steps; None if little better than a known `width`.
 
     A level that is a share ε of the width beyond all that k steps have found would have grown by
     exp(2k√ε) against them. So it can hide only if the random start all but lacks it.
@@ -70,7 +77,8 @@ def _lanczos_edges(
     steps = math.ceil(math.log(2 * math.sqrt(size) / _RISK) / (2 * math.sqrt(_MARGIN))) + 1
     vector = np.random.default_rng(0).standard_normal(size).astype(hoppings.dtype)
     vector /= np.linalg.norm(vector)
-    previous, diagonal, beside = np.zeros_like(vector), [], [0.0]
+    previous = np.zeros_like(vector)
+    diagonal, beside = [], [0.0]
     for _ in range(steps):
         fresh = hoppings @ vector + onsite * vector - beside[-1] * previous
         diagonal.append(np.vdot(vector, fresh).real)
@@ -87,6 +95,6 @@ def _lanczos_edges(
 
 
 def _outward(low: float, high: float) -> tuple[float, float]:
-    """Rounded coarsely, so that every machine arrives at the same numbers."""
+    """Bounds rounded outward and coarsely, so that every machine arrives at the same numbers."""
     unit = 10.0 ** (math.floor(math.log10(max(1.001 * (high - low), 1e-6))) - 3)
     return unit * math.floor(low / unit + 1e-6), unit * math.ceil(high / unit - 1e-6)

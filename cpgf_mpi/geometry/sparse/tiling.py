@@ -26,7 +26,7 @@ from cpgf_mpi.geometry.row_format import Slot
 from cpgf_mpi.geometry.sparse.cell import Cell, Spot, Summary
 
 _CELLS_FOR_SLABS = 64
-"""With so many along the rows, every slab is made of whole cells."""
+"""With at least this many cells along the rows, every slab is made of whole cells."""
 _WHOLE_SITE = "site"
 _FEWEST_TYPICAL_ROWS = 32
 
@@ -39,7 +39,7 @@ class Tiling(Geometry):
     cells: tuple[int, ...]
     """How often the cell is repeated along each of its vectors; empty for once."""
     is_periodic: tuple[bool, ...]
-    """For each of the cell's vectors."""
+    """Whether the sample is periodic along each of the cell's vectors."""
     rows_kept: int | None = None
     """The rows of a piece that is cut off for timing."""
 
@@ -60,7 +60,10 @@ class Tiling(Geometry):
 
     @functools.cached_property
     def row_side(self) -> int:
-        """The side along which the cell is sorted, unless its copies go far along another."""
+        """The side that the rows cut.
+
+        It is the side along which the cell is sorted, unless the copies go far along another.
+        """
         summary = self.summary
         strips = {
             side: self.copies[side] / max(reach, 1) / 2
@@ -101,7 +104,7 @@ class Tiling(Geometry):
 
     @functools.cached_property
     def grid(self) -> tuple[int, ...]:
-        """The rows, and across them two steps to a cell."""
+        """The steps along each axis: two to a cell across the rows, and then the rows."""
         return (*(2 * self.copies[side] for side in self.sides[:-1]), self.rows)
 
     @functools.cached_property
@@ -144,8 +147,8 @@ class Tiling(Geometry):
         return [
             Notice(
                 "unknown-volume",
-                "this result knows only the convex hull of its structure, so whatever is divided by "
-                "the area may be too small; name the file of the structure, with "
+                "this result knows only the convex hull of its structure, so whatever is divided "
+                "by the area may be too small; name the file of the structure, with "
                 + option("structure", "FILE"),
             )
         ]
@@ -241,20 +244,23 @@ class Tiling(Geometry):
         return self._in_every_cell(self._spread("onsite", rows))
 
     def orbital_numbers(self, rows: range, components: int) -> Indices:
-        """The cell's own keep the order in which they were given, and added ones follow."""
+        """For each slot, a number that sorts the orbitals as users see them.
+
+        The cell's own orbitals keep the order in which they were given, and added ones follow.
+        """
         own = self.indices(rows)
         shape = len(rows), components - own.shape[1], own.shape[2]
         first = self.orbitals_in_all + rows.start * shape[1] * shape[2]
         return np.hstack([own, first + np.arange(math.prod(shape)).reshape(shape)])
 
     def indices(self, rows: range) -> Indices:
-        """The index of each orbital, in row format. That of padding means nothing."""
+        """The index of each orbital, in row format. The index of padding means nothing."""
         cells = np.ravel_multi_index(tuple(self.cells_of(rows).T), self.copies).T
         indices = self._spread("index", rows) + cells[:, None, None] * self.summary.orbitals
         return np.asarray(indices.reshape(len(rows), *self.row_shape))
 
     def cells_of(self, rows: range) -> Indices:
-        """With shape (rows, cells side by side, sides)."""
+        """The cells that stand in some rows, with shape (rows, cells side by side, sides)."""
         cells = np.tile(self.side_by_side, (len(rows), 1, 1))
         cells[..., self.row_side] = np.arange(rows.start, rows.stop)[:, None] // self.rows_a_copy
         return cells
@@ -268,7 +274,7 @@ class Tiling(Geometry):
         return np.asarray((within + corners[:, None, None]).reshape(len(rows), *self.row_shape, 3))
 
     def _remembered_positions(self, rows: range) -> Floats:
-        """As `_spread` gives them, but NaN for the orbitals that no job has named."""
+        """The positions as `_spread` gives them, but NaN for the orbitals that no job has named."""
         components, columns = len(self.summary.components), self.summary.columns
         positions = np.full((len(rows), components, self.stacked * columns, 1, 3), np.nan)
         in_copy = np.arange(rows.start, rows.stop) % self.rows_a_copy
@@ -293,7 +299,10 @@ class Tiling(Geometry):
         return positions.take((np.cumsum(is_needed) - 1)[row] * size + slot, axis=0)
 
     def row_and_slot(self, cell_slots: NDArray[Any]) -> tuple[Indices, Indices]:
-        """The row within a copy, and the slot in it for the first cell; each as a column."""
+        """The row within a copy of each of the cell's slots, and its slot in that row.
+
+        The slot is that of the first of the cells side by side. Both arrays are columns.
+        """
         columns = self.summary.columns
         row, slot = np.divmod(cell_slots[:, None], len(self.summary.components) * columns)
         row, slot = row.astype(np.int64), slot.astype(np.int64)
@@ -304,7 +313,7 @@ class Tiling(Geometry):
         return row, slot * len(self.side_by_side)
 
     def lines(self, rows: range) -> SiteLines:
-        """Each orbital is a line of its own."""
+        """The positions in some rows, with each orbital as a line of its own."""
         return SiteLines(self.positions(rows).reshape(-1, 3), 1.0, 1)
 
     def plane_wave(self, k: Floats, rows: range, component: int) -> NDArray[np.complex128]:
@@ -314,7 +323,7 @@ class Tiling(Geometry):
         return range(self.rows)
 
     def typical_rows(self, most_slots: int) -> list[range]:
-        """All rows, or single ones that are spread evenly and hold about so many slots."""
+        """All rows, or single ones that are spread evenly and hold about `most_slots` slots."""
         count = max(most_slots // math.prod(self.row_shape), _FEWEST_TYPICAL_ROWS)
         if count >= self.rows:
             return list(self.row_chunks())
@@ -331,7 +340,10 @@ class Tiling(Geometry):
         return points.take((generator.uniform(np.uint64(0), 0, most) * len(points)).astype(int), 0)
 
     def cells_counted(self, site_counts: Floats) -> float:
-        """The usual count of one name is a mean over orbitals, which a few dopants cannot move."""
+        """The factor on orbitals / components that gives the cells which a plane wave covers.
+
+        The usual count of one name is a mean over orbitals, which a few dopants cannot move.
+        """
         return float(site_counts @ site_counts / (site_counts.mean() * site_counts.sum()))
 
     def require_lattice(self, key: str, value: object, why: str) -> None:
@@ -359,7 +371,10 @@ class Tiling(Geometry):
     # ---- Places
 
     def slots(self, place: Place) -> list[Slot]:
-        """[index], or [*cell, index in the cell]; and then "site" for all orbitals of its site."""
+        """The orbitals at [index] or [*cell, index in the cell].
+
+        A last item "site" stands for all orbitals of that orbital's site.
+        """
         is_whole_site = bool(place) and str(place[-1]).strip().lower() == _WHOLE_SITE
         number, orbital = self._cell_and_orbital(place[:-1] if is_whole_site else place)
         spots = self.cell.site_of(orbital) if is_whole_site else [self.cell.spot_of(orbital)]
@@ -367,7 +382,7 @@ class Tiling(Geometry):
         return [self._slot_at(spot, cell) for spot in spots]
 
     def slots_at(self, key: str, places: tuple[Place, ...]) -> list[Slot]:
-        """A file is read once for all of them."""
+        """The orbitals at the places that a job's `key` names. A file is read once for all."""
         orbitals = []
         for place in places:
             with contextlib.suppress(ValueError):  # it is refused below

@@ -31,13 +31,16 @@ _ANGLE_TOLERANCE = 0.02
 _CORNER = np.array([2 / 3, 1 / 3])
 """K, in reciprocal lattice vectors."""
 _MOST_SOLVED = 14_000
-"""Orbitals of a cell, up to just below the magic angle. Beyond it other levels come as near."""
+"""The most orbitals of a cell whose Dirac energy is computed.
+
+That reaches to just below the magic angle. Beyond it other levels come as near.
+"""
 
 _Distance = Annotated[Length, Field(ge=0.2, le=1)]
 
 
 def angle_of(index: int) -> float:
-    """In degrees."""
+    """The commensurate angle of an index, in degrees."""
     return math.degrees(2 * math.atan(1 / (math.sqrt(3) * (2 * index + 1))))
 
 
@@ -99,7 +102,10 @@ class MoireGeometry(SparseGeometry):
         return self.summary.orbitals
 
     def fermi_level(self, filling: float) -> CleanLevel | None:
-        """Where its cones touch; None if the cell is too large to find that quickly."""
+        """The energy at which the Dirac cones touch.
+
+        It is None if the cell is too large to find that quickly.
+        """
         if filling != 0.5:
             return None
         if "dirac energy" not in self.surveyed and self.summary.orbitals <= _MOST_SOLVED:
@@ -145,7 +151,7 @@ def _dirac_energy(parameters: TwistParameters) -> float:
 
 
 def _atoms(parameters: TwistParameters) -> tuple[Floats, Floats, list[str]]:
-    """Their positions, their box and their names."""
+    """The atoms' positions, the periodic box, and the atoms' names."""
     index = parameters.chosen_index
     side = _SPACING * math.sqrt(3 * index**2 + 3 * index + 1)
     box = side * np.array([[1, 0, 0], [0.5, math.sqrt(3) / 2, 0]])
@@ -162,9 +168,10 @@ def _atoms(parameters: TwistParameters) -> tuple[Floats, Floats, list[str]]:
 
 
 def _sublattice(first: int, second: int, offset: int) -> Floats:
-    """In fractions of the box, for a layer whose vector (first, second) is the box's first.
+    """The atoms of one sublattice of a layer, in fractions of the box.
 
-    The second is that turned by 60°. Whole numbers decide which atoms are inside.
+    The layer's vector (first, second) is the box's first, and the box's second is that turned by
+    60°. Whole numbers decide which atoms are inside.
     """
     count = first**2 + first * second + second**2
     span = np.arange(-2 * (first + second), 2 * (first + second))
@@ -175,7 +182,10 @@ def _sublattice(first: int, second: int, offset: int) -> Floats:
 
 
 def _separation(parameters: TwistParameters, fractions: Floats) -> Floats:
-    """The lowest harmonics that are largest at the corners, where the stacking is AA."""
+    """The distance between the layers at some points, in nm.
+
+    It has the lowest harmonics that are largest at the corners, where the stacking is AA.
+    """
     s, t = 2 * np.pi * fractions.T
     stacking = (3 + 2 * (np.cos(s) + np.cos(t) + np.cos(s + t))) / 9
     return np.asarray(parameters.separation + parameters.corrugation * stacking)

@@ -11,7 +11,7 @@ from cpgf_mpi.geometry.sparse.tiling import Tiling
 from cpgf_mpi.geometry.view import MOST_PIXELS, Excerpt, Frame, View, rows_to_read
 
 _BONDS_A_SLOT = 4
-"""So many of a structure's bonds take as long to read as a slot."""
+"""This many of a structure's bonds take as long to read as a slot."""
 
 
 class StructureView(View):
@@ -27,7 +27,7 @@ class StructureView(View):
         )
 
     def frame(self) -> Frame:
-        """A solid is averaged along the side that points most along z."""
+        """The frame of the whole structure. A solid is averaged along the side nearest to z."""
         geometry = self._geometry
         bonds_an_orbital = geometry.summary.bonds / geometry.summary.orbitals
         cost = math.prod(geometry.row_shape) * (1 + bonds_an_orbital / _BONDS_A_SLOT)

@@ -12,10 +12,10 @@ from cpgf_mpi.hamiltonian.terms.disorder import SiteDisorder
 
 
 class Adatoms(SiteDisorder):
-    """An extra orbital |a⟩ on each orbital |i⟩ that is struck: ε |a⟩⟨a| + V (|a⟩⟨i| + |i⟩⟨a|).
+    """An extra orbital |a⟩ on each orbital |i⟩ that is affected: ε |a⟩⟨a| + V (|a⟩⟨i| + |i⟩⟨a|).
 
     Args:
-        energy: ε, in eV.
+        energy: The adatom's energy ε, in eV.
         hopping: The matrix element V, in eV.
         concentration: The probability for each site. `positions`, `sublattice`, `orbitals` and
             `where` are as for `Vacancies`.
@@ -33,7 +33,10 @@ class Adatoms(SiteDisorder):
         return Level(self.energy, self.hopping)
 
     def repelled(self, low: float, high: float) -> tuple[float, float]:
-        """Each edge repels the adatom's level, as in a two-level system."""
+        """The range of a level between `low` and `high`, once an adatom is joined to it.
+
+        Each edge and the adatom's level repel each other, as in a two-level system.
+        """
         low = (low + self.energy) / 2 - math.hypot((low - self.energy) / 2, self.hopping)
         high = (high + self.energy) / 2 + math.hypot((high - self.energy) / 2, self.hopping)
         return low, high

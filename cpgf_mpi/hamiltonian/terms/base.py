@@ -1,8 +1,8 @@
 """What every term of a Hamiltonian provides.
 
-A term says with flags what it changes, and overrides the methods that go with them. They work on
-arrays of `Sites` and of `Bonds`, so one term serves every geometry. The other defaults claim
-nothing about a term, and so are safe for any.
+A term says with flags what it changes, and overrides the methods that go with them. The methods
+work on arrays of `Sites` and of `Bonds`, so one term serves every geometry. The other defaults
+claim nothing about a term, and so are safe for any.
 """
 
 import functools
@@ -34,13 +34,13 @@ class Term:
     """A change to a clean sample's sites, energies, hoppings or positions."""
 
     removes_sites: ClassVar[bool] = False
-    """Whether the orbitals that it has `selected` are cut out."""
+    """Whether the orbitals that the term has `selected` are cut out."""
     changes_energies: ClassVar[bool] = False
-    """Whether it has `energies` and an `energy_range`."""
+    """Whether the term has `energies` and an `energy_range`."""
     changes_hoppings: ClassVar[bool] = False
-    """Whether it has `factors` and a `factor_range`."""
+    """Whether the term has `factors` and a `factor_range`."""
     adds_phases: ClassVar[bool] = False
-    """Whether it has `phases`."""
+    """Whether the term has `phases`."""
 
     def check(self, geometry: Geometry) -> None:
         """Raise a `Refusal` if the term does not fit the geometry."""
@@ -48,38 +48,38 @@ class Term:
     # ---- What it changes
 
     def selected(self, sample: "TermSample", sites: Sites) -> Flags:
-        """The orbitals that it removes, or gives an `added_level`."""
+        """The orbitals that the term removes, or gives an `added_level`."""
         raise NotImplementedError
 
     def energies(self, sample: "TermSample", sites: Sites) -> Floats:
-        """What it adds to the energy of each orbital, in eV."""
+        """The energy that the term adds to each orbital, in eV."""
         raise NotImplementedError
 
     def factors(self, sample: "TermSample", bonds: Bonds) -> Floats:
-        """The real number by which it multiplies each hopping between two sites."""
+        """The real number by which the term multiplies each hopping between two sites."""
         raise NotImplementedError
 
     def phases(self, sample: "TermSample", bonds: Bonds) -> Floats:
-        """The phase that it gives each hopping between two sites, in radians."""
+        """The phase that the term gives each hopping between two sites, in radians."""
         raise NotImplementedError
 
     def chosen(self, geometry: Geometry) -> list[int]:
-        """The orbitals of the cell that it may act on. A bond counts if either end is one."""
+        """The orbitals of the cell that the term may act on. A bond counts if either end is one."""
         return list(range(geometry.component_count))
 
     def affected(self, geometry: Geometry) -> list[int]:
-        """The orbitals of the cell whose energies it may change."""
+        """The orbitals of the cell whose energies the term may change."""
         return self.chosen(geometry)
 
     def affected_slots(self, geometry: Geometry) -> list[Slot] | None:
-        """The only places at which it acts, if they are known."""
+        """The only places at which the term acts, if they are known."""
         return None
 
     # ---- Positions
 
     @property
     def displaces(self) -> bool:
-        """Whether it has `displacement_at`, which velocities, areas and fluxes follow."""
+        """Whether the term has `displacement_at`, which velocities, areas and fluxes follow."""
         return False
 
     def displacement_at(self, geometry: Geometry, points: Floats) -> Floats:
@@ -92,7 +92,10 @@ class Term:
 
     @property
     def displaces_a_part(self) -> bool:
-        """Whether it deforms only the bonds that `deformed` tells, and the rest follow rigidly."""
+        """Whether the term deforms only the bonds that `deformed` tells.
+
+        The rest follow rigidly.
+        """
         return False
 
     def deformed(self, geometry: Geometry, points: Floats) -> Flags:
@@ -103,33 +106,32 @@ class Term:
 
     @property
     def added_level(self) -> Level | None:
-        """The orbital that it joins to each one that it selects."""
+        """The orbital that the term joins to each one that it selects."""
         return None
 
     def defect(self, geometry: Geometry) -> Defect | None:
-        """The pattern that it puts in, if that can add orbitals and bonds or set hoppings."""
+        """The pattern that the term puts in, if it can add orbitals and bonds or set hoppings."""
         return None
 
     def covered(
         self, sample: "TermSample", rows: range, variant: int, kind: int, shift: tuple[int, ...]
     ) -> Flags:
-        """Where its `defect` reaches, with shape (rows, columns).
+        """The cells that the term's `defect` reaches, with shape (rows, columns).
 
-        These are the cells that lie `shift` from one that stands in a row of this kind and has this
-        variant.
+        They lie `shift` from a defect that stands in a row of this kind and has this variant.
         """
         raise NotImplementedError
 
     # ---- Bounds, which must hold for every realisation
 
     def energy_range(self, geometry: Geometry) -> Interval:
-        """The least and the most that it adds to an orbital's energy, in eV. It includes 0."""
+        """Bounds on what the term adds to an orbital's energy, in eV. They include 0."""
         if self.changes_energies:
             raise NotImplementedError
         return Interval(0.0, 0.0)
 
     def factor_range(self, geometry: Geometry) -> Interval:
-        """The least and the most that it multiplies a hopping by. It includes 1."""
+        """Bounds on the factor by which the term multiplies a hopping. They include 1."""
         if self.changes_hoppings:
             raise NotImplementedError
         return Interval(1.0, 1.0)
@@ -147,51 +149,61 @@ class Term:
 
     @property
     def is_uniform(self) -> bool:
-        """Whether in the mean it is the same in all parts of the sample."""
+        """Whether the term is, on average, the same in all parts of the sample."""
         return False
 
     @property
     def is_isotropic(self) -> bool:
-        """Whether in the mean it keeps the lattice's rotations and mirrors."""
+        """Whether the term keeps, on average, the lattice's rotations and mirrors."""
         return False
 
     @property
     def has_flux(self) -> bool:
-        """Whether its phases add up round a loop, which moves the bands and breaks time reversal."""
+        """Whether the term's phases add up round a loop.
+
+        That moves the bands, and breaks time reversal.
+        """
         return self.adds_phases
 
     # ---- What a graphics card asks
 
     @property
     def is_plain(self) -> bool:
-        """Whether a card can draw it: it is `SiteDisorder`, and its `distribution` says all."""
+        """Whether a GPU can draw the term.
+
+        It must be `SiteDisorder`, and its `distribution` must describe it fully.
+        """
         return False
 
     # ---- What error bars, warnings and plans ask
 
     @property
     def share(self) -> float:
-        """The probability that it acts on each chosen site, or 0 if there is no such number."""
+        """The probability that the term acts on each chosen site, or 0 if it has none."""
         return 0.0
 
     @property
     def correlated_over(self) -> float:
-        """The distance in nm over which its values are alike."""
+        """The distance in nm over which the term's values are alike."""
         return 0.0
 
     def mean_shift(self, strongest: Floats) -> Floats | float:
-        """What it adds to its orbitals' energies on average.
+        """What the term adds to its orbitals' energies on average.
 
-        `strongest` is Σ|t|² of each. A potential whose square is larger scatters as a vacancy does.
+        `strongest` is Σ|t|² of each orbital. A potential whose square is larger scatters as a
+        vacancy does.
         """
         return 0.0
 
     def variance(self, strongest: Floats, energies: Floats) -> Floats | float:
-        """<V²> in eV², as waves of these `energies` meet it. It should err on the low side."""
+        """<V²> in eV², as waves of these `energies` meet the term.
+
+        It should err on the low side.
+        """
         return 0.0
 
     def reason_against_slabs(self) -> str | None:
-        """Why parts of the lattice cannot stand for independent samples of it, if they cannot."""
+        """The reason why parts of the lattice cannot stand for independent samples, if any."""
         if self.is_uniform:
             return None
         return "disorder that depends on position makes the spatial blocks differ by design"
@@ -239,5 +251,5 @@ class TermSample:
 
     @functools.cached_property
     def kept(self) -> dict[Any, Any]:
-        """What the term has worked out for some rows, and will need again for the next."""
+        """A cache of what the term has worked out for some rows, and will need for the next."""
         return {}

@@ -24,10 +24,10 @@ class BondDisorder(SiteDisorder):
     """All hoppings between two sites are multiplied by 1 + δ, if they touch a chosen orbital.
 
     Args:
-        width: δ is uniform over this full width.
-        deviation: δ is Gaussian with this standard deviation.
-        profile: 1 + δ is this formula of the bond's midpoint x, y and z, in nm. A vectorised
-            function f(x, y, z) serves too.
+        width: The full width over which δ is uniform.
+        deviation: The standard deviation of a Gaussian δ.
+        profile: The factor 1 + δ, as a formula of the bond's midpoint x, y and z, in nm. A
+            vectorised function f(x, y, z) serves too.
         concentration: The probability for each pair of sites; by default 1. `sublattice`,
             `orbitals` and `where` are as for `Vacancies`.
         positions: Not allowed, since it names sites and not bonds.
@@ -96,7 +96,7 @@ class BondDisorder(SiteDisorder):
         return self.share * min(self.distribution.variance, 1) * strongest
 
     def _count_warnings(self, geometry: Geometry) -> Iterator[Notice]:
-        """Its concentration counts bonds, so the warning of too few sites does not apply."""
+        """No warning of too few sites, since the concentration counts bonds."""
         return iter(())
 
     def for_timing(self, geometry: Geometry) -> Self:

@@ -26,20 +26,24 @@ from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.geometry.base import Geometry
 
 _SPACING = 0.7
+"""The distance between nodes, in units of ξ."""
 _CUTOFF = 3.0
-"""These two are in units of ξ."""
+"""The reach of the kernel, in units of ξ."""
 _DEGREE = 7
 _LEVELS = 4096
-"""A node's number is one of so many quantiles of a Gaussian."""
+"""The number of quantiles of a Gaussian, of which each node draws one."""
 _LONGEST, _LONG = 20, 0.25
-"""In units of a periodic side, the ξ that is refused and the one that gets a warning."""
+"""The ξ above which a job is refused, and above which it is warned, in units of a periodic side."""
 
 
 class _Nodes(NamedTuple):
-    """Lengths are in units of ξ. Axis 0 runs along the threads, and the other two count them."""
+    """The grid of nodes, with lengths in units of ξ.
+
+    Axis 0 runs along the threads, and the other two count them.
+    """
 
     counts: Indices
-    """Round each periodic axis; 0 for an open one."""
+    """The number of nodes round each periodic axis; 0 for an open one."""
     reaches: Indices
     """How many threads on either side of a line may count, for axes 1 and 2."""
     between: Floats
@@ -69,18 +73,17 @@ class CorrelatedNoise:
     def warnings(self) -> Iterator[Notice]:
         for axis, width in self.geometry.periodic_widths.items():
             if self.length > _LONG * width:
-                yield (
-                    Notice(
-                        "long-correlation",
-                        f"disorder.correlation_length: {self.length:g} nm is not small beside the "
-                        f"{width:.3g} nm of the periodic lattice along {self.geometry.side_name(axis)}, "
-                        f"so the potential meets its own image; make that {self.length / _LONG:g} nm",
-                        subject=self.geometry.side_name(axis),
-                    )
+                yield Notice(
+                    "long-correlation",
+                    f"disorder.correlation_length: {self.length:g} nm is not small beside the "
+                    f"{width:.3g} nm of the periodic lattice along "
+                    f"{self.geometry.side_name(axis)}, so the potential meets its own image; make "
+                    f"that {self.length / _LONG:g} nm",
+                    subject=self.geometry.side_name(axis),
                 )
 
     def draw(self, key: np.uint64, rows: range) -> Floats:
-        """In row format."""
+        """The noise on some rows, in row format."""
         lines = self.geometry.lines(rows)
         # A product of matrices might round differently for each number of rows.
         starts = (lines.starts[:, :, None] * self._to_nodes).sum(axis=1)
@@ -118,7 +121,7 @@ class CorrelatedNoise:
 
     @functools.cached_property
     def _steps(self) -> Floats:
-        """From one node to the next along each axis, in nm."""
+        """The step from one node to the next along each axis, in nm."""
         spacings = np.linalg.norm(self._spans, axis=1) / (_SPACING * self.length)
         return np.asarray(self._spans / np.where(self._counts, self._counts, spacings)[:, None])
 
@@ -167,8 +170,10 @@ def _gaussian_levels() -> Floats:
 
 @compiled
 def _add_field(key: np.uint64, nodes: _Nodes, starts: Floats, step: float, values: Floats) -> None:
-    """`starts` and `step` are in nodes. Threads that have gone equally often round the lattice have
-    their nodes abreast, so they are taken together.
+    """Add the noise to the `values` of each line. `starts` and `step` are in nodes.
+
+    Threads that have gone equally often round the lattice have their nodes side by side, so they
+    are taken together.
     """
     most = (2 * nodes.reaches[1] + 1) * (2 * nodes.reaches[2] + 1)
     keys, weights = np.empty(most, np.uint64), np.empty(most)
@@ -195,7 +200,7 @@ def _nearby(nodes: _Nodes, start: Floats, axis: int) -> tuple[int, int]:
 
 @inlined
 def _turns(nodes: _Nodes, start: Floats, axis: int) -> tuple[int, int]:
-    """How often those two have gone round the lattice."""
+    """How often the first and the last nearby thread have gone round the lattice."""
     first, last = _nearby(nodes, start, axis)
     count = nodes.counts[axis]
     return (first // count, last // count) if count else (0, 0)
@@ -220,7 +225,7 @@ def _find_threads(
     keys: NDArray[np.uint64],
     weights: Floats,
 ) -> int:
-    """Fill in the stream and the kernel's weight of each that reaches a line, and count them."""
+    """Fill in the key and the weight of each thread that reaches a line, and count the threads."""
     found = 0
     first_1, stop_1 = _nearby_in_turn(nodes, start, 1, turn_1)
     first_2, stop_2 = _nearby_in_turn(nodes, start, 2, turn_2)
@@ -249,7 +254,10 @@ def _add_line(
     window: Floats,
     powers: Floats,
 ) -> None:
-    """`window` holds the summed threads at the nodes round a site, and moves on with the sites."""
+    """Add some threads' noise to the sites of one line.
+
+    `window` holds the summed threads at the nodes round a site, and moves on with the sites.
+    """
     size, first = len(window), 0
     interval = math.floor(along) - size
     while first < len(values):

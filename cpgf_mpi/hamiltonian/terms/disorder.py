@@ -45,10 +45,11 @@ class SiteDisorder(DisorderTerm):
     Args:
         kind: The word that chooses this kind of disorder in a job file.
         concentration: The probability for each site, such as 0.004 or "0.4%".
-        positions: A list of places instead: `[x, y]` in graphene, and else as `[3, 4, "A"]`.
-        sublattice: The one site of the cell that it may select.
-        orbitals: The names of the only orbitals that it may select.
-        where: A condition on x, y and z in nm, outside which it does nothing.
+        positions: A list of places, instead of a concentration: `[x, y]` in graphene, and else as
+            `[3, 4, "A"]`.
+        sublattice: The one site of the cell that the disorder may select.
+        orbitals: The names of the only orbitals that the disorder may select.
+        where: A condition on x, y and z in nm, outside which the disorder does nothing.
     """
 
     everywhere_by_default: ClassVar[bool] = False
@@ -99,7 +100,10 @@ class SiteDisorder(DisorderTerm):
     def landscape(
         self, key: str, given: str | PythonValues, geometry: Geometry, points: Points
     ) -> Landscape:
-        """One of its keys, which counts only on its orbitals, in its region and in the shape."""
+        """The landscape of a key.
+
+        It counts only on the chosen orbitals, in `where` and the shape.
+        """
         within = tuple(filter(None, (geometry.region, self.region(geometry))))
         chosen = self.chosen(geometry)
         return Landscape(
@@ -126,7 +130,7 @@ class SiteDisorder(DisorderTerm):
 
     @property
     def is_listed(self) -> bool:
-        """Whether it selects the `listed_cells`, rather than each site by a chance of its own."""
+        """Whether the term selects its `listed_cells`, rather than each site by its own chance."""
         return self.positions is not None
 
     @property
@@ -159,7 +163,7 @@ class SiteDisorder(DisorderTerm):
         return selected
 
     def region_in(self, sample: TermSample) -> Landscape | None:
-        """`region`, kept for a whole realisation."""
+        """The term's `region`, cached for a whole realisation."""
         if "region" not in sample.kept:
             sample.kept["region"] = self.region(sample.geometry)
         region: Landscape | None = sample.kept["region"]
@@ -195,7 +199,7 @@ class SiteDisorder(DisorderTerm):
 
     @property
     def distribution(self) -> Distribution | None:
-        """The distribution of the number that it draws for each site or bond."""
+        """The distribution of the number that the term draws for each site or bond."""
         return None
 
     # ---- What warnings and plans ask
@@ -208,24 +212,21 @@ class SiteDisorder(DisorderTerm):
     def warnings(self, geometry: Geometry) -> Iterator[Notice]:
         region = self.region(geometry)
         if region and not any(region.bounds):
-            yield (
-                Notice(
-                    "empty-region",
-                    f"disorder.where = {format_value(self.where)} holds nowhere, so this table does nothing; "
-                    f"the lattice spans {geometry.extent_in_words}",
-                )
+            yield Notice(
+                "empty-region",
+                f"disorder.where = {format_value(self.where)} holds nowhere, so this table does "
+                f"nothing; the lattice spans {geometry.extent_in_words}",
             )
         if region:
             yield from region.condition_warnings("disorder.where")
         for key, condition in (("model.shape", geometry.region), ("disorder.where", region)):
             if condition and (missed := self._places_outside(condition)):
-                yield (
-                    Notice(
-                        "positions-outside",
-                        f"disorder.positions: {len(missed)} of them, such as {format_value(missed[0])}, lie "
-                        f"outside {key} and do nothing; move or remove them",
-                        subject=key,
-                    )
+                yield Notice(
+                    "positions-outside",
+                    f"disorder.positions: {len(missed)} of them, such as "
+                    f"{format_value(missed[0])}, lie outside {key} and do nothing; move or remove "
+                    "them",
+                    subject=key,
                 )
         yield from self._count_warnings(geometry)
         yield from self._name_warnings(geometry)
@@ -241,7 +242,7 @@ class SiteDisorder(DisorderTerm):
         return list(itertools.compress(self.positions, is_outside))
 
     def _slot_of(self, geometry: Geometry, place: Place) -> Slot:
-        """The first orbital that one of its `positions` means."""
+        """The first orbital that one of the `positions` means."""
         return geometry.slots(place)[0]
 
     def _count_warnings(self, geometry: Geometry) -> Iterator[Notice]:
@@ -253,40 +254,39 @@ class SiteDisorder(DisorderTerm):
             self.concentration * geometry.orbitals_inside / len(cell.orbitals) * sites_in_cell
         )
         if expected < 1 and self.concentration < 1:
-            yield (
-                Notice(
-                    "few-defects",
-                    f"disorder.concentration: {in_percent(self.concentration)} is {expected:.2g} sites "
-                    f"of this lattice on average, so many samples have none; {LARGER_LATTICE}",
-                )
+            yield Notice(
+                "few-defects",
+                f"disorder.concentration: {in_percent(self.concentration)} is {expected:.2g} sites "
+                f"of this lattice on average, so many samples have none; {LARGER_LATTICE}",
             )
 
     def _name_warnings(self, geometry: Geometry) -> Iterator[Notice]:
-        """Warnings of a site that has an orbital's name, as an unnamed one has that of its first."""
+        """Warnings that a name is both a site's and an orbital's.
+
+        An unnamed site takes the name of its first orbital, so this is common.
+        """
         cell, axes = geometry.unit_cell, len(geometry.grid)
         if self.sublattice:
-            key, names = "sublattice", [cell.sites[self.chosen(geometry)[0]]]
+            key = "sublattice"
+            names = [cell.sites[self.chosen(geometry)[0]]]
         else:
-            key, names = (
-                "positions",
-                [str(place[axes]) for place in self.positions or () if len(place) == axes + 1],
-            )
+            key = "positions"
+            names = [str(place[axes]) for place in self.positions or () if len(place) == axes + 1]
         for name in dict.fromkeys(names):
             members = cell.site_orbitals.get(name)
             if members is None or name not in cell.index or members == [cell.index[name]]:
                 continue
             orbitals = [cell.orbitals[number].name for number in members]
-            alone = f"end the place with {format_value(cell.sites[cell.index[name]])}, {format_value(name)}"
+            site = cell.sites[cell.index[name]]
+            alone = f"end the place with {format_value(site)}, {format_value(name)}"
             if self.sublattice:
                 alone = f"use orbitals = {format_value([name])}"
-            yield (
-                Notice(
-                    "ambiguous-name",
-                    f"disorder.{key}: {format_value(name)} is taken as the site with the orbitals "
-                    f"{format_value(orbitals)}; for the orbital of that name alone, {alone}; to confirm the "
-                    "site, give its orbitals a `site` of another name",
-                    subject=name,
-                )
+            yield Notice(
+                "ambiguous-name",
+                f"disorder.{key}: {format_value(name)} is taken as the site with the orbitals "
+                f"{format_value(orbitals)}; for the orbital of that name alone, {alone}; to "
+                "confirm the site, give its orbitals a `site` of another name",
+                subject=name,
             )
 
     def for_timing(self, geometry: Geometry) -> Self:

@@ -10,7 +10,7 @@ from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.schema import Length, Refusal, Table
 
 GAUSSIAN_REACH = 6.0
-"""A Gaussian is clipped at so many deviations (2 draws in 1e9), which bounds the spectrum."""
+"""A Gaussian is clipped at this many deviations (2 draws in 1e9), which bounds the spectrum."""
 
 Extent = Annotated[Length, Field(ge=1e-4)]
 """A length over which disorder acts."""
@@ -18,7 +18,10 @@ Extent = Annotated[Length, Field(ge=1e-4)]
 
 @dataclass(frozen=True)
 class Distribution:
-    """Uniform from `low` to `high`, or with a `deviation`, a Gaussian that is clipped there."""
+    """A uniform distribution from `low` to `high`.
+
+    With a `deviation` it is a Gaussian instead, which is clipped at those limits.
+    """
 
     low: float
     high: float
@@ -26,7 +29,7 @@ class Distribution:
 
     @classmethod
     def about_zero(cls, width: float | None, deviation: float | None) -> "Distribution":
-        """Uniform over a full `width`, or else Gaussian."""
+        """A distribution with mean zero: uniform over a full `width`, or else Gaussian."""
         if width:
             return cls(-width / 2, width / 2)
         reach = GAUSSIAN_REACH * (deviation or 0.0)
@@ -47,7 +50,7 @@ class Distribution:
 
 
 def require_one_of(term: Table, *keys: str) -> None:
-    """Refuse an entry that does not give its numbers in exactly one way."""
+    """Refuse a disorder term that does not give its numbers in exactly one way."""
     given = [key for key in keys if getattr(term, key) is not None]
     if len(given) != 1:
         why = "must be given, and only one of them: width is uniform, deviation Gaussian"

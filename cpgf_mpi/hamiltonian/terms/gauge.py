@@ -58,7 +58,8 @@ class Gauge:
         """The Peierls phase along each path, in radians."""
         start, step = paths.starts @ self._to_fractions, paths.vector @ self._to_fractions
         crossings = paths.crossings
-        turns, axes = np.zeros(start.shape[:-1]), crossings.shape[-1]
+        turns = np.zeros(start.shape[:-1])
+        axes = crossings.shape[-1]
         for a, b, quanta, closed in self._pairs:
             seam = crossings[..., b] * (start[..., a] + step[..., a]) if b < axes else 0
             turns += (round(quanta) if closed else quanta) * (

@@ -26,8 +26,8 @@ _MOST_IMAGES = 10_000
 class _Impurities(SiteDisorder):
     """Each site that is selected is the centre of a well, which all orbitals feel.
 
-    Their sum is clipped where it would arrive less than once in 1e9 sites, so that the spectrum has
-    a useful bound.
+    The sum of the wells is clipped where it would arrive less than once in 1e9 sites, so that the
+    spectrum has a useful bound.
     """
 
     changes_energies = True
@@ -37,7 +37,7 @@ class _Impurities(SiteDisorder):
     @property
     @abstractmethod
     def well(self) -> Well:
-        """That of an impurity of strength 1."""
+        """The well of an impurity of strength 1."""
 
     @property
     @abstractmethod
@@ -45,7 +45,7 @@ class _Impurities(SiteDisorder):
 
     @abstractmethod
     def strengths(self, draws: Floats) -> Floats:
-        """Given a number from 0 to 1 for each impurity."""
+        """The strength of each impurity, given a random number from 0 to 1 for each."""
 
     def check(self, geometry: Geometry) -> None:
         geometry.require_positions("disorder.kind")
@@ -84,7 +84,7 @@ class _Impurities(SiteDisorder):
         return sites.by_site(np.clip(values, *self.energy_range(geometry), out=values))
 
     def _centres_near(self, sample: TermSample, rows: range) -> Floats:
-        """The x, y, z and strength of all that may reach some rows.
+        """The x, y, z and strength of all impurities that may reach some rows.
 
         They are found in blocks of rows, which are kept while the rows move on.
         """
@@ -133,7 +133,7 @@ class _Impurities(SiteDisorder):
         return self.well.greatest_depth(geometry, np.reshape(centres, (-1, 3)))
 
     def for_timing(self, geometry: Geometry) -> Self:
-        """With wells that reach no neighbour, since `further_seconds` counts those."""
+        """The term with wells that reach no neighbour, since `further_seconds` counts those."""
         return super().for_timing(geometry).unchecked(cutoff=1e-3)
 
     def further_seconds(self, geometry: Geometry) -> float:
@@ -145,9 +145,9 @@ class GaussianImpurities(_Impurities):
     """V(r) = Σ U_n exp(-|r - r_n|² / 2ξ²), with the centres r_n on sites.
 
     Args:
-        radius: ξ, in nm.
-        value: U is this fixed energy, in eV.
-        width: U is uniform over this full width, in eV.
+        radius: The range ξ of an impurity, in nm.
+        value: A fixed strength U, in eV.
+        width: The full width over which U is uniform, in eV.
         cutoff: The distance in nm beyond which an impurity is not felt; by default 6ξ.
         concentration: The probability that a site is a centre. `positions`, `sublattice` and
             `where` choose centres too, as for `Vacancies`.
@@ -187,12 +187,12 @@ class CoulombImpurities(_Impurities):
     """V(r) = -Σ Z_n e² exp(-d / λ) / (4πε₀ ε d), with d² = |r - r_n|² + h² and r_n on sites.
 
     Args:
-        charge: Z, in units of e. A positive one attracts electrons.
+        charge: The charge Z, in units of e. A positive one attracts electrons.
         random_signs: Whether each impurity has Z or -Z, with equal chances.
-        screening_length: λ, in nm.
-        height: h, the distance of the charges from the sites, in nm.
-        permittivity: ε.
-        cutoff: The |r - r_n| in nm beyond which an impurity is not felt; by default 10λ.
+        screening_length: The screening length λ, in nm.
+        height: The distance h of the charges from the sites, in nm.
+        permittivity: The relative permittivity ε.
+        cutoff: The distance |r - r_n| in nm beyond which an impurity is not felt; by default 10λ.
         concentration: The probability that a site is a centre. `positions`, `sublattice` and
             `where` choose centres too, as for `Vacancies`.
 

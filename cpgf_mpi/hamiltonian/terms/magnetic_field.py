@@ -25,7 +25,7 @@ class AskedField(NamedTuple):
     """The key's value, in T or in quanta through a cell."""
     may_round: bool = False
     splits_spins: bool = False
-    """Whether it has a Zeeman term, beside its phases."""
+    """Whether the field has a Zeeman term, beside its phases."""
 
     def tesla(self, cell_area: float) -> float:
         if self.key == "magnetic_field":
@@ -38,7 +38,7 @@ class AskedField(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MagneticField(Term):
-    """The field that a sample has. It is false if that is zero."""
+    """The magnetic field that a sample has. A field of zero is false."""
 
     adds_phases = True
 
@@ -113,7 +113,7 @@ class MagneticField(Term):
         return float(f"{self.asked.typed * self.tesla / self.asked_tesla:.12g}")
 
     def notes(self) -> list[str]:
-        """The note that it was rounded a little."""
+        """The note that the field was rounded a little."""
         if 1e-12 < self._share_rounded <= _ROUNDING_ALLOWED:
             return [self._rounding_in_words]
         return []

@@ -23,12 +23,12 @@ class Onsite(SiteDisorder):
     """An energy V_i that is added on sites: Σ V_i |i⟩⟨i|.
 
     Args:
-        width: V is uniform over this full width, in eV.
-        deviation: V is Gaussian with this standard deviation, in eV.
-        value: V is this fixed energy, in eV.
-        profile: V is this formula of x, y and z (in nm), in eV. A vectorised function f(x, y, z)
-            or an array with a value for each site serves too.
-        correlation_length: ξ in nm, which makes <V(r) V(0)> = deviation² exp(-r² / 2ξ²).
+        width: The full width over which V is uniform, in eV.
+        deviation: The standard deviation of a Gaussian V, in eV.
+        value: A fixed V, in eV.
+        profile: V in eV, as a formula of x, y and z in nm. A vectorised function f(x, y, z) or an
+            array with a value for each site serves too.
+        correlation_length: The length ξ in nm, which makes <V(r) V(0)> = deviation² exp(-r² / 2ξ²).
         concentration: The probability for each site; by default 1. `positions`, `sublattice`,
             `orbitals` and `where` are as for `Vacancies`.
 

@@ -25,7 +25,7 @@ _LARGE_STRETCH = 0.5
 
 
 def _parts(given: Any) -> Any:
-    """An array is one part, and not a list of them."""
+    """The parts of a displacement, as a list. An array is one part, and not a list of them."""
     return given if isinstance(given, list | tuple) else [given]
 
 
@@ -38,7 +38,7 @@ class Strain(SiteDisorder):
     Args:
         displacement: The x, y and z of u in nm, each a formula of x, y and z or a vectorised
             function. Those left out are zero.
-        decay: β. The default is a usual value for graphene.
+        decay: The exponent β. The default is a usual value for graphene.
         moves_sites: If false, only the hoppings change, as in a model of the pseudo-magnetic field.
         where: A condition on a bond's midpoint. `sublattice` and `orbitals` are as for
             `BondDisorder`.
@@ -128,13 +128,11 @@ class Strain(SiteDisorder):
         yield from super().warnings(geometry)
         largest = max(self._stretch_range(geometry), key=abs)
         if abs(largest) > _LARGE_STRETCH:
-            yield (
-                Notice(
-                    "large-strain",
-                    f"disorder.displacement = {format_value(self.displacement)} may change a bond's length by "
-                    f"{largest:+.0%}; check that it is in nm, and that it has no jump",
-                    size=abs(largest),
-                )
+            yield Notice(
+                "large-strain",
+                f"disorder.displacement = {format_value(self.displacement)} may change a bond's "
+                f"length by {largest:+.0%}; check that it is in nm, and that it has no jump",
+                size=abs(largest),
             )
 
     def for_timing(self, geometry: Geometry) -> Self:
@@ -146,7 +144,7 @@ class Strain(SiteDisorder):
 
 
 def _stretch(vector: Sequence[Any], changes: Sequence[Floats]) -> Floats:
-    """d' / d - 1 for bonds whose x, y and z change by so much. It is 0 if d is."""
+    """d' / d - 1 for bonds whose x, y and z change by `changes`. It is 0 if d is."""
     before = sum(part * part for part in vector)
     pairs = zip(vector, changes, strict=False)
     with np.errstate(all="ignore"):
@@ -169,7 +167,7 @@ class _Stretch:
         return ["stretch", *(change.formula.text for change in self.changes)]
 
     def anywhere(self, regions: Sequence[Interval], extents: Sequence[float]) -> Interval:
-        """No bond stretches by more than the norm of the displacement's gradient."""
+        """Bounds on the stretch, which never exceeds the norm of the displacement's gradient."""
         slopes = (zip(change.steepest(regions), extents, strict=True) for change in self.changes)
         most = np.sqrt(sum(slope**2 for row in slopes for slope, extent in row if extent))
         return Interval(np.maximum(-most, -1.0), most)
@@ -178,7 +176,10 @@ class _Stretch:
         return _stretch(list(cells.vector.T), [change.at(cells) for change in self.changes])
 
     def over(self, boxes: Boxes) -> Interval:
-        """The bond is shortest when each of its parts is nearest to zero, and longest likewise."""
+        """Bounds on the stretch in each box.
+
+        A bond is shortest when each of its parts is nearest to zero, and longest when furthest.
+        """
         shortest, longest = [], []
         for part, change in zip(boxes.vector.T, self.changes, strict=False):
             size = intervals.absolute(intervals.add(intervals.exactly(part), change.over(boxes)))

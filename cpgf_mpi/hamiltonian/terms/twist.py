@@ -15,12 +15,12 @@ from cpgf_mpi.hamiltonian.terms.base import Term, TermSample
 
 @dataclass(frozen=True)
 class Twist(Term):
-    """ψ(r + L) = exp(2πi θ) ψ(r) along each axis. It is false if it turns no axis."""
+    """ψ(r + L) = exp(2πi θ) ψ(r) along each axis. A twist that turns no axis is false."""
 
     adds_phases = True
 
     axes: tuple[int, ...] = ()
-    """The axes that it turns."""
+    """The axes along which θ is not zero."""
     turns: tuple[float, ...] | None = None
     """θ along every axis; None if each realisation draws its own."""
 
@@ -54,7 +54,7 @@ class Twist(Term):
 
     @property
     def has_flux(self) -> bool:
-        """It only moves the points in k."""
+        """False, since a twist only moves the points in k."""
         return False
 
     def fixed_turns(self, geometry: Geometry) -> Floats:
@@ -66,7 +66,8 @@ class Twist(Term):
         geometry = sample.geometry
         if not self.is_random:
             return self.fixed_turns(geometry)
-        key, axes = generator.stream("twist", sample.seed, sample.realisation), len(geometry.grid)
+        key = generator.stream("twist", sample.seed, sample.realisation)
+        axes = len(geometry.grid)
         by_side = generator.uniform(key, 0, axes)
         return np.where(geometry.periodic, by_side[list(map(geometry.side_of, range(axes)))], 0.0)
 

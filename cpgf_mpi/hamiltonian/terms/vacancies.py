@@ -25,7 +25,7 @@ class Vacancies(SiteDisorder):
 
     Args:
         concentration: The probability for each site, such as 0.004 or "0.4%".
-        positions: A list of sites instead.
+        positions: A list of sites, instead of a concentration.
         sublattice: The one site of the cell that may be vacant.
         orbitals: The orbitals that may be cut out, instead of whole sites.
         where: A condition on x, y and z in nm, outside which no site is cut.
@@ -105,12 +105,10 @@ class Vacancies(SiteDisorder):
         cells = geometry.orbitals_in_all / len(geometry.unit_cell.orbitals)
         count, wanted = self._balanced_count(geometry), self.share * cells
         if abs(count - wanted) > _ROUNDING_ALLOWED * wanted:
-            yield (
-                Notice(
-                    "few-defects",
-                    f"disorder.concentration: {in_percent(self.share)} of balanced vacancies rounds "
-                    f"to {count} on each sublattice, which is {in_percent(count / cells)}; "
-                    f"{LARGER_LATTICE}",
-                    subject="balanced",
-                )
+            yield Notice(
+                "few-defects",
+                f"disorder.concentration: {in_percent(self.share)} of balanced vacancies rounds "
+                f"to {count} on each sublattice, which is {in_percent(count / cells)}; "
+                f"{LARGER_LATTICE}",
+                subject="balanced",
             )

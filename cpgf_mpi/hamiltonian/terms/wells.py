@@ -20,7 +20,9 @@ _UNIT_BALLS = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
 
 
 class Well(NamedTuple):
-    """exp(-r² / 2 length²); or if it is Coulomb's, exp(-d / length) / d with d² = r² + height².
+    """The potential round one impurity.
+
+    It is exp(-r² / 2 length²); or if it is Coulomb's, exp(-d / length) / d with d² = r² + height².
 
     It is zero beyond r = `cutoff`. All lengths are in nm.
     """
@@ -34,9 +36,10 @@ class Well(NamedTuple):
         return _depths(self, np.asarray(distances, float) ** 2)
 
     def rare_depth(self, geometry: Geometry, chance: float, both_signs: bool) -> float:
-        """What the sum exceeds at less than one site in 1e9, if each is a centre by this chance.
+        """The depth that the summed wells exceed at less than one site in 1e9.
 
-        It is Bennett's inequality for terms of at most `peak`.
+        Each site is a centre with this `chance`. The limit is Bennett's inequality for terms of at
+        most `peak`.
         """
         if chance < _NEGLIGIBLE:
             return 0.0
@@ -69,13 +72,13 @@ class Well(NamedTuple):
         return float(density * (balls[0] * depths[0] + np.diff(balls) @ depths[:-1]))
 
     def sites_reached(self, geometry: Geometry) -> float:
-        """About how many one well adds to."""
+        """An estimate of the number of sites that one well reaches."""
         axes = len(geometry.grid)
         reached = geometry.site_density * _UNIT_BALLS[axes] * self.cutoff**axes
         return reached if any(geometry.periodic) else min(reached, geometry.orbitals_in_all)
 
     def greatest_depth(self, geometry: Geometry, centres: Floats) -> float:
-        """Of the sum for these centres.
+        """A limit on the sum of the wells at these centres.
 
         Any point is at least half as far from each centre as its nearest centre is.
         """
@@ -94,7 +97,7 @@ class Well(NamedTuple):
 def summed_wells(
     geometry: Geometry, rows: range, well: Well, centres: Floats, strengths: Floats
 ) -> Floats:
-    """In row format, with the periodic images of the centres."""
+    """The sum of the wells at the centres and their periodic images, in row format."""
     lines = geometry.lines(rows)
     direction = geometry.supercell[0] / np.linalg.norm(geometry.supercell[0])
     ends = lines.starts + (lines.length - 1) * lines.step * direction
@@ -113,7 +116,7 @@ def summed_wells(
 def _bundles(
     starts: Floats, centres: Floats, direction: Floats, cutoff: float
 ) -> Iterator[tuple[Indices, Indices]]:
-    """Lines that lie side by side, each time with the centres that may reach them, in order."""
+    """Bundles of lines that lie side by side, each with the centres that may reach it, in order."""
     aside = starts - np.outer(starts @ direction, direction)
     widest = np.eye(3)[np.ptp(aside, axis=0).argmax()]
     across = widest - (widest @ direction) * direction
@@ -127,7 +130,7 @@ def _bundles(
 
 
 def seconds_a_term(well: Well) -> float:
-    """What it takes to add one well at one site, timed on this core."""
+    """The seconds that it takes to add one well at one site, timed on this core."""
     centres, values = np.zeros((1000, 3)), np.zeros((1, 1000))
     arguments = centres, np.zeros(1000), np.ones(1000), centres[:1], np.eye(3)[0]
     seconds = []
@@ -141,7 +144,10 @@ def seconds_a_term(well: Well) -> float:
 def _images_near(
     geometry: Geometry, centres: Floats, points: Floats, distance: float
 ) -> tuple[Floats, Indices]:
-    """Those of the centres that may be so near to any point, and the centre that each repeats."""
+    """The centres' periodic images that may be within `distance` of any of the points.
+
+    The second array gives the centre that each image repeats.
+    """
     images, sources = centres, np.arange(len(centres))
     for axis, to_turns in enumerate(np.linalg.pinv(geometry.supercell).T):
         reach = distance * np.linalg.norm(to_turns) + 1e-9
@@ -186,7 +192,10 @@ def _add_wells(
     step: float,
     values: Floats,
 ) -> None:
-    """The centres are sorted by `along`, which is how far they lie in the lines' direction."""
+    """Add the wells to the `values` of each line.
+
+    The centres are sorted by `along`, which is how far they lie in the lines' direction.
+    """
     length, reach = values.shape[1], well.cutoff * (1 + 1e-6)
     for line, start in enumerate(starts):
         begins = start[0] * direction[0] + start[1] * direction[1] + start[2] * direction[2]

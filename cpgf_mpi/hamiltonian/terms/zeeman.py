@@ -9,7 +9,7 @@ from cpgf_mpi.lattices.bands import BlochHamiltonian
 from cpgf_mpi.lattices.hoppings import Hoppings
 
 BOHR_MAGNETON = 5.7883818e-5
-"""In eV/T."""
+"""μ_B, in eV/T."""
 
 
 class Zeeman(NamedTuple):
@@ -32,7 +32,7 @@ class Zeeman(NamedTuple):
         return any(self)
 
     def on(self, geometry: Geometry) -> BlochHamiltonian:
-        """Its matrix between the orbitals of a cell."""
+        """The term's matrix between the orbitals of a cell."""
         up, down = np.transpose(geometry.unit_cell.spin_pairs)
         onsite = np.zeros(geometry.component_count)
         onsite[up], onsite[down] = self.z, -self.z

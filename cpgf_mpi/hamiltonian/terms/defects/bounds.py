@@ -1,7 +1,7 @@
 """The edges of a spectrum with structural defects, wherever they fall.
 
-Two defects of one entry never touch the same orbital, so together they change H by no more than
-one does. Defects of different entries may meet.
+Two defects of one disorder term never touch the same orbital, so together they change H by no more
+than one does. Defects of different terms may meet.
 """
 
 from collections.abc import Sequence
@@ -18,20 +18,24 @@ class _Effect(NamedTuple):
     """What a defect does at most, in eV. A row is Σ|t| over the bonds of one orbital."""
 
     norm: float
-    """Of the change in the hoppings."""
+    """The norm of the change in the hoppings."""
     gross: float
-    """What it adds to a row of the lattice."""
+    """The most that the defect adds to a row of the lattice."""
     net: float
-    """The same, less the bonds that it takes from that row."""
+    """The most that the defect adds to a row, less the bonds that it takes from that row."""
     added_low: float
+    """The least energy of an added orbital, less its row."""
     added_high: float
-    """The energies of its own orbitals, less and plus their rows."""
+    """The largest energy of an added orbital, plus its row."""
 
 
 def edges_with(
     geometry: Geometry, defects: Sequence[Defect], any_phases: bool
 ) -> tuple[float, float]:
-    """The tighter of two bounds: from the norm of the change, and from Gershgorin's discs."""
+    """Bounds on the spectrum with defects.
+
+    They are the tighter of two: from the norm of the change, and from Gershgorin's discs.
+    """
     low, high = geometry.clean_edges(any_phases)
     effects = [_largest_effect(geometry, defect) for defect in defects if defect.has_links]
     if not effects:  # removing sites never widens a spectrum

@@ -22,16 +22,16 @@ from cpgf_mpi.hamiltonian.terms.defects.patterns import (
 from cpgf_mpi.lattices.lattice import ComplexEnergy, Coordinates, Name
 
 MAX_REACH = 20
-"""In cells from the defect's own."""
+"""The furthest that a place may be from the defect's own cell, in cells."""
 
 
 class Added(Table):
     """An orbital that a defect adds.
 
     Args:
-        name: What the defect's `hoppings` call it.
-        position: Cartesian, in nm from the cell's first orbital.
-        onsite: Its energy, in eV.
+        name: The name by which the defect's `hoppings` refer to the orbital.
+        position: The Cartesian position, in nm from the cell's first orbital.
+        onsite: The on-site energy, in eV.
     """
 
     name: Name
@@ -43,8 +43,8 @@ class NewHopping(Table):
     """<from| H |to> in eV. Each end is a place, or the name of an added orbital.
 
     Args:
-        from_: One end.
-        to: The other end.
+        from_: One end of the bond.
+        to: The other end of the bond.
         value: The matrix element, or [re, im] if it is complex. It replaces the lattice's own.
     """
 
@@ -72,7 +72,10 @@ def own_defect(
     hoppings: Sequence[NewHopping],
     onsite: Sequence[EnergyChange],
 ) -> Defect:
-    """Whatever does not fit the model, or contradicts itself, raises a `Refusal`."""
+    """The defect that a job's own tables describe.
+
+    Whatever does not fit the model, or contradicts itself, raises a `Refusal`.
+    """
     added = tuple(map(_new_orbital, add))
     names = [orbital.name for orbital in add]
     ends = {end for hopping in hoppings for end in (hopping.from_, hopping.to)}
@@ -91,7 +94,7 @@ def _new_orbital(table: Added) -> NewOrbital:
 
 
 class _Reader:
-    """For a defect in one kind of row."""
+    """A reader of a job's tables, for a defect that stands in one kind of row."""
 
     def __init__(self, geometry: Geometry, kind: int, added: Sequence[NewOrbital]) -> None:
         self._geometry = geometry
@@ -109,16 +112,16 @@ class _Reader:
         for hopping in hoppings:
             link = self._link(hopping)
             pair = frozenset((link.start, link.end))
-            term = f"entry from {format_value(hopping.from_)} to {format_value(hopping.to)}"
+            subject = f"entry from {format_value(hopping.from_)} to {format_value(hopping.to)}"
             if len(pair) == 1:
                 why = "joins an orbital to itself; give that under onsite"
-                raise Refusal("disorder.hoppings", None, f"{term} {why}")
+                raise Refusal("disorder.hoppings", None, f"{subject} {why}")
             if pair in links:
                 why = "is given twice, or with its conjugate, which it implies; keep one"
-                raise Refusal("disorder.hoppings", None, f"{term} {why}")
+                raise Refusal("disorder.hoppings", None, f"{subject} {why}")
             if not pair.isdisjoint(removed):
                 why = "ends on a site that the defect removes; drop one of the two"
-                raise Refusal("disorder.hoppings", None, f"{term} {why}")
+                raise Refusal("disorder.hoppings", None, f"{subject} {why}")
             links[pair] = link
         energies: dict[Member, float] = {}
         for change in onsite:

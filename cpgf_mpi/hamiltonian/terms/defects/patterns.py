@@ -25,7 +25,7 @@ class NewOrbital(NamedTuple):
     name: str
     energy: float
     offset: Displacement
-    """From the model's anchor in the defect's cell, in nm."""
+    """The step from the geometry's anchor in the defect's cell to the orbital, in nm."""
 
 
 class Link(NamedTuple):
@@ -58,7 +58,7 @@ class Pattern(NamedTuple):
 
     @property
     def members(self) -> set[Member]:
-        """All that it touches."""
+        """All orbitals that the pattern touches."""
         ends = (member for link in self.links for member in (link.start, link.end))
         return {*self.removed, *ends, *(member for member, _ in self.energies)}
 
@@ -66,12 +66,12 @@ class Pattern(NamedTuple):
 @dataclass(frozen=True)
 class Defect:
     variants: tuple[tuple[Pattern, ...], ...]
-    """Such as its orientations, each for every kind of row."""
+    """The variants, such as orientations, each with a pattern for every kind of row."""
     added: tuple[NewOrbital, ...] = ()
 
     @property
     def patterns(self) -> Iterator[tuple[int, int, Pattern]]:
-        """Each with its variant and its kind of row."""
+        """Each pattern, after its variant and its kind of row."""
         for variant, by_kind in enumerate(self.variants):
             for kind, pattern in enumerate(by_kind):
                 yield variant, kind, pattern
@@ -82,7 +82,7 @@ class Defect:
 
     @functools.cached_property
     def _touched(self) -> list[set[Member]]:
-        """By any variant, for each kind of row."""
+        """The orbitals that any variant touches, for each kind of row."""
         by_kind = zip(*self.variants, strict=True)
         return [set().union(*(pattern.members for pattern in alike)) for alike in by_kind]
 
@@ -108,7 +108,10 @@ def _less(first: Shift, second: Shift) -> Shift:
 
 
 def offset_of(geometry: Geometry, kind: int, member: Member) -> Floats:
-    """Of one of the lattice's orbitals from the anchor, for a defect in a row of this kind."""
+    """The step from the anchor to one of the lattice's orbitals.
+
+    The defect stands in a row of this kind.
+    """
     origins = geometry.origins
     origin = origins[(kind + member.shift[-1]) % len(origins), member.component]
     return np.asarray(origin + member.shift @ geometry.cell_steps - origins[kind, geometry.anchor])
@@ -134,7 +137,7 @@ def links_from(geometry: Geometry, kind: int, member: Member) -> list[Link]:
 
 
 def divacancy(geometry: Geometry, kind: int) -> list[Pattern]:
-    """The anchor's site and one of its nearest neighbours are gone."""
+    """The patterns that remove the anchor's site and one of its nearest neighbours."""
     cell = geometry.unit_cell
 
     def site_of(member: Member) -> tuple[Member, ...]:
@@ -151,9 +154,10 @@ def divacancy(geometry: Geometry, kind: int) -> list[Pattern]:
 
 
 def stone_wales(geometry: Geometry, kind: int) -> list[Pattern]:
-    """A bond is turned by 90°, which makes two pentagons and two heptagons of four hexagons.
+    """The patterns that turn a bond by 90°.
 
-    Each of its atoms takes over a neighbour of the other. They keep their positions.
+    That makes two pentagons and two heptagons of four hexagons. Each of the bond's atoms takes over
+    a neighbour of the other. The atoms keep their positions.
     """
     first = _anchor(geometry)
     around = links_from(geometry, kind, first)
@@ -172,10 +176,8 @@ def stone_wales(geometry: Geometry, kind: int) -> list[Pattern]:
     patterns = []
     for turned in around:
         second = turned.end
-        ours, theirs = (
-            _leftmost(geometry, kind, turned),
-            _leftmost(geometry, kind, turned.reversed()),
-        )
+        ours = _leftmost(geometry, kind, turned)
+        theirs = _leftmost(geometry, kind, turned.reversed())
         links = [ours._replace(value=0j), theirs._replace(value=0j)]
         for start, lost in ((first, theirs), (second, ours)):
             x, y, z = offset_of(geometry, kind, lost.end) - offset_of(geometry, kind, start)
@@ -185,7 +187,7 @@ def stone_wales(geometry: Geometry, kind: int) -> list[Pattern]:
 
 
 def _leftmost(geometry: Geometry, kind: int, link: Link) -> Link:
-    """Of the bonds that share its start, the one furthest to its left in the lattice's plane."""
+    """The bond at a link's start that lies furthest to the link's left, in the lattice's plane."""
     left = np.cross(np.cross(*geometry.cell_steps[:2]), link.vector)
     return max(links_from(geometry, kind, link.start), key=lambda other: left @ other.vector)
 

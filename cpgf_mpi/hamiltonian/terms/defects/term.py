@@ -51,18 +51,21 @@ class Defects(SiteDisorder):
     Places count from the defect's own cell; in `Graphene`, from its A site.
 
     Args:
-        pattern: "stone-wales" or "divacancy", instead of the next four.
-        remove: The places that it cuts out.
+        pattern: "stone-wales" or "divacancy", instead of `remove`, `add`, `hoppings` and `onsite`.
+        remove: The places that the defect cuts out.
         add: New orbitals, each with a `name`, an `onsite` energy, and a `position` in nm from the
             cell's first orbital.
-        hoppings: Each has `from`, `to` and a `value` in eV. An end is a place or the name of an
-            added orbital. It replaces the lattice's own hopping, so 0 cuts a bond.
-        onsite: Each has a `site` and a `value` in eV, which is added to its energy.
-        orientation: Of a named pattern, from 1 on. By default each defect draws its own.
-        concentration: Defects for each cell. `positions` lists cells instead, and `where` is read
-            at a cell's first orbital.
+        hoppings: The hoppings that the defect sets. Each has `from`, `to` and a `value` in eV. An
+            end is a place or the name of an added orbital. The value replaces the lattice's own
+            hopping, so 0 cuts a bond.
+        onsite: The changes of on-site energies. Each has a `site`, and a `value` in eV that is
+            added to the site's energy.
+        orientation: The orientation of a named pattern, counted from 1. By default each defect
+            draws its own.
+        concentration: The mean number of defects in a cell. `positions` lists cells instead, and
+            `where` is read at a cell's first orbital.
         sublattice: Not allowed, since the pattern says which sites it touches.
-        orbitals: Not allowed, for the same reason.
+        orbitals: Not allowed, since the pattern says which orbitals it touches.
 
     Example:
         Defects(pattern="stone-wales", concentration="0.1%")
@@ -164,7 +167,7 @@ class Defects(SiteDisorder):
         values = [0.0, *(change.value for change in self.onsite)]
         return Interval(min(values), max(values))
 
-    # ---- Where they stand
+    # ---- Where the defects stand
 
     @property
     def is_isotropic(self) -> bool:
@@ -191,7 +194,7 @@ class Defects(SiteDisorder):
         return int(row), geometry.anchor, int(column)
 
     def _rivals_of(self, geometry: Geometry, cells: Indices) -> Iterator[tuple[Flags, Indices]]:
-        """Some of these cells at a time, each with the number of a cell that is too close to it."""
+        """Masks of these cells, with the number of a cell that is too close to each chosen one."""
         for kind, shifts in enumerate(self.defect(geometry).rivals):
             for shift in shifts:
                 reached, is_inside = _moved(geometry, cells, shift)
@@ -199,9 +202,10 @@ class Defects(SiteDisorder):
                 yield chosen, _numbers_of(geometry, reached[chosen])
 
     def _drawn_cells(self, sample: TermSample, rows: range) -> Indices:
-        """Each cell draws a number. It has a defect if that is small, and smaller than its rivals'.
+        """The cells in some rows that draw a defect.
 
-        Of n cells the least number is below p with the chance 1 - (1 - p)ⁿ, which fixes p.
+        Each cell draws a number, and has a defect if that is below p and below its rivals'. Of n
+        cells the least number is below p with the chance 1 - (1 - p)ⁿ, which fixes p.
         """
         geometry, key = sample.geometry, sample.key()
         together = 1 + len(self.defect(geometry).rivals[0])
@@ -216,7 +220,7 @@ class Defects(SiteDisorder):
         return cells[is_least]
 
     def _cells_in(self, sample: TermSample, rows: range) -> Indices:
-        """Those that have a defect, in some of the lattice's rows."""
+        """The cells that have a defect, in some of the lattice's rows."""
         geometry = sample.geometry
         if self.positions is None:
             cells = self._drawn_cells(sample, rows)
@@ -231,7 +235,7 @@ class Defects(SiteDisorder):
         return np.asarray(cells[is_allowed[row - rows.start, geometry.anchor, column]])
 
     def _standing_near(self, sample: TermSample, rows: range) -> _Standing:
-        """All that may touch these rows."""
+        """All defects that may touch these rows."""
         kept: dict[range, _Standing] = sample.kept.setdefault("standing", {})
         if standing := kept.get(rows):
             return standing
@@ -264,7 +268,7 @@ class Defects(SiteDisorder):
         return covered
 
     def selected(self, sample: TermSample, sites: Sites) -> Flags:
-        """The orbitals that it removes."""
+        """The orbitals that the defects remove."""
         removed = np.zeros(sites.shape, bool)
         for variant, kind, pattern in self.defect(sample.geometry).patterns:
             for component, shift in pattern.removed:
@@ -283,13 +287,11 @@ class Defects(SiteDisorder):
     def _count_warnings(self, geometry: Geometry) -> Iterator[Notice]:
         expected = self.share * geometry.orbitals_inside / geometry.row_shape[0]
         if 0 < expected < 1:
-            yield (
-                Notice(
-                    "few-defects",
-                    f"disorder.concentration: {in_percent(self.share)} is {expected:.2g} defects in "
-                    f"this lattice on average, so many samples have none; {LARGER_LATTICE}",
-                    subject="defects",
-                )
+            yield Notice(
+                "few-defects",
+                f"disorder.concentration: {in_percent(self.share)} is {expected:.2g} defects in "
+                f"this lattice on average, so many samples have none; {LARGER_LATTICE}",
+                subject="defects",
             )
 
 
@@ -309,12 +311,11 @@ def _moved(geometry: Geometry, cells: Indices, shift: Shift) -> tuple[Indices, F
     """The cells that lie `shift` away, and whether each is still within the open sides."""
     reached = cells + shift
     is_within = (reached >= 0) & (reached < geometry.grid)
-    return reached % geometry.grid, np.asarray(
-        (is_within | np.array(geometry.periodic)).all(axis=1)
-    )
+    is_inside = np.asarray((is_within | np.array(geometry.periodic)).all(axis=1))
+    return reached % geometry.grid, is_inside
 
 
 def _numbers_of(geometry: Geometry, cells: Indices) -> Indices:
-    """Their positions in a random stream."""
+    """The cells' positions in a random stream."""
     row, column = geometry.locate(cells)
     return row * geometry.row_shape[1] + column
