@@ -66,7 +66,8 @@ def test_a_vector_survives_an_engine_that_grows():
         r = h.random_vector()
         before = r.gather()
         assert np.iscomplexobj(h.operator("bond", h.velocity("x", r)).gather())
-        assert (r.gather().dtype, (r - r * 0.5).norm()) == (float, np.linalg.norm(before) / 2)
+        assert (r - r * 0.5).norm() == np.linalg.norm(before) / 2
+        assert ((h @ r).gather().dtype, type(r.dot(h @ r))) == (float, float)
 
 
 BAD_CALLS = {

@@ -41,9 +41,11 @@ _NEARLY_REAL = 1e-15
 class Amplitudes:
     """One rank's strip of a vector. Its `array` is dropped when the workspace closes."""
 
-    def __init__(self, array: StripArray, is_complex: bool) -> None:
+    def __init__(self, array: StripArray, is_complex: bool, has_complex_dtype: bool) -> None:
         self.array = array
         self.is_complex = is_complex
+        """Whether a complex number went into it."""
+        self.has_complex_dtype = has_complex_dtype
 
 
 class Workspace:
@@ -128,15 +130,16 @@ class Workspace:
 
     def _put(self, vector: Vector, amplitudes: Amplitudes) -> None:
         array = amplitudes.array
-        if self._is_complex and not amplitudes.is_complex:
+        if self._is_complex and not amplitudes.has_complex_dtype:
             array = self._engine.to_device(self._engine.to_host(array))
         self._engine.restore(vector.name, array)
 
-    def _taken(self, vector: Vector) -> Amplitudes:
-        return self._kept(self._engine.copy_of(vector.name))
+    def _taken(self, vector: Vector, is_complex: bool) -> Amplitudes:
+        return self._kept(self._engine.copy_of(vector.name), is_complex)
 
-    def _kept(self, array: StripArray) -> Amplitudes:
-        amplitudes = Amplitudes(array, self._is_complex)
+    def _kept(self, array: StripArray, is_complex: bool) -> Amplitudes:
+        is_complex |= self._ensemble.system.is_complex
+        amplitudes = Amplitudes(array, is_complex, self._is_complex)
         self._alive.add(amplitudes)
         return amplitudes
 
@@ -163,15 +166,16 @@ class Workspace:
     def from_host(self, values: NDArray[Any], is_complex: bool) -> Amplitudes:
         """A vector from the strip's rows in row format. All ranks give the same `is_complex`."""
         self._require(is_complex)
-        return self._kept(self._engine.to_device(values))
+        return self._kept(self._engine.to_device(values), is_complex)
 
     def to_host(self, amplitudes: Amplitudes) -> NDArray[Any]:
-        return self._engine.to_host(amplitudes.array)
+        values = self._engine.to_host(amplitudes.array)
+        return values if amplitudes.is_complex else values.real
 
     def seeded(self, start: Start, is_complex: bool) -> Amplitudes:
         self._require(is_complex)
         self._run(Seed(_SOURCE, start))
-        return self._taken(_SOURCE)
+        return self._taken(_SOURCE, is_complex)
 
     def orbital_count(self) -> int:
         count = np.array([self._engine.site_counts().sum()], float)
@@ -188,7 +192,7 @@ class Workspace:
         self._put(_SOURCE, second)
         term = (factor if is_complex else factor.real), _SOURCE.name
         self._run(Combine(_REAL.name, (term,), adds=True))
-        return self._taken(_REAL)
+        return self._taken(_REAL, is_complex or first.is_complex or second.is_complex)
 
     def dot(self, left: Amplitudes, right: Amplitudes) -> complex:
         """<left|right>"""
@@ -201,10 +205,11 @@ class Workspace:
         return complex(*(float(part[0]) for part in self._run(*stages).values()))
 
     def product(self, operator: Operator, amplitudes: Amplitudes) -> Amplitudes:
-        self._require(isinstance(operator, CellOperator) and operator.is_complex, operator)
+        is_complex = isinstance(operator, CellOperator) and operator.is_complex
+        self._require(is_complex, operator)
         self._put(_SOURCE, amplitudes)
         self._run(Apply(operator, _SOURCE, _REAL))
-        return self._taken(_REAL)
+        return self._taken(_REAL, is_complex or amplitudes.is_complex)
 
     def series(self, coefficients: NDArray[Any], amplitudes: Amplitudes) -> Amplitudes:
         """Σ c_n T_n(h) applied to a vector."""
@@ -217,7 +222,7 @@ class Workspace:
             outputs.append((_IMAGINARY.name, GivenSeries.of(self.scale, coefficients.imag)))
             finishing.append(Combine(_REAL.name, ((1j, _IMAGINARY.name),), adds=True))
         self._run(Filter("norms", _SOURCE, tuple(outputs)), *finishing)
-        return self._taken(_REAL)
+        return self._taken(_REAL, is_complex or amplitudes.is_complex)
 
     def moments(self, amplitudes: Amplitudes, count: int) -> Floats:
         """<v|T_n(h)|v> for n below `count`."""
