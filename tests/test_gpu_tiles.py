@@ -81,18 +81,18 @@ def test_passes(name, split):
 
 @pytest.mark.gpu
 def test_a_run_takes_tiles_by_itself_and_gives_the_numbers_of_the_cpu(monkeypatch):
-    trips, launch_trip = [], CudaTiledEngine._launch_trip
+    step_counts, launch_memory_pass = [], CudaTiledEngine._launch_memory_pass
 
-    def counted(engine, steps, trip, window):
-        trips.append(len(trip))
-        launch_trip(engine, steps, trip, window)
+    def counted(engine, steps, memory_pass, window):
+        step_counts.append(len(memory_pass))
+        launch_memory_pass(engine, steps, memory_pass, window)
 
-    monkeypatch.setattr(CudaTiledEngine, "_launch_trip", counted)
+    monkeypatch.setattr(CudaTiledEngine, "_launch_memory_pass", counted)
     table = {"energies": [0.4], "broadenings": 2.0, "moments": 30}
     tables = {"dos": table, "conductivity": table | {"method": "single-energy"}}
     job = crystal_job("square", [200, 400], [ON_SITE], {"precision": "double"}, **tables)
     assert_same(cpgf_mpi.run(job, device="gpu"), cpgf_mpi.run(job))
-    assert max(trips) > 2
+    assert max(step_counts) > 2
 
 
 @given(st.integers(1, 400), st.integers(4, 128), st.integers(2, 8), st.integers(0, 3))

@@ -37,20 +37,20 @@ StripArray = Any
 
 @dataclass(frozen=True)
 class Vector:
-    """A stored field, by name, or the half of it that lies on one sublattice."""
+    """A stored vector, by name, or the half of it that lies on one sublattice."""
 
     name: str
     sublattice: Sublattice | None = None
 
     @functools.cached_property
     def partner(self) -> "Vector":
-        """Where H times this vector goes: the other half of its field, or else a second field."""
+        """The vector that receives H times this one: its other half, or else a second vector."""
         if self.sublattice is not None:
             return Vector(self.name, self.sublattice.other)
         return Vector(self.name[:-1] if self.name.endswith("'") else self.name + "'")
 
     def after(self, steps: int) -> "Vector":
-        """Where a recursion that starts on this vector stands, `steps` later."""
+        """The newest vector of a recursion that starts on this one, after `steps` steps."""
         return self.partner if steps % 2 else self
 
 
@@ -59,9 +59,10 @@ class Pass:
     """Consecutive steps of a recursion. Step s does, in place,
 
         partner ← coefficients[s] · h · source - partner + source_terms[s] · r
-        field ← field + weights[s] · partner        for each field of `accumulate`
+        accumulator ← accumulator + weights[s] · partner        for each item of `accumulate`
 
-    and then the two vectors swap roles. r is the probe, which must be ±1 if there are source_terms.
+    and then source and partner swap roles. r is the probe, which must be ±1 if there are source
+    terms.
     """
 
     source: Vector
@@ -75,7 +76,7 @@ class Portion(enum.Enum):
 
     WHOLE = enum.auto()
     INTERIOR = enum.auto()
-    """All that can be done before the halos arrive."""
+    """The part of a pass that can be done before the halos arrive."""
     EDGES = enum.auto()
 
 
@@ -97,11 +98,11 @@ class Setup:
     pairs_rows: bool = False
     """Whether each slab has an even number of rows."""
     operators: tuple[Operator, ...] = ()
-    """Those that will be applied, other than h."""
+    """The operators that will be applied, other than h."""
 
     @functools.cached_property
     def tables(self) -> list[CellTable]:
-        """The numbers that a stencil needs in every cell, if phases are among them."""
+        """The tables of numbers that a stencil needs for each cell, phases included."""
         return tables_of(self.system, self.operators)
 
     @functools.cached_property
@@ -115,24 +116,24 @@ class Setup:
 
     @functools.cached_property
     def row_dtype(self) -> np.dtype[Any]:
-        """Of vectors in row format."""
+        """The dtype of vectors in row format."""
         return np.result_type(self.dtype, np.complex64 if self.system.is_complex else np.float32)
 
     @property
     def row_bytes(self) -> int:
-        """Of one row of one field, in row format."""
+        """The bytes of one row of one vector, in row format."""
         return math.prod(self.system.row_shape) * self.row_dtype.itemsize
 
     @property
     def chunk_rows(self) -> int:
-        """The rows that are copied at once."""
+        """The number of rows that are copied at once."""
         return max(1, CHUNK_SLOTS // math.prod(self.system.row_shape))
 
 
 class BlockShape(NamedTuple):
     """A block keeps `capacity` vectors of each parity for dense products.
 
-    A vector has these `components`.
+    Each vector has `components` components.
     """
 
     parities: int
@@ -147,19 +148,19 @@ class Storage:
     vector_names: tuple[str, ...]
     blocks: Mapping[str, BlockShape] = field(default_factory=dict)
     needs_signs: bool = False
-    """Whether any pass has source_terms."""
+    """Whether any pass has source terms, which need the probe's signs."""
     exchanged: int = 2
-    """The most fields whose halos are exchanged together."""
+    """The most vectors whose halos are exchanged together."""
     busiest: int = 2
-    """The most fields that one pass works on, accumulators included."""
+    """The most vectors that one pass works on, accumulators included."""
 
     def block_bytes(self, setup: Setup, rows: int) -> int:
-        """Of all blocks, over `rows` rows and without padding."""
+        """The bytes of all blocks, over `rows` rows and without padding."""
         lines = sum(math.prod(shape) for shape in self.blocks.values())
         return lines * rows * setup.system.row_shape[1] * setup.row_dtype.itemsize
 
     def halo_bytes(self, setup: Setup, halo: int) -> int:
-        """Of the four buffers for halos of `halo` rows."""
+        """The bytes of the four buffers for halos of `halo` rows."""
         return 4 * self.exchanged * halo * setup.row_bytes
 
 
@@ -171,7 +172,7 @@ class Footprint(NamedTuple):
 
 
 class HaloBuffers(NamedTuple):
-    """Contiguous host arrays of shape (fields, rows, components, columns), as (lower, upper)."""
+    """Contiguous host arrays of shape (vectors, rows, components, columns), as (lower, upper)."""
 
     outgoing: tuple[NDArray[Any], NDArray[Any]]
     incoming: tuple[NDArray[Any], NDArray[Any]]
@@ -202,7 +203,7 @@ class Engine(ABC):
         """Give back the device's memory. The engine cannot be used afterwards."""
 
     def wait(self) -> None:  # noqa: B027 (the CPU has finished when a call returns)
-        """Until the device has done all that it was given. A clock is only read after this."""
+        """Wait until the device has done all its work. A clock is only read after this."""
 
     # ---- The sample
 
@@ -215,7 +216,7 @@ class Engine(ABC):
 
     @abstractmethod
     def site_counts(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
-        """The strip's present orbitals, or a sublattice's, with shape (slabs, components)."""
+        """Count the present orbitals of the strip or a sublattice, by (slab, component)."""
 
     # ---- Operations on vectors
 
@@ -224,8 +225,8 @@ class Engine(ABC):
         """Run a pass, whose two vectors need fresh halos as deep as it is.
 
         Returns <partner|partner> and Re <partner|source> after each step, with shape (slabs, steps,
-        2). INTERIOR and EDGES may share these sums out in any way. A pass with source_terms need not take
-        them.
+        2). INTERIOR and EDGES may share these sums out in any way. A pass with source terms need
+        not take them.
         """
 
     @abstractmethod
@@ -245,11 +246,11 @@ class Engine(ABC):
 
     @abstractmethod
     def assign(self, target: str, factor: float, source: Vector) -> None:
-        """The whole field `target` ← factor · source."""
+        """The whole vector `target` ← factor · source."""
 
     @abstractmethod
     def add(self, target: str, factor: complex, source: str) -> None:
-        """target ← target + factor · source, for two fields. Real ones take real factors."""
+        """target ← target + factor · source, for whole vectors. Real ones take real factors."""
 
     @abstractmethod
     def dot(self, left: Vector, right: Vector) -> Totals:
@@ -261,7 +262,7 @@ class Engine(ABC):
     def keep(self, vector: Vector, block: str, entry: tuple[int, int]) -> None:
         """Copy a vector into a block, at `entry` = (parity, number).
 
-        Of a half vector it keeps `Sublattices.components`, and all that is left over is zero.
+        A half vector is kept as its `Sublattices.components`, and the other slots are zero.
         """
 
     @abstractmethod
@@ -286,7 +287,7 @@ class Engine(ABC):
 
     @abstractmethod
     def read(self, name: str, rows: range, out: NDArray[Any] | None = None) -> NDArray[Any]:
-        """A copy of some of the strip's own rows of a field, in `out` if that is given."""
+        """A copy of some of the strip's own rows of a vector, in `out` if that is given."""
 
     @abstractmethod
     def write(self, name: str, rows: range, values: NDArray[Any]) -> None:
@@ -303,7 +304,7 @@ class Engine(ABC):
         """The reverse of `read_block`."""
 
     def copy_of(self, name: str) -> StripArray:
-        """A field's own rows in a new array on the device. It outlives the engine."""
+        """A vector's own rows in a new array on the device, which outlives the engine."""
         return self.read(name, self.strip)
 
     def restore(self, name: str, copy: StripArray) -> None:
@@ -311,7 +312,7 @@ class Engine(ABC):
         self.write(name, self.strip, copy)
 
     def to_device(self, values: NDArray[Any]) -> StripArray:
-        """The strip's rows in row format, as `copy_of` would give them."""
+        """Put the strip's rows, given in row format, on the device as `copy_of` would."""
         return values.astype(self.setup.row_dtype, copy=False)
 
     def to_host(self, copy: StripArray) -> NDArray[Any]:
@@ -319,14 +320,14 @@ class Engine(ABC):
         return np.asarray(copy)
 
     def chunks(self, rows: range) -> Iterator[range]:
-        """`rows` in pieces small enough to copy."""
+        """Split `rows` into chunks small enough to copy."""
         size = self.setup.chunk_rows
         return (rows[at : at + size] for at in range(0, len(rows), size))
 
     # ---- Halos
 
     def pack_halos(self, names: Sequence[str], depth: int) -> HaloBuffers:
-        """Copy the `depth` outermost rows of some fields into the outgoing buffers."""
+        """Copy the `depth` outermost rows of some vectors into the outgoing buffers."""
         buffers = self._buffers(len(names), depth)
         for rows, buffer in zip(self._edge_rows(depth), buffers.outgoing, strict=True):
             for name, values in zip(names, buffer, strict=True):
@@ -358,8 +359,8 @@ class Engine(ABC):
         start, stop = self.strip.start, self.strip.stop
         return range(start - depth, start), range(stop, stop + depth)
 
-    def _buffers(self, fields: int, depth: int) -> HaloBuffers:
-        shape = (4, fields, depth, *self.setup.system.row_shape)
+    def _buffers(self, vector_count: int, depth: int) -> HaloBuffers:
+        shape = (4, vector_count, depth, *self.setup.system.row_shape)
         lowest, highest, below, above = self._halo_buffers[: math.prod(shape)].reshape(shape)
         return HaloBuffers((lowest, highest), (below, above))
 
@@ -369,18 +370,18 @@ class Engine(ABC):
 
 
 class Backend(Protocol):
-    """A kind of device. It is plain data, the same on every rank."""
+    """A kind of device. A backend is plain data, the same on every rank."""
 
     def with_threads(self, count: int) -> "Backend":
-        """The same device, for a rank that has so many of the host's cores."""
+        """The same device, for a rank that has `count` of the host's cores."""
 
     def halo_rows(self, system: System, steps: int) -> int:
-        """The rows on each side that `steps` steps use up."""
+        """The number of halo rows on each side that `steps` steps use up."""
 
     def depth(self, setup: Setup, rows: int, storage: Storage, asked: int | None) -> int:
-        """The steps in a pass on strips of `rows` rows.
+        """The number of steps in a pass on strips of `rows` rows.
 
-        They are as near as possible to those `asked` for, or else the fastest.
+        It is as near as possible to `asked`, or without that, the fastest.
         """
 
     def most_copies(self, setup: Setup) -> int:
@@ -390,4 +391,4 @@ class Backend(Protocol):
         """The memory of an engine for a strip of `rows` rows."""
 
     def engine(self, setup: Setup, strip: range, storage: Storage) -> Engine:
-        """Allocated, and ready to load a sample."""
+        """A new engine, allocated and ready to load a sample."""

@@ -1,9 +1,9 @@
 """The plainest engine: scipy's sparse matrices, one step at a time.
 
-The tests hold all others to it.
+The tests hold all other engines to it.
 
 It keeps the whole lattice whatever its strip is, and applies the whole of H. Rows beyond its halos
-are stale, but that reaches the strip's own rows no sooner than the halos run out.
+are stale, but their values reach the strip's own rows no sooner than the halos run out.
 """
 
 import functools
@@ -24,7 +24,7 @@ from cpgf_mpi.hamiltonian.system import System
 
 
 class ReferenceEngine(Engine):
-    """A field is the whole lattice in row format, and zero where an orbital is absent."""
+    """An engine whose vectors are the whole lattice in row format, with 0 for absent orbitals."""
 
     def __init__(self, setup: Setup, strip: range, storage: Storage, halo: int) -> None:
         super().__init__(setup, strip, storage, halo)
@@ -32,7 +32,7 @@ class ReferenceEngine(Engine):
         rows = self.geometry.rows
         self._all_rows = range(rows)
         self._own = slice(strip.start, strip.stop)
-        self._fields = {
+        self._vectors = {
             name: np.zeros((rows, components, columns), setup.row_dtype)
             for name in storage.vector_names
         }
@@ -57,15 +57,15 @@ class ReferenceEngine(Engine):
         sums = np.zeros((len(self.slabs), len(steps.coefficients), 2))
         if portion is Portion.INTERIOR:  # all the work is left for EDGES
             return sums
-        for step, gain in enumerate(steps.coefficients):
+        for step, coefficient in enumerate(steps.coefficients):
             source = steps.source.after(step)
             partner = source.partner
-            fresh = gain * self._product(self.setup.h, source) - self._get(partner)
+            fresh = coefficient * self._product(self.setup.h, source) - self._get(partner)
             if steps.source_terms is not None:
                 fresh += steps.source_terms[step] * self._values_of(self._probe)
             self._set(partner, fresh)
             for name, weights in steps.accumulate.items():
-                self._fields[name] += weights[step] * self._get(partner)
+                self._vectors[name] += weights[step] * self._get(partner)
             sums[:, step, 0] = self.dot(partner, partner)
             sums[:, step, 1] = self.dot(partner, source)
         return sums
@@ -115,10 +115,10 @@ class ReferenceEngine(Engine):
         self._blocks[target][:, :made] = sums
 
     def read(self, name: str, rows: range, out: NDArray[Any] | None = None) -> NDArray[Any]:
-        return np.take(self._fields[name], rows, axis=0, out=out)
+        return np.take(self._vectors[name], rows, axis=0, out=out)
 
     def write(self, name: str, rows: range, values: NDArray[Any]) -> None:
-        self._fields[name][np.array(rows) % self.geometry.rows] = values
+        self._vectors[name][np.array(rows) % self.geometry.rows] = values
 
     def read_block(self, name: str, entry: tuple[int, int], rows: range) -> NDArray[Any]:
         return np.take(self._blocks[name][entry], rows, axis=0)
@@ -136,12 +136,12 @@ class ReferenceEngine(Engine):
 
     def _get(self, vector: Vector) -> NDArray[Any]:
         """A vector over the whole lattice, with zeros on a sublattice that it does not cover."""
-        values = np.where(self._slots_of(vector.sublattice), self._fields[vector.name], 0)
+        values = np.where(self._slots_of(vector.sublattice), self._vectors[vector.name], 0)
         return values.astype(complex if self.setup.system.is_complex else float)
 
     def _set(self, vector: Vector, values: NDArray[Any]) -> None:
         values = values if self.setup.system.is_complex else values.real
-        np.copyto(self._fields[vector.name], values, where=self._slots_of(vector.sublattice))
+        np.copyto(self._vectors[vector.name], values, where=self._slots_of(vector.sublattice))
 
     def _product(self, operator: Operator, vector: Vector) -> NDArray[Any]:
         product = np.zeros(self._present.shape, complex)
@@ -170,9 +170,9 @@ class ReferenceBackend:
 
     def footprint(self, setup: Setup, rows: int, storage: Storage) -> Footprint:
         all_rows = setup.system.geometry.rows
-        fields = len(storage.vector_names) * all_rows * setup.row_bytes
+        vectors = len(storage.vector_names) * all_rows * setup.row_bytes
         halos = storage.halo_bytes(setup, self.halo_rows(setup.system, setup.depth))
-        return Footprint(fields + halos + storage.block_bytes(setup, all_rows))
+        return Footprint(vectors + halos + storage.block_bytes(setup, all_rows))
 
     def engine(self, setup: Setup, strip: range, storage: Storage) -> Engine:
         return ReferenceEngine(setup, strip, storage, self.halo_rows(setup.system, setup.depth))

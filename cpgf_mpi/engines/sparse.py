@@ -1,7 +1,7 @@
 """Operators on a structure, packed for the sparse engines of both devices.
 
-Each line of a strip is cut into *slices* of 32 slots, which a CPU takes as one vector and a GPU as
-one warp. A *term* gives every slot of a slice one neighbour, at an offset from the slot itself:
+Each component of a row is cut into *slices* of 32 slots, which a CPU takes as one SIMD value and a
+GPU as one warp. A *term* gives every slot of a slice one neighbour, at an offset from that slot:
 
 - a *gather* has an offset and a value for each slot, and can hold anything;
 - a *run* has one offset, so its neighbours are one load;
@@ -31,7 +31,7 @@ from cpgf_mpi.hamiltonian.realisation import Realisation
 
 EVEN, RUN, GATHER = 0, 1, 2
 _RUNS_A_GATHER = 10
-"""So many runs take as long as one gather."""
+"""The number of runs that take as long as one gather."""
 
 
 class Packed(NamedTuple):
@@ -53,12 +53,12 @@ class PackedStrip(NamedTuple):
 
     terms: Packed
     first_slice: Indices
-    """Where the slices of each row begin among the `terms`."""
+    """The index of each row's first slice among the `terms`."""
 
 
 @dataclass(frozen=True)
 class Packing:
-    """How a device keeps a field, which is what the offsets depend on."""
+    """The layout of a vector on a device, which sets the offsets of the packed terms."""
 
     setup: Setup
     planes: int
@@ -83,7 +83,7 @@ class Packing:
 
     @property
     def pitch(self) -> int:
-        """From one line to the next."""
+        """The slots from one component of a row to the next: its columns, in whole slices."""
         return SLICE * math.ceil(self.setup.system.row_shape[1] / SLICE)
 
     @property
@@ -104,12 +104,12 @@ class Packing:
 
     @property
     def operator_row_bytes(self) -> float:
-        """Of one row of one operator, if all its terms are gathers. Runs only make it less."""
+        """The bytes of one row of one operator, if all its terms are gathers. Runs take fewer."""
         entry = self.offset_dtype.itemsize + self.setup.row_dtype.itemsize
         return self.row_slots * (self.bonds_a_slot * entry + 24 / SLICE)
 
     def operator_bytes(self, rows: int) -> int:
-        """Of one operator on so many rows."""
+        """The bytes of one packed operator on `rows` rows."""
         most = self.geometry.rows_a_copy + 2 * self._edge_rows
         has_profile = any(operator.profile for operator in self.setup.operators)
         unlike = min(rows, most if self._rows_repeat and not has_profile else self.geometry.rows)
@@ -122,11 +122,11 @@ class Packing:
 
     @property
     def _edge_rows(self) -> int:
-        """The rows at either end whose bonds are cut off, or twisted."""
+        """The number of rows at either end whose bonds are cut off, or twisted."""
         return 0 if self.geometry.rows_wrap and not self.setup.system.twist else self.reach
 
     def _first_alike(self, rows: Indices, operator: Operator) -> Indices:
-        """For each row, the first whose bonds are the same, with their ends counted from itself."""
+        """The first row that has the same bonds as each of `rows`, relative to its own position."""
         if not self._rows_repeat or operator.profile:
             return rows
         edge, geometry = self._edge_rows, self.geometry
@@ -140,7 +140,7 @@ class Packing:
     def pieces(self, stored: range) -> Iterator[tuple[range, range | None]]:
         """Some rows of a strip and its halos, each with the structure's rows that they repeat.
 
-        There are none beyond an open edge.
+        Beyond an open edge, the structure's rows are None.
         """
         geometry, first = self.geometry, stored.start
         while first < stored.stop:
@@ -152,26 +152,29 @@ class Packing:
                 first += len(rows)
 
     def padded(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Row format with lines of `pitch` slots."""
+        """Pad an array in row format to `pitch` columns."""
         return np.pad(values, ((0, 0), (0, 0), (0, self.pitch - values.shape[2])))
 
     def bits(self, flags: NDArray[np.bool_]) -> NDArray[np.uint32]:
-        """Row format with a word for each slice."""
+        """Pack flags in row format into one word for each slice."""
         return np.packbits(self.padded(flags), axis=2, bitorder="little").view(np.uint32)
 
     def energies(self, realisation: Realisation, rows: range) -> NDArray[Any]:
-        """The diagonal of H - centre, padded. The centre goes before the numbers are rounded."""
+        """The diagonal of H - centre, padded. The centre is subtracted before rounding."""
         energies = realisation.energies(rows, zero=self.setup.scale.centre)
         return self.padded(energies.astype(self.setup.dtype))
 
     def diagonal_of(self, operator: Operator) -> tuple[float, float]:
-        """An operator's diagonal is the first number times the `energies`, plus the second."""
+        """The numbers (a, b) for which an operator's diagonal is a · `energies` + b."""
         weight = float(operator.weight(HERE))
         removed = self.setup.scale.centre if self.has_energies else 0.0
         return weight, weight * float(removed - operator.zero)
 
     def pack(self, realisation: Realisation, operator: Operator, strip: range) -> PackedStrip:
-        """The rest of an operator, on a strip and its halos. Rows that no step writes are empty."""
+        """Pack an operator, but for the part in `diagonal_of`, on a strip and its halos.
+
+        Rows that no step writes are empty.
+        """
         halo = self.setup.depth * self.reach
         written = halo - self.reach if operator == self.setup.h else 0
         stored = np.arange(strip.start - halo, strip.stop + halo)
@@ -193,7 +196,8 @@ class Packing:
         self, realisation: Realisation, operator: Operator, rows: range
     ) -> list[NDArray[Any]]:
         """The arguments of `_packed` for the bonds of some rows, each in both directions."""
-        in_row, none = math.prod(self.setup.system.row_shape), np.empty(0, np.int64)
+        in_row = math.prod(self.setup.system.row_shape)
+        none = np.empty(0, np.int64)
         parts = [(none, none, none, np.empty(0, self.setup.row_dtype))]
         for bonds in self.setup.system.bonds(rows, operator):
             row, start, row_step, end = (array.ravel() for array in bonds.ends[:4])
@@ -214,7 +218,8 @@ class Packing:
         self, rows: int, start: Indices, row_step: Indices, end: Indices, value: NDArray[Any]
     ) -> Packed:
         columns = self.setup.system.row_shape[1]
-        padding, in_row = self.pitch - columns, math.prod(self.setup.system.row_shape)
+        padding = self.pitch - columns
+        in_row = math.prod(self.setup.system.row_shape)
         target = start + start // columns * padding
         offset = row_step * self.row_stride + end + end // columns * padding
         offset -= target - start // in_row * self.row_slots
@@ -225,7 +230,9 @@ class Packing:
         counts = _choose_terms(entries, self.largest_offset, self.offset_dtype.itemsize)
         first = np.zeros((slices + 1, 3), np.int64)
         np.cumsum(counts, axis=0, out=first[1:])
-        (even, runs, gathers), size, dtype = first[-1], parts.shape[1], self.setup.dtype
+        even, runs, gathers = first[-1]
+        size = parts.shape[1]
+        dtype = self.setup.dtype
         packed = Packed(
             first,
             np.zeros(even, np.int32),
@@ -241,13 +248,13 @@ class Packing:
 
 
 def aligned(size: int, dtype: Any) -> NDArray[Any]:
-    """Zeros from a cache line on."""
+    """An array of zeros that starts on a cache line."""
     raw = np.zeros(size + 64, dtype)
     return raw[-raw.ctypes.data % 64 // raw.itemsize :][:size]
 
 
 def _joined(parts: list[Packed]) -> Packed:
-    """The parts are used up as they are copied, so that the memory is not needed twice."""
+    """Concatenate `parts`. The list is emptied on the way, so that no memory is needed twice."""
     counts = np.concatenate([np.diff(part.first, axis=0) for part in parts])
     first = np.zeros((len(counts) + 1, 3), np.int64)
     np.cumsum(counts, axis=0, out=first[1:])
@@ -261,13 +268,13 @@ def _joined(parts: list[Packed]) -> Packed:
 
 
 class _Entries(NamedTuple):
-    """Those of slice s run from `bounds[s]` to `bounds[s + 1]`."""
+    """Matrix entries, sorted by slice. Slice s has those from `bounds[s]` to `bounds[s + 1]`."""
 
     bounds: Indices
     lane: Indices
     offset: Indices
     value: NDArray[Any]
-    """With shape (entries, real and imaginary part)."""
+    """The entries' values, with shape (entries, real and imaginary part)."""
 
 
 class _Runs(NamedTuple):
@@ -312,7 +319,10 @@ def _new_runs(entries: _Entries, largest_offset: int) -> _Runs:
 
 @inlined
 def _find_runs(entries: _Entries, index: int, runs: _Runs) -> int:
-    """Returns their number. An offset indexes `of_offset` from either end, by its sign."""
+    """Group the entries of slice `index` into runs, and return the number of runs.
+
+    An offset indexes `of_offset` from either end, by its sign.
+    """
     count = 0
     for entry in range(entries.bounds[index], entries.bounds[index + 1]):
         bit, run = np.uint32(1 << entries.lane[entry]), runs.of_offset[entries.offset[entry]] - 1
@@ -338,7 +348,7 @@ def _forget_runs(entries: _Entries, runs: _Runs, count: int) -> None:
 
 @compiled
 def _choose_terms(entries: _Entries, largest_offset: int, offset_bytes: int) -> Indices:
-    """The number of terms of each kind in each slice. It takes runs or gathers, never both."""
+    """The number of terms of each kind in each slice. A slice has runs or gathers, never both."""
     counts = np.zeros((len(entries.bounds) - 1, 3), np.int64)
     runs, filled = _new_runs(entries, largest_offset), np.empty(SLICE, np.int64)
     value_bytes = entries.value.shape[1] * entries.value.itemsize

@@ -24,9 +24,9 @@ class CellTable(NamedTuple):
 
     bond: int | None
     part: int
-    """The component; or for a bond, 0 for its real part and 1 for its imaginary part."""
+    """The component of an on-site energy; or 0 for a bond's real part and 1 for its imaginary."""
     operator: Operator = HAMILTONIAN
-    """The operator whose element it is. Most need none of their own, and weigh those of H."""
+    """The operator whose element this is. Most operators have no tables, and weigh those of H."""
 
 
 class StencilTerm(NamedTuple):
@@ -56,7 +56,7 @@ def tables_of(
 ) -> list[CellTable]:
     """The tables of H, and then those of the `operators`.
 
-    Without `with_phases`, a bond of the clean lattice gets none for a separable phase alone.
+    Without `with_phases`, a bond of the clean lattice gets no table for a separable phase alone.
     """
     tables = [CellTable(None, component) for component in system.disordered_components]
     parts = (_REAL, _IMAGINARY) if system.is_complex else (_REAL,)
@@ -121,7 +121,7 @@ def table_values(
 
 
 def hops_of(system: System, operator: Operator, tables: Sequence[CellTable]) -> Iterator[Hop]:
-    """The terms of an operator. A kind may lie beyond the number of kinds, or below zero."""
+    """The terms of an operator. A hop's `kind` is still to be taken modulo the kinds of row."""
     yield from _diagonal_hops(system, operator, tables)
     own = _tables_by_bond(tables, operator) if operator != HAMILTONIAN else {}
     shared = {} if operator.elements else _tables_by_bond(tables, HAMILTONIAN)
@@ -161,7 +161,7 @@ def _diagonal_hops(
 def _tables_by_bond(
     tables: Sequence[CellTable], operator: Operator
 ) -> dict[int, list[tuple[int, complex]]]:
-    """For each bond of an operator, the places of its tables, each with the factor 1 or i."""
+    """The indices of an operator's tables, by bond, each with the factor 1 or i."""
     found: dict[int, list[tuple[int, complex]]] = defaultdict(list)
     for place, table in enumerate(tables):
         if table.bond is not None and table.operator == operator:
@@ -172,7 +172,7 @@ def _tables_by_bond(
 def live_bonds(
     system: System, bonds: Sequence[Bond]
 ) -> Iterator[tuple[int, Bond, tuple[int, int, int]]]:
-    """The bonds of one kind of row that join two cells, each with its number and its nearest image."""
+    """The bonds of one kind of row that join two cells, each with its number and nearest image."""
     for number, bond in enumerate(bonds):
         shift = system.geometry.nearest_image(bond.shift)
         if shift is not None and (bond.value or number in system.wiring.set_bonds):

@@ -11,7 +11,7 @@ from cpgf_mpi.base.arrays import Floats
 
 @dataclass(frozen=True)
 class Deferred:
-    """Stands for an array of this `shape`. `numpy.asarray` waits for the device, and gives it."""
+    """An array of this `shape` that is not ready yet. `numpy.asarray` waits, and gives it."""
 
     shape: tuple[int, ...]
     fetch: Callable[[], Floats]

@@ -13,7 +13,7 @@ from cpgf_mpi.geometry.slabs import Slabs
 _PIECE_BYTES = 1 << 18
 _FEWEST_SLOTS = 1024
 _PRODUCT_SLOTS = 1 << 15
-"""BLAS sums so many numbers in the vectors' precision, and those sums are added in double."""
+"""How many numbers BLAS sums in the vectors' precision. These subtotals are added in double."""
 
 
 class HostEngine(Engine):
@@ -40,10 +40,11 @@ class HostEngine(Engine):
 
 
 def new_block(setup: Setup, rows: int, block: BlockShape) -> NDArray[Any]:
-    """Zeros with shape (parities, capacity, rows, components, columns)."""
+    """A block of zeros, with shape (parities, capacity, rows, components, columns)."""
     shape = (rows, block.components, setup.system.row_shape[1])
     size = math.prod(shape)
-    # BLAS reads many vectors abreast. An odd number of cache lines apart, they share no cache set.
+    # BLAS reads many vectors side by side. If they lie an odd number of cache lines apart, they
+    # share no cache set.
     line = 64 // setup.row_dtype.itemsize
     lines = (size // line + 1) | 1
     padded = np.full((block.parities, block.capacity, lines * line), 0, setup.row_dtype)
@@ -53,7 +54,7 @@ def new_block(setup: Setup, rows: int, block: BlockShape) -> NDArray[Any]:
 def block_products(
     bras: NDArray[Any], kets: NDArray[Any], slabs: Slabs, strip: range, imaginary: bool
 ) -> list[Floats]:
-    """What `Engine.products` gives, for some vectors of two blocks on a strip."""
+    """The result of `Engine.products`, for some vectors of two blocks on a strip."""
 
     def real_products() -> Floats:
         products = np.zeros((len(slabs), *bras.shape[:2], kets.shape[1]))
@@ -81,7 +82,7 @@ def add_real_products(left: NDArray[Any], right: NDArray[Any], products: Floats)
 def _combine(weights: NDArray[Any], vectors: NDArray[Any], sums: NDArray[Any], adds: bool) -> None:
     """sums ← weights · vectors, or += that.
 
-    numpy's product cannot add to its result. So it makes a piece at a time, which stays in cache.
+    numpy's product cannot add to its result. So it is made in pieces that stay in cache.
     """
     length = vectors.shape[1]
     slots = max(_PIECE_BYTES // weights[:, 0].nbytes // 64 * 64, _FEWEST_SLOTS)
@@ -97,5 +98,5 @@ def _combine(weights: NDArray[Any], vectors: NDArray[Any], sums: NDArray[Any], a
 
 
 def _as_real_rows(block: NDArray[Any]) -> NDArray[Any]:
-    """A view of shape (parities, vectors, numbers). A complex value is two numbers."""
+    """A view of a block with shape (parities, vectors, numbers). A complex value is two numbers."""
     return block.reshape(*block.shape[:2], -1).view(block.real.dtype)

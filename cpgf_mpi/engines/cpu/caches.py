@@ -7,7 +7,7 @@ from pathlib import Path
 
 @dataclass(frozen=True)
 class Caches:
-    """Bytes a core. The defaults are the smallest in current servers."""
+    """The sizes of a core's caches, in bytes. The defaults are the smallest in current servers."""
 
     level1: int = 32 * 1024
     level2: int = 512 * 1024
@@ -15,7 +15,7 @@ class Caches:
 
 @functools.cache
 def local_caches() -> Caches:
-    """As Linux reports them, or the defaults elsewhere."""
+    """This processor's cache sizes as Linux reports them, or the defaults elsewhere."""
     sizes = {}
     try:
         for index in Path("/sys/devices/system/cpu/cpu0/cache").glob("index*"):

@@ -8,7 +8,7 @@ from cpgf_mpi.engines.cpu.threads import Threads
 
 @dataclass(frozen=True)
 class Cores:
-    """Those of one rank. By default, one like this process's own."""
+    """The threads and caches of one rank. The default is one core like this process's own."""
 
     threads: Threads = field(default_factory=Threads)
     caches: Caches = field(default_factory=local_caches)

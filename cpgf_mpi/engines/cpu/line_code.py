@@ -1,13 +1,13 @@
 """The inner loop of the stencil engine, generated for each stencil: one step of one line.
 
-Why it has this shape:
+`lines.py` has the memory layout and its words. Why the loop has this shape:
 
 - In cache the limit is the number of instructions. So the terms are written out, and those with one
   weight, up to a power of i, are summed before they are multiplied by it. A step of graphene is
   then four loads, four sums or multiply-adds, and a store.
 - All the components of a cell go through one loop, which reads each line of the source once.
 - Offsets are constants, so an address takes no register of its own. Weights are arguments, which
-  lets a field change them from line to line.
+  lets a magnetic field change them from line to line.
 - Vacancies, open edges and padding are all one bit mask.
 - A stencil with too many terms to write out is read from a list, by the same loop.
 """
@@ -25,17 +25,17 @@ from cpgf_mpi.engines.cpu.simd import LANES
 
 
 class Mode(enum.Enum):
-    """What a step does beside target ← gain · terms · source."""
+    """What a step does beside target ← coefficient · terms · source."""
 
     PRODUCT = enum.auto()
-    """Nothing. All the others subtract the old target."""
+    """Nothing more. All other modes subtract the old target."""
     BARE = enum.auto()
-    KICKED = enum.auto()
-    """It adds kick · r."""
+    SOURCE_TERM = enum.auto()
+    """The step adds source_term · r."""
     NORM = enum.auto()
-    """It sums <target|target>."""
+    """The step sums <target|target>."""
     NORM_AND_OVERLAP = enum.auto()
-    """And Re <target|source> too."""
+    """The step sums both <target|target> and Re <target|source>."""
 
 
 _SUMS = {Mode.NORM: 1, Mode.NORM_AND_OVERLAP: 2}
@@ -65,18 +65,19 @@ class Written(NamedTuple):
     """A stencil that is written out."""
 
     targets: tuple[tuple[int, tuple[WrittenTerm, ...]], ...]
-    """The offset of each, and its terms."""
+    """The offset of each target strand, and its terms."""
     real_slots: frozenset[int]
-    """The weights that have no imaginary part."""
+    """The slots whose weights have no imaginary part."""
     width: int
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that the code depends on.
+    """All that the generated code depends on.
 
-    Without `written` it reads a listing, which begins with the number of targets. Each has its
-    offset, and for each `Factor` the number of such terms, and then their source, slot and factor.
+    Without `written` the code reads a listing, which begins with the number of targets. Each target
+    has its offset, and for each `Factor` the number of such terms, and then their source, slot and
+    factor.
     """
 
     processor: Processor
@@ -88,13 +89,16 @@ class Recipe:
 
     @property
     def lanes(self) -> int:
-        """A single running sum needs several registers to hide the latency of its additions."""
+        """The number of lanes that the loop takes at once.
+
+        A single running sum needs several registers to hide the latency of its additions.
+        """
         is_busy = self.written and len(self.written.targets) * self.planes > 1
         return min(max((64 if is_busy else 128) // self.itemsize, self.copies), LANES)
 
 
 class Arguments(NamedTuple):
-    """Of the generated function. The first ten are addresses, most of them of the line's start."""
+    """The generated function's arguments. The first ten are addresses, most of the line's start."""
 
     source: Value
     target: Value
@@ -105,13 +109,13 @@ class Arguments(NamedTuple):
     owned: Value
     listing: Value
     weights: Value
-    """The real and the imaginary part of each slot."""
+    """The real and the imaginary part of each slot's weight."""
     sums: Value
-    """Doubles of shape (2, copies), which are added to."""
+    """The sums that the step adds to: doubles of shape (2, copies)."""
     width: Value
-    """Of the line, which is also the offset from a real part to its imaginary part."""
-    gain: Value
-    kick: Value
+    """The width of a plane, which is also the offset from a real part to its imaginary part."""
+    coefficient: Value
+    source_term: Value
 
 
 Planes = list[Value]
@@ -131,15 +135,16 @@ def line_code(recipe: Recipe) -> Writer:
 
 
 class _Loop:
-    """What the two forms share: the loop over a line, and all that follows a target's terms."""
+    """What written and listed code share: the loop over a line, and all after a target's terms."""
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
         integers = len(Arguments._fields) - 2
         self.code = Writer(recipe.processor, recipe.itemsize, recipe.lanes, integers, doubles=2)
-        code, self.given = self.code, Arguments(*self.code.arguments)
-        self.gain = code.rounded(self.given.gain)
-        self.kick = code.splat(code.rounded(self.given.kick))
+        code = self.code
+        self.given = Arguments(*code.arguments)
+        self.coefficient = code.rounded(self.given.coefficient)
+        self.source_term = code.splat(code.rounded(self.given.source_term))
         self.sums = [code.variable(code.zero) for _ in range(_SUMS.get(recipe.mode, 0))]
 
     def write(self) -> Writer:
@@ -162,8 +167,8 @@ class _Loop:
         numbers = self.given.tables if factor is Factor.TABLE else self.given.profiles
         return self.code.load(numbers, self.code.builder.add(self.column, offset))
 
-    def load(self, field: Value, offset: Value) -> Planes:
-        return [self.code.load(field, at) for at in self._planes_at(offset)]
+    def load(self, vector: Value, offset: Value) -> Planes:
+        return [self.code.load(vector, at) for at in self._planes_at(offset)]
 
     def _planes_at(self, offset: Value) -> list[Value]:
         """The indices of an orbital's planes, in the current columns."""
@@ -171,7 +176,7 @@ class _Loop:
         return [first, self.code.builder.add(first, self.given.width)][: self.recipe.planes]
 
     def minus_old(self, offset: Value) -> Planes | None:
-        """What a target's new value starts from."""
+        """Minus a target's old value, to which its terms are added; or None for a product."""
         if self.recipe.mode is Mode.PRODUCT:
             return None
         return [self.code.minus(plane) for plane in self.load(self.given.target, offset)]
@@ -185,7 +190,7 @@ class _Loop:
         return [self.code.times(factor, plane) for plane in value]
 
     def turned(self, value: Planes, turn: int) -> Planes:
-        """Times i^turn. A real value takes even turns only."""
+        """`value` times i^turn. A real value takes even turns only."""
         if turn % 2:
             value = [self.code.minus(value[1]), value[0]]
         return [self.code.minus(plane) for plane in value] if turn % 4 > 1 else value
@@ -197,12 +202,14 @@ class _Loop:
         return total
 
     def finish(self, offset: Value, new: Planes) -> None:
-        """Kick, mask, store and sum one target."""
+        """Add the source term to one target, then mask, store and sum it."""
         code, given, mode = self.code, self.given, self.recipe.mode
         byte = code.builder.lshr(offset, INDEX(3))
-        if mode is Mode.KICKED:  # r is real
+        if mode is Mode.SOURCE_TERM:  # r is real
             signs = code.bits(code.builder.add(given.signs, byte), self.byte)
-            new[0] = code.add(new[0], code.where(signs, self.kick, code.minus(self.kick)))
+            new[0] = code.add(
+                new[0], code.where(signs, self.source_term, code.minus(self.source_term))
+            )
         present = code.bits(code.builder.add(given.present, byte), self.byte)
         new = code.zero_unless(present, new)
         partners = [new, self.load(given.source, offset)] if len(self.sums) == 2 else [new]
@@ -213,7 +220,7 @@ class _Loop:
             code.set(total, functools.reduce(code.add, products, code.get(total)))
 
     def _drop_ghosts_from_sums(self, before: list[Value]) -> None:
-        """Stale ghosts may hold anything, NaN included."""
+        """Put back the sums from `before` in ghost lanes, which may hold anything, even NaN."""
         if not self.sums:
             return
         code = self.code
@@ -235,10 +242,10 @@ class _WrittenLoop(_Loop):
         }
 
     def _weight(self, slot: int, parts: int) -> Planes:
-        """With the gain in it."""
+        """The weight of a slot, times the step's coefficient."""
         code = self.code
         numbers = (code.number(self.given.weights, INDEX(2 * slot + part)) for part in range(parts))
-        return [code.splat(code.times(self.gain, number)) for number in numbers]
+        return [code.splat(code.times(self.coefficient, number)) for number in numbers]
 
     def update_targets(self) -> None:
         for offset, terms in self.targets:
@@ -251,7 +258,7 @@ class _WrittenLoop(_Loop):
             self.finish(INDEX(offset), new or [self.code.zero] * self.recipe.planes)
 
     def _sum_of(self, terms: Sequence[WrittenTerm]) -> Planes:
-        """Without their weight."""
+        """The sum of some terms, without the weight that they share."""
         total = None
         for term in terms:
             value = self.load(self.given.source, INDEX(term.source))
@@ -272,7 +279,7 @@ class _ListedLoop(_Loop):
             for factor in Factor:
                 with code.loop(self._next()):
                     self._add_term(total, factor)
-            terms = self.scaled(code.splat(self.gain), [code.get(plane) for plane in total])
+            terms = self.scaled(code.splat(self.coefficient), [code.get(plane) for plane in total])
             self.finish(offset, self.plus(self.minus_old(offset), terms))
 
     def _add_term(self, total: list[Value], factor: Factor) -> None:
@@ -288,7 +295,7 @@ class _ListedLoop(_Loop):
             code.set(plane, lanes)
 
     def _next(self) -> Value:
-        """Of the list."""
+        """Read the next integer of the listing."""
         at = self.code.get(self._cursor)
         self.code.set(self._cursor, self.code.builder.add(at, INDEX(1)))
         return self.code.integer(self.given.listing, at)

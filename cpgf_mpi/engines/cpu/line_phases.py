@@ -1,4 +1,4 @@
-"""The phases of a field and a twist, as a factor for each line times a profile along the lines.
+"""The phases of a magnetic field and a twist, as a factor for each line times a profile along it.
 
 In the Landau gauge a bond's phase depends on its column only where the bond crosses a seam. So all
 lines in which the same bonds cross the same seams share their profiles, and most of those are 1.
@@ -19,7 +19,7 @@ from cpgf_mpi.hamiltonian.realisation import Realisation
 
 @dataclass(frozen=True)
 class LinePhases:
-    """For lines that are alike: they are at (`rows[n]`, `layers[n]`) of the lattice."""
+    """The phases of some paths, in lines that are alike. Line n is at (`rows[n]`, `layers[n]`)."""
 
     realisation: Realisation
     paths: Sequence[Bond]
@@ -31,19 +31,19 @@ class LinePhases:
         return self.realisation.system.geometry
 
     def line_factors(self) -> NDArray[Any]:
-        """With shape (paths, lines)."""
+        """The phase factors in each line's first cell, with shape (paths, lines)."""
         first_cells = self.geometry.cell_of(self.rows, self.layers * self.geometry.section[1])
         return np.asarray(np.exp(1j * self._phases(first_cells)))
 
     def profiles(self) -> NDArray[Any]:
-        """With shape (paths, columns in a layer)."""
+        """The phase factors relative to the first cell, with shape (paths, columns in a layer)."""
         width = self.geometry.section[1]
         columns = self.layers[0] * width + np.arange(width)
         phases = self._phases(self.geometry.cell_of(np.full(width, self.rows[0]), columns))
         return np.asarray(np.exp(1j * (phases - phases[:, :1])))
 
     def _phases(self, cells: Indices) -> Floats:
-        """Of each path from each cell, in radians."""
+        """The phase of each path from each cell, in radians."""
         geometry = self.geometry
         shifts = np.array([path.shift for path in self.paths])[:, None]
         # A bond over an open edge leads nowhere, so it may as well have the phase of the others.

@@ -27,11 +27,11 @@ from cpgf_mpi.engines.sparse import aligned
 from cpgf_mpi.hamiltonian.realisation import Realisation
 
 MOST_WRITTEN_TERMS = 400
-"""Of a line. More would no longer fit the cache of instructions, and are read from a listing."""
+"""The most terms of a line that fit the instruction cache. More are read from a listing."""
 FEWEST_WRITTEN_ORBITALS = 20_000
-"""A smaller lattice takes a listing too, since its steps would not repay a compilation."""
+"""The size below which a lattice takes a listing too, as its steps would not repay compiling."""
 _DIGITS = 14
-"""Weights that agree to so many digits are the same but for rounding."""
+"""The number of digits to which two weights must agree to count as the same."""
 
 
 class _ClassCode(NamedTuple):
@@ -40,11 +40,11 @@ class _ClassCode(NamedTuple):
     written: list[Written | None]
     listings: list[Indices]
     weights: NDArray[Any]
-    """With shape (lines, slots); or with one row, if all lines have the same."""
+    """The weights, with shape (lines, slots); or (1, slots), if all lines have the same."""
 
 
 class LineProgram:
-    """For the stored `rows`, which include the halos."""
+    """The code and weights of one operator on the stored `rows`, which include the halos."""
 
     def __init__(
         self, lines: LineLayout, rows: range, stencil: HopArrays, realisation: Realisation
@@ -82,7 +82,7 @@ class LineProgram:
 
     @staticmethod
     def bytes_needed(lines: LineLayout, own_rows: int) -> int:
-        """About. Only what grows with the lattice is counted."""
+        """The approximate bytes of a program. Only what grows with the lattice is counted."""
         terms = 2 * len(lines.setup.system.stencil[0]) * lines.weave if lines.has_line_phases else 0
         return (own_rows + 2 * lines.halo) * lines.layers * (16 + 2 * terms * lines.itemsize)
 
@@ -112,7 +112,7 @@ def _classes(lines: LineLayout, rows: range, has_phases: bool) -> Indices:
 
 
 def _alike(places: Indices, size: int, period: int, reach: int) -> Indices:
-    """Numbers from 0 on, for places along a side. Each place near its ends has its own."""
+    """The class of each place along a side, from 0 on. Each place near an end has its own."""
     within = places % size
     is_near_an_end = (within < reach) | (within >= size - reach)
     keys = np.where(is_near_an_end, within + 1, 0) * period + places % period
@@ -160,7 +160,7 @@ def _shared_weights(weights: NDArray[Any]) -> tuple[NDArray[Any], Indices, Indic
 
 
 def _listing(lines: LineLayout, terms: LineTerms, strands: Indices) -> Indices:
-    """As `Recipe` describes it. Each term has a slot of its own."""
+    """The listing for some strands, as `Recipe` describes it. Each term has a slot of its own."""
     slots = np.arange(len(terms.strands))
     entries = np.stack([terms.sources, slots, terms.factor_offsets], axis=1)
     pieces: list[Any] = [[len(strands)]]
@@ -173,7 +173,7 @@ def _listing(lines: LineLayout, terms: LineTerms, strands: Indices) -> Indices:
 
 
 def _tiled(lines: LineLayout, profiles: list[Floats]) -> NDArray[Any]:
-    """With shape (tiles, numbers), each tile being like a line of a real field."""
+    """The profiles with shape (tiles, numbers), each tile laid out like a line of a real vector."""
     tiling = lines.tiling
     shape = (tiling.tiles, len(profiles), lines.weave, tiling.width)
     tiled = aligned(math.prod(shape), lines.setup.dtype).reshape(shape)

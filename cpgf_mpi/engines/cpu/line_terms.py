@@ -16,20 +16,20 @@ from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.hamiltonian.realisation import Realisation
 
 _FLAT = 1e-11
-"""A profile that stays this close to 1 is 1, but for rounding."""
+"""The tolerance within which a profile counts as 1."""
 _HOP = np.dtype([(name, np.int64) for name in ("kind", "target", *StencilTerm._fields, "path")])
 _NO_PATH = -1
 
 
 class LineTerms(NamedTuple):
-    """Each array has an entry for each term. Offsets count from the start of the line."""
+    """The terms of a line, as arrays with an entry a term. Offsets count from the line's start."""
 
     strands: Indices
     sources: Indices
     factors: Indices
     factor_offsets: Indices
     weights: NDArray[Any]
-    """With a second axis: for each of the lines, or of length 1 if all have the same."""
+    """The weights, with shape (terms, lines); or (terms, 1), if all lines have the same."""
 
 
 @dataclass(frozen=True)
@@ -62,10 +62,10 @@ class TermMaker:
         self._geometry = lines.setup.system.geometry
         self._profile_numbers: dict[bytes, int] = {}
         self.profiles: list[Floats] = []
-        """Real, with a number for each column of a layer."""
+        """The profiles so far. Each has a real number for each column of a layer."""
 
     def terms(self, rows: Indices, layers: Indices) -> LineTerms:
-        """For the lines at (`rows[n]`, `layers[n]`) of the lattice, which must be alike."""
+        """The terms of the lattice's lines at (`rows[n]`, `layers[n]`), which must be alike."""
         hops, layer = self._stencil.hops, int(layers[0])
         is_used = hops["kind"] == rows[0] % self._geometry.row_kinds
         if self._lines.layers > 1 and not self._geometry.periodic[1]:
@@ -81,7 +81,10 @@ class TermMaker:
     def _with_phases(
         self, hops: NDArray[Any], weights: NDArray[Any], rows: Indices, layers: Indices
     ) -> tuple[NDArray[Any], NDArray[Any], Indices]:
-        """A hop with a profile becomes two: one for its real part, and one for its imaginary."""
+        """The hops and their weights with the phases put in, and the number of each hop's profile.
+
+        A hop with a profile becomes two, for the profile's real part and for its imaginary part.
+        """
         phased = np.flatnonzero(hops["path"] != _NO_PATH)
         paths = [self._stencil.paths[number] for number in hops["path"][phased]]
         phases = LinePhases(self._realisation, paths, rows, layers)
@@ -109,7 +112,7 @@ class TermMaker:
     def _on_strand(
         self, hops: NDArray[Any], profiles: Indices, layer: int, x: int
     ) -> tuple[Indices, Indices, Indices, Indices]:
-        """All but the weights of `LineTerms`, for strand `x` of each component."""
+        """The arrays of `LineTerms` other than the weights, for strand `x` of each component."""
         lines = self._lines
         weave, width = lines.weave, lines.tiling.width
         columns, source_x = np.divmod(x + hops["x"], weave)

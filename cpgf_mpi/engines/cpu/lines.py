@@ -1,9 +1,31 @@
-"""How the stencil engine lays out a field: in tiles, then rows, then layers.
+"""How the CPU's stencil engine lays out a vector in memory.
 
-One layer of one row of a tile is a *line*, and a step updates a line at a time. A line holds a
-*strand* for each component, and a strand has a real plane and perhaps an imaginary one. On a
-chessboard the even and the odd columns of a component are two strands, so that each strand lies on
-one sublattice, and a step of a half vector skips the others.
+Each level of the diagram is contiguous, and enlarges one box of the level above.
+
+    vector     | tile 0 | tile 1 | ... |      A *tile* is a range of x, through all the rows
+                   |                          and layers of the strip and its halos.
+                   v
+    tile       | row 0 | row 1 | ... |        A *row* is one position along the lattice's last
+                   |                          axis. The halo rows come first and last.
+                   v
+    row        | layer 0 | layer 1 | ... |    A *layer* is one position along the middle axis
+                   |                          of a solid. Other lattices have one layer.
+                   v
+    line       | component 0 | ... |          A *line* is one layer of one row of one tile.
+                   |                          A step updates a line at a time.
+                   v
+    component  | even x | odd x |             A *strand* is one of these boxes. The *weave* is
+                   |                          their number: 2 as here, or 1 that has every x.
+                   v
+    strand     | real | imaginary |           A *plane* is one of these boxes. A real vector
+                   |                          has only the first.
+                   v
+    plane      | ghosts | own columns | ghosts | padding |
+               <---------------- width ------------------>
+
+The weave is 2 where half vectors live on sublattices that alternate along x, as on a chessboard.
+Each strand then lies on one sublattice, and a step of a half vector skips the other strands.
+`tiles.py` explains the ghosts, and where the copies of a batch go.
 """
 
 import dataclasses
@@ -26,9 +48,9 @@ from cpgf_mpi.engines.stencil_terms import CellTable, tables_of
 from cpgf_mpi.geometry.bipartite import Sublattice
 
 _WIDEST_TILE_BYTES = 8192
-"""Wider tiles leave room for fewer steps in the L2 cache."""
+"""The limit on the bytes of one part of a line. More leave room for fewer steps in the L2 cache."""
 _NARROWEST_TILE_BYTES = 2048 + 128
-"""Narrower tiles would spend more memory on their ghosts, and more time on starting lines."""
+"""The bytes that a plane may always have. Less would waste memory on ghosts, and time on starts."""
 
 
 class Piece(NamedTuple):
@@ -42,7 +64,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class LineLayout:
-    """A field has the shape (tiles, rows, layers, components, weave, planes, width)."""
+    """The layout of a vector, of shape (tiles, rows, layers, components, weave, planes, width)."""
 
     setup: Setup
     caches: Caches
@@ -79,7 +101,7 @@ class LineLayout:
 
     @property
     def weave(self) -> int:
-        """The strands of a component."""
+        """The number of strands in a component."""
         return 1 + self._swaps[0]
 
     @property
@@ -92,7 +114,7 @@ class LineLayout:
 
     @functools.cached_property
     def tiling(self) -> ColumnTiles:
-        """With ghost columns enough for a whole pass."""
+        """The tiles, with ghost columns enough for a whole pass."""
         geometry, copies = self.setup.system.geometry, self.setup.copies
         columns = math.ceil(geometry.section[1] / self.weave)
         ghosts = math.ceil(self.reach.columns(self.setup.depth) / self.weave)
@@ -107,15 +129,15 @@ class LineLayout:
 
     @property
     def margin(self) -> int:
-        """The numbers by which a load may run past either end of an array."""
+        """The count of numbers by which a load may run past either end of an array."""
         return LANES * (1 + self.tiling.ghosts * self.setup.copies // LANES)
 
-    def field_shape(self, own_rows: int) -> tuple[int, ...]:
+    def vector_shape(self, own_rows: int) -> tuple[int, ...]:
         strands = self.components, self.weave, self.planes
         return *self._lines(own_rows), *strands, self.tiling.width
 
     def table_shape(self, own_rows: int) -> tuple[int, ...]:
-        """Like a real field, with the tables for components."""
+        """The shape of the tables: that of a real vector, with a table for each component."""
         return *self._lines(own_rows), len(self.tables), self.weave, 1, self.tiling.width
 
     def _lines(self, own_rows: int) -> tuple[int, int, int]:
@@ -125,7 +147,7 @@ class LineLayout:
 
     @property
     def parts(self) -> int:
-        """The sublattices that are stepped apart; or 1."""
+        """The number of *parts*: 2 if the sublattices are stepped apart, and else 1."""
         return len(self.reach.rows.above)
 
     @functools.cached_property
@@ -135,12 +157,12 @@ class LineLayout:
 
     @property
     def periods(self) -> tuple[int, int]:
-        """After how many rows, and how many layers, the parts of the strands repeat."""
+        """The numbers of rows and of layers after which the parts of the strands repeat."""
         return 1 + self._swaps[2], 1 + self._swaps[1]
 
     @functools.cached_property
     def part_of(self) -> Indices:
-        """Of each strand, with shape (row % 2, layer % 2, components, weave)."""
+        """The part of each strand, with shape (row % 2, layer % 2, components, weave)."""
         row, layer, component, x = np.indices((2, 2, self.components, self.weave))
         sublattices = parts_of(self.setup.system)
         if not sublattices:
@@ -152,12 +174,12 @@ class LineLayout:
         )
 
     def pieces(self, sublattice: Sublattice | None, first_row: int) -> list[Piece]:
-        """Those of a half vector or a whole one, in an array that begins at `first_row`."""
+        """The pieces of a half vector or a whole one, in an array that begins at `first_row`."""
         return [Piece()] if sublattice is None else self._halves[sublattice, first_row % 2]
 
     @functools.cached_property
     def _halves(self) -> dict[tuple[int, int], list[Piece]]:
-        """By the sublattice, and by the parity of the first row."""
+        """The pieces of half vectors, by the sublattice and the parity of the first row."""
         row_period, layer_period = self.periods
         halves: dict[tuple[int, int], list[Piece]] = defaultdict(list)
         for place, part in np.ndenumerate(self.part_of[:row_period, :layer_period]):
@@ -184,9 +206,9 @@ class LineLayout:
         return self.setup.system.geometry.section[1] % self.weave != 0
 
     def arranged(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Row format as (rows, layers, components, weave, planes, columns).
+        """Rearrange an array in row format as (rows, layers, components, weave, planes, columns).
 
-        It is a view, unless the lines are ragged. Real values have one plane.
+        The result is a view, unless the lines are ragged. Real values have one plane.
         """
         layered = values.reshape(*values.shape[:2], *self.setup.system.geometry.section)
         if self.is_ragged:

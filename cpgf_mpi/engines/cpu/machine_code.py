@@ -18,7 +18,7 @@ from cpgf_mpi.base.jit import Processor
 from cpgf_mpi.engines.cpu.simd import lane_mask
 
 Value = Any
-"""One of LLVM's: a number, an address or some lanes."""
+"""An LLVM value: a number, an address or some lanes."""
 
 INDEX, DOUBLE = ir.IntType(64), ir.DoubleType()
 _BYTE, _LANE = ir.IntType(8), ir.IntType(32)
@@ -80,7 +80,7 @@ class Writer:
             yield loop.index
 
     def unless_all_set(self, bits: Value) -> contextlib.AbstractContextManager[Any]:
-        """A branch that is seldom taken."""
+        """A branch for when any of `bits` is clear, marked as seldom taken."""
         return self.builder.if_then(self.builder.icmp_signed("!=", bits, bits.type(-1)), False)  # type: ignore[no-any-return]
 
     def variable(self, first: Value) -> Value:
@@ -103,7 +103,7 @@ class Writer:
         return self.builder.load(self._pointer(address, self._number, index, self._number))
 
     def load(self, address: Value, index: Value) -> Value:
-        """The lanes from entry `index` of an array on."""
+        """Load the lanes that start at entry `index` of an array."""
         return self.builder.load(self._pointer(address, self._number, index, self._lanes), align=4)
 
     def store(self, address: Value, index: Value, lanes: Value) -> None:
@@ -130,7 +130,7 @@ class Writer:
         return self.builder.fneg(value)
 
     def rounded(self, double: Value) -> Value:
-        """In the precision of the lanes."""
+        """A double, rounded to the precision of the lanes."""
         return double if self._number is DOUBLE else self.builder.fptrunc(double, self._number)
 
     def splat(self, number: Value) -> Value:
@@ -145,7 +145,7 @@ class Writer:
     def zero_unless(self, bits: Value, values: Sequence[Value]) -> list[Value]:
         """Clear the lanes whose bit is not set, which are few.
 
-        Without lane masks that costs almost as much as a step, so a branch skips it.
+        Without lane masks, clearing costs almost as much as a step, so a branch skips it.
         """
         if self._processor.has_lane_masks:
             return [self.where(bits, value, self.zero) for value in values]

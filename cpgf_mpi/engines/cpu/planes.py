@@ -1,4 +1,4 @@
-"""Sums of fields that keep a complex number's two parts in two planes."""
+"""Sums of vectors that keep a complex number's two parts in two planes."""
 
 from typing import Any
 

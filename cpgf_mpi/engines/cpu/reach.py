@@ -15,10 +15,10 @@ class StencilReach(NamedTuple):
     layers: int
     columns_a_step: int
     columns_in_two_steps: int
-    """Often less than twice as many, as in a honeycomb, where the second step turns back."""
+    """The reach of two steps. It is often less than twice one step's: a honeycomb's turns back."""
 
     def columns(self, steps: int) -> int:
-        """The most that so many steps or fewer look across."""
+        """The most columns that up to `steps` steps look across."""
         return max(
             count // 2 * self.columns_in_two_steps + count % 2 * self.columns_a_step
             for count in (steps, max(steps - 1, 0))
@@ -26,7 +26,7 @@ class StencilReach(NamedTuple):
 
 
 class _Look(NamedTuple):
-    """From a component in a row of some kind, to the cell at (x, row) from its own."""
+    """A bond from a component in a row of some kind, to the cell that is (x, row) away."""
 
     kind: int
     component: int
@@ -37,8 +37,8 @@ class _Look(NamedTuple):
 def parts_of(system: System) -> Sublattices | None:
     """The sublattices, if they are stepped apart.
 
-    Half vectors need that. Whole ones gain from it where the two look in opposite directions, as
-    in a honeycomb, for then their halos and ghosts last twice as long.
+    Half vectors need that. Whole vectors gain from it where the two sublattices look in opposite
+    directions, as in a honeycomb, for then their halos and ghosts last twice as long.
     """
     found = None if system.operator_shifts else system.bond_sublattices
     return found if found and (system.splits_in_sublattices or not any(found.swaps)) else None

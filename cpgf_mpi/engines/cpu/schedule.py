@@ -20,12 +20,16 @@ from cpgf_mpi.engines.base import Portion
 from cpgf_mpi.engines.cpu.threads import shares
 
 STEP, PART, LAG, START, STOP = range(5)
-"""The columns of a wavefront. It has a row for each part of each step, in the order of use."""
+"""The columns of a wavefront's table. Its rows are *sweeps*, one for each part of each step, in
+the order of use."""
 
 
 @inlined
 def fronts(wavefront: Indices) -> range:
-    """Its stops. At each, a sweep takes the row that is `LAG` behind, if that is one of its own."""
+    """The positions of the wavefront, in order.
+
+    At each position, a sweep takes the row that is `LAG` behind, if that is one of its own rows.
+    """
     first, last = 1 << 62, 0
     for sweep in range(len(wavefront)):
         first = min(first, wavefront[sweep, START] + wavefront[sweep, LAG])
@@ -44,28 +48,28 @@ class RowReach(NamedTuple):
     above: tuple[int, ...]
 
     def halo(self, steps: int) -> int:
-        """The rows on each side that so many steps use up."""
+        """The number of halo rows on each side that `steps` steps use up."""
         return max(_travel(side, part, steps) for side in self for part in range(len(side)))
 
 
 def _travel(reach: tuple[int, ...], part: int, steps: int) -> int:
-    """From how far away a part has felt the lattice, after so many steps."""
+    """The distance in rows from which the lattice has affected a part, after `steps` steps."""
     return (steps + 1) // 2 * reach[part] + steps // 2 * reach[part - 1]
 
 
 class _Edge(NamedTuple):
-    """Where a wavefront's rows end: so far below or above a row, as the steps go on."""
+    """One end of a wavefront's rows. It lies below or above `row`, and moves from step to step."""
 
     row: int
     side: int
-    """-1 for below, and 1 for above."""
+    """The edge's side of the row: -1 for below, and 1 for above."""
     is_halo: bool = False
-    """Whether it starts far out and closes in on the row, rather than moving away from it."""
+    """Whether the edge starts far out and closes in on the row, rather than moving away from it."""
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """For a strip that owns the stored rows `own`."""
+    """The wavefronts of the passes on a strip that owns the stored rows `own`."""
 
     reach: RowReach
     own: range
@@ -76,7 +80,7 @@ class Schedule:
     ) -> list[list[Indices]]:
         """The wavefronts of a pass, in rounds whose members can run side by side.
 
-        Step 0 updates `first_part`, and the parts take turns. Without one, each step covers all.
+        Step 0 updates `first_part`, and the parts take turns. With None, a step covers all parts.
         """
         start, stop = self.own.start, self.own.stop
         if portion is Portion.EDGES:
@@ -99,7 +103,8 @@ class Schedule:
         ]
 
     def _wavefront(self, start: _Edge, stop: _Edge, count: int, first_part: int | None) -> Indices:
-        parts, sweeps = len(self.reach.above), []
+        parts = len(self.reach.above)
+        sweeps = []
         for step in range(count):
             for part in range(parts) if first_part is None else [(first_part + step) % parts]:
                 lag = _travel(self.reach.above, part, step + 1)

@@ -17,8 +17,11 @@ from numba.extending import intrinsic, models, overload, register_model
 from cpgf_mpi.base.jit import Processor, local_processor
 
 LANES = 32
-"""One `uint32` of a bit mask. In single precision it is two AVX-512 or four AVX2 registers, which
-gives a running sum enough independent chains to hide the latency of its additions."""
+"""The numbers in a SIMD value, one for each bit in a `uint32` of a mask.
+
+In single precision they fill two AVX-512 or four AVX2 registers, which gives a running sum enough
+independent chains to hide the latency of its additions.
+"""
 
 _INDEX = ir.IntType(32)
 
@@ -79,7 +82,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 def gather(_: Any, array: Any, index: Any, offsets: Any, first: Any) -> Any:
     """Lane i is `array[index + i + offsets[first + i]]`, of flat arrays.
 
-    It loads them one by one, since many processors take longer over their own gather instruction.
+    The lanes are loaded one by one, since the gather instruction of many processors is slower.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -171,7 +174,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def address(_: Any, array: Any, index: Any) -> Any:
-    """Of `array.flat[index]`, as an integer."""
+    """The address of `array.flat[index]`, as an integer."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.ptrtoint(_address(context, builder, signature, args), cgutils.intp_t)

@@ -25,9 +25,9 @@ _DEEPEST = 16
 _FRONT_IN_LEVEL3 = 12e6
 """The bytes that a wavefront may hold, when it is too large for the L2 cache."""
 _ROWS_A_HALO_ROW = 24
-"""Steps on the halos are redundant, so they are kept to a small share of a strip."""
+"""The rows of a strip that justify one row of halo, on which the steps are redundant."""
 _BONDS_A_START = 4e5
-"""Starting a pass takes as long as a step of so many bonds."""
+"""The number of bonds whose step takes as long as starting a pass."""
 
 
 def _packing(setup: Setup) -> Packing:
@@ -35,7 +35,7 @@ def _packing(setup: Setup) -> Packing:
 
 
 class SparseEngine(HostEngine):
-    """A field has the shape (rows, planes, components, pitch).
+    """The sparse engine, whose vectors have the shape (rows, planes, components, pitch).
 
     The bonds are packed once. A realisation only sets a mask and the diagonal.
     """
@@ -51,10 +51,10 @@ class SparseEngine(HostEngine):
         lines = (len(self._stored), setup.system.row_shape[0])
         shape = (lines[0], packing.planes, lines[1], packing.pitch)
         size = math.prod(shape)
-        # One array, so that loops address fields by offset. A run may reach a little past its ends.
+        # One array, so that loops address vectors by offset. Runs may reach a little past its ends.
         pool = aligned(len(storage.vector_names) * size + 2 * LANES, setup.dtype)
         self._offsets = {name: LANES + n * size for n, name in enumerate(storage.vector_names)}
-        self._fields = {
+        self._vectors = {
             name: pool[at : at + size].reshape(shape) for name, at in self._offsets.items()
         }
         self._blocks = {
@@ -63,7 +63,7 @@ class SparseEngine(HostEngine):
         self._present, self._signs = np.zeros((2, *lines, packing.pitch // LANES), np.uint32)
         energies = aligned(size // packing.planes if packing.has_energies else 0, setup.dtype)
         self._energies = energies.reshape(-1, lines[1], packing.pitch)
-        self._arrays = loops.Arrays(
+        self._arrays = loops.SparseArrays(
             pool=pool,
             energies=energies,
             present=self._present.reshape(-1),
@@ -85,25 +85,26 @@ class SparseEngine(HostEngine):
         return steps * system.reach.rows
 
     @classmethod
-    def fastest_depth(cls, setup: Setup, cores: Cores, rows: int, fields: int) -> int:
+    def fastest_depth(cls, setup: Setup, cores: Cores, rows: int, vector_count: int) -> int:
         packing = _packing(setup)
         reach = max(packing.reach, 1)
         halo_bonds = reach * packing.row_slots * max(packing.bonds_a_slot, 1)
         # At this depth the redundant steps cost as much as the start, which favours small strips.
         balanced = math.sqrt(_BONDS_A_START / halo_bonds)
-        step_bytes = reach * (packing.operator_row_bytes + fields * setup.row_bytes)
+        step_bytes = reach * (packing.operator_row_bytes + vector_count * setup.row_bytes)
         in_cache = max(_FRONT_IN_LEVEL3 / step_bytes, 2)
         affordable = max(rows / (_ROWS_A_HALO_ROW * reach), balanced)
         return max(int(min(in_cache, affordable, _DEEPEST)), 1)
 
     @classmethod
     def most_copies(cls, setup: Setup, cores: Cores) -> int:
-        """Its lanes are full whatever the shape of the sample."""
+        """A batch would not help, since the lanes are full whatever the shape of the sample."""
         return 1
 
     @classmethod
     def bytes_needed(cls, setup: Setup, cores: Cores, rows: int, storage: Storage) -> int:
-        packing, halo = _packing(setup), cls.halo_rows(setup.system, setup.depth)
+        packing = _packing(setup)
+        halo = cls.halo_rows(setup.system, setup.depth)
         slots = (rows + 2 * halo) * packing.row_slots
         planes = len(storage.vector_names) * packing.planes + packing.has_energies
         vectors = planes * slots * np.dtype(setup.dtype).itemsize + slots // 4
@@ -152,20 +153,20 @@ class SparseEngine(HostEngine):
     def _run(
         self, operator: Operator, steps: Pass, target: Vector, portion: Portion, keep: float
     ) -> Floats:
-        count, fields = len(steps.coefficients), steps.accumulate
+        count = len(steps.coefficients)
+        source_terms = np.zeros(count) if steps.source_terms is None else steps.source_terms
+        weights = list(steps.accumulate.values())
         weight, level = self._packing.diagonal_of(operator)
-        compiled_steps = loops.Steps(
+        compiled_steps = loops.SparseSteps(
             source=self._offsets[steps.source.name],
             target=self._offsets[target.name],
             keep=keep,
             energy_weight=weight,
             level=level,
             coefficients=np.array(steps.coefficients, float),
-            source_terms=np.zeros(count)
-            if steps.source_terms is None
-            else np.array(steps.source_terms, float),
-            accumulators=np.array([self._offsets[name] for name in fields], np.int64),
-            weights=np.array(list(fields.values()), float).reshape(len(fields), count),
+            source_terms=np.array(source_terms, float),
+            accumulators=np.array([self._offsets[name] for name in steps.accumulate], np.int64),
+            weights=np.array(weights, float).reshape(len(weights), count),
         )
         terms = self._terms_of(operator)
 
@@ -201,18 +202,20 @@ class SparseEngine(HostEngine):
             self.write(vector.name, rows, probe.values(self.setup.system, rows) * present.view("?"))
 
     def clear(self, vector: Vector) -> None:
-        self._fields[vector.name].fill(0)
+        self._vectors[vector.name].fill(0)
 
     def assign(self, target: str, factor: float, source: Vector) -> None:
         with np.errstate(all="ignore"):  # a divergence is reported from the norms
-            np.multiply(self._fields[source.name], float(factor), out=self._fields[target])
+            np.multiply(self._vectors[source.name], float(factor), out=self._vectors[target])
 
     def add(self, target: str, factor: complex, source: str) -> None:
         shape = (len(self._stored), self._packing.planes, -1)
-        add_scaled(self._fields[target].reshape(shape), factor, self._fields[source].reshape(shape))
+        add_scaled(
+            self._vectors[target].reshape(shape), factor, self._vectors[source].reshape(shape)
+        )
 
     def dot(self, left: Vector, right: Vector) -> Floats:
-        one, other = (self._fields[side.name][self._local(self.strip)] for side in (left, right))
+        one, other = (self._vectors[side.name][self._local(self.strip)] for side in (left, right))
         with np.errstate(all="ignore"):
             return self.slabs.totals(self.strip, np.einsum("rpcx,rpcx->r", one, other, dtype=float))
 
@@ -244,9 +247,8 @@ class SparseEngine(HostEngine):
 
     def _planes(self, name: str, rows: range) -> NDArray[Any]:
         """A view of each plane in row format."""
-        return self._fields[name][self._local(rows), ..., : self.geometry.row_shape[1]].swapaxes(
-            0, 1
-        )
+        columns = self.geometry.row_shape[1]
+        return self._vectors[name][self._local(rows), ..., :columns].swapaxes(0, 1)
 
     def _local(self, rows: range) -> slice:
         return slice(rows.start - self._stored.start, rows.stop - self._stored.start)

@@ -19,15 +19,18 @@ from cpgf_mpi.engines.cpu.subnormals import flush_subnormals, restore_mode
 from cpgf_mpi.engines.sparse import EVEN, GATHER, RUN, Packed, PackedStrip
 
 _SLICES_A_SUM = 64
-"""So many slices are summed in the vectors' precision, and those sums in double."""
+"""How many slices are summed in the vectors' precision. These subtotals are added in double."""
 
 
-class Arrays(NamedTuple):
-    """A field is (rows, planes, slices, LANES) numbers. The masks and `energies` have one plane."""
+class SparseArrays(NamedTuple):
+    """A strip's storage, as flat arrays.
+
+    A vector is (rows, planes, slices, LANES) numbers. The masks and `energies` have one plane.
+    """
 
     pool: NDArray[Any]
     energies: NDArray[Any]
-    """Empty if there are none."""
+    """The on-site energies, or an empty array if there are none."""
     present: NDArray[np.uint32]
     signs: NDArray[np.uint32]
     slab_of_row: NDArray[np.int64]
@@ -37,10 +40,12 @@ class Arrays(NamedTuple):
     own_stop: int
 
 
-class Steps(NamedTuple):
-    """target ← gain · (terms + diagonal) · source - keep · target + kick · r
+class SparseSteps(NamedTuple):
+    """A `Pass`, with its vectors as offsets into the pool. Each step does
 
-    Fields are offsets into the pool. The diagonal is `energy_weight` · energies + `level`.
+        target ← coefficient · (terms + diagonal) · source - keep · target + source_term · r
+
+    where the diagonal is `energy_weight` · energies + `level`.
     """
 
     source: int
@@ -56,14 +61,14 @@ class Steps(NamedTuple):
 
 @inlined
 def _span(terms: Packed, index: int, kind: int) -> Any:
-    """Unsigned, so that an index needs no test for its sign."""
+    """The indices of a slice's terms of one kind. They are unsigned, to save a test of the sign."""
     at = np.uint64(index)
     return range(np.uint64(terms.first[at, kind]), np.uint64(terms.first[at + np.uint64(1), kind]))
 
 
 @inlined
 def _real_terms(pool: NDArray[Any], terms: Packed, index: int, at: int) -> Any:
-    """Of slice `index`, whose own slots of the source begin `at` this offset."""
+    """The sum of the terms of slice `index`, whose own slots of the source begin at offset `at`."""
     found = other = splat(pool, 0)
     for term in _span(terms, index, EVEN):
         keep_rolled()
@@ -85,7 +90,7 @@ def _real_terms(pool: NDArray[Any], terms: Packed, index: int, at: int) -> Any:
 
 @inlined
 def _complex_terms(pool: NDArray[Any], terms: Packed, index: int, at: int, plane: int) -> Any:
-    """The same as two planes, which are `plane` numbers apart."""
+    """Like `_real_terms`, for a source whose two planes are `plane` numbers apart."""
     real = imaginary = splat(pool, 0)
     for term in _span(terms, index, EVEN):
         keep_rolled()
@@ -115,15 +120,22 @@ def _complex_terms(pool: NDArray[Any], terms: Packed, index: int, at: int, plane
 
 @inlined
 def _update(
-    arrays: Arrays, operator: PackedStrip, steps: Steps, step: int, row: int, first: int, stop: int
+    arrays: SparseArrays,
+    operator: PackedStrip,
+    steps: SparseSteps,
+    step: int,
+    row: int,
+    first: int,
+    stop: int,
 ) -> tuple[float, float]:
-    """One step of some slices of a row. Returns their sums."""
+    """Take some slices of a row through one step, and return their norm and overlap."""
     pool, plane = arrays.pool, arrays.slices * LANES
     source, target = (steps.target, steps.source) if step & 1 else (steps.source, steps.target)
     norm = overlap = zero = splat(pool, 0)
-    gain, keep = splat(pool, steps.coefficients[step]), splat(pool, steps.keep)
+    coefficient, keep = splat(pool, steps.coefficients[step]), splat(pool, steps.keep)
     level, energy_weight = splat(pool, steps.level), splat(pool, steps.energy_weight)
-    kick, terms, first_slice = steps.source_terms[step], operator.terms, operator.first_slice[row]
+    source_term = steps.source_terms[step]
+    terms, first_slice = operator.terms, operator.first_slice[row]
     for number in range(first, stop):
         index, at = row * arrays.slices + number, row * arrays.planes * plane + number * LANES
         present, diagonal = arrays.present[np.uint64(index)], level
@@ -134,15 +146,19 @@ def _update(
         else:
             found, imaginary = _complex_terms(pool, terms, first_slice + number, source + at, plane)
             old = load(pool, source + at + plane)
-            new = gain * (imaginary + diagonal * old) - keep * load(pool, target + at + plane)
+            new = coefficient * (imaginary + diagonal * old) - keep * load(
+                pool, target + at + plane
+            )
             new = where(present, new, zero)
             store(pool, target + at + plane, new)
             norm += new * new
             overlap += new * old
         old = load(pool, source + at)
-        new = gain * (found + diagonal * old) - keep * load(pool, target + at)
-        if kick != 0:
-            new += where(arrays.signs[np.uint64(index)], splat(pool, kick), splat(pool, -kick))
+        new = coefficient * (found + diagonal * old) - keep * load(pool, target + at)
+        if source_term != 0:
+            new += where(
+                arrays.signs[np.uint64(index)], splat(pool, source_term), splat(pool, -source_term)
+            )
         new = where(present, new, zero)
         store(pool, target + at, new)
         norm += new * new
@@ -152,7 +168,12 @@ def _update(
 
 @inlined
 def _step_row(
-    arrays: Arrays, operator: PackedStrip, steps: Steps, step: int, row: int, sums: Floats
+    arrays: SparseArrays,
+    operator: PackedStrip,
+    steps: SparseSteps,
+    step: int,
+    row: int,
+    sums: Floats,
 ) -> None:
     norm = overlap = 0.0
     for first in range(0, arrays.slices, _SLICES_A_SUM):
@@ -168,14 +189,19 @@ def _step_row(
     target = steps.source if step & 1 else steps.target
     for index in range(len(steps.accumulators)):
         if steps.weights[index, step] != 0:
-            weight, field = splat(pool, steps.weights[index, step]), steps.accumulators[index]
+            weight = splat(pool, steps.weights[index, step])
+            into = steps.accumulators[index]
             for i in range(row * size, (row + 1) * size, LANES):
-                store(pool, field + i, load(pool, field + i) + weight * load(pool, target + i))
+                store(pool, into + i, load(pool, into + i) + weight * load(pool, target + i))
 
 
 @compiled
 def advance(
-    arrays: Arrays, operator: PackedStrip, steps: Steps, wavefront: Indices, sums: Floats
+    arrays: SparseArrays,
+    operator: PackedStrip,
+    steps: SparseSteps,
+    wavefront: Indices,
+    sums: Floats,
 ) -> None:
     """Run a wavefront, and add to `sums`, of shape (slabs, steps, 2)."""
     mode = flush_subnormals()

@@ -26,9 +26,10 @@ from cpgf_mpi.hamiltonian.system import System
 
 
 class StencilEngine(TiledEngine):
-    """Hoppings that are the same in every cell take no memory, and nor do the phases of a field.
+    """The stencil engine, which adds the steps to the storage of `TiledEngine`.
 
-    Those that disorder changes are stored as tables.
+    Hoppings that are the same in every cell take no memory, and nor do the phases of a magnetic
+    field. Hoppings that disorder changes are stored as tables.
     """
 
     def __init__(self, setup: Setup, cores: Cores, strip: range, storage: Storage) -> None:
@@ -40,7 +41,7 @@ class StencilEngine(TiledEngine):
         self._programs: dict[Operator, LineProgram] = {}
         self._phased: Realisation | None = None
         """The realisation whose phases the programs have."""
-        self._arrays = loops.Arrays(
+        self._arrays = loops.StencilArrays(
             pool=self._pool,
             tables=self._tables.reshape(-1),
             present=self._present.reshape(-1),
@@ -62,8 +63,8 @@ class StencilEngine(TiledEngine):
         return stencil_reach(system).rows.halo(steps)
 
     @classmethod
-    def fastest_depth(cls, setup: Setup, cores: Cores, rows: int, fields: int) -> int:
-        return tuning.fastest_depth(LineLayout.of(setup, cores.caches), rows, fields)
+    def fastest_depth(cls, setup: Setup, cores: Cores, rows: int, vector_count: int) -> int:
+        return tuning.fastest_depth(LineLayout.of(setup, cores.caches), rows, vector_count)
 
     @classmethod
     def most_copies(cls, setup: Setup, cores: Cores) -> int:
@@ -99,7 +100,7 @@ class StencilEngine(TiledEngine):
         self._draw_stored_rows(draw, put)
 
     def _warm_up(self) -> None:
-        """Do nothing with the compiled loops, so that the first pass is not charged for them."""
+        """Call the compiled loops on nothing, so that the first pass is not charged for loading."""
         name = self.storage.vector_names[0]
         is_halved = self.lines.parts == 2 and self.storage.exchanged == 1
         vector = Vector(name, Sublattice.A if is_halved else None)
@@ -133,7 +134,8 @@ class StencilEngine(TiledEngine):
     def _run(
         self, operator: Operator, steps: Pass, target: Vector, mode: Mode, portion: Portion
     ) -> Floats:
-        program, count, tiles = self._program(operator), len(steps.coefficients), self.tiling.tiles
+        program = self._program(operator)
+        count = len(steps.coefficients)
         compiled_steps = self._steps(program, steps, target, mode)
 
         def sweep(task: tuple[Indices, range]) -> Floats:
@@ -147,7 +149,7 @@ class StencilEngine(TiledEngine):
         first_part = None if target.sublattice is None else int(target.sublattice)
         work = count * math.prod(self._shape) / (1 if first_part is None else 2)
         threads = self.threads.worth(work)
-        groups, bands = threads.cut(tiles, work)
+        groups, bands = threads.cut(self.tiling.tiles, work)
         total = self._no_sums(count)
         for wavefronts in self._schedule.rounds(portion, count, first_part, bands):
             tasks = [(wavefront, some) for wavefront in wavefronts for some in groups]
@@ -159,22 +161,24 @@ class StencilEngine(TiledEngine):
     def _no_sums(self, count: int) -> Floats:
         return np.zeros((len(self.slabs) + 1, count, 2 * self.setup.copies))
 
-    def _steps(self, program: LineProgram, steps: Pass, target: Vector, mode: Mode) -> loops.Steps:
-        count, fields = len(steps.coefficients), steps.accumulate
-        modes = [mode] if steps.source_terms is None else [mode, Mode.KICKED]
-        return loops.Steps(
+    def _steps(
+        self, program: LineProgram, steps: Pass, target: Vector, mode: Mode
+    ) -> loops.StencilSteps:
+        count = len(steps.coefficients)
+        source_terms = np.zeros(count) if steps.source_terms is None else steps.source_terms
+        weights = list(steps.accumulate.values())
+        modes = [mode] if steps.source_terms is None else [mode, Mode.SOURCE_TERM]
+        return loops.StencilSteps(
             source=self._offsets[steps.source.name],
             target=self._offsets[target.name],
             coefficients=np.array(steps.coefficients, float),
-            source_terms=np.zeros(count)
-            if steps.source_terms is None
-            else np.array(steps.source_terms, float),
-            accumulators=np.array([self._offsets[name] for name in fields], np.int64),
-            weights=np.array(list(fields.values()), float).reshape(len(fields), count),
+            source_terms=np.array(source_terms, float),
+            accumulators=np.array([self._offsets[name] for name in steps.accumulate], np.int64),
+            weights=np.array(weights, float).reshape(len(weights), count),
             functions=np.array([program.functions(one) for one in modes]),
         )
 
 
 def _summing_mode(vector: Vector) -> Mode:
-    """The two halves of a field have no overlap."""
+    """The mode that takes a step's sums. The two halves of a vector have no overlap to sum."""
     return Mode.NORM_AND_OVERLAP if vector.sublattice is None else Mode.NORM

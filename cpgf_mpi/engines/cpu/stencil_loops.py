@@ -3,7 +3,7 @@
 A wavefront (see `schedule`) runs down each tile. In three dimensions a row is too large for the
 cache, so the layers are cut into *bands*, and the wavefront runs down one band after another. From
 step to step a band leans back over the layers that are already done, and the last band goes on
-round the side to those that the first had to leave.
+round the side to those that the first had to leave. `lines.py` has the memory layout.
 """
 
 from typing import Any, NamedTuple
@@ -20,19 +20,19 @@ from cpgf_mpi.engines.cpu.subnormals import flush_subnormals, restore_mode
 _CACHE_LINE = 64
 
 
-class Arrays(NamedTuple):
-    """A strip's storage, as flat arrays. A mask has a bit for each number of a field."""
+class StencilArrays(NamedTuple):
+    """A strip's storage, as flat arrays. A mask has a bit for each number of a vector."""
 
     pool: NDArray[Any]
     tables: NDArray[Any]
     present: NDArray[np.uint32]
     signs: NDArray[np.uint32]
     owned: NDArray[np.uint32]
-    """With shape (tiles, width / LANES)."""
+    """The mask of each tile's own columns, with shape (tiles, width / LANES)."""
     slab_of_row: Indices
-    """Halo rows have a slab of their own, after the others."""
+    """The slab of each stored row. Halo rows have a slab of their own, after the others."""
     part_of: Indices
-    """With shape (stored row % 2, layer % 2, strands)."""
+    """The part of each strand, with shape (stored row % 2, layer % 2, strands)."""
     layers: int
     line_size: int
     table_line_size: int
@@ -46,15 +46,15 @@ class LineData(NamedTuple):
     class_of_line: Indices
     listing: Indices
     listing_starts: Indices
-    """With shape (classes, parts)."""
+    """The start of each listing, with shape (classes, parts)."""
     weights: NDArray[Any]
     weights_of_line: Indices
-    """Where they start."""
+    """The index at which each line's weights start."""
     profiles: NDArray[Any]
 
 
-class Steps(NamedTuple):
-    """A `Pass`, with its fields as offsets into the pool."""
+class StencilSteps(NamedTuple):
+    """A `Pass`, with its vectors as offsets into the pool."""
 
     source: int
     target: int
@@ -63,23 +63,24 @@ class Steps(NamedTuple):
     accumulators: Indices
     weights: Floats
     functions: Indices
-    """With shape (whether a step is kicked, classes, parts)."""
+    """The addresses of the code, with shape (whether a step has a source term, classes, parts)."""
 
 
 @inlined
 def _step_line(
-    arrays: Arrays,
+    arrays: StencilArrays,
     data: LineData,
-    steps: Steps,
+    steps: StencilSteps,
     step: int,
     part: int,
     tile: int,
     line: int,
     sums: int,
 ) -> None:
-    """`sums` is an address."""
+    """Take one part of one line through one step. `sums` is an address."""
     source, target = (steps.target, steps.source) if step & 1 else (steps.source, steps.target)
-    kind, kick = data.class_of_line[np.uint64(line)], steps.source_terms[np.uint64(step)]
+    kind = data.class_of_line[np.uint64(line)]
+    source_term = steps.source_terms[np.uint64(step)]
     number = tile * len(data.class_of_line) + line
     at, blocks = number * arrays.line_size, arrays.owned.shape[1]
     arguments = (
@@ -95,16 +96,23 @@ def _step_line(
         sums,
         blocks * LANES,
         steps.coefficients[np.uint64(step)],
-        kick,
+        source_term,
     )
-    call(steps.functions[np.uint64(kick != 0), np.uint64(kind), np.uint64(part)], arguments)
+    call(steps.functions[np.uint64(source_term != 0), np.uint64(kind), np.uint64(part)], arguments)
 
 
 @inlined
 def _accumulate(
-    arrays: Arrays, steps: Steps, step: int, part: int, tile: int, row: int, layer: int
+    arrays: StencilArrays,
+    steps: StencilSteps,
+    step: int,
+    part: int,
+    tile: int,
+    row: int,
+    layer: int,
 ) -> None:
-    pool, new = arrays.pool, steps.source if step & 1 else steps.target
+    pool = arrays.pool
+    new = steps.source if step & 1 else steps.target
     strands = arrays.part_of.shape[2]
     size = arrays.line_size // strands
     line = (tile * len(arrays.slab_of_row) + row) * arrays.layers + layer
@@ -114,14 +122,15 @@ def _accumulate(
         first = line * arrays.line_size + strand * size
         for index in range(len(steps.accumulators)):
             if steps.weights[index, step] != 0:
-                weight, field = splat(pool, steps.weights[index, step]), steps.accumulators[index]
+                weight = splat(pool, steps.weights[index, step])
+                into = steps.accumulators[index]
                 for i in range(first, first + size, LANES):
-                    store(pool, field + i, load(pool, field + i) + weight * load(pool, new + i))
+                    store(pool, into + i, load(pool, into + i) + weight * load(pool, new + i))
 
 
 @inlined
 def _fetch(numbers: NDArray[Any], first: int, size: int, share: np.int64, stride: int) -> None:
-    """Start to bring in share number `share`, of `size` numbers each, from `first` on."""
+    """Prefetch share number `share`, where shares have `size` numbers and start at `first`."""
     at, stop = first + share * size, first + (share + 1) * size
     while at < stop:  # a range would cost a division
         prefetch(numbers, at)
@@ -130,22 +139,23 @@ def _fetch(numbers: NDArray[Any], first: int, size: int, share: np.int64, stride
 
 @inlined
 def _sweep_band(
-    arrays: Arrays,
+    arrays: StencilArrays,
     data: LineData,
-    steps: Steps,
+    steps: StencilSteps,
     wavefront: Indices,
     tile: int,
     band: int,
     sums: Floats,
     is_sheet: bool,
 ) -> None:
-    """Of the layers from `band` on.
+    """Run a wavefront down one tile, in the band of layers that starts at layer `band`.
 
     `is_sheet` is a constant at each call, so that a single layer compiles to no loop at all.
     """
-    layers, sweeps = 1 if is_sheet else arrays.layers, len(wavefront)
+    layers = 1 if is_sheet else arrays.layers
+    sweeps = len(wavefront)
     in_a_line = _CACHE_LINE // arrays.pool.itemsize
-    field_share = -(-arrays.line_size // (sweeps * in_a_line)) * in_a_line if sweeps > 2 else 0
+    vector_share = -(-arrays.line_size // (sweeps * in_a_line)) * in_a_line if sweeps > 2 else 0
     table_share = (
         -(-arrays.table_line_size // (sweeps * in_a_line)) * in_a_line if sweeps > 2 else 0
     )
@@ -177,7 +187,7 @@ def _sweep_band(
                 _fetch(
                     arrays.pool,
                     steps.source + line * arrays.line_size,
-                    field_share,
+                    vector_share,
                     share,
                     in_a_line,
                 )
@@ -190,7 +200,7 @@ def _sweep_band(
                     _fetch(
                         arrays.pool,
                         steps.target + line * arrays.line_size,
-                        field_share,
+                        vector_share,
                         share,
                         in_a_line,
                     )
@@ -198,9 +208,9 @@ def _sweep_band(
 
 @compiled
 def advance(
-    arrays: Arrays,
+    arrays: StencilArrays,
     data: LineData,
-    steps: Steps,
+    steps: StencilSteps,
     wavefront: Indices,
     first_tile: int,
     last_tile: int,

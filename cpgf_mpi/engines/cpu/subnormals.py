@@ -17,11 +17,11 @@ CAN_FLUSH = binding.get_process_triple().startswith("x86_64")
 
 _MODE = ir.IntType(32)
 _FLUSH_TO_ZERO = _MODE(1 << 15)
-"""In the register MXCSR."""
+"""The flush-to-zero bit of the register MXCSR."""
 
 
 def _move_mode(builder: Any, instruction: str, place: Any) -> None:
-    """Between the register and a place in memory."""
+    """Move the floating-point mode between MXCSR and a place in memory."""
     if CAN_FLUSH:
         kind = ir.FunctionType(ir.VoidType(), [place.type])
         name = f"llvm.x86.sse.{instruction}"
@@ -30,7 +30,7 @@ def _move_mode(builder: Any, instruction: str, place: Any) -> None:
 
 @intrinsic
 def flush_subnormals(_: Any) -> Any:
-    """Returns the mode that was in force, for `restore_mode`."""
+    """Start rounding subnormals to zero. Returns the mode that was in force, for `restore_mode`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         place = cgutils.alloca_once_value(builder, _MODE(0))

@@ -12,9 +12,9 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _PIECES_A_THREAD = 4
-"""With several each, a thread that is held up leaves its share to the others."""
+"""The pieces of a job for each thread. With several, a slow thread leaves work to the others."""
 _SMALLEST_PIECE = 1e6
-"""In numbers updated. Handing a smaller one to a thread takes about as long as doing it."""
+"""The fewest numbers that a piece updates. A smaller piece takes as long to hand out as to do."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Threads:
     count: int = 1
 
     def worth(self, work: float) -> "Threads":
-        """As many of them as are worth waking for a job that updates so many numbers."""
+        """The threads that are worth waking for a job that updates `work` numbers."""
         pieces = _pieces_in(work)
         return self if pieces >= self.count else Threads(pieces)
 
@@ -48,7 +48,10 @@ class Threads:
         return threads.map(function, shares(items, threads.count))
 
     def map(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-        """In the order of the items. None of them is still under way when it returns or raises."""
+        """Call `function` on each item, and return the outcomes in the order of the items.
+
+        No call is still under way when this returns or raises.
+        """
         if self.count == 1 or len(items) < 2:
             return [function(item) for item in items]
         futures = [_pool(self.count).submit(function, item) for item in items]
@@ -63,7 +66,7 @@ def _pieces_in(work: float) -> int:
 
 
 def shares(items: range, count: int) -> list[range]:
-    """`count` parts of nearly one size, or fewer if some would be empty."""
+    """Split `items` into `count` parts of nearly one size, or fewer if some would be empty."""
     count = min(count, len(items))
     return [items[len(items) * n // count : len(items) * (n + 1) // count] for n in range(count)]
 

@@ -1,4 +1,4 @@
-"""The storage of the stencil engine: fields and bit masks on one strip, and all but the steps."""
+"""The storage of the stencil engine: vectors and bit masks on one strip, and all but the steps."""
 
 import functools
 import math
@@ -12,20 +12,23 @@ from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.engines.base import Setup, Storage, Vector
 from cpgf_mpi.engines.cpu.blocks import HostEngine, block_products, new_block
 from cpgf_mpi.engines.cpu.cores import Cores
-from cpgf_mpi.engines.cpu.field_loops import add_products, keep_present
 from cpgf_mpi.engines.cpu.lines import LineLayout, Piece
 from cpgf_mpi.engines.cpu.planes import add_scaled
 from cpgf_mpi.engines.cpu.simd import LANES
+from cpgf_mpi.engines.cpu.vector_loops import add_products, keep_present
 from cpgf_mpi.geometry.bipartite import Sublattice
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.starts import RandomSigns, Start
 
 Draw = Callable[[range], NDArray[Any]]
-"""Gives some rows of the lattice in row format."""
+"""A function that gives some rows of the lattice in row format."""
 
 
 class TiledEngine(HostEngine):
-    """`LineLayout` describes its fields. *Stored* rows are the strip's own and its halos."""
+    """An engine whose vectors are laid out as `lines.py` shows.
+
+    *Stored* rows are the strip's own and its halos.
+    """
 
     def __init__(self, setup: Setup, cores: Cores, strip: range, storage: Storage) -> None:
         self.lines = LineLayout.of(setup, cores.caches)
@@ -33,15 +36,15 @@ class TiledEngine(HostEngine):
         self.threads = cores.threads
         self.tiling = self.lines.tiling
         self._stored = range(strip.start - self.halo, strip.stop + self.halo)
-        self._shape = self.lines.field_shape(len(strip))
+        self._shape = self.lines.vector_shape(len(strip))
         self._realisations: dict[int, Realisation] = {}
         self._probes: dict[int, Start] = {}
 
         size = math.prod(self._shape)
-        # One array, so that loops address fields by offset.
+        # One array, so that loops address vectors by offset.
         self._pool = self._zeros(len(storage.vector_names) * size)
         self._offsets = {name: number * size for number, name in enumerate(storage.vector_names)}
-        self._fields = {
+        self._vectors = {
             name: self._pool[at : at + size].reshape(self._shape)
             for name, at in self._offsets.items()
         }
@@ -61,15 +64,15 @@ class TiledEngine(HostEngine):
     @classmethod
     def bytes_needed(cls, setup: Setup, cores: Cores, rows: int, storage: Storage) -> int:
         lines = LineLayout.of(setup, cores.caches)
-        numbers = math.prod(lines.field_shape(rows))
-        fields = len(storage.vector_names) * numbers * lines.itemsize
+        numbers = math.prod(lines.vector_shape(rows))
+        vectors = len(storage.vector_names) * numbers * lines.itemsize
         masks = (2 if storage.needs_signs else 1) * numbers // 8
         wraps_in_place = rows == setup.system.geometry.rows and setup.system.geometry.fold == 1
         buffers = 0 if wraps_in_place else storage.halo_bytes(setup, lines.halo)
-        return fields + masks + buffers + storage.block_bytes(setup, rows)
+        return vectors + masks + buffers + storage.block_bytes(setup, rows)
 
     def _zeros(self, size: int) -> NDArray[Any]:
-        """From a cache line on, between two margins for loads that run past a line's ends."""
+        """Zeros that start on a cache line, between margins for loads past a line's ends."""
         margin = self.lines.margin
         raw = np.full(size + 2 * margin + LANES, 0, self.setup.dtype)
         first = margin + -raw.ctypes.data % 64 // raw.itemsize
@@ -111,7 +114,7 @@ class TiledEngine(HostEngine):
         self._draw_stored_rows(flags, pack)
 
     def _draw_stored_rows(self, draw: Draw, put: Callable[[range, NDArray[Any]], None]) -> None:
-        """Call `put` with some rows at a time, and with their values as `Lines.arranged`."""
+        """Call `put` on each chunk of rows, with its values as `LineLayout.arranged` gives them."""
         height = self.geometry.rows
 
         def take(rows: range) -> None:
@@ -127,7 +130,10 @@ class TiledEngine(HostEngine):
         self._in_chunks(take, spans)
 
     def _in_chunks(self, work: Callable[[range], None], spans: Sequence[range]) -> None:
-        """The first chunk goes alone, since it fills the caches of whatever draws the values."""
+        """Call `work` on each chunk of the `spans`, in threads.
+
+        The first chunk goes alone, since it fills the caches of whatever draws the values.
+        """
         first, *others = (rows for span in spans for rows in self.chunks(span))
         work(first)
         numbers = sum(map(len, others)) * math.prod(self.setup.system.row_shape)
@@ -151,19 +157,20 @@ class TiledEngine(HostEngine):
             lowest, highest = map(self._local, self._edge_rows(depth))
             below, above = map(self._local, self._halo_rows(depth))
             for name in names:
-                for tile in self._fields[name]:
+                for tile in self._vectors[name]:
                     tile[below], tile[above] = tile[highest], tile[lowest]
 
     def _gather(self, vector: Vector, rows: range, out: NDArray[Any]) -> None:
-        """`out` begins with the vector's components. Its other slots are left as they are."""
-        tiled, arranged = self._fields[vector.name][:, self._local(rows)], self.lines.arranged(out)
+        """Copy rows of a vector into the first components of `out`, and leave its other slots."""
+        tiled = self._vectors[vector.name][:, self._local(rows)]
+        arranged = self.lines.arranged(out)
         for piece in self.lines.pieces(vector.sublattice, rows.start):
             self.tiling.gather(tiled[:, *piece], arranged[self._among_own(vector, piece)])
         if self.lines.is_ragged:
             out[...] = self.lines.in_row_format(arranged)
 
     def _among_own(self, vector: Vector, piece: Piece) -> Piece:
-        """With its component counted among those of a half vector alone."""
+        """The piece, with its component numbered among the half vector's own components."""
         if vector.sublattice is None:
             return piece
         assert self.setup.system.sublattices
@@ -174,7 +181,7 @@ class TiledEngine(HostEngine):
     def _scatter(self, vector: Vector, rows: range, values: NDArray[Any], copy: int = 0) -> None:
         if self.setup.system.is_complex:
             values = values.astype(self.setup.row_dtype, copy=False)
-        tiled = self._fields[vector.name][:, self._local(rows)]
+        tiled = self._vectors[vector.name][:, self._local(rows)]
         arranged = self.lines.arranged(values)
         for piece in self.lines.pieces(vector.sublattice, rows.start):
             self.tiling.scatter(arranged[piece], tiled[:, *piece], copy)
@@ -183,9 +190,9 @@ class TiledEngine(HostEngine):
         return slice(rows.start - self._stored.start, rows.stop - self._stored.start)
 
     def _refresh_ghosts(self, name: str) -> None:
-        field = self._fields[name].reshape(self.tiling.tiles, -1, self.tiling.width)
-        refresh = functools.partial(self.tiling.refresh, field)
-        self.threads.share_out(refresh, range(field.shape[1]), field.size / 4)
+        planes = self._vectors[name].reshape(self.tiling.tiles, -1, self.tiling.width)
+        refresh = functools.partial(self.tiling.refresh, planes)
+        self.threads.share_out(refresh, range(planes.shape[1]), planes.size / 4)
 
     def _copy_by_copy(self, sums: NDArray[Any], axis: int) -> NDArray[Any]:
         """Join the first axis, of slabs, to the `axis` of copies."""
@@ -201,12 +208,13 @@ class TiledEngine(HostEngine):
                 self._scatter(vector, rows, (start or probe).values(self.setup.system, rows), copy)
 
         self._in_chunks(take, [self.strip])
-        field, present = self._fields[vector.name].reshape(-1), self._present.reshape(-1)
+        numbers = self._vectors[vector.name].reshape(-1)
+        present = self._present.reshape(-1)
 
         def mask(words: range) -> None:
-            keep_present(field, present, words.start, words.stop)
+            keep_present(numbers, present, words.start, words.stop)
 
-        self.threads.share_out(mask, range(len(present)), field.size)
+        self.threads.share_out(mask, range(len(present)), numbers.size)
 
     def clear(self, vector: Vector) -> None:
         def fill(rows: range) -> None:
@@ -229,7 +237,7 @@ class TiledEngine(HostEngine):
         self._in_threads(multiply, self._stored)
 
     def add(self, target: str, factor: complex, source: str) -> None:
-        strands = [self._fields[name].reshape(-1, *self._shape[-2:]) for name in (target, source)]
+        strands = [self._vectors[name].reshape(-1, *self._shape[-2:]) for name in (target, source)]
 
         def add_some(some: range) -> None:
             add_scaled(
@@ -240,7 +248,7 @@ class TiledEngine(HostEngine):
 
     def dot(self, left: Vector, right: Vector) -> Floats:
         shape = (*self._shape[:3], self._part_of.shape[2], -1)
-        one, other = (self._fields[side.name].reshape(shape) for side in (left, right))
+        one, other = (self._vectors[side.name].reshape(shape) for side in (left, right))
         counts = np.ones_like(self._part_of, bool)
         if left.sublattice is not None:
             counts = self._part_of == left.sublattice
@@ -259,7 +267,7 @@ class TiledEngine(HostEngine):
 
     def _parts_of(self, vector: Vector, rows: range) -> list[NDArray[Any]]:
         """Views that make up some rows of a vector."""
-        tiled = self._fields[vector.name][:, self._local(rows)]
+        tiled = self._vectors[vector.name][:, self._local(rows)]
         return [tiled[:, *piece] for piece in self.lines.pieces(vector.sublattice, rows.start)]
 
     def _in_threads(self, work: Callable[[range], None], rows: range) -> None:

@@ -1,7 +1,7 @@
 """The cut of a strip's columns into tiles that can each advance many steps on their own.
 
 A tile repeats a few *ghost* columns of its neighbours on both sides. They go stale from the outside
-in as a pass proceeds, and are copied afresh before the next. A periodic side is the same copy.
+in as a pass proceeds, and are copied afresh before the next. The same copy joins periodic sides.
 """
 
 import functools
@@ -18,9 +18,9 @@ from cpgf_mpi.base.jit import compiled
 from cpgf_mpi.engines.cpu.simd import LANES
 
 _LINE_START = 128
-"""Starting a line takes at least as long as updating so many columns."""
+"""The cost of starting a line: at least as much as updating this many columns."""
 _CLASHING_BLOCKS = 8
-"""Lines that are a multiple of so many blocks long would fall on the same few sets of the cache."""
+"""A width to avoid, in blocks of `LANES`. Its multiples fall on the same few sets of the cache."""
 
 
 class _Run(NamedTuple):
@@ -35,8 +35,9 @@ class _Run(NamedTuple):
 
 @dataclass(frozen=True)
 class ColumnTiles:
-    """Tiled arrays have shape (tiles, ..., width); those in row format have (..., columns).
+    """The tiles of a strip, and the copies between them and row format.
 
+    Tiled arrays have shape (tiles, ..., width); those in row format have (..., columns).
     In a batch, a tile holds all copies of one column and then all of the next.
     """
 
@@ -53,7 +54,7 @@ class ColumnTiles:
 
     @functools.cached_property
     def owned(self) -> int:
-        """The columns that each tile owns; the last tile may own fewer.
+        """The number of columns that each tile owns; the last tile may own fewer.
 
         A tile or two more than needed are taken, if that saves enough padding.
         """
@@ -89,7 +90,7 @@ class ColumnTiles:
                 target[..., run.lattice] = source[run.tile, ..., run.here]
 
     def refresh(self, tiled: NDArray[Any], lines: range) -> None:
-        """Copy the ghosts from their owners, in some lines of a shape (tiles, lines, width)."""
+        """Copy the ghosts from their owners, in some lines of an array (tiles, lines, width)."""
         _copy_runs(tiled, lines.start, lines.stop, self._ghost_copies)
 
     def pack(self, flags: NDArray[np.bool_], bits: NDArray[np.uint32], copy: int = 0) -> None:
@@ -100,7 +101,7 @@ class ColumnTiles:
         bits |= _bits(tiled)
 
     def bits_of_copy(self, copy: int) -> np.uint32:
-        """Its lanes in any word of a mask."""
+        """The bits that belong to one copy of a batch, in any word of a mask."""
         return np.uint32((2**LANES - 1) // (2**self.copies - 1) << copy)
 
     def owned_bits(self) -> NDArray[np.uint32]:

@@ -6,51 +6,53 @@ from cpgf_mpi.engines.cpu.lines import LineLayout
 from cpgf_mpi.engines.cpu.simd import LANES
 
 _DEPTHS = (1, 2, 3, *range(4, 16, 2), *range(16, 65, 8))
-_MEMORY_TRIP = 8
-"""A trip through memory takes about as long as this many steps in the L2 cache."""
-_LEVEL3_TRIP = 2
+_MEMORY_PASS_COST = 8
+"""The time of a memory pass, in steps that stay in the L2 cache."""
+_LEVEL3_PASS_COST = 2
 _SMALL_SPILL = 8
-"""A band that is up to so many times too thick for the L2 cache is fetched ahead in time."""
+"""The factor by which a band may be too thick for the L2 cache, and still be prefetched in time."""
 _PASS_OVERHEAD = 1.5e6
-"""Starting a pass and exchanging its halos takes about as long as updating so many numbers."""
+"""The time to start a pass and exchange its halos, in updates of one number."""
 _LEVEL2_SHARE = 0.5
-"""Of that cache, what a wavefront can count on."""
+"""The share of the L2 cache that a wavefront can count on."""
 _SPARE_SHARE = 1 / 16
-"""The memory that halos may add to a large lattice, and ghosts too."""
+"""The share of memory that halos may add to a large lattice, and ghosts too."""
 _SMALL_BYTES = 4e6
-"""Of a field whose memory is of no account."""
+"""The size below which a vector's memory is of no account."""
 _LEANS_IN_A_BAND = 5
 _LARGEST_BATCH_BYTES = 1 << 20
-"""Of one field. Beyond this a pass is long enough that its start no longer counts."""
+"""The most bytes of one vector in a batch. Beyond this, the start of a pass no longer counts."""
 
 
-def fastest_depth(lines: LineLayout, rows: int, fields: int) -> int:
-    """For strips of `rows` rows, when a pass works on `fields` fields."""
-
+def fastest_depth(lines: LineLayout, rows: int, vector_count: int) -> int:
+    """The fastest depth for strips of `rows` rows, when a pass works on `vector_count` vectors."""
     options = [lines.at_depth(depth) for depth in _DEPTHS]
     affordable = [one for one in options if _is_affordable(one, rows)]
-    return min(affordable, key=lambda one: _cost_of_a_step(one, rows, fields)).setup.depth
+    return min(affordable, key=lambda one: _cost_of_a_step(one, rows, vector_count)).setup.depth
 
 
-def band_layers(lines: LineLayout, fields: int) -> int:
-    """As many as let the wavefront stay in the L2 cache, in bands of nearly one size.
+def band_layers(lines: LineLayout, vector_count: int) -> int:
+    """The number of layers in a band: as many as let the wavefront stay in the L2 cache.
 
-    A band leans, and reads the layers that it leans over again. So a thin one loses more by that
-    than a thick one does by spilling into the L3 cache.
+    The bands have nearly one size. A band leans, and reads the layers that it leans over again. A
+    thin band loses more by that than a thick one does by spilling into the L3 cache.
     """
     lean = max(lines.setup.depth * lines.reach.layers, 1)
-    fitting = max(_layers_in_cache(lines, fields), _LEANS_IN_A_BAND * lean)
+    fitting = max(_layers_in_cache(lines, vector_count), _LEANS_IN_A_BAND * lean)
     return math.ceil(lines.layers / math.ceil(lines.layers / fitting))
 
 
 def most_copies(lines: LineLayout) -> int:
-    """In a batch. Each has a lane of its own, so there are at most as many as lanes."""
+    """The most copies in a batch. Each has a lane of its own, so there are at most `LANES`."""
     fitting = _LARGEST_BATCH_BYTES // (lines.setup.row_bytes * lines.setup.system.geometry.rows)
     return 1 << max(min(fitting, LANES).bit_length() - 1, 0)
 
 
 def _is_affordable(lines: LineLayout, rows: int) -> bool:
-    """A few steps always are, since one at a time is several times slower."""
+    """Whether the halos and ghosts of this depth take little enough memory.
+
+    A few steps are always affordable, since one at a time is several times slower.
+    """
     if lines.setup.depth == 1 or max(lines.halo, lines.tiling.ghosts) <= 4:
         return True
     if rows * lines.setup.row_bytes * lines.setup.copies < _SMALL_BYTES:
@@ -59,24 +61,24 @@ def _is_affordable(lines: LineLayout, rows: int) -> bool:
     return max(2 * lines.halo / rows, ghosts) < _SPARE_SHARE
 
 
-def _cost_of_a_step(lines: LineLayout, rows: int, fields: int) -> float:
-    """In units of a step of the strip's own sites, in the L2 cache."""
+def _cost_of_a_step(lines: LineLayout, rows: int, vector_count: int) -> float:
+    """The time of a step, in units of a step of the strip's own sites in the L2 cache."""
     depth, tiling = lines.setup.depth, lines.tiling
-    numbers = math.prod(lines.field_shape(rows)) / lines.parts
+    numbers = math.prod(lines.vector_shape(rows)) / lines.parts
     ghosts = tiling.tiles * tiling.width / (tiling.columns * tiling.copies)
     halos = lines.halo / rows
 
-    band = band_layers(lines, fields)
+    band = band_layers(lines, vector_count)
     leaning = depth * lines.reach.layers / band if band < lines.layers else 0
-    trips = _MEMORY_TRIP * (1 + leaning) * (1 + 2 * halos) / depth
-    if _layers_in_cache(lines, fields) < math.ceil(band / _SMALL_SPILL):
-        trips += _LEVEL3_TRIP
-    return ghosts * (1 + halos + trips + _PASS_OVERHEAD / numbers / depth)
+    memory_cost = _MEMORY_PASS_COST * (1 + leaning) * (1 + 2 * halos) / depth
+    if _layers_in_cache(lines, vector_count) < math.ceil(band / _SMALL_SPILL):
+        memory_cost += _LEVEL3_PASS_COST
+    return ghosts * (1 + halos + memory_cost + _PASS_OVERHEAD / numbers / depth)
 
 
-def _layers_in_cache(lines: LineLayout, fields: int) -> int:
-    """How many a band can have, if all the rows of a wavefront are to stay in the L2 cache."""
-    strands = (fields * lines.components * lines.planes + len(lines.tables)) * lines.weave
+def _layers_in_cache(lines: LineLayout, vector_count: int) -> int:
+    """The most layers in a band, if all the rows of a wavefront are to stay in the L2 cache."""
+    strands = (vector_count * lines.components * lines.planes + len(lines.tables)) * lines.weave
     line_bytes = strands * lines.tiling.width * lines.itemsize
     rows = lines.halo + lines.reach.rows.halo(1) + 1
     fitting = int(_LEVEL2_SHARE * lines.caches.level2 / (rows * line_bytes))

@@ -20,16 +20,22 @@ from cpgf_mpi.hamiltonian.system import System
 
 _DEEPEST_STENCIL_PASS = 16
 _ROWS_A_HALO_ROW = 64
-"""The general engine's steps on its halos are redundant, so they get a small share of a strip."""
+"""The rows of a strip that justify one row of halo, where the general engine repeats steps."""
 _FILLING_ORBITALS = 1 << 16
-"""For each multiprocessor. By count, a step then lasts about as long as its launch from Python."""
+"""The orbitals that keep one multiprocessor busy.
+
+By count, a step then lasts about as long as its launch from Python.
+"""
 _FEWEST_COPIES, _MOST_COPIES = 8, 256
-"""A batch goes a step at a time, so fewer would gain less than a trip of many steps does."""
+"""The limits on the copies in a batch.
+
+A batch goes a step at a time, so fewer copies would gain less than many steps in a memory pass do.
+"""
 
 
 @dataclass(frozen=True)
 class CudaBackend:
-    """For cards with so many multiprocessors.
+    """The backend for cards with this number of `multiprocessors`.
 
     An engine is made on the card that this thread drives.
     """
@@ -65,7 +71,7 @@ class CudaBackend:
         return 1 << (fitting.bit_length() - 1) if fitting >= _FEWEST_COPIES else 1
 
     def footprint(self, setup: Setup, rows: int, storage: Storage) -> Footprint:
-        """Of the first strip. Slabs may cut another into one segment more."""
+        """The memory for the first strip. Slabs may cut another strip into one segment more."""
         return self._layout(setup, range(rows), storage).footprint
 
     def engine(self, setup: Setup, strip: range, storage: Storage) -> Engine:
@@ -79,7 +85,7 @@ class CudaBackend:
         return CudaStencilEngine(layout)
 
     def _strips_to_fill(self, setup: Setup, rows: int) -> int:
-        """How many strips of so many rows would keep the card busy."""
+        """How many strips of `rows` rows would keep the card busy."""
         orbitals = rows * math.prod(setup.system.row_shape)
         return self.multiprocessors * _FILLING_ORBITALS // orbitals
 
@@ -92,7 +98,10 @@ class CudaBackend:
 
 
 def _takes_batches(system: System) -> bool:
-    """A structure's bonds pass through the host a sample at a time, and a folded chain is long."""
+    """Whether a card can hold this system in batches.
+
+    A structure's bonds pass through the host a sample at a time, and a folded chain is long.
+    """
     return not system.geometry.has_listed_bonds and system.geometry.fold == 1
 
 

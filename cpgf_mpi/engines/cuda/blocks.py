@@ -1,6 +1,6 @@
 """Blocks of vectors on the card, and their products by cuBLAS.
 
-A block has the shape (parities, chunks, capacity, size of a chunk). One batched product then takes
+A block has the shape (parities, chunks, capacity, size of a chunk). One call of cuBLAS then takes
 many chunks at once, each in the vectors' precision, and a kernel adds them up in double.
 """
 
@@ -37,7 +37,7 @@ def times_minus_i(strip: StripOnCard, name: str) -> None:
 
 
 def project(strip: StripOnCard, source: str, target: str, weights: Floats, adds: bool) -> None:
-    """What `Engine.project` does. A complex vector is taken as a real one of twice the length."""
+    """Carry out `Engine.project`. A complex vector is taken as a real one of twice the length."""
     layout = strip.layout
     taken, made = (layout.storage.blocks[name] for name in (source, target))
     chunks, size = layout.block_chunks(taken)
@@ -59,8 +59,10 @@ def real_products(strip: StripOnCard, left: str, right: str, counts: tuple[int, 
     """Re <left[p, j]|right[p, k]>, with shape (slabs, parities, *counts)."""
     layout = strip.layout
     block, slabs = layout.storage.blocks[left], layout.setup.slabs
-    row_slots, first_row = block.components * layout.columns, layout.strip.start
-    shape, parts = (len(slabs), block.parities, *counts), {}
+    row_slots = block.components * layout.columns
+    first_row = layout.strip.start
+    shape = (len(slabs), block.parities, *counts)
+    parts = {}
     for slab, rows in slabs.cut(layout.strip).items():
         slots = range((rows.start - first_row) * row_slots, (rows.stop - first_row) * row_slots)
         for parity in range(block.parities):
@@ -78,7 +80,10 @@ def real_products(strip: StripOnCard, left: str, right: str, counts: tuple[int, 
 def _products_over(
     strip: StripOnCard, names: tuple[str, str], counts: tuple[int, int], parity: int, slots: range
 ) -> Callable[[], Floats]:
-    """A complex vector is taken as a real one of twice the length."""
+    """Launch the real products of two blocks over some slots, and return a way to fetch them.
+
+    A complex vector is taken as a real one of twice the length.
+    """
     card, layout = strip.card, strip.layout
     left, right = (layout.storage.blocks[name] for name in names)
     chunks, size = layout.block_chunks(left)
@@ -86,15 +91,16 @@ def _products_over(
     planes = 2 if layout.setup.system.is_complex else 1
     entries = math.prod(counts)
     start, fetch = strip.ledger.reserve(entries, lambda numbers: numbers.reshape(counts))
-    pieces, totals = strip.arrays["chunk products"], strip.ledger.array[start : start + entries]
+    pieces = strip.arrays["chunk products"]
+    totals = strip.ledger.array[start : start + entries]
     card.clear(totals)
-    for batch, within in _batches(slots, size, most=pieces.size // entries):
-        first = parity * chunks + batch.start
+    for group, within in _chunk_groups(slots, size, most=pieces.size // entries):
+        first = parity * chunks + group.start
         bras = strip.arrays[f"block {names[0]}"][first * left_stride + within.start :]
         kets = strip.arrays[f"block {names[1]}"][first * right_stride + within.start :]
         strides = planes * left_stride, planes * right_stride
         card.multiply(
-            bras, kets, pieces, (len(batch), *counts), planes * len(within), planes * size, strides
+            bras, kets, pieces, (len(group), *counts), planes * len(within), planes * size, strides
         )
         blocks = math.ceil(entries / THREADS)
         card.launch(
@@ -103,17 +109,17 @@ def _products_over(
             (blocks,),
             THREADS,
             pieces,
-            len(batch),
+            len(group),
             entries,
             totals,
         )
     return fetch
 
 
-def _batches(slots: range, size: int, most: int) -> Iterator[tuple[range, range]]:
-    """Covers `slots` with runs of at most so many chunks of this `size`.
+def _chunk_groups(slots: range, size: int, most: int) -> Iterator[tuple[range, range]]:
+    """Cover `slots` with groups of at most `most` chunks of this `size`.
 
-    Each comes with the slots to take in a chunk.
+    Each group comes with the slots to take in each of its chunks.
     """
     at = slots.start
     while at < slots.stop:

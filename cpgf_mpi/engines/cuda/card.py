@@ -1,7 +1,7 @@
 """A graphics card: its memory, kernels and cuBLAS, through CuPy.
 
 All work goes in order into one stream. A launch returns at once, and `download` waits for all
-before it. A fault therefore shows in some later call, and from then on every call fails.
+earlier work. A fault therefore shows in some later call, and from then on every call fails.
 """
 
 import atexit
@@ -49,7 +49,7 @@ _CONVERSIONS: dict[type, Callable[[Any], Any]] = {
     int: np.int64,
     bool: np.int64,
 }
-"""Into the types that CuPy passes to a kernel as they are."""
+"""The conversions of arguments into the types that CuPy passes to a kernel as they are."""
 
 
 def open_card(rank_on_node: int) -> "Card":
@@ -143,9 +143,9 @@ def _gist(error: BaseException) -> str:
 
 
 def _reporting(method: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """The driver, the compiler, cuBLAS and the allocator each have errors of their own.
+    """Make a method raise `DeviceError` for any failure.
 
-    All become `DeviceError`.
+    The driver, the compiler, cuBLAS and the allocator each have errors of their own.
     """
 
     @functools.wraps(method)
@@ -166,7 +166,7 @@ def _reporting(method: Callable[Arguments, Returned]) -> Callable[Arguments, Ret
 
 @functools.cache
 def _silence_failing_frees() -> None:
-    """After a fault CuPy cannot free anything, and would print a traceback for each array.
+    """Hide the traceback that CuPy prints for each array that it cannot free after a fault.
 
     Cython reports an error in a destructor through both of Python's hooks.
     """
@@ -201,7 +201,7 @@ class Card:
         self.capability: tuple[int, int] = properties["major"], properties["minor"]
         # CuPy reads the UUID's 16 bytes as a C string, and so may run on into whatever follows.
         self.identity = self._device.pci_bus_id, properties["uuid"][:16]
-        """The same for ranks that share the card, whatever number each knows it by."""
+        """An identifier that ranks which share the card agree on, whatever its number in each."""
 
     # ---- Memory
 
@@ -233,7 +233,7 @@ class Card:
 
     @_reporting
     def upload(self, values: NDArray[Any], array: DeviceArray | None = None) -> DeviceArray:
-        """Into the start of `array`, or into a new one.
+        """Copy `values` to the card, into the start of `array` or into a new array.
 
         Pinned `values` must stay as they are until the next wait.
         """
@@ -245,13 +245,13 @@ class Card:
 
     @_reporting
     def download(self, array: DeviceArray, out: NDArray[Any] | None = None) -> NDArray[Any]:
-        """Into a new array, or into the contiguous `out`."""
+        """Copy `array` to the host, into a new array or into the contiguous `out`."""
         values: NDArray[Any] = array.get(out=None if out is None else out.reshape(-1))
         return values
 
     @_reporting
     def wait(self) -> None:
-        """Until the card has done all that it was given."""
+        """Wait until the card has done all that it was given."""
         self._device.synchronize()
 
     # ---- Work
@@ -260,8 +260,9 @@ class Card:
     def launch(
         self, program: Program, name: str, blocks: tuple[int, ...], threads: int, *arguments: Any
     ) -> None:
-        """Arguments are device arrays, ints and floats of 8 bytes, and structs as bytes.
+        """Launch the kernel `name` of a program.
 
+        Arguments are device arrays, ints and floats of 8 bytes, and structs as bytes.
         A program is compiled on first use, and CuPy keeps the code on the disk.
         """
         if (program, name) not in self._kernels:
@@ -312,7 +313,7 @@ class Card:
         """
         from cupy.cuda import cublas
 
-        batches, height, width = shape
+        matrices, height, width = shape
         gemm = cublas.sgemmStridedBatched if out.dtype == np.float32 else cublas.dgemmStridedBatched
         one, zero = np.ones(1, out.dtype), np.zeros(1, out.dtype)
         # cuBLAS reads matrices by columns, so it is asked for the transpose: rightᵀ · left.
@@ -334,7 +335,7 @@ class Card:
             out.data.ptr,
             width,
             height * width,
-            batches,
+            matrices,
         )
 
     @_reporting
@@ -355,7 +356,7 @@ class Card:
         """
         from cupy.cuda import cublas
 
-        batches, made, taken = shape
+        matrices, made, taken = shape
         is_single = weights.dtype == np.float32
         gemm = cublas.sgemmStridedBatched if is_single else cublas.dgemmStridedBatched
         one, kept = np.ones(1, weights.dtype), np.full(1, adds, weights.dtype)
@@ -377,12 +378,12 @@ class Card:
             out.data.ptr,
             length,
             strides[1],
-            batches,
+            matrices,
         )
 
 
 def address(array: DeviceArray) -> int:
-    """For a pointer in a struct."""
+    """The address of a device array, for a pointer in a struct."""
     return int(array.data.ptr)
 
 

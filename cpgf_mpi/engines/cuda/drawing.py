@@ -25,11 +25,11 @@ from cpgf_mpi.hamiltonian.terms.disorder import SiteDisorder
 from cpgf_mpi.hamiltonian.terms.distributions import GAUSSIAN_REACH, Distribution
 
 _LISTED_CELLS = 1 << 22
-"""A list of sites is made for about this many cells at a time."""
+"""About how many cells a list of sites is made for at a time."""
 _SLOTS_FROM_HOST = 1 << 19
-"""Masks and tables are made on the host for about this many orbitals at a time."""
+"""About how many orbitals the host makes masks and tables for at a time."""
 _RANDOM_KINDS = {RandomSigns: 0, RandomUniform: 1, RandomPhases: 3}
-"""As the struct `Probe` numbers them."""
+"""The number that the struct `Probe` gives to each kind of random vector."""
 
 
 class _Draw(NamedTuple):
@@ -77,7 +77,7 @@ class Drawing:
             "sample.cu", strip.layout.setup, exact=True, GAUSSIAN_REACH=GAUSSIAN_REACH
         )
         self._lists: list[DeviceArray] = []
-        """Held until the kernel that reads them is launched.
+        """The uploaded lists of sites, held until the kernel that reads them is launched.
 
         The stream's order protects them after that.
         """
@@ -122,7 +122,7 @@ class Drawing:
                 self._mask("signs", piece, component, [], [positive], (columns, columns))
 
     def vector(self, vector: Vector, probe: Drawn) -> None:
-        """On the strip's own rows."""
+        """Draw a probe into a vector, on the strip's own rows."""
         strip = self._strip
         if isinstance(probe, OneSlot):
             row, component, column = probe.slot
@@ -130,7 +130,7 @@ class Drawing:
             described = packed(2, 0, (row * in_a_cell + component) * columns + column)
         else:
             described = packed(_RANDOM_KINDS[type(probe)], int(probe.key), 0)
-        target = self._array(f"field {vector.name}"), strip.sites(vector.sublattice)
+        target = self._array(f"vector {vector.name}"), strip.sites(vector.sublattice)
         arguments = strip.shape, *target, self._array("present"), described
         self._launch("draw_vector", self._layout.own, *arguments)
 
@@ -201,9 +201,13 @@ class Drawing:
     # ---- Masks
 
     def _present(self, realisation: Realisation, piece: _Piece, component: int) -> None:
-        """An adatom is present where its host is, and its own entry hits."""
+        """Draw one component of the mask of present orbitals.
+
+        An adatom is present where its host is present and its own disorder term hits.
+        """
         system = self._system
-        host, required = component, []
+        host = component
+        required = []
         if (number := component - system.geometry.row_shape[0]) >= 0:
             added = system.added_orbitals[number]
             host = added.host
@@ -232,7 +236,7 @@ class Drawing:
         self._lists.clear()
 
     def _hit(self, sample: TermSample, rows: range, component: int) -> _Draw:
-        """Where an entry of the disorder strikes one of its chosen components."""
+        """The draw of the cells in which a disorder term affects one of its chosen components."""
         orbitals, columns = self._system.geometry.row_shape
         sites = self._system.geometry.unit_cell.sites
         draw = _Draw(stride=orbitals * columns, offset=sites.index(sites[component]) * columns)
@@ -269,7 +273,8 @@ class Drawing:
         is_imaginary: bool,
     ) -> None:
         for kind, bonds in enumerate(self._system.stencil):
-            bond, draws = bonds[bond_number], []
+            bond = bonds[bond_number]
+            draws = []
             for index in self._system.terms_on(bond):
                 sample = realisation.samples[index]
                 pair = self._system.geometry.stream_labels(bond)
@@ -324,6 +329,6 @@ class Drawing:
 
 
 def _drawn(sample: TermSample) -> SiteDisorder:
-    """The term of a sample that `is_plain`."""
+    """The disorder term of a sample, which must be one that `is_plain`."""
     assert isinstance(sample.term, SiteDisorder)
     return sample.term

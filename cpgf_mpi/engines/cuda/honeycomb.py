@@ -1,6 +1,6 @@
 """The GPU engine for graphene with vacancies.
 
-`kernels/wavefront.cu` explains its words and its shape.
+`kernels/wavefront.cu` explains the engine's words and its design.
 """
 
 import bisect
@@ -22,23 +22,26 @@ from cpgf_mpi.hamiltonian.system import System
 _LANE_BYTES = 32
 _OWN_LANES = WARP - 2
 _WARPS_A_MULTIPROCESSOR = 8
-"""What its registers hold."""
+"""The number of warps that a multiprocessor's registers hold."""
 _LONG_SEGMENT, _SHORT_SEGMENT = 32, 2
-"""In rows for each step of a pass. A segment repeats a row a step of its neighbours' work."""
+"""The lengths of a long and a short segment, in rows for each step of a pass.
+
+For each step, a segment repeats one row of its neighbours' work.
+"""
 
 
 def lane_width(setup: Setup) -> int:
-    """The columns of one lane."""
+    """The number of columns in one lane."""
     return _LANE_BYTES // np.dtype(setup.dtype).itemsize
 
 
 def deepest_pass(setup: Setup) -> int:
-    """A ghost lane goes stale by one column in two steps."""
+    """The most steps that a ghost lane lasts for. It goes stale by one column in two steps."""
     return 2 * lane_width(setup)
 
 
 def fastest_pass(setup: Setup, storage: Storage) -> int:
-    """The deepest whose lines the compiler keeps in registers, or all but."""
+    """The depth of the deepest pass whose lines the compiler keeps in registers, or all but."""
     if storage.exchanged > 1:  # two waves
         return 6
     has_accumulators = storage.busiest > storage.exchanged
@@ -47,7 +50,7 @@ def fastest_pass(setup: Setup, storage: Storage) -> int:
 
 @dataclass(frozen=True)
 class HoneycombLayout(CardLayout):
-    """Adds the wavefront's tiles and segments, and room for their rims and borders."""
+    """A layout with the wavefront's tiles and segments, and room for their rims and borders."""
 
     @classmethod
     def halo_rows(cls, system: System, steps: int) -> int:
@@ -55,7 +58,7 @@ class HoneycombLayout(CardLayout):
 
     @property
     def has_wavefront(self) -> bool:
-        """The copies in a batch are too small for one."""
+        """Whether full passes use the wavefront. The copies in a batch are too small for it."""
         return self.setup.depth > 1 and self.setup.copies == 1
 
     @property
@@ -64,7 +67,7 @@ class HoneycombLayout(CardLayout):
 
     @functools.cached_property
     def pitch(self) -> int:
-        """Whole lanes, from the start of a cache line unless that would waste much."""
+        """The values from line to line: whole lanes, and cache lines if that wastes little."""
         unit = self.width if self.columns < 32 * WARP else WARP
         return math.ceil(self.columns / unit) * unit
 
@@ -74,10 +77,10 @@ class HoneycombLayout(CardLayout):
 
     @functools.cached_property
     def line_bounds(self) -> list[int]:
-        """Of the wavefront's segments, in stored lines.
+        """The bounds of the wavefront's segments, in stored lines.
 
-        Where there is room, those at each end are together as thin as the halo, since they alone
-        must wait for it.
+        Where there is room, the segments at each end are together as thin as the halo, since they
+        alone must wait for it.
         """
         strip, depth = self.strip, self.setup.depth
         filling = self.multiprocessors * _WARPS_A_MULTIPROCESSOR / self.tiles
@@ -107,7 +110,8 @@ class HoneycombLayout(CardLayout):
         return super().sum_groups | {"line": lines}
 
     def _working_arrays(self) -> dict[str, Array]:
-        arrays, depth = super()._working_arrays(), self.setup.depth
+        arrays = super()._working_arrays()
+        depth = self.setup.depth
         if not self.has_wavefront:
             return arrays
         # The numbers that a lane holds of a line, in all waves.
@@ -119,9 +123,9 @@ class HoneycombLayout(CardLayout):
 
 
 class CudaHoneycombEngine(CudaStencilEngine):
-    """A full pass is one trip through memory.
+    """The graphene engine, which takes all the steps of a full pass in one memory pass.
 
-    The short one that ends a recursion goes a step at a time, and so do those of a batch.
+    The short pass that ends a recursion goes a step at a time, and so do the passes of a batch.
     """
 
     _layout: HoneycombLayout
@@ -140,17 +144,23 @@ class CudaHoneycombEngine(CudaStencilEngine):
             self._launch_single_steps(steps, portion)
 
     def _launch_wavefront(self, steps: Pass, portion: Portion) -> None:
-        kernels, sweep = self._wavefront(steps), self._sweep(steps)
+        kernels = self._wavefront(steps)
+        sweep = self._sweep(steps)
         self._save_surroundings(kernels, sweep, portion)
-        on_card, described = self._on_card, self._described(steps)
+        on_card = self._on_card
+        described = self._described(steps)
         for segments in self._segments(portion):
             blocks = self._layout.tiles, len(segments)
             arguments = sweep, described, segments.start, on_card.arrays["line partials"]
             on_card.card.launch(kernels, "sweep_segments", blocks, WARP, *arguments)
 
     def _launch_single_steps(self, steps: Pass, portion: Portion) -> None:
-        """A step uses up one line of halo, not a row, so the sublattices go separately."""
-        own, count = self._own_lines, len(steps.coefficients)
+        """Launch a pass a step at a time.
+
+        A step uses up one line of halo, not a row, so the sublattices go separately.
+        """
+        own = self._own_lines
+        count = len(steps.coefficients)
         for window in windows(portion, own.start, own.stop, count, reach=1):
             for step in range(count):
                 target, lines = steps.source.after(step + 1), window.at(step)
@@ -161,7 +171,7 @@ class CudaHoneycombEngine(CudaStencilEngine):
                     self._launch_step(steps, step, Vector(target.name, sublattice), rows)
 
     def _segments(self, portion: Portion) -> list[range]:
-        """Those of a portion, in runs."""
+        """The segments of a portion, as ranges of adjacent ones."""
         every, interior = range(len(self._layout.line_bounds) - 1), self._layout.interior
         runs = {
             Portion.WHOLE: [every],
@@ -173,7 +183,7 @@ class CudaHoneycombEngine(CudaStencilEngine):
     def _save_surroundings(self, kernels: Program, sweep: bytes, portion: Portion) -> None:
         """Save the rims and borders.
 
-        Those of own lines go before any is overwritten, and those of halos once they have come.
+        Own lines are saved before any is overwritten, and halo lines once they have arrived.
         """
         card, layout, own = self._on_card.card, self._layout, self._own_lines
         stored = range(2 * layout.stored_rows)
@@ -213,12 +223,12 @@ class CudaHoneycombEngine(CudaStencilEngine):
     def _sweep(self, steps: Pass) -> bytes:
         """The struct `Sweep`."""
         on_card, layout = self._on_card, self._layout
-        fields = [on_card.field(vector.name) for vector in (steps.source, steps.source.partner)]
+        vectors = [on_card.vector(vector.name) for vector in (steps.source, steps.source.partner)]
         others = [
             on_card.arrays[name] for name in ("present", "signs", "rims", "borders", "line bounds")
         ]
         return packed(
-            *map(address, fields + others),
+            *map(address, vectors + others),
             len(layout.line_bounds) - 1,
             layout.tiles,
             2 * layout.stored_rows,
@@ -237,6 +247,6 @@ class CudaHoneycombEngine(CudaStencilEngine):
         )
         source_terms = zeros if steps.source_terms is None else steps.source_terms
         weights = list(steps.accumulate.values()) or [zeros]
-        accumulators = [address(self._on_card.field(name)) for name in steps.accumulate] or [0]
+        accumulators = [address(self._on_card.vector(name)) for name in steps.accumulate] or [0]
         numbers = np.concatenate([coefficients, source_terms, *weights]).astype(self.setup.dtype)
         return packed(*accumulators) + padded(numbers)

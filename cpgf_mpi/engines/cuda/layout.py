@@ -16,16 +16,19 @@ from cpgf_mpi.engines.cuda.programs import THREADS, WARP
 from cpgf_mpi.hamiltonian.system import System
 
 _BLOCKS_A_MULTIPROCESSOR = 32
-"""Several times what one holds at once, so that few stand idle at the end of a launch."""
-_MOST_BLOCKS_ABREAST = 4096
+"""The blocks to launch for each multiprocessor.
+
+They are several times what it holds at once, so that few stand idle at the end of a launch.
+"""
+_MOST_BLOCKS_SIDE_BY_SIDE = 4096
 MOST_SEGMENTS = 1024
 _FEWEST_TURNS = 4
-"""A thread takes at least this many rows of a segment, to make up for its start and its sums."""
+"""The fewest rows of a segment that a thread takes, to make up for its start and its sums."""
 _PRODUCTS_AT_ONCE = 1 << 24
 _CHUNK_SLOTS = {np.float32: 1 << 11, np.float64: 1 << 15}
-"""cuBLAS sums so many products in the vectors' precision, and may do so in one chain."""
+"""How many products cuBLAS sums in the vectors' precision, which it may do in one chain."""
 _LEDGER_PASSES, _LEDGER_PRODUCTS = 64, 4
-"""The ledger holds the sums of so many full passes, or so many matrices of products."""
+"""The ledger's capacity, in the sums of full passes or in matrices of products."""
 
 
 class Array(NamedTuple):
@@ -43,11 +46,11 @@ class SumGroup(NamedTuple):
     """The two sums of each of a pass's `steps`, as the `warps` of each segment leave them."""
 
     bounds: list[int]
-    """Of the segments, as the kernel counts."""
+    """The bounds of the segments, in the rows or lines that the kernel counts."""
     first_rows: list[int]
     """The lattice's row on which each of the strip's own segments begins."""
     halo_segments: int
-    """How many come before those, and after."""
+    """The number of segments before the strip's own, and also after them."""
     steps: int
     copies: int
     warps: int
@@ -58,21 +61,21 @@ class SumGroup(NamedTuple):
 
     @property
     def totals(self) -> int:
-        """The numbers that are left once the warps are added up."""
+        """How many numbers are left once the warps are added up."""
         return self.steps * self.segments * self.copies * 2
 
 
-def threads_abreast(columns: int) -> int:
+def threads_side_by_side(columns: int) -> int:
     """How many of a block's threads stand side by side on a row. The others take further rows."""
     return min(_power_of_two(columns), THREADS)
 
 
-def blocks_abreast(columns: int) -> int:
-    return min(math.ceil(columns / threads_abreast(columns)), _MOST_BLOCKS_ABREAST)
+def blocks_side_by_side(columns: int) -> int:
+    return min(math.ceil(columns / threads_side_by_side(columns)), _MOST_BLOCKS_SIDE_BY_SIDE)
 
 
 def segments_of(bounds: list[int], rows: range) -> range:
-    """Those that have any of these rows."""
+    """The segments that hold any of these rows."""
     return range(bisect.bisect_right(bounds, rows.start) - 1, bisect.bisect_left(bounds, rows.stop))
 
 
@@ -82,9 +85,10 @@ def _power_of_two(least: int) -> int:
 
 @dataclass(frozen=True)
 class CardLayout:
-    """Of the general engine. *Stored* rows count from the start of the lower halo.
+    """The layout of the general engine. *Stored* rows count from the start of the lower halo.
 
-    In a batch, every field, mask and table holds the stored rows of one copy after another.
+    On a card, a *line* is one component of one row.
+    In a batch, every vector, mask and table holds the stored rows of one copy after another.
     """
 
     setup: Setup
@@ -123,7 +127,7 @@ class CardLayout:
 
     @property
     def copy_rows(self) -> int:
-        """From one copy to the next. It is even, so that a row's kind is the same in all."""
+        """The rows from one copy to the next: even, so that a row's kind is the same in all."""
         if self.setup.copies == 1:
             return self.stored_rows
         return self.stored_rows + self.stored_rows % 2
@@ -148,30 +152,30 @@ class CardLayout:
 
     @property
     def mask_pitch(self) -> int:
-        """In words of 32 bits: those of the columns, one to their left and two to their right."""
+        """The 32-bit words in a line of a mask: the columns', one to the left, two to the right."""
         return math.ceil(self.columns / 32) + 3
 
     @property
     def filling_blocks(self) -> int:
-        """So many keep the card busy."""
+        """The number of blocks that keep the card busy."""
         return self.multiprocessors * _BLOCKS_A_MULTIPROCESSOR
 
     @property
     def single_steps(self) -> int:
-        """The most in a pass that goes a step at a time."""
+        """The most steps in a pass that goes a step at a time."""
         return self.setup.depth
 
     @functools.cached_property
     def bounds(self) -> list[int]:
-        """Of the segments, in stored rows. The first and the last segment are the halos."""
-        filling = self.filling_blocks // (blocks_abreast(self.columns) * self.setup.copies)
-        rows_a_turn = THREADS // threads_abreast(self.columns)
+        """The bounds of the segments, in stored rows. The first and last segments are the halos."""
+        filling = self.filling_blocks // (blocks_side_by_side(self.columns) * self.setup.copies)
+        rows_a_turn = THREADS // threads_side_by_side(self.columns)
         worthwhile = self.rows // (_FEWEST_TURNS * rows_a_turn)
         segments = max(min(filling, worthwhile, MOST_SEGMENTS), 1)
         return [0, *self.cuts(self.strip, segments), self.stored_rows]
 
     def cuts(self, rows: range, pieces: int) -> list[int]:
-        """The stored bounds of about so many pieces of `rows`, both ends included.
+        """The stored bounds of about `pieces` pieces of `rows`, both ends included.
 
         No piece spans two slabs.
         """
@@ -183,7 +187,7 @@ class CardLayout:
 
     @property
     def warps_a_segment(self) -> int:
-        return blocks_abreast(self.columns) * THREADS // WARP
+        return blocks_side_by_side(self.columns) * THREADS // WARP
 
     @property
     def staging_rows(self) -> int:
@@ -210,7 +214,7 @@ class CardLayout:
 
     @functools.cached_property
     def sum_groups(self) -> dict[str, SumGroup]:
-        """By name, each way in which the kernels leave their sums."""
+        """Each way in which the kernels leave their sums, by name."""
         first_rows = [row + self.row_shift for row in self.bounds[1:-2]]
         steps, copies, warps = self.single_steps, self.setup.copies, self.warps_a_segment
         return {"row": SumGroup(self.bounds, first_rows, 1, steps, copies, warps)}
@@ -221,7 +225,7 @@ class CardLayout:
         lines = rows * self.components
         mask = Array(lines * self.mask_pitch, np.uint32)
         arrays = {
-            f"field {name}": Array(lines * self.pitch, setup.row_dtype)
+            f"vector {name}": Array(lines * self.pitch, setup.row_dtype)
             for name in storage.vector_names
         }
         arrays["present"] = mask
@@ -241,7 +245,8 @@ class CardLayout:
     def _block_arrays(self) -> dict[str, Array]:
         if not self.storage.blocks:
             return {}
-        arrays, most_chunks = {}, 0
+        arrays = {}
+        most_chunks = 0
         for name, block in self.storage.blocks.items():
             chunks, size = self.block_chunks(block)
             arrays[f"block {name}"] = Array(

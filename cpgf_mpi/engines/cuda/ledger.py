@@ -26,9 +26,10 @@ class Ledger:
     def reserve(
         self, size: int, finish: Callable[[Floats], Floats]
     ) -> tuple[int, Callable[[], Floats]]:
-        """Where in the array a kernel may write so many numbers, and a way to wait for them.
+        """Reserve `size` numbers for a kernel. Returns their start, and a function to fetch them.
 
-        That gives them as `finish` leaves them. The kernel must be launched before the next call.
+        The function waits for the numbers, and gives them as `finish` leaves them. The kernel must
+        be launched before the next call of `reserve`.
         """
         if self._used + size > self.array.size:
             self.settle()

@@ -14,7 +14,7 @@ from cpgf_mpi.engines.base import Setup
 
 WARP = 32
 THREADS = 256
-"""In a block, for all kernels but those in which a block is one warp."""
+"""The threads in a block, for all kernels but those in which a block is one warp."""
 
 _WORD = (1 << 64) - 1
 _DOUBLE, _INTEGER = struct.Struct("d"), struct.Struct("Q")
@@ -22,7 +22,7 @@ _DOUBLE, _INTEGER = struct.Struct("d"), struct.Struct("Q")
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """One of the files in `kernels`, with its constants set."""
+    """The source of a file in `kernels` with its constants set, and the compiler's options."""
 
     source: str
     options: tuple[str, ...]
@@ -31,7 +31,7 @@ class Program:
 def program(
     file: str, setup: Setup, appendix: str = "", exact: bool = False, **constants: float
 ) -> Program:
-    """`appendix` is code that follows the file.
+    """The program of a file in `kernels`, for these constants. `appendix` follows the file's code.
 
     An `exact` program rounds every product, as numpy does.
     """
@@ -56,7 +56,7 @@ def _program(
 
 @functools.cache
 def _read(file: str) -> str:
-    """With the files that it includes written out, so that CuPy's cache sees a change in them."""
+    """A file's source with its includes written out, so that CuPy's cache sees a change in them."""
     source = resources.files(__package__).joinpath("kernels", file).read_text("utf-8")
     return re.sub(r'#include "(.+)"', lambda match: _read(match[1]), source)
 

@@ -1,4 +1,4 @@
-"""The GPU engine for a structure. It takes one step for each trip through memory."""
+"""The GPU engine for a structure. It takes one step in each memory pass."""
 
 import functools
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from cpgf_mpi.hamiltonian.realisation import Realisation
 
 @dataclass(frozen=True)
 class SparseLayout(CardLayout):
-    """Lines are whole slices long, and the one table holds the diagonal of every component."""
+    """A layout whose lines are whole slices, and whose one table is every component's diagonal."""
 
     @functools.cached_property
     def packing(self) -> Packing:
@@ -33,15 +33,16 @@ class SparseLayout(CardLayout):
 
     @property
     def footprint(self) -> Footprint:
-        """The host packs one operator at a time."""
+        """The memory, with the packed operators: all on the card, and one at a time on the host."""
         host, card = super().footprint
         operator = self.packing.operator_bytes(self.stored_rows)
         return Footprint(host + operator, card + (1 + len(self.setup.operators)) * operator)
 
 
 class CudaSparseEngine(CudaStencilEngine):
-    """The host packs the bonds once, and draws each realisation's mask and diagonal.
+    """The sparse engine for a card.
 
+    The host packs the bonds once, and draws each realisation's mask and diagonal.
     All that is done without H is as for a lattice.
     """
 
@@ -92,15 +93,16 @@ class CudaSparseEngine(CudaStencilEngine):
         rows: range,
         operator: Operator | None = None,
     ) -> None:
-        on_card, applied = self._on_card, operator or self.setup.h
-        kick = 0.0 if steps.source_terms is None else float(steps.source_terms[step])
+        on_card = self._on_card
+        applied = operator or self.setup.h
+        source_term = 0.0 if steps.source_terms is None else float(steps.source_terms[step])
         kernels = program(
             "sparse.cu",
             self.setup,
             SHORT_OFFSETS=self._packing.offset_dtype == np.int16,
             HAS_ENERGIES=self._packing.has_energies,
             IS_PRODUCT=operator is not None,
-            KICKED=steps.source_terms is not None,
+            HAS_SOURCE_TERM=steps.source_terms is not None,
             ACCUMULATORS=len(steps.accumulate),
         )
         on_card.launch(
@@ -108,9 +110,11 @@ class CudaSparseEngine(CudaStencilEngine):
             "take_step",
             rows,
             on_card.shape,
-            packed(float(steps.coefficients[step]), kick, *self._packing.diagonal_of(applied)),
-            on_card.field(steps.source.after(step).name),
-            on_card.field(target.name),
+            packed(
+                float(steps.coefficients[step]), source_term, *self._packing.diagonal_of(applied)
+            ),
+            on_card.vector(steps.source.after(step).name),
+            on_card.vector(target.name),
             *(on_card.arrays[name] for name in ("tables", "present", "signs")),
             self._terms_of(applied),
             self._accumulators(steps, step),

@@ -1,4 +1,4 @@
-"""The GPU engine for any model. It takes one step for each trip through memory."""
+"""The GPU engine for any model. It takes one step in each memory pass."""
 
 import math
 from collections.abc import Sequence
@@ -24,13 +24,13 @@ from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.starts import Drawn, RandomSigns, Start
 
 _BYTES_AT_ONCE = 16
-"""A thread takes rows enough to write this much at once, which keeps enough loads under way."""
+"""The bytes that a thread writes at once, from several rows, to keep enough loads under way."""
 
 
 class CudaStencilEngine(Engine):
-    """Hoppings that are the same in every cell take no memory.
+    """The general engine for a card, on which the others build.
 
-    Those that vary are stored as tables.
+    Hoppings that are the same in every cell take no memory. Those that vary are stored as tables.
     """
 
     def __init__(self, layout: CardLayout) -> None:
@@ -69,7 +69,8 @@ class CudaStencilEngine(Engine):
 
     def site_counts(self, sublattice: Sublattice | None = None) -> NDArray[np.int64]:
         on_card = self._on_card
-        counted, sums = (on_card.shape, on_card.arrays["present"], on_card.sites(sublattice)), {}
+        counted = on_card.shape, on_card.arrays["present"], on_card.sites(sublattice)
+        sums = {}
         for member, component in enumerate(on_card.components(sublattice)):
             arguments = *counted, member, on_card.partials()
             on_card.launch(on_card.vector_kernels, "count_bits", self._layout.own, *arguments)
@@ -87,9 +88,9 @@ class CudaStencilEngine(Engine):
         if steps.source_terms is None and not steps.accumulate:
             key = "advance", steps.source, steps.coefficients.tobytes(), portion
             self._on_card.repeat(key, lambda: self._launch_pass(steps, portion))
-        else:  # its numbers are new in every pass
+        else:  # the source terms and weights are new in every pass
             self._launch_pass(steps, portion)
-        if portion is Portion.INTERIOR:  # the edges add to its sums, and take them all
+        if portion is Portion.INTERIOR:  # the edges add to the interior's sums, and take them all
             return np.zeros((self.setup.copies * len(self.slabs), count, 2))
         return self._on_card.own_sums(count, self._sum_group(count))
 
@@ -100,7 +101,7 @@ class CudaStencilEngine(Engine):
         self._on_card.repeat(("apply", operator, source, target), launch)
 
     def _sum_group(self, count: int) -> str:
-        """The one of `CardLayout.sum_groups` that a pass of so many steps adds to."""
+        """The key in `CardLayout.sum_groups` of the sums that a pass of `count` steps adds to."""
         return "row"
 
     def _launch_pass(self, steps: Pass, portion: Portion) -> None:
@@ -112,20 +113,21 @@ class CudaStencilEngine(Engine):
     def _launch_step(
         self, steps: Pass, step: int, target: Vector, rows: range, operator: Operator | None = None
     ) -> None:
-        """One step of a pass, on some stored rows.
+        """Launch one step of a pass, on some stored rows.
 
-        Or target ← `operator` · source.
+        With an `operator`, the step is target ← operator · source instead.
         """
-        on_card, source = self._on_card, steps.source.after(step)
+        on_card = self._on_card
+        source = steps.source.after(step)
         crosses = None if source.sublattice is None else source.sublattice != target.sublattice
         stencil, listed = self._stencil(operator or self.setup.h, crosses)
-        kick = 0.0 if steps.source_terms is None else float(steps.source_terms[step])
+        source_term = 0.0 if steps.source_terms is None else float(steps.source_terms[step])
         kernels = self._program(
             stencil,
             target.sublattice,
             IS_PRODUCT=operator is not None,
             OVERLAPS=operator is None and source.sublattice is None,
-            KICKED=steps.source_terms is not None,
+            HAS_SOURCE_TERM=steps.source_terms is not None,
             ACCUMULATORS=len(steps.accumulate),
         )
         on_card.launch(
@@ -134,9 +136,9 @@ class CudaStencilEngine(Engine):
             rows,
             on_card.shape,
             on_card.sites(target.sublattice),
-            packed(*self.geometry.section, float(steps.coefficients[step]), kick),
-            on_card.field(source.name),
-            on_card.field(target.name),
+            packed(*self.geometry.section, float(steps.coefficients[step]), source_term),
+            on_card.vector(source.name),
+            on_card.vector(target.name),
             *(on_card.arrays[name] for name in ("tables", "present", "signs")),
             stencil.written_weights,
             listed,
@@ -146,14 +148,15 @@ class CudaStencilEngine(Engine):
 
     def _accumulators(self, steps: Pass, step: int) -> bytes:
         """The struct `Accumulators`."""
-        fields = [address(self._on_card.field(name)) for name in steps.accumulate] or [0]
+        accumulators = [address(self._on_card.vector(name)) for name in steps.accumulate] or [0]
         weights = [float(weights[step]) for weights in steps.accumulate.values()] or [0.0]
-        return packed(*fields, *weights)
+        return packed(*accumulators, *weights)
 
     def _stencil(self, operator: Operator, crosses: bool | None) -> tuple[StencilCode, bytes]:
-        """And its struct `TermList`, whose arrays go to the card on first use."""
+        """An operator's code and its struct `TermList`, whose arrays are uploaded on first use."""
         if (operator, crosses) not in self._stencils:
-            stencil, addresses = StencilCode(self.setup, operator, crosses), []
+            stencil = StencilCode(self.setup, operator, crosses)
+            addresses = []
             for name in ("starts", "terms", "weights"):
                 array = self._on_card.card.upload(getattr(stencil, name))
                 self._on_card.arrays[f"{name} {len(self._stencils)}"] = array
@@ -164,7 +167,8 @@ class CudaStencilEngine(Engine):
     def _program(self, stencil: StencilCode, onto: Sublattice | None, **constants: int) -> Program:
         variant = stencil, onto, *constants.values()
         if variant not in self._programs:
-            system, targets = self.setup.system, self._on_card.components(onto)
+            system = self.setup.system
+            targets = self._on_card.components(onto)
             has_layers = self.geometry.section[0] > 1
             is_chequered = onto is not None and system.sublattices and any(system.sublattices.swaps)
             cell_bytes = max(len(targets), 1) * self.setup.row_dtype.itemsize
@@ -308,10 +312,11 @@ class CudaStencilEngine(Engine):
         )
 
     def wrap_halos(self, names: Sequence[str], depth: int) -> None:
-        """Without a trip to the host."""
+        """Fill the halos on the card, without copying them through the host."""
 
         def launch() -> None:
-            on_card, below = self._on_card, self._layout.stored(self._halo_rows(depth)[0])
+            on_card = self._on_card
+            below = self._layout.stored(self._halo_rows(depth)[0])
             seam = (
                 len(self.strip),
                 depth,
@@ -319,7 +324,7 @@ class CudaStencilEngine(Engine):
                 int(self.geometry.periodic[0]),
             )
             for name in names:
-                arguments = on_card.shape, on_card.field(name), *seam
+                arguments = on_card.shape, on_card.vector(name), *seam
                 on_card.launch(on_card.vector_kernels, "wrap_rows", below, *arguments)
 
         if self.geometry.rows_wrap:

@@ -13,15 +13,15 @@ from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.hamiltonian.system import System
 
 MOST_WRITTEN_TERMS = 192
-"""Their weights must fit among a kernel's arguments, which are limited to 4 kB."""
+"""The most terms that are written out. Their weights must fit in a kernel's 4 kB of arguments."""
 MOST_WRITTEN_COMPONENTS = 8
-"""A thread holds all the components of a cell in registers."""
+"""The most components of a written stencil. A thread holds all those of a cell in registers."""
 
 
 class StencilCode:
-    """An operator's terms. They are in the order of their kind of row and their target.
+    """An operator's terms, in the order of their kind of row and their target.
 
-    Between half vectors it has only those that cross to the other sublattice, or only the rest.
+    Between half vectors, `crosses` picks the terms that cross to the other sublattice, or the rest.
     """
 
     def __init__(self, setup: Setup, operator: Operator, crosses: bool | None = None) -> None:
@@ -52,9 +52,9 @@ class StencilCode:
         )
 
     def _code(self) -> str:
-        """The function `written_terms`.
+        """The source of the device function `written_terms`.
 
-        Its kind and component are constants wherever it is called.
+        Its arguments `kind` and `component` are constants wherever it is called.
         """
         lines = [
             "__device__ __forceinline__ Value",
@@ -82,5 +82,5 @@ def _crosses(system: System, target: int, term: StencilTerm) -> bool:
 
 
 def _members(term: StencilTerm, weight: complex) -> list[int]:
-    """Of the struct `Term`."""
+    """The members of the struct `Term`."""
     return [int(member) for member in (*term, weight.real != 0, weight.imag != 0)]

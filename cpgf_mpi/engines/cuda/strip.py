@@ -13,9 +13,9 @@ from cpgf_mpi.engines.cuda.card import Card, DeviceArray, Launch, address
 from cpgf_mpi.engines.cuda.layout import (
     CardLayout,
     SumGroup,
-    blocks_abreast,
+    blocks_side_by_side,
     segments_of,
-    threads_abreast,
+    threads_side_by_side,
 )
 from cpgf_mpi.engines.cuda.ledger import Ledger
 from cpgf_mpi.engines.cuda.programs import THREADS, WARP, Program, packed, program
@@ -26,13 +26,19 @@ from cpgf_mpi.geometry.slabs import Slabs
 _ONE_CHUNK = 62
 """The `chunk_bits` of a view that is not cut into chunks."""
 _KEPT_REGIONS = 256
-"""Every pass launches on the same few, and on a small lattice the card waits for Python."""
+"""The most regions that are cached.
+
+Every pass launches on the same few regions, and on a small lattice the card waits for Python.
+"""
 _KEPT_RECORDINGS = 1 << 14
-"""More than the entries of the largest blocks, each of which has its own."""
+"""The most recordings that are kept: more than the largest blocks' entries, which have one each."""
 
 
 class StripOnCard:
-    """All rows here are stored rows. A *view* is the struct `View` of `vectors.cu`."""
+    """The arrays of one strip on the card, and the launches of kernels on them.
+
+    All rows here are stored rows. A *view* is the struct `View` of `vectors.cu`.
+    """
 
     def __init__(self, layout: CardLayout) -> None:
         self.layout = layout
@@ -74,16 +80,16 @@ class StripOnCard:
         """Drop the recorded launches, as when an array that they name has gone."""
         self._recordings.clear()
 
-    def field(self, name: str) -> DeviceArray:
-        return self.arrays[f"field {name}"]
+    def vector(self, name: str) -> DeviceArray:
+        return self.arrays[f"vector {name}"]
 
     def of_copy(self, name: str, copy: int) -> DeviceArray:
-        """One of the arrays that have stored rows, from the start of a copy on."""
+        """An array that has stored rows, from the first row of one copy in a batch on."""
         array = self.arrays[name]
         return array[copy * array.size // self.layout.setup.copies :]
 
     def components(self, sublattice: Sublattice | None) -> list[int]:
-        """Those that are on a sublattice in any cell; or without one, all."""
+        """The components that are on a sublattice in any cell; or without one, all components."""
         if sublattice is None:
             return list(range(self.layout.components))
         assert self.layout.setup.system.sublattices
@@ -116,7 +122,7 @@ class StripOnCard:
     ) -> None:
         """Run a kernel whose first argument is the `Region` of these rows.
 
-        It covers so many `copies` of a batch, or else all.
+        The kernel covers the first `copies` copies of a batch, or else all.
         """
         if not rows:
             return
@@ -127,11 +133,11 @@ class StripOnCard:
     # ---- Copies
 
     def view(self, name: str, row_shift: int = 0) -> bytes:
-        """Of a field, in which row r is the field's row r + `row_shift`."""
+        """A view of a vector, in which row r is the vector's row r + `row_shift`."""
         pitch = self.layout.pitch
         row_stride = self.layout.components * pitch
         offset = row_shift * row_stride
-        return packed(address(self.field(name)), offset, row_stride, pitch, _ONE_CHUNK, 0)
+        return packed(address(self.vector(name)), offset, row_stride, pitch, _ONE_CHUNK, 0)
 
     def copy(self, rows: range, components: int, target: bytes, source: bytes) -> None:
         """target ← source, between two views."""
@@ -151,7 +157,7 @@ class StripOnCard:
             self.launch(self.vector_kernels, "scale_sites", some, *arguments, copies=1)
 
     def download(self, source: bytes, rows: range, out: NDArray[Any]) -> None:
-        """Rows of a view into the contiguous `out`, which is in row format."""
+        """Copy rows of a view into the contiguous `out`, which is in row format."""
         assert self.layout.setup.copies == 1
         for first in range(0, len(rows), self.layout.staging_rows):
             some = slice(first, first + self.layout.staging_rows)
@@ -191,12 +197,12 @@ class StripOnCard:
     # ---- Sums
 
     def partials(self, step: int = 0, name: str = "row") -> DeviceArray:
-        """Where a kernel leaves the sums of one step, in one of `geometry.sum_groups`."""
+        """The array in which a kernel leaves one step's sums, for one of `layout.sum_groups`."""
         partials = self.arrays[f"{name} partials"]
         return partials[step * partials.size // self.layout.sum_groups[name].steps :]
 
     def own_sums(self, steps: int, name: str = "row") -> Deferred:
-        """Take those sums over the strip's own rows, with shape (copies · slabs, steps, 2)."""
+        """Add up the partial sums of the strip's own rows, as (copies · slabs, steps, 2)."""
         group, in_slabs = self.layout.sum_groups[name], self._in_slabs[name]
         pairs = steps * group.segments * group.copies
         first, fetch = self.ledger.reserve(2 * pairs, in_slabs)
@@ -234,5 +240,5 @@ def _region(
 ) -> tuple[bytes, tuple[int, int]]:
     """The struct `Region`, with its `bounds` at this address, and the blocks that cover it."""
     segments = segments_of(layout.bounds, rows)
-    cells = segments.start, rows.start, rows.stop, columns, threads_abreast(columns)
-    return packed(bounds, *cells, layout.copy_rows), (blocks_abreast(columns), len(segments))
+    cells = segments.start, rows.start, rows.stop, columns, threads_side_by_side(columns)
+    return packed(bounds, *cells, layout.copy_rows), (blocks_side_by_side(columns), len(segments))

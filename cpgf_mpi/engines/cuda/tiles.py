@@ -1,6 +1,6 @@
-"""The GPU engine for stencils in two dimensions. It takes several steps for each trip.
+"""The GPU engine for stencils in two dimensions. It takes several steps in each memory pass.
 
-`kernels/tiles.cu` explains its words and its shape.
+`kernels/tiles.cu` explains the engine's words and its design.
 """
 
 import functools
@@ -21,7 +21,7 @@ from cpgf_mpi.engines.cuda.windows import LineRange, windows
 
 @dataclass(frozen=True)
 class TiledLayout(CardLayout):
-    """Adds the tiles, and the segments in which they keep their sums."""
+    """A layout with tiles, and the segments in which they keep their sums."""
 
     tiling: TilePlan
 
@@ -30,28 +30,31 @@ class TiledLayout(CardLayout):
         return 1
 
     @functools.cached_property
-    def tiles_abreast(self) -> int:
-        """The blocks of a segment."""
+    def tiles_side_by_side(self) -> int:
+        """The number of blocks in a segment."""
         slabs = len(self.setup.slabs.cut(self.strip))
         return min(self.tiling.across.pairs, max(self.filling_blocks // slabs, 1))
 
     @functools.cached_property
     def tile_bounds(self) -> list[int]:
-        """As `bounds`. Where the slabs allow, a segment has a row of tiles of each kind."""
-        filling = self.filling_blocks // self.tiles_abreast
+        """The bounds of the tiles' segments, in the form of `bounds`.
+
+        Where the slabs allow, a segment has a row of tiles of each kind.
+        """
+        filling = self.filling_blocks // self.tiles_side_by_side
         segments = max(min(filling, self.rows // self.tiling.down.period, MOST_SEGMENTS), 1)
         return [0, *self.cuts(self.strip, segments), self.stored_rows]
 
     @functools.cached_property
     def sum_groups(self) -> dict[str, SumGroup]:
-        warps = 2 * self.tiles_abreast * THREADS // WARP  # a segment's own, and its visitors
+        warps = 2 * self.tiles_side_by_side * THREADS // WARP  # a segment's own, and its visitors
         first_rows = [row + self.row_shift for row in self.tile_bounds[1:-2]]
         tiles = SumGroup(self.tile_bounds, first_rows, 1, self.setup.depth, 1, warps)
         return super().sum_groups | {"tile": tiles}
 
 
 class CudaTiledEngine(CudaStencilEngine):
-    """A pass is one trip through memory, or several if it is deeper than a tile allows."""
+    """The tiled engine. A pass is one memory pass, or several if it is too deep for a tile."""
 
     _layout: TiledLayout
 
@@ -69,24 +72,27 @@ class CudaTiledEngine(CudaStencilEngine):
             return
         for window in windows(portion, own.start, own.stop, count, self._reach):
             for first in range(0, count, self._tiling.steps):
-                self._launch_trip(steps, range(count)[first : first + self._tiling.steps], window)
+                self._launch_memory_pass(
+                    steps, range(count)[first : first + self._tiling.steps], window
+                )
 
-    def _launch_trip(self, steps: Pass, trip: range, window: LineRange) -> None:
-        """Some steps of a pass, on the rows of its window."""
+    def _launch_memory_pass(self, steps: Pass, memory_pass: range, window: LineRange) -> None:
+        """Launch the steps of one memory pass, on the rows that the pass's `window` gives."""
         on_card, layout, tiling = self._on_card, self._layout, self._tiling
-        first, last = window.at(trip[0]), window.at(trip[-1])
+        first, last = window.at(memory_pass[0]), window.at(memory_pass[-1])
         rows = range(min(first.start, last.start), max(first.stop, last.stop))
         if not rows:
             return
         segments = segments_of(layout.tile_bounds, rows)
         stencil, _ = self._stencil(self.setup.h, None if steps.source.sublattice is None else True)
         kernels = self._tile_program(stencil, steps)
-        lattice, described = self._lattice(steps, trip), self._described(steps, trip, window)
+        lattice = self._lattice(steps, memory_pass)
+        described = self._described(steps, memory_pass, window)
         for grows_down, grows_across in itertools.product((False, True), repeat=2):
             on_card.card.launch(
                 kernels,
                 "advance_tiles",
-                (layout.tiles_abreast, len(segments)),
+                (layout.tiles_side_by_side, len(segments)),
                 THREADS,
                 on_card.arrays["tile bounds"],
                 len(layout.tile_bounds) - 1,
@@ -97,33 +103,36 @@ class CudaTiledEngine(CudaStencilEngine):
                 lattice,
                 described,
                 stencil.written_weights,
-                on_card.partials(trip.start, "tile"),
+                on_card.partials(memory_pass.start, "tile"),
             )
 
-    def _lattice(self, steps: Pass, trip: range) -> bytes:
+    def _lattice(self, steps: Pass, memory_pass: range) -> bytes:
         """The struct `Lattice`."""
-        on_card, source = self._on_card, steps.source.after(trip.start)
-        fields = [on_card.field(vector.name) for vector in (source, source.partner)]
+        on_card = self._on_card
+        source = steps.source.after(memory_pass.start)
+        vectors = [on_card.vector(vector.name) for vector in (source, source.partner)]
         others = [on_card.arrays[name] for name in ("tables", "present", "signs")]
-        return packed(*map(address, fields + others), self._layout.row_shift)
+        return packed(*map(address, vectors + others), self._layout.row_shift)
 
-    def _described(self, steps: Pass, trip: range, window: LineRange) -> bytes:
-        """The struct `Trip`."""
-        rows, target = window.at(trip.start), steps.source.after(trip.start + 1)
+    def _described(self, steps: Pass, memory_pass: range, window: LineRange) -> bytes:
+        """The struct `MemoryPass`."""
+        rows = window.at(memory_pass.start)
+        target = steps.source.after(memory_pass.start + 1)
         moved = window._replace(start=rows.start, stop=rows.stop)
-        accumulators = [address(self._on_card.field(name)) for name in steps.accumulate] or [0]
+        accumulators = [address(self._on_card.vector(name)) for name in steps.accumulate] or [0]
         numbers = np.zeros((2 + len(accumulators), self._tiling.steps), self.setup.dtype)
         for line, series in enumerate(
             (steps.coefficients, steps.source_terms, *steps.accumulate.values())
         ):
             if series is not None:
-                numbers[line, : len(trip)] = series[trip.start : trip.stop]
-        course = _integers(*moved, len(trip), target.sublattice or 0)
+                numbers[line, : len(memory_pass)] = series[memory_pass.start : memory_pass.stop]
+        course = _integers(*moved, len(memory_pass), target.sublattice or 0)
         return course + packed(*accumulators) + padded(numbers)
 
     def _tile_program(self, stencil: StencilCode, steps: Pass) -> Program:
-        is_halved, is_kicked = steps.source.sublattice is not None, steps.source_terms is not None
-        variant = "tiles", is_halved, is_kicked, len(steps.accumulate)
+        is_halved = steps.source.sublattice is not None
+        has_source_term = steps.source_terms is not None
+        variant = "tiles", is_halved, has_source_term, len(steps.accumulate)
         if variant not in self._programs:
             system = self.setup.system
             halves = system.sublattices if is_halved else None
@@ -143,12 +152,12 @@ class CudaTiledEngine(CudaStencilEngine):
                 ON_A=sum(sublattice << component for component, sublattice in enumerate(first)),
                 SWAPS_X=swaps[0],
                 SWAPS_ROW=swaps[2],
-                KICKED=is_kicked,
+                HAS_SOURCE_TERM=has_source_term,
                 ACCUMULATORS=len(steps.accumulate),
             )
         return self._programs[variant]
 
 
 def _integers(*members: int) -> bytes:
-    """Of 32 bits each."""
+    """A struct of 32-bit integers."""
     return np.array(members, np.int32).tobytes()

@@ -12,18 +12,21 @@ from cpgf_mpi.engines.base import Setup, Storage
 from cpgf_mpi.engines.cuda.stencil_code import MOST_WRITTEN_COMPONENTS, StencilCode
 
 MOST_STEPS = 8
-"""In a trip. By then shared memory is slower than the traffic that is left."""
+"""The most steps in a memory pass. By then shared memory is slower than the remaining traffic."""
 _WIDTHS = 32, 64, 128
 _SHARED_BYTES = 48 * 1024 - 64
-"""What every card gives a block, less the padding. An H100 holds four such on a multiprocessor."""
+"""The shared memory that every card gives a block, less the padding.
+
+An H100 holds four such blocks on a multiprocessor.
+"""
 _ARGUMENT_BYTES = 4096 - 320
-"""What a kernel's arguments may take, less those of a fixed size."""
+"""The bytes that a kernel's arguments may take, less the arguments of a fixed size."""
 _SECTOR_BYTES = 32
-"""Memory moves in sectors, and a tile's lines begin anywhere in one."""
+"""The size of the sectors in which memory moves. A tile's lines begin anywhere in a sector."""
 _LEAST_GAIN = 1.25
-"""Below this the bytes saved would not pay for the barriers and the idle threads."""
+"""The least `TilePlan.gain` at which the bytes saved pay for the barriers and the idle threads."""
 _LONGEST_SIDE = 1 << 30
-"""The kernel counts rows and columns in 32 bits."""
+"""The most rows or columns, since the kernel counts them in 32 bits."""
 
 
 class TiledAxis(NamedTuple):
@@ -40,7 +43,7 @@ class TiledAxis(NamedTuple):
 
 
 def cover(length: int, is_ring: bool, size: int, steps: int, reach: int) -> TiledAxis | None:
-    """With tiles that load at most `size` cells, and are never less than a reach apart.
+    """Cover an axis with tiles that load at most `size` cells, and are at least a reach apart.
 
     The pairs add up to `length` on a ring, and else to at least that.
     """
@@ -56,20 +59,20 @@ def cover(length: int, is_ring: bool, size: int, steps: int, reach: int) -> Tile
 
 
 class TilePlan(NamedTuple):
-    """A tile has `width` by `height` cells, and takes up to so many `steps` in a trip."""
+    """A tiling whose tiles have `width` by `height` cells, and take up to `steps` steps at once."""
 
     width: int
     height: int
     steps: int
     across: TiledAxis
     down: TiledAxis
-    """From stored row 0 on, without end."""
+    """The tiles along the rows, from stored row 0 on and without end."""
     gain: float
     """The bytes that a pass moves a step at a time, over those that it moves in these tiles."""
 
 
 def best_tiling(setup: Setup, storage: Storage) -> TilePlan | None:
-    """That which moves the fewest bytes in a full pass, if any is worth while."""
+    """The tiling that moves the fewest bytes in a full pass, if any is worth while."""
     geometry = setup.system.geometry
     components, columns = setup.system.row_shape
     if geometry.section[0] > 1 or setup.copies > 1:
@@ -89,14 +92,14 @@ def best_tiling(setup: Setup, storage: Storage) -> TilePlan | None:
 
 
 def step_bytes(setup: Setup, storage: Storage) -> float:
-    """What a cell moves in a step of `stencil.cu`, which reads two vectors and writes one."""
+    """The bytes moved for a cell by `stencil.cu`, whose step reads two vectors and writes one."""
     system = setup.system
-    fields = 3.0
+    vector_count = 3.0
     if storage.exchanged == 1 and system.sublattices:
         # On a chessboard the two halves share every sector.
-        fields = 2.0 if any(system.sublattices.swaps) else 1.5
+        vector_count = 2.0 if any(system.sublattices.swaps) else 1.5
     tables = len(setup.tables) * np.dtype(setup.dtype).itemsize
-    return fields * system.row_shape[0] * setup.row_dtype.itemsize + tables
+    return vector_count * system.row_shape[0] * setup.row_dtype.itemsize + tables
 
 
 def _tiling(setup: Setup, storage: Storage, width: int, steps: int) -> TilePlan | None:
@@ -125,8 +128,12 @@ def _tiling(setup: Setup, storage: Storage, width: int, steps: int) -> TilePlan 
 
 
 def _fits_in_arguments(setup: Setup, storage: Storage, steps: int) -> bool:
-    """The weights of the terms, and each step's gain, kick and weights of accumulators."""
-    stencil, number = StencilCode(setup, setup.h), np.dtype(setup.dtype).itemsize
+    """Whether the numbers of a memory pass fit among the kernel's arguments.
+
+    They are the terms' weights, and each step's coefficient, source term and accumulator weights.
+    """
+    stencil = StencilCode(setup, setup.h)
+    number = np.dtype(setup.dtype).itemsize
     accumulators = max(storage.busiest - storage.exchanged, 1)
     varying = len(stencil.written_weights) + 8 * accumulators + (2 + accumulators) * steps * number
     return stencil.written_terms > 0 and varying <= _ARGUMENT_BYTES

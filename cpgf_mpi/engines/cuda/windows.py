@@ -18,7 +18,7 @@ class LineRange(NamedTuple):
 
 
 def windows(portion: Portion, start: int, stop: int, steps: int, reach: int) -> list[LineRange]:
-    """For a strip that owns the lines `start` to `stop`, and a stencil of this `reach`."""
+    """The lines of a portion, for a strip that owns `start` to `stop` and steps of this `reach`."""
     halo = (steps - 1) * reach
     if portion is Portion.WHOLE:
         return [LineRange(start - halo, reach, stop + halo, -reach)]

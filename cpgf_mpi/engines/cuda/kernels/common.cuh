@@ -32,7 +32,7 @@ using Value = Number<IS_COMPLEX>;
 
 // ---- Storage
 
-// A field is in row format, with halo rows, and `pitch` values from one line (a row's component) to the next.
+// A vector is in row format, with halo rows, and `pitch` values from one line (a row's component) to the next.
 // A mask has one bit a slot. Its lines run on for a word to the left and two to the right, as the lattice does.
 struct Shape {
   Index components, columns, pitch, mask_pitch;
@@ -59,7 +59,7 @@ struct Sites {
     return (swaps_x * (column - layer * width) + swaps_layer * layer + swaps_row * (first_row + row)) & 1;
   }
 
-  // Calls visit(component) for those of one cell.
+  // Calls visit(component) for each of the vector's components in one cell.
   template <class Visit> __device__ __forceinline__ void for_each(Index row, Index column, Visit visit) const {
     const int here = colour(row, column);
     for (Index k = 0; k < count; ++k)
@@ -68,7 +68,7 @@ struct Sites {
 };
 
 // The cells of one launch. The stored rows are cut into segments at `bounds`, and a block stays in one segment.
-// Its threads stand `across` abreast, so that a narrow lattice still keeps them all busy.
+// Its threads stand side by side, `across` to a row, so that a narrow lattice still keeps them all busy.
 // In a batch, blockIdx.z is the copy. The rows of one copy follow those of another, an even `copy_rows` further on.
 struct Region {
   const Index* bounds;
@@ -78,12 +78,13 @@ struct Region {
 
   // Calls visit(row, column, stop) for this thread's cells, with `ROWS` rows to a call. Rows end at `stop`.
   template <int ROWS = 1, class Visit> __device__ __forceinline__ void for_each(Visit visit) const {
-    const int abreast = across;
+    const int side_by_side = across;
     const Index before = blockIdx.z * copy_rows;
-    const Index first = before + max(bounds[segment()], first_row) + threadIdx.x / abreast * ROWS;
+    const Index first = before + max(bounds[segment()], first_row) + threadIdx.x / side_by_side * ROWS;
     const Index stop = before + min(bounds[segment() + 1], stop_row);
-    for (Index column = blockIdx.x * across + threadIdx.x % abreast; column < columns; column += gridDim.x * across)
-      for (Index row = first; row < stop; row += THREADS / abreast * ROWS) visit(row, column, stop);
+    for (Index column = blockIdx.x * across + threadIdx.x % side_by_side; column < columns;
+         column += gridDim.x * across)
+      for (Index row = first; row < stop; row += THREADS / side_by_side * ROWS) visit(row, column, stop);
   }
 };
 
@@ -104,13 +105,13 @@ __device__ __forceinline__ void add_together(IsWanted is_wanted, Place place, Ad
   }
 }
 
-// The fields that one step adds its new vector to, each with a weight.
+// The vectors that one step adds its new vector to, each with a weight.
 template <int COUNT> struct AccumulatorsOfStep {
-  Value* field[COUNT ? COUNT : 1];
+  Value* vector[COUNT ? COUNT : 1];
   double weight[COUNT ? COUNT : 1];
 
   __device__ __forceinline__ void add(Index at, Value fresh) const {
-    add_together<COUNT, Value>([&](int a) { return weight[a] != 0; }, [&](int a) { return field[a] + at; },
+    add_together<COUNT, Value>([&](int a) { return weight[a] != 0; }, [&](int a) { return vector[a] + at; },
                                [&](int a, Value& sum) { sum.add(weight[a], fresh); });
   }
 };

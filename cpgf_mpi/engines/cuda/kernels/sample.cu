@@ -15,7 +15,7 @@ struct Place {
   bool exists;
 };
 
-// From a stored cell to the lattice's. Across its seam, a folded chain moves on by a column.
+// The map from a stored cell to the lattice's. Across its seam, a folded chain moves on by a column.
 struct Placement {
   Index row_shift, column_shift, columns, wraps;
 
@@ -26,7 +26,7 @@ struct Placement {
   }
 };
 
-// What one table of disorder does to one component or bond. A cell's position in a stream is
+// What one disorder term does to one component or bond. A cell's position in a stream is
 // row · stride + offset + column. If `listed_count` is not negative, the cells hit are those in a sorted list.
 struct Draw {
   Index stride, offset;
@@ -172,15 +172,15 @@ struct Probe {
   }
 };
 
-// Some sites of a field ← the probe, on the orbitals that are present.
-extern "C" __global__ void draw_vector(Region region, Shape shape, Value* field, Sites sites, const unsigned* present,
+// Some sites of a vector ← the probe, on the orbitals that are present.
+extern "C" __global__ void draw_vector(Region region, Shape shape, Value* vector, Sites sites, const unsigned* present,
                                        Probe probe) {
   region.for_each([&](Index row, Index column, Index) {
     sites.for_each(row, column, [&](Index component) {
       const Index position = ((row + sites.first_row) * shape.components + component) * shape.columns + column;
       Value value = {};
       if (shape.bit(present, row, component, column)) value = probe.value(position);
-      field[shape.at(row, component, column)] = value;
+      vector[shape.at(row, component, column)] = value;
     });
   });
 }

@@ -1,11 +1,12 @@
-// One step of a structure: target ← gain · (terms + diagonal) · source - target + kick · r, or target ← K source.
+// One step of a structure: target ← coefficient · (terms + diagonal) · source - target + source_term · r,
+// or target ← K source.
 //
 // Why it has this shape:
 //
 // - A step is limited by reading the terms, which engines/sparse.py packs in slices of 32 slots. A line's pitch is a
 //   whole number of slices, so a warp takes one slice: its lanes agree on every loop, and read adjacent numbers.
 // - Copies of a cell share their terms, which then come from the cache, and an even run is one broadcast.
-// - A run also has lanes that take no part. Those load nothing, since their neighbour may be outside the field.
+// - A run also has lanes that take no part. Those load nothing, since their neighbour may be outside the vector.
 
 // `PackedStrip` of engines/sparse.py. `first` has the shape (slices + 1, 3).
 struct Terms {
@@ -22,7 +23,7 @@ enum { EVEN, RUN, GATHER, TERM_KINDS };
 
 // The diagonal is energy_weight · energies + level.
 struct Step {
-  double gain, kick, energy_weight, level;
+  double coefficient, source_term, energy_weight, level;
 };
 
 using Accumulators = AccumulatorsOfStep<ACCUMULATORS>;
@@ -59,7 +60,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
 take_step(Region region, Shape shape, Step step, const Value* __restrict__ source, Value* __restrict__ target,
           const Real* __restrict__ energies, const unsigned* __restrict__ present, const unsigned* __restrict__ signs,
           Terms terms, Accumulators accumulators, double* partials) {
-  const Real gain = step.gain, kick = step.kick, energy_weight = step.energy_weight, level = step.level;
+  const Real coefficient = step.coefficient, source_term = step.source_term;
+  const Real energy_weight = step.energy_weight, level = step.level;
   double norm = 0, overlap = 0;
   region.for_each([&](Index row, Index column, Index) {
     for (Index component = 0; component < shape.components; ++component) {
@@ -71,8 +73,8 @@ take_step(Region region, Shape shape, Step step, const Value* __restrict__ sourc
         Value sum = sum_of_terms(terms, slice, column % WARP, source + at);
         sum.add(HAS_ENERGIES ? level + energy_weight * energies[at] : level, old);
         if (!IS_PRODUCT) fresh.add(-1, target[at]);
-        fresh.add(gain, sum);
-        if (KICKED) fresh.re += shape.bit(signs, row, component, column) ? kick : -kick;
+        fresh.add(coefficient, sum);
+        if (HAS_SOURCE_TERM) fresh.re += shape.bit(signs, row, component, column) ? source_term : -source_term;
       }
       target[at] = fresh;
       norm += fresh.dot(fresh);

@@ -1,4 +1,4 @@
-// One step of any model: target ← gain · (terms) · source - target + kick · r, or target ← K source.
+// One step of any model: target ← coefficient · (terms) · source - target + source_term · r, or target ← K source.
 //
 // Why it has this shape:
 //
@@ -14,7 +14,7 @@
 
 #include "terms.cuh"
 
-// Those of a component in a row of some kind run from starts[kind · COMPONENTS + component] to the next start.
+// The terms of a component in a row of some kind run from starts[kind · COMPONENTS + component] to the next start.
 struct TermList {
   const Index* starts;
   const Term* terms;
@@ -23,7 +23,7 @@ struct TermList {
 
 struct Step {
   Index layers, width;  // the section of a row
-  double gain, kick;
+  double coefficient, source_term;
 };
 
 using Accumulators = AccumulatorsOfStep<ACCUMULATORS>;
@@ -66,17 +66,17 @@ __device__ __forceinline__ Value listed_terms(const Cell& cell, int kind, int co
 
 constexpr int COMPONENTS_AT_ONCE = WRITTEN_TERMS ? COMPONENTS : 1;
 
-// The source and the target may be two halves of one field, but no number that is used is reached through both.
+// The source and the target may be two halves of one vector, but no number that is used is reached through both.
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
 take_step(Region region, Shape shape, Sites sites, Step step, const Value* __restrict__ source,
           Value* __restrict__ target, const Real* __restrict__ tables, const unsigned* __restrict__ present,
           const unsigned* __restrict__ signs, Weights weights, TermList list, Accumulators accumulators,
           double* partials) {
-  const Real gain = step.gain, kick = step.kick;
+  const Real coefficient = step.coefficient, source_term = step.source_term;
   double norm = 0, overlap = 0;
   shape.components = COMPONENTS;
 
-  // Some components of the rows from `first` on, of which the first is of this `kind`.
+  // Updates some components of the rows from `first` on, of which the first is of this `kind`.
   auto update = [&](Index first, Index column, Index stop, int kind, int first_component) {
     const Index layer = HAS_LAYERS ? column / step.width : 0, x = column - layer * step.width;
     auto is_target = [&](int r, int component) {
@@ -96,8 +96,8 @@ take_step(Region region, Shape shape, Sites sites, Step step, const Value* __res
                                         : listed_terms(cell, row_kind, component, list);
         Value value = {};
         if (!IS_PRODUCT) value.add(-1, target[shape.at(row, component, column)]);
-        value.add(gain, sum);
-        if (KICKED) value.re += shape.bit(signs, row, component, column) ? kick : -kick;
+        value.add(coefficient, sum);
+        if (HAS_SOURCE_TERM) value.re += shape.bit(signs, row, component, column) ? source_term : -source_term;
         fresh[r][c] = shape.bit(present, row, component, column) ? value : Value{};
         if (OVERLAPS) beside[r][c] = source[shape.at(row, component, column)];
       }

@@ -1,4 +1,4 @@
-// The terms of a stencil. engines/terms.py says what they mean.
+// The terms of a stencil. engines/stencil_terms.py says what they mean.
 
 struct Weight {
   Real re, im;
@@ -9,7 +9,7 @@ struct Weights {
   Weight of[WRITTEN_TERMS ? WRITTEN_TERMS : 1];
 };
 
-// Its weight may lack the real part or the imaginary part.
+// A StencilTerm, with flags for the parts of its weight, which may lack the real part or the imaginary part.
 struct Term {
   int table, table_at_source, component, x, layer, row, has_real, has_imaginary;
 

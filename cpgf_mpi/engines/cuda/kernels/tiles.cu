@@ -1,4 +1,4 @@
-// A stencil in two dimensions: up to STEPS steps for each trip through memory, in shared memory, in place.
+// A stencil in two dimensions: up to STEPS steps in each memory pass, in shared memory, in place.
 //
 // A block loads a *tile* of cells, takes it through the steps of stencil.cu, and stores it.
 //
@@ -10,15 +10,15 @@
 // - That makes four kinds of tile, and a launch for each. Tiles of one kind are always a reach apart, so no block
 //   loads what another stores.
 // - The columns are a *ring*. An open lattice has empty columns in it, which keep its two sides apart.
-// - Of half vectors there is one field, and a step updates only the components that are on its sublattice.
+// - Two half vectors share one stored vector, and a step updates only the components that are on its sublattice.
 
 #include "copies.cuh"
 #include "terms.cuh"
 
-constexpr int FIELDS = HALVED ? 1 : 2;
-constexpr int ROWS_ABREAST = THREADS / WIDTH;
+constexpr int VECTORS = HALVED ? 1 : 2;
+constexpr int ROWS_SIDE_BY_SIDE = THREADS / WIDTH;
 constexpr int EVERY_COMPONENT = (1 << COMPONENTS) - 1;
-// As many as take 16 bytes of registers, of which a thread has only 64.
+// As many accumulators as take 16 bytes of registers, since a thread has only 64 registers.
 constexpr int FITTING_ACCUMULATORS = COMPONENTS * sizeof(Value) < 16 ? 16 / (COMPONENTS * sizeof(Value)) : 1;
 constexpr int ACCUMULATORS_AT_ONCE = ACCUMULATORS < FITTING_ACCUMULATORS ? ACCUMULATORS : FITTING_ACCUMULATORS;
 static_assert(WIDTH % WARP == 0 && THREADS % WIDTH == 0, "a warp stays in one row");
@@ -34,7 +34,7 @@ struct Span {
   __device__ bool is_empty() const { return stop <= first; }
 };
 
-// As in windows.py.
+// `LineRange` of windows.py.
 struct Window {
   int start, start_slope, stop, stop_slope;
 
@@ -42,7 +42,7 @@ struct Window {
   __device__ Span hull(int steps) const { return {min(start, at(steps - 1).first), max(stop, at(steps - 1).stop)}; }
 };
 
-// As in tiling.py, with the kind of tile that this launch takes.
+// `TiledAxis` of tiling.py, with the kind of tile that this launch takes.
 struct Axis {
   int pairs, period, longer, shrinking, reach, grows;
 
@@ -56,28 +56,28 @@ struct Axis {
 // ---- The arguments
 
 struct Lattice {
-  Value* fields[2];  // the source of the first step, and its partner
+  Value* vectors[2];  // the source of the first step, and its partner
   const Real* tables;
   const unsigned *present, *signs;
   Index first_row;  // the lattice's number of stored row 0
 };
 
-struct Trip {
+struct MemoryPass {
   Window rows;
-  int steps, sublattice;  // of the first step's target
+  int steps, sublattice;  // the sublattice is that of the first step's target
   Value* accumulators[ACCUMULATORS ? ACCUMULATORS : 1];
-  Real gain[STEPS], kick[STEPS], weight[ACCUMULATORS ? ACCUMULATORS : 1][STEPS];
+  Real coefficient[STEPS], source_term[STEPS], weight[ACCUMULATORS ? ACCUMULATORS : 1][STEPS];
 };
 
 // ---- One tile
 
 struct Tile {
-  Value values[FIELDS][HEIGHT * COMPONENTS * WIDTH];
+  Value values[VECTORS][HEIGHT * COMPONENTS * WIDTH];
   Real tables[TABLES ? HEIGHT * TABLES * WIDTH : 1];
-  unsigned char present[HEIGHT * WIDTH], signs[KICKED ? HEIGHT * WIDTH : 1];
+  unsigned char present[HEIGHT * WIDTH], signs[HAS_SOURCE_TERM ? HEIGHT * WIDTH : 1];
 };
 
-// Its pointers are to the first component and the first table of one cell of a tile.
+// One cell of a tile. The pointers are to its first component and its first table.
 struct Cell {
   const Value* source;
   const Real* tables;
@@ -94,7 +94,7 @@ struct Worker {
   Tile& tile;
   const Shape& shape;
   const Lattice& lattice;
-  const Trip& trip;
+  const MemoryPass& memory_pass;
   const Weights& weights;
   int top, column, x;
   Real norm = 0, overlap = 0;
@@ -109,12 +109,12 @@ struct Worker {
   }
 
   __device__ __forceinline__ void load(int height) const {
-    for (int y = threadIdx.x / WIDTH; y < height; y += ROWS_ABREAST) {
+    for (int y = threadIdx.x / WIDTH; y < height; y += ROWS_SIDE_BY_SIDE) {
 #pragma unroll
-      for (int field = 0; field < FIELDS; ++field)
+      for (int vector = 0; vector < VECTORS; ++vector)
 #pragma unroll
         for (int c = 0; c < COMPONENTS; ++c)
-          copy_later(&tile.values[field][slot(y, c)], lattice.fields[field] + shape.at(top + y, c, column));
+          copy_later(&tile.values[vector][slot(y, c)], lattice.vectors[vector] + shape.at(top + y, c, column));
 #pragma unroll
       for (int table = 0; table < TABLES; ++table)
         copy_later(&tile.tables[(y * TABLES + table) * WIDTH + x],
@@ -122,46 +122,46 @@ struct Worker {
     }
     commit_copies();
 #pragma unroll 4
-    for (int y = threadIdx.x / WIDTH; y < height; y += ROWS_ABREAST) {
+    for (int y = threadIdx.x / WIDTH; y < height; y += ROWS_SIDE_BY_SIDE) {
       tile.present[y * WIDTH + x] = bits(lattice.present, y);
-      if (KICKED) tile.signs[y * WIDTH + x] = bits(lattice.signs, y);
+      if (HAS_SOURCE_TERM) tile.signs[y * WIDTH + x] = bits(lattice.signs, y);
     }
     await_copies<0>();
   }
 
-  // For an empty column of the ring, which its neighbours read and nothing updates.
+  // Zeros an empty column of the ring, which its neighbours read and nothing updates.
   __device__ __forceinline__ void clear(int height) const {
-    for (int y = threadIdx.x / WIDTH; y < height; y += ROWS_ABREAST) {
-      for (int field = 0; field < FIELDS; ++field)
-        for (int c = 0; c < COMPONENTS; ++c) tile.values[field][slot(y, c)] = {};
+    for (int y = threadIdx.x / WIDTH; y < height; y += ROWS_SIDE_BY_SIDE) {
+      for (int vector = 0; vector < VECTORS; ++vector)
+        for (int c = 0; c < COMPONENTS; ++c) tile.values[vector][slot(y, c)] = {};
       for (int table = 0; table < TABLES; ++table) tile.tables[(y * TABLES + table) * WIDTH + x] = 0;
     }
   }
 
   __device__ __forceinline__ void store(Span rows) const {
-    for (int y = rows.first - top + threadIdx.x / WIDTH; y < rows.stop - top; y += ROWS_ABREAST)
+    for (int y = rows.first - top + threadIdx.x / WIDTH; y < rows.stop - top; y += ROWS_SIDE_BY_SIDE)
 #pragma unroll
-      for (int field = 0; field < FIELDS; ++field)
+      for (int vector = 0; vector < VECTORS; ++vector)
 #pragma unroll
         for (int c = 0; c < COMPONENTS; ++c)
-          lattice.fields[field][shape.at(top + y, c, column)] = tile.values[field][slot(y, c)];
+          lattice.vectors[vector][shape.at(top + y, c, column)] = tile.values[vector][slot(y, c)];
   }
 
-  // The components of one cell that are the bits of TARGETS. All are worked out before any is stored, so that a
-  // value which several of them need is read once.
+  // Updates the components of one cell that are the bits of TARGETS. All are worked out before any is stored, so that
+  // a value which several of them need is read once.
   template <int TARGETS, int KIND> __device__ __forceinline__ void update_kind(int step, int y) {
-    const Value* source = tile.values[step % FIELDS];
-    Value* target = tile.values[(step + 1) % FIELDS];
+    const Value* source = tile.values[step % VECTORS];
+    Value* target = tile.values[(step + 1) % VECTORS];
     const Cell cell = {source + slot(y, 0), tile.tables + (TABLES ? y * TABLES * WIDTH + x : 0)};
-    const unsigned present = tile.present[y * WIDTH + x], signs = KICKED ? tile.signs[y * WIDTH + x] : 0;
+    const unsigned present = tile.present[y * WIDTH + x], signs = HAS_SOURCE_TERM ? tile.signs[y * WIDTH + x] : 0;
     Value fresh[COMPONENTS];
 #pragma unroll
     for (int c = 0; c < COMPONENTS; ++c) {
       if (!(TARGETS >> c & 1)) continue;
       Value value = {};
       value.add(-1, target[slot(y, c)]);
-      value.add(trip.gain[step], written_terms(cell, KIND, c, weights));
-      if (KICKED) value.re += signs >> c & 1 ? trip.kick[step] : -trip.kick[step];
+      value.add(memory_pass.coefficient[step], written_terms(cell, KIND, c, weights));
+      if (HAS_SOURCE_TERM) value.re += signs >> c & 1 ? memory_pass.source_term[step] : -memory_pass.source_term[step];
       fresh[c] = present >> c & 1 ? value : Value{};
       norm += fresh[c].template dot<Real>(fresh[c]);
       if (!HALVED) overlap += fresh[c].template dot<Real>(source[slot(y, c)]);
@@ -174,14 +174,16 @@ struct Worker {
       accumulate<TARGETS>(first, step, y, fresh);
   }
 
-  // Into the accumulators from `first` on. Entry k is component k % COMPONENTS of one of them.
+  // Adds a cell's new values to the accumulators from `first` on. Entry k is component k % COMPONENTS of one of them.
   template <int TARGETS>
   __device__ __forceinline__ void accumulate(int first, int step, int y, const Value (&fresh)[COMPONENTS]) const {
     auto number = [&](int k) { return min(first + k / COMPONENTS, ACCUMULATORS - 1); };
-    auto weight = [&](int k) { return first + k / COMPONENTS < ACCUMULATORS ? trip.weight[number(k)][step] : 0; };
+    auto weight = [&](int k) {
+      return first + k / COMPONENTS < ACCUMULATORS ? memory_pass.weight[number(k)][step] : 0;
+    };
     add_together<ACCUMULATORS_AT_ONCE * COMPONENTS, Value>(
         [&](int k) { return TARGETS >> k % COMPONENTS & 1 && weight(k) != 0; },
-        [&](int k) { return trip.accumulators[number(k)] + shape.at(top + y, k % COMPONENTS, column); },
+        [&](int k) { return memory_pass.accumulators[number(k)] + shape.at(top + y, k % COMPONENTS, column); },
         [&](int k, Value& sum) { sum.add(weight(k), fresh[k % COMPONENTS]); });
   }
 
@@ -196,9 +198,10 @@ struct Worker {
   __device__ __forceinline__ void take_step(int step, Span rows) {
     constexpr int ON_B = EVERY_COMPONENT & ~ON_A, ROWS = SWAPS_ROW ? 2 : 1;
     const int first = rows.first - top, stop = rows.stop - top;
-    const bool is_on_a = (trip.sublattice + step + SWAPS_X * column + SWAPS_ROW * (lattice.first_row + rows.first)) & 1;
+    const bool is_on_a =
+        (memory_pass.sublattice + step + SWAPS_X * column + SWAPS_ROW * (lattice.first_row + rows.first)) & 1;
 #pragma unroll 1
-    for (int y = first + threadIdx.x / WIDTH * ROWS; y < stop; y += ROWS_ABREAST * ROWS) {
+    for (int y = first + threadIdx.x / WIDTH * ROWS; y < stop; y += ROWS_SIDE_BY_SIDE * ROWS) {
       if constexpr (!HALVED) {
         update<EVERY_COMPONENT>(step, y);
       } else if constexpr (SWAPS_ROW != 0) {
@@ -230,7 +233,7 @@ struct Worker {
 // `partials` has the shape (steps, segments, own or visitor, warps of a segment, 2).
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
 advance_tiles(const Index* bounds, Index segments, Index first_segment, Axis down, Axis across, Shape shape,
-              Lattice lattice, const __grid_constant__ Trip trip, Weights weights, double* partials) {
+              Lattice lattice, const __grid_constant__ MemoryPass memory_pass, Weights weights, double* partials) {
   __shared__ Tile tile;
   shape.components = COMPONENTS;
   const int home = first_segment + blockIdx.y, ring = across.start(across.pairs);
@@ -241,27 +244,27 @@ advance_tiles(const Index* bounds, Index segments, Index first_segment, Axis dow
 
   for (int band = max(home_rows.first / down.period - 1, 0); down.start(band) < home_rows.stop; ++band) {
     const Window band_rows = down.tile(band);
-    const Span rows = band_rows.hull(trip.steps).within(trip.rows.hull(trip.steps));
+    const Span rows = band_rows.hull(memory_pass.steps).within(memory_pass.rows.hull(memory_pass.steps));
     if (rows.is_empty() || !home_rows.holds(rows.first)) continue;
     const int height = rows.stop - rows.first + 2 * down.reach;
 
     for (int pair = blockIdx.x; pair < across.pairs; pair += gridDim.x) {
       const Window tile_columns = across.tile(pair);
-      const Span columns = tile_columns.hull(trip.steps);
+      const Span columns = tile_columns.hull(memory_pass.steps);
       const int unwrapped = columns.first - across.reach + x;
       const int column = unwrapped < 0 ? unwrapped + ring : unwrapped >= ring ? unwrapped - ring : unwrapped;
       const bool exists = column < shape.columns;
-      Worker worker = {tile, shape, lattice, trip, weights, rows.first - down.reach, column, x};
+      Worker worker = {tile, shape, lattice, memory_pass, weights, rows.first - down.reach, column, x};
 
       if (unwrapped < columns.stop + across.reach) exists ? worker.load(height) : worker.clear(height);
       __syncthreads();
-      for (int step = 0; step < trip.steps; ++step) {
-        const Span step_rows = band_rows.at(step).within(trip.rows.at(step));
+      for (int step = 0; step < memory_pass.steps; ++step) {
+        const Span step_rows = band_rows.at(step).within(memory_pass.rows.at(step));
         const bool takes_part = exists && tile_columns.at(step).holds(unwrapped);
         for (int segment = home; int(bounds[segment]) < step_rows.stop; ++segment) {
           if (takes_part) worker.take_step(step, step_rows.within(rows_of(segment)));
           const int group = (step * int(segments) + segment) * 2 + (segment != home);
-          if (!KICKED) worker.hand_in(partials + 2 * (group * warps + warp));
+          if (!HAS_SOURCE_TERM) worker.hand_in(partials + 2 * (group * warps + warp));
         }
         __syncthreads();
       }

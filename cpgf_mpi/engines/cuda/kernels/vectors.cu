@@ -1,6 +1,6 @@
 // Copies and sums: all that is done to vectors without H.
 
-// A field, rows on their way to the host, or one vector of a block. A block keeps its
+// A stored vector, rows on their way to the host, or one vector of a block. A block keeps its
 // vectors in chunks of 2^chunk_bits values, `chunk_stride` apart; the others are a single chunk.
 struct View {
   Value* data;
@@ -23,16 +23,16 @@ extern "C" __global__ void copy_rows(Region region, Index components, View targe
 
 // Both halos of a periodic lattice of this `height` ← its other end. The region is the lower one, `depth` rows deep.
 // A folded chain moves on by a column there, which is its `fold` of 1. It `wraps` if its two ends are joined.
-extern "C" __global__ void wrap_rows(Region region, Shape shape, Value* field, Index height, Index depth, Index fold,
+extern "C" __global__ void wrap_rows(Region region, Shape shape, Value* vector, Index height, Index depth, Index fold,
                                      Index wraps) {
   auto value_at = [&](Index row, Index component, Index column) {
     const Index wrapped = column < 0 ? column + shape.columns : column < shape.columns ? column : 0;
-    return wraps || wrapped == column ? field[shape.at(row, component, wrapped)] : Value{};
+    return wraps || wrapped == column ? vector[shape.at(row, component, wrapped)] : Value{};
   };
   region.for_each([&](Index row, Index column, Index) {
     for (Index component = 0; component < shape.components; ++component) {
-      field[shape.at(row, component, column)] = value_at(row + height, component, column - fold);
-      field[shape.at(row + depth + height, component, column)] = value_at(row + depth, component, column + fold);
+      vector[shape.at(row, component, column)] = value_at(row + height, component, column - fold);
+      vector[shape.at(row + depth + height, component, column)] = value_at(row + depth, component, column + fold);
     }
   });
 }
@@ -82,7 +82,7 @@ extern "C" __global__ void dot_rows(Region region, Sites sites, View left, View 
   add_partials(partials, region, sum, 0);
 }
 
-// Those of one member of the sites.
+// Counts the set bits of a mask, for one member of the sites.
 extern "C" __global__ void count_bits(Region region, Shape shape, const unsigned* mask, Sites sites, Index member,
                                       double* partials) {
   const Sites::Member counted = sites.members[member];

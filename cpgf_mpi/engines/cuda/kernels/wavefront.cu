@@ -1,4 +1,4 @@
-// Graphene with vacancies: DEPTH steps for each trip through memory, all in registers, in place.
+// Graphene with vacancies: DEPTH steps in each memory pass, all in registers, in place.
 //
 // Line 2y holds the B sites of row y and line 2y + 1 its A sites. A line bonds only to the lines on either side.
 // A warp takes a *tile* of 32 · WIDTH columns and walks down a *segment* of lines. At each *front* it loads two
@@ -9,8 +9,9 @@
 // - Other warps overwrite what a warp needs from outside its own lines and lanes. So that is saved before a
 //   pass: the *rims* are its ghost and ragged lanes, and the *borders* the DEPTH lines beyond each of its ends.
 //   Saving them is also what joins periodic sides, so the walk itself knows nothing of boundaries.
-// - A vector on one sublattice is one *wave*, within one field. A whole vector and its partner are two waves that
-//   never mix, the second a line behind the first. They walk together because their overlap is wanted.
+// - A vector on one sublattice is one *wave*, within one stored vector. A whole vector and its partner are two waves
+//   that never mix, the second a line behind the first. They walk together because their overlap is wanted.
+// - Bit 0 of KICKED_PARITIES is set if any even step has a source term, and bit 1 if any odd step has.
 
 #include "copies.cuh"
 
@@ -32,7 +33,7 @@ struct alignas(16) Piece {
 constexpr int PIECES = sizeof(Line) / sizeof(Piece);
 
 struct Sweep {
-  Line* fields[2];  // the source and its partner; one field twice if there is one wave
+  Line* vectors[2];  // the source and its partner; one vector twice if there is one wave
   const unsigned *present, *signs;
   Line* rims;           // (WAVES, lines, 2 tiles + 1)
   Line* borders;        // (WAVES, segments, 2 DEPTH, tiles, WARP)
@@ -44,16 +45,16 @@ struct Sweep {
   __device__ Index border_size() const { return segments * 2 * DEPTH * tiles * WARP; }
   __device__ int whole_lanes(Index tile) const { return min(columns / WIDTH - tile * OWN_LANES, Index(OWN_LANES)); }
 
-  __device__ Line* rim(int field, Index line, Index slot) const {
-    return rims + (field * lines + line) * rim_slots() + slot;
+  __device__ Line* rim(int vector, Index line, Index slot) const {
+    return rims + (vector * lines + line) * rim_slots() + slot;
   }
-  __device__ Line* border(int field, Index segment, Index tile, int lane) const {
-    return borders + field * border_size() + (segment * 2 * DEPTH * tiles + tile) * WARP + lane;
+  __device__ Line* border(int vector, Index segment, Index tile, int lane) const {
+    return borders + vector * border_size() + (segment * 2 * DEPTH * tiles + tile) * WARP + lane;
   }
 
   // What a lane holds of a line, wherever in the lattice its columns lie.
-  __device__ Line gather(int field, Index line, Index tile, int lane) const {
-    const Line* stored = fields[field] + line * pitch;
+  __device__ Line gather(int vector, Index line, Index tile, int lane) const {
+    const Line* stored = vectors[vector] + line * pitch;
     const Index group = tile * OWN_LANES + lane - 1;
     if (0 <= group && group < columns / WIDTH) return stored[group];
     Line values;
@@ -74,7 +75,8 @@ extern "C" __global__ void save_rims(Sweep sweep, Index first_line, Index stop_l
   const Index tile = min(slot / 2, sweep.tiles - 1);
   const int lane = slot == 2 * tile ? 0 : sweep.whole_lanes(tile) + (slot - 2 * tile);
 #pragma unroll
-  for (int field = 0; field < WAVES; ++field) *sweep.rim(field, line, slot) = sweep.gather(field, line, tile, lane);
+  for (int vector = 0; vector < WAVES; ++vector)
+    *sweep.rim(vector, line, slot) = sweep.gather(vector, line, tile, lane);
 }
 
 // A warp for each tile and segment. Only the lines from `first_line` to `stop_line` are saved.
@@ -84,9 +86,9 @@ extern "C" __global__ void save_borders(Sweep sweep, Index first_line, Index sto
     const Index line = (k < DEPTH ? sweep.bounds[segment] : sweep.bounds[segment + 1]) + k - DEPTH;
     if (line < first_line || line >= stop_line) continue;
 #pragma unroll
-    for (int field = 0; field < WAVES; ++field)
-      sweep.border(field, segment, tile, threadIdx.x)[k * sweep.tiles * WARP] =
-          sweep.gather(field, line, tile, threadIdx.x);
+    for (int vector = 0; vector < WAVES; ++vector)
+      sweep.border(vector, segment, tile, threadIdx.x)[k * sweep.tiles * WARP] =
+          sweep.gather(vector, line, tile, threadIdx.x);
   }
 }
 
@@ -119,10 +121,10 @@ struct Bits {
   __device__ __forceinline__ bool at(int lag, int i) const { return word[lag / 4] & 1u << (lag % 4 * 8 + i); }
 };
 
-// The gains have the hopping folded in.
+// The numbers of each step. The coefficients have the hopping folded in.
 struct Steps {
   Line* accumulators[ACCUMULATORS ? ACCUMULATORS : 1];
-  Real gain[DEPTH], kick[DEPTH], weight[ACCUMULATORS ? ACCUMULATORS : 1][DEPTH];
+  Real coefficient[DEPTH], source_term[DEPTH], weight[ACCUMULATORS ? ACCUMULATORS : 1][DEPTH];
 };
 
 // One lane's walk. Its lines are counted from the first of its segment.
@@ -155,13 +157,13 @@ struct Walker {
     border = sweep.border(0, segment, tile, lane);
     const Index slot = 2 * tile + (lane ? useful - whole : 0);
 #pragma unroll
-    for (int field = 0; field < WAVES; ++field)
-      own[field] = is_whole ? place(sweep.fields[field], 0) : sweep.rim(field, first, slot);
+    for (int vector = 0; vector < WAVES; ++vector)
+      own[vector] = is_whole ? place(sweep.vectors[vector], 0) : sweep.rim(vector, first, slot);
   }
 
-  // This lane's own columns of a line of a field.
-  __device__ __forceinline__ Line* place(Line* field, int line) const {
-    return field + Index(first + line) * int(sweep.pitch) + group;
+  // This lane's own columns of a line of a vector.
+  __device__ __forceinline__ Line* place(Line* vector, int line) const {
+    return vector + Index(first + line) * int(sweep.pitch) + group;
   }
 
   __device__ __forceinline__ bool is_own(int line) const { return unsigned(line) < unsigned(count); }
@@ -169,9 +171,9 @@ struct Walker {
   // Lines beyond the borders never reach the segment's own, so any line may stand in for them.
   __device__ __forceinline__ int clamped(int line) const { return min(max(line, -DEPTH), count + DEPTH - 1); }
 
-  __device__ __forceinline__ const Line* address(int field, int line) const {
+  __device__ __forceinline__ const Line* address(int vector, int line) const {
     const int beyond = clamped(line) + DEPTH - (line < 0 ? 0 : count);
-    const Line* start = is_own(line) ? own[field] : border + field * sweep.border_size();
+    const Line* start = is_own(line) ? own[vector] : border + vector * sweep.border_size();
     return start + Index(is_own(line) ? line : beyond) * (is_own(line) ? own_stride : int(sweep.tiles * WARP));
   }
 
@@ -225,14 +227,14 @@ struct Walker {
     for (int i = 0; i < WIDTH; ++i) {
       const int beside = leftward ? i - 1 : i + 1;
       const Real aside = 0 <= beside && beside < WIDTH ? chain.x[(beside + WIDTH) % WIDTH] : edge;
-      Real value = steps.gain[s] * (chain.x[i] + rung.x[i] + aside) - old.x[i];
-      if (KICKED_PARITIES >> s % 2 & 1) value += signs.at(lag, i) ? steps.kick[s] : -steps.kick[s];
+      Real value = steps.coefficient[s] * (chain.x[i] + rung.x[i] + aside) - old.x[i];
+      if (KICKED_PARITIES >> s % 2 & 1) value += signs.at(lag, i) ? steps.source_term[s] : -steps.source_term[s];
       fresh.x[i] = present.at(lag, i) ? value : 0;
     }
     return fresh;
   }
 
-  // Over the columns that this lane owns, if it owns any.
+  // The dot product over the columns that this lane owns, if it owns any.
   __device__ __forceinline__ Real dot(Line left, Line right) const {
     Real sum = 0, ragged_sum = 0;
 #pragma unroll
@@ -257,9 +259,9 @@ struct Walker {
           });
   }
 
-  // What step s has given, which is final if s is one of the last two.
+  // Stores what step s has given, which is final if s is one of the last two.
   __device__ __forceinline__ void store(int s, int line, Line values) const {
-    if (owns && is_own(line)) *place(sweep.fields[s % 2 ? 0 : 1], line) = values;
+    if (owns && is_own(line)) *place(sweep.vectors[s % 2 ? 0 : 1], line) = values;
   }
 
   template <int FRONT_KIND> __device__ __forceinline__ void advance(int front) {

@@ -1,4 +1,4 @@
-"""The compiled loops over tiled fields that need no operator."""
+"""The compiled loops over tiled vectors that need no operator."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ def add_products(
 ) -> None:
     """Add left · right over the owned columns into `sums`, of shape (slabs, LANES).
 
-    The fields have the shape (tiles, rows, layers, strands, numbers). A strand is left out unless
+    The vectors have the shape (tiles, rows, layers, strands, numbers). A strand is left out unless
     `counts[row % 2, layer % 2, strand]`.
     """
     tiles, rows, layers, strands, size = left.shape
@@ -48,8 +48,8 @@ def add_products(
 
 
 @compiled
-def keep_present(field: NDArray[Any], present: NDArray[np.uint32], first: int, last: int) -> None:
+def keep_present(vector: NDArray[Any], present: NDArray[np.uint32], first: int, last: int) -> None:
     """Clear the numbers whose bit is not set, for some words of a flat mask."""
     for word in range(first, last):
         at = word * LANES
-        store(field, at, where(present[word], load(field, at), splat(field, 0)))
+        store(vector, at, where(present[word], load(vector, at), splat(vector, 0)))
