@@ -14,9 +14,9 @@ from .hamiltonian.named_operators import OperatorSettings as OperatorSettings
 from .hamiltonian.terms.adatoms import Adatoms as Adatoms
 from .hamiltonian.terms.bond_disorder import BondDisorder as BondDisorder
 from .hamiltonian.terms.defects.term import Defects as Defects
+from .hamiltonian.terms.disorder import DisorderTerm as DisorderTerm
 from .hamiltonian.terms.impurities import CoulombImpurities as CoulombImpurities
 from .hamiltonian.terms.impurities import GaussianImpurities as GaussianImpurities
-from .hamiltonian.terms.disorder import DisorderTerm as DisorderTerm
 from .hamiltonian.terms.kinds import register_disorder as register_disorder
 from .hamiltonian.terms.onsite import Onsite as Onsite
 from .hamiltonian.terms.strain import Strain as Strain

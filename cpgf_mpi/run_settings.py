@@ -103,10 +103,8 @@ class RunSettings(Table):
             )
         key = "max_realisations" if self.max_realisations else "realisations"
         if (getattr(self, key) or 1) * (self.random_vectors or 1) > MAX_SAMPLES:
-            why = (
-                f"times random_vectors = {self.random_vectors} is above the limit of "
-                f"{MAX_SAMPLES} samples; take fewer"
-            )
+            times = f"times random_vectors = {self.random_vectors} " if self.random_vectors else ""
+            why = f"{times}is above the limit of {MAX_SAMPLES} samples; take fewer"
             raise Refusal(key, getattr(self, key), why)
         return self
 

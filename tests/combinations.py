@@ -120,7 +120,7 @@ def job_of(model, term, run=EXACT):
         "second_order": {
             "energies": [2.0],
             "broadenings": 30.0,
-            "moments": 14,
+            "moments": 22 if model == "structure" else 14,
             "fermi_energy": 0.3,
             "component": "yyy",
         },
@@ -248,5 +248,6 @@ def assert_diagonalises(model, result):
         if table == "wave_packet":
             curve = curve.where(direction="y")
         expected = np.asarray(getattr(answers, f"of_{name}")(curve))
-        allowed = 1e-5 * np.abs(expected).max() + 1e-13
+        # The tolerance of a Chern marker is relative to 1, however small its value.
+        allowed = 1e-5 * np.abs(expected).max() + (1e-10 if table == "chern" else 1e-13)
         np.testing.assert_allclose(curve.value, expected, rtol=0, atol=allowed, err_msg=name)

@@ -44,12 +44,12 @@ class Strips:
     def advance(self, steps):
         names = tuple(dict.fromkeys([steps.source.name, steps.source.partner.name]))
         if not self.overlapped:
-            self._exchange(names, len(steps.gains))
+            self._exchange(names, len(steps.coefficients))
             return self.total("advance", steps, Portion.WHOLE)
         sums = []
         self._exchange(
             names,
-            len(steps.gains),
+            len(steps.coefficients),
             lambda: sums.append(self.total("advance", steps, Portion.INTERIOR)),
         )
         return sums[0] + self.total("advance", steps, Portion.EDGES)

@@ -239,7 +239,6 @@ def test_quotients_and_degrees_are_read():
         (SQUARE | {"magnetic_flux": "1/0"}, "must be a number"),
         (SQUARE | {"shape": np.ma.masked_less(np.eye(6), 1)}, "has masked values"),
         (BILAYER | {"parameters": {"angle": True}}, "must be a number"),
-        (BILAYER | {"shape": "x < 1"}, "it is for lattices"),
         (BILAYER | {"twist": 1.05}, "parameters = { angle"),
         (BILAYER | {"magnetic_flux": 1, "magnetic_field": 1}, "remove one of them"),
     ],

@@ -69,7 +69,7 @@ def test_a_divergence_in_a_batch_is_reported():
 
 @pytest.fixture
 def three_cores(monkeypatch):
-    monkeypatch.setattr("cpgf_mpi.runner.execute.run.cores_a_rank", lambda world: 3)
+    monkeypatch.setattr("cpgf_mpi.runner.layout.machine.cores_a_rank", lambda world: 3)
     monkeypatch.setattr(threads, "_SMALLEST_PIECE", 100)
 
 

@@ -122,12 +122,11 @@ def test_results_merge_whichever_sublattices_they_start_on():
         cpgf_mpi.merge([cpgf_mpi.run(job), cpgf_mpi.run(with_both(job), seed=1)])
 
 
-def test_an_asymmetry_that_is_zero_by_construction_says_so(caplog):
+def test_an_asymmetry_that_is_zero_by_construction_is_refused():
     job = job_of("honeycomb", run={}, dos=GRID)
     assert cpgf_mpi.asymmetry(cpgf_mpi.run(with_both(job))).value.max() > 1e-4
-    assert "by construction" not in caplog.text
-    assert cpgf_mpi.asymmetry(cpgf_mpi.run(job)).value.max() < 1e-12
-    assert "by construction" in caplog.text
+    with pytest.raises(cpgf_mpi.InputError, match="by construction"):
+        cpgf_mpi.asymmetry(cpgf_mpi.run(job))
 
 
 @pytest.mark.parametrize(("rows", "source"), [(150, "realisations"), (128, "spatial blocks")])

@@ -184,7 +184,7 @@ def test_an_engine_takes_the_bytes_that_were_told_and_gives_them_back(name):
     )
     engine = backend.engine(setup, range(rows), storage)
     told = backend.footprint(setup, rows, storage).card
-    if case.job.model.is_stencil:
+    if not case.job.geometry.has_listed_bonds:
         assert pool.used_bytes() - before == told
     else:  # its bonds are packed on loading, and as tightly as their order allows
         engine.load(Realisation(case.job.system, 1, 1), RandomSigns(np.uint64(1)))

@@ -9,6 +9,7 @@ from lattices import crystal_job
 from support import make_job, numbers
 
 import cpgf_mpi
+from cpgf_mpi.quantities.conductivity import method
 
 ONSITE = {"kind": "onsite", "value": 1, "concentration": 0.01, "sublattice": "A"}
 
@@ -41,21 +42,21 @@ def test_a_sweep_has_no_matrices_of_its_own():
         job.matrices()
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("method", ["model_copy", "copy"])
-def test_pydantics_copies_run_the_new_physics(method):
+def test_pydantics_copies_run_the_new_physics():
     job, clean = make_job(conductivity=None), make_job(disorder=[], conductivity=None)
-    copied = getattr(job, method)(update={"disorder": ()})
+    copied = job.model_copy(update={"disorder": ()})
     assert copied == clean
     assert numbers(cpgf_mpi.run(copied)).tolist() == numbers(cpgf_mpi.run(clean)).tolist()
-    weaker = getattr(job.model, method)(update={"hopping": "500 meV"})
+    weaker = job.model.model_copy(update={"hopping": "500 meV"})
     assert weaker.unit_cell.bands([0, 0])[0] == pytest.approx([-1.5, 1.5])
+    with pytest.raises(cpgf_mpi.InputError, match="use model_copy"):
+        job.copy()
     for update, message in (
         ({"sites": (3, 4)}, "odd periodic side"),
         ({"hoping": 1}, "not a known key"),
     ):
         with pytest.raises(cpgf_mpi.InputError, match=message):
-            getattr(job.model, method)(update=update)
+            job.model.model_copy(update=update)
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from cpgf_mpi.engines.cuda.backend import CudaBackend
 from cpgf_mpi.engines.reference import ReferenceBackend
 from cpgf_mpi.geometry.bipartite import Sublattice
 from cpgf_mpi.geometry.bonds import Element
+from cpgf_mpi.geometry.crystal import CrystalGeometry
 from cpgf_mpi.hamiltonian.operators import CellOperator, Commutator, velocity
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.starts import OneSlot, RandomPhases, RandomSigns, RandomUniform
@@ -259,13 +260,20 @@ def recursion(strips, case):
 
 
 def cell_operator(system):
-    """Between the orbitals of the first site, and on a lattice along its last bond too."""
-    here = (0,) * len(system.geometry.grid)
-    last = next(iter(system.geometry.unit_cell.site_orbitals.values()))[-1]
-    elements = [Element(0, 0, here, 0.7), Element(last, 0, here, 0.2, -1.0)]
-    if isinstance(system.geometry, cpgf_mpi.Crystal):
-        bond = system.geometry.bonds[0][-1]
-        elements.append(Element(bond.start, bond.end, bond.shift, -0.4, 0.3))
+    """Between the orbitals of the first site, and along the last bond of a lattice with no phases."""
+    geometry = system.geometry
+    here = (0,) * len(geometry.grid)
+    last = next(iter(geometry.unit_cell.site_orbitals.values()))[-1]
+    elements = [Element(0, 0, here, 0.7)]
+    pairs = [(last, 0, here, 0.2 - 1j)] if last else []
+    if isinstance(geometry, CrystalGeometry) and not system.separable_terms:
+        bond = geometry.stencil[0][-1]
+        pairs.append((bond.start, bond.end, bond.shift, -0.4 + 0.3j))
+    for start, end, shift, value in pairs:
+        back = tuple(-step for step in shift)
+        imaginary = value.imag if system.is_complex else 0.0
+        elements.append(Element(start, end, shift, value.real, imaginary))
+        elements.append(Element(end, start, back, value.real, -imaginary))
     return CellOperator(tuple(elements))
 
 
@@ -338,11 +346,11 @@ def test_the_sample_and_the_probes_are_the_same_to_the_last_bit(backend, case):
     present = Realisation(system, 7, 2).present(rows)
     strips = loaded(backend, case, cuts=case.cuts)
     in_slabs = np.add.reduceat(present.sum(axis=2), case.setup.slabs.bounds[:-1])
-    assert strips.total("census").tolist() == in_slabs.tolist()
+    assert strips.total("site_counts").tolist() == in_slabs.tolist()
     if case.start is not None:
         on_it = (present & system.sublattices.holds(case.start, rows)).sum(axis=2)
         in_slabs = np.add.reduceat(on_it, case.setup.slabs.bounds[:-1])
-        assert strips.total("census", case.start).tolist() == in_slabs.tolist()
+        assert strips.total("site_counts", case.start).tolist() == in_slabs.tolist()
     slot = tuple(map(int, np.argwhere(present)[-2]))
     strips.each("seed", Vector("v"), OneSlot(slot))
     assert np.argwhere(strips.field("v")).tolist() == [list(slot)]

@@ -119,7 +119,12 @@ def test_asymmetry_is_given_for_every_symmetric_spectrum(lattice, cells, is_symm
     table = {"energies": [-1, 1], "broadenings": [0.1]}
     model = {"lattice": lattice, "cells": cells}
     result = cpgf_mpi.run(
-        cpgf_mpi.Job(model=model, disorder={"concentration": 0.1}, run=EXACT, dos=table)
+        cpgf_mpi.Job(
+            model=model,
+            disorder={"concentration": 0.1},
+            run=EXACT | {"sublattices": "both"},
+            dos=table,
+        )
     )
     assert (np.ptp(result.dos().value) < 1e-9) == is_symmetric
     if is_symmetric:

@@ -171,7 +171,7 @@ def test_ripples_all_over_a_huge_lattice_get_a_bound(monkeypatch):
     """No box is settled until it is smaller than a ripple, so the search must give way."""
     monkeypatch.setattr("cpgf_mpi.profiles.boxes._PATIENCE", 50_000)
     ripples = cpgf_mpi.Strain(displacement=[0, 0, "0.5 * sin(x / 3) * sin(y / 3)"])
-    weakest, strongest = ripples.factor_range(cpgf_mpi.Graphene(sites=(10**6, 10**6)))
+    weakest, strongest = ripples.factor_range(cpgf_mpi.Graphene(sites=(10**6, 10**6)).geometry)
     exact = np.exp(-3.37 * (np.hypot(1, 0.5 / 3) - 1))
     assert exact**3 < weakest < 1.001 * exact
     assert strongest == pytest.approx(1)
@@ -223,4 +223,4 @@ def test_boxes_find_what_a_scan_of_every_site_finds(name):
     ours, theirs = boxed.matrices().hamiltonian, scanned.matrices().hamiltonian
     assert boxed.system.orbital_count == scanned.system.orbital_count == ours.shape[0]
     assert abs(ours - theirs).max() < 1e-12
-    assert boxed.disorder[0].energy_range(boxed.model).high < 1.05 * ours.diagonal().real.max()
+    assert boxed.disorder[0].energy_range(boxed.geometry).high < 1.05 * ours.diagonal().real.max()

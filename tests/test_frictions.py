@@ -13,23 +13,17 @@ from cpgf_mpi.profiles.formula import Formula
 POINT = {"energies": [0.3], "broadenings": [1.0]}
 
 
-def test_an_operator_reaches_as_far_as_a_tiny_hopping():
-    def job_with(*further):
-        cell = cpgf_mpi.preset("chain")
-        lattice = cell.model_copy(update={"hoppings": [*cell.hoppings, *further]})
-        far = {"far": {"elements": [{"from": "A", "to": "A", "cell": [3], "value": 1}]}}
-        return crystal_job(lattice, [24], operators=far, dos=POINT | {"operator": "far"})
-
-    with pytest.raises(InputError, match="add a tiny hopping to that cell, such as 1e-12"):
-        job_with()
-    curve = cpgf_mpi.run(job_with({"from": "A", "to": "A", "cell": [3], "value": 1e-12})).dos()
+def test_an_operator_reaches_further_than_the_hoppings():
+    far = {"far": {"elements": [{"from": "A", "to": "A", "cell": [3], "value": 1}]}}
+    job = crystal_job("chain", [24], operators=far, dos=POINT | {"operator": "far"})
+    curve = cpgf_mpi.run(job).dos()
     k = 2 * np.pi * np.arange(24) / 24
     expected = 2 / np.pi * np.mean(2 * np.cos(3 * k) / ((0.3 + 2 * np.cos(k)) ** 2 + 1))
     assert curve.value == pytest.approx(expected, abs=1e-3)
 
 
-def test_a_structure_is_not_told_to_declare_a_spin():
-    with pytest.raises(InputError, match="not known to a structure; define it under operators"):
+def test_a_structure_is_told_how_to_declare_its_spins():
+    with pytest.raises(InputError, match="a Structure takes spins="):
         Job(model=square_lattice(4, 6), dos=POINT | {"operator": "spin_z"})
 
 

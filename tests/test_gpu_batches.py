@@ -58,8 +58,8 @@ def all_sums(strips, case):
     """Of each operation that a batch has. Every vector that is made enters some later sum."""
     vector, other = Vector("v", case.start), Vector("b", case.start)
     coefficients = np.linspace(1, 2, case.depth)
-    yield strips.total("census")
-    yield strips.total("census", case.start)
+    yield strips.total("site_counts")
+    yield strips.total("site_counts", case.start)
     strips.each("seed", vector, None)
     strips.each("assign", "a", 0.5, vector)
     yield strips.advance(

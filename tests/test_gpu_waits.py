@@ -14,6 +14,7 @@ import cpgf_mpi
 from cpgf_mpi.engines.cuda.card import open_card
 from cpgf_mpi.runner.execute.clock import Clock, Instruction
 from cpgf_mpi.runner.execute.sample_loop import SampleLoop
+from cpgf_mpi.runner.hamiltonian.distributed import DistributedHamiltonian
 from cpgf_mpi.runner.plan import timing
 
 pytestmark = pytest.mark.stand_in
@@ -23,7 +24,9 @@ OPTICAL = cpgf_mpi.load_job(ROOT / "jobs/optical.toml")
 JOBS = {
     "the optical example": OPTICAL.replaced(model={"sites": [12, 8]}, run={"random_vectors": 1}),
     "a DOS": make_job(dos=LONG, conductivity=None),
-    "a kicked recursion": make_job(dos=None, conductivity=LONG | {"method": "single-energy"}),
+    "a recursion with a source term": make_job(
+        dos=None, conductivity=LONG | {"method": "single-energy"}
+    ),
     "a folded chain": crystal_job("chain", [1170], [], run={}, dos=LONG),
     "a structure": structure_job(square_lattice(8, 9), run={}, dos=LONG | {"moments": 8000}),
     "a window": windows.graphene(),
@@ -34,7 +37,8 @@ JOBS = {
 def test_a_sample_waits_at_most_once_in_20_passes(name, monkeypatch):
     from cupy import stream
 
-    counts, take_pass, advance = {"passes": 0, "waits": 0}, SampleLoop.take_pass, SampleLoop.advance
+    counts = {"passes": 0, "waits": 0}
+    take_pass, advance = DistributedHamiltonian.take_pass, SampleLoop.advance
 
     def counted_pass(*arguments):
         counts["passes"] += 1
@@ -45,7 +49,7 @@ def test_a_sample_waits_at_most_once_in_20_passes(name, monkeypatch):
         counts["waits"] += stream.waits - before
         return left
 
-    monkeypatch.setattr(SampleLoop, "take_pass", counted_pass)
+    monkeypatch.setattr(DistributedHamiltonian, "take_pass", counted_pass)
     monkeypatch.setattr(SampleLoop, "advance", counted_advance)
     monkeypatch.setattr(Clock, "instruction", lambda *_: Instruction(1e12))  # as on a fast card
     cpgf_mpi.run(JOBS[name], device="gpu")
@@ -88,7 +92,7 @@ def test_a_round_ends_with_the_card_idle():
     from cupy import stream
 
     was_idle = []
-    job = JOBS["a kicked recursion"]
+    job = JOBS["a recursion with a source term"]
     cpgf_mpi.run(job, device="gpu", progress=lambda _: was_idle.append(stream.is_idle()))
     assert len(was_idle) > 2
     assert all(was_idle)

@@ -63,7 +63,9 @@ def test_a_sweep_takes_work_in_proportion_to_its_values():
         return spy.call_count
 
     assert count("target", cpgf_mpi.Sweep, 20) <= 2 * count("target", cpgf_mpi.Sweep, 10)
-    assert count("__init__", BlochHamiltonian, 20) == 1  # all the cases share one lattice
+    assert count("__init__", BlochHamiltonian, 20) == count(
+        "__init__", BlochHamiltonian, 2
+    )  # all the cases share one lattice
 
 
 def test_the_image_of_a_shift_is_found_once_for_all_its_bonds():

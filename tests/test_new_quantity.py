@@ -97,8 +97,11 @@ def is_kind_of_disorder(thing):
 
 
 def test_nothing_outside_a_kind_of_disorder_asks_which_it_is():
-    kinds = [kind for kind in vars(cpgf_mpi).values() if is_kind_of_disorder(kind)]
+    kinds = list(
+        filter(is_kind_of_disorder, (getattr(cpgf_mpi, name) for name in cpgf_mpi.__all__))
+    )
     words = {word for kind in kinds for word in (kind.__name__, kind.model_fields["kind"].default)}
     assert "Vacancies" in words
     nodes = nodes_outside("hamiltonian/terms")
-    assert [place for place, node in nodes if asks_about(node, words)] == []
+    asking = {place.partition(":")[0] for place, node in nodes if asks_about(node, words)}
+    assert asking == {"migrations.py"}  # of the strains that earlier formats stored

@@ -68,7 +68,7 @@ def test_a_released_structure_keeps_its_digest():
     sample = cpgf_mpi.Job(model=stored, dos=POINT).matrices()
     positions = sample.positions[:, :2]
     anew = Structure(hamiltonian=sample.hamiltonian, positions=positions, spin_degeneracy=2)
-    assert (anew.digest, anew.volume) == (stored.digest, stored.volume)
+    assert (anew.digest, anew.geometry.volume) == (stored.digest, stored.geometry.volume)
 
 
 def test_a_file_of_another_kind_is_never_replaced(tmp_path, monkeypatch):
@@ -93,7 +93,7 @@ def test_a_structure_is_saved_through_a_link(tmp_path):
     square_lattice(4, 6).save(tmp_path / "sample.h5")
     (tmp_path / "link.h5").symlink_to("sample.h5")
     square_lattice(4, 8).save(tmp_path / "link.h5")
-    assert Structure(structure=tmp_path / "sample.h5").orbitals_in_all == 32
+    assert Structure(structure=tmp_path / "sample.h5").geometry.orbitals_in_all == 32
 
 
 def test_a_full_disk_leaves_the_earlier_figure_and_structure(tmp_path):

@@ -81,7 +81,7 @@ def test_the_kernels_compile(report_of, name, architecture):
 
 
 def test_the_wavefront_of_the_dos_stays_in_registers(report_of):
-    wanted = "DEPTH = 14;", "KICKED_PARITIES = 0;", "ACCUMULATORS = 0;"
+    wanted = "DEPTH = 14;", "SOURCE_TERM_PARITIES = 0;", "ACCUMULATORS = 0;"
     sources = sources_of(CASES["graphene in whole tiles"], [recursion]).items()
     entry = next(entry for entry in sources if all(constant in entry[0] for constant in wanted))
     report = report_of(*entry, "sm_90")

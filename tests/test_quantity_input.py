@@ -28,9 +28,18 @@ REFUSED = {
     "is given twice": with_operator(("s", "p", 1), ("s", "p", 1)),
     "names no orbital": with_operator(("s", "d", 1)),
     "are all zero": with_operator(("s", "p", 0)),
-    "reaches further than any hopping": with_operator(("s", "p", 1, [3, 0]), cells=[9, 9]),
     "needs 2 number(s) in its cell": with_operator(("s", "p", 1, [1])),
-    "would miss the phase": with_operator(("s", "p", 1, [1, 0]), twist=[0.1, 0]),
+    "cannot stand beside bonds": lambda: graphene(
+        operators={
+            "o": {"elements": {"from": "A", "to": "B", "value": 1, "cell": [0, 1], "bonds": True}}
+        },
+        dos=TABLE,
+    ),
+    "is on no bond": lambda: graphene(
+        operators={"o": {"elements": {"from": "A", "to": "A", "value": 1, "bonds": True}}},
+        dos=TABLE,
+    ),
+    "is zero on every site": lambda: graphene(operators={"o": {"profile": "x > 99"}}, dos=TABLE),
     'did you mean "spin_z"': lambda: kane_mele(dos=TABLE | {"operator": "spinz"}),
     "declare their spin": lambda: graphene(conductivity=TABLE | {"current": "spin_z"}),
     'needs method = "full-spectrum"': lambda: graphene(

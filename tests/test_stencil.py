@@ -49,7 +49,7 @@ def test_exact_traces_match_diagonalisation(axes, is_complex, kind, method):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("sites", "boundaries"), [((6, 4), "periodic"), ((5, 3), "open")])
 def test_graphene_in_a_field_with_every_disorder(method, sites, boundaries):
-    field = 2 * FLUX_QUANTUM / cpgf_mpi.Graphene(sites=sites, boundaries=boundaries).volume
+    field = 2 * FLUX_QUANTUM / cpgf_mpi.Graphene(sites=sites, boundaries=boundaries).geometry.volume
     disorder = [
         *(DISORDER[kind][0] for kind in ("vacancies", "uniform", "bonds")),
         DISORDER["adatoms"][0] | {"sublattice": "A"},
@@ -185,7 +185,7 @@ def test_a_complex_run_resumes(method, passes, tmp_path):
 
 
 def test_graphene_in_a_field_has_its_landau_levels():
-    field = 60 * FLUX_QUANTUM / cpgf_mpi.Graphene(sites=(600, 400)).volume
+    field = 60 * FLUX_QUANTUM / cpgf_mpi.Graphene(sites=(600, 400)).geometry.volume
     # ħv_F √(2eBn/ħ).
     expected = 1.5 * 2.7 * 0.142 * np.sqrt(2 * 2 * np.pi * field / FLUX_QUANTUM * np.arange(4))
     table = {

@@ -154,11 +154,11 @@ def with_a_narrower_spectrum(file):
 
 DAMAGE = {
     "missing": (Path.unlink, "there is no file"),
-    "text": (lambda path: path.write_text("H = 1"), "cannot be read"),
-    "cut short": (lambda path: path.write_bytes(path.read_bytes()[:9000]), "cannot be read"),
-    "another kind": (lambda path: h5py.File(path, "w").close(), "is not a structure's file"),
+    "text": (lambda path: path.write_text("H = 1"), "is damaged"),
+    "cut short": (lambda path: path.write_bytes(path.read_bytes()[:9000]), "is damaged"),
+    "another kind": (lambda path: h5py.File(path, "w").close(), "is not a cpgf_mpi structure file"),
     "newer": (edited(lambda file: file.attrs.modify("format_version", 99)), "upgrade cpgf_mpi"),
-    "an array gone": (edited(lambda file: file.pop("end")), "cannot be read"),
+    "an array gone": (edited(lambda file: file.pop("end")), "is damaged"),
     "the summary": (edited(with_a_narrower_spectrum), "damaged or edited"),
     **{
         name: (changing(name), "damaged or edited")
@@ -229,7 +229,10 @@ def test_bad_arrays_are_refused_with_their_place(keys, message):
 @pytest.mark.parametrize(
     ("tables", "message"),
     [
-        ({"disorder": {"kind": "bonds", "width": 0.1}}, "put that into its hamiltonian"),
+        (
+            {"disorder": {"kind": "defects", "pattern": "divacancy", "concentration": 0.1}},
+            "into the structure itself",
+        ),
         ({"disorder": {"concentration": 0.1, "balanced": True}}, "equal sublattices"),
         ({"sweep": {"key": "model.structure", "values": ["a.h5"]}}, "make a job for each"),
         ({"disorder": {"positions": [[20]]}}, "is outside the structure"),

@@ -37,8 +37,10 @@ def test_a_structure_matches_diagonalisation(name):
     sample = SAMPLES[name]
     volume = np.linalg.det(sample.box)
     if not sample.periodic_sides:
-        assert sample.structure().volume == pytest.approx(volume, rel=0.35)  # of a few sites
-        volume = sample.structure().volume
+        assert sample.structure().geometry.volume == pytest.approx(
+            volume, rel=0.35
+        )  # of a few sites
+        volume = sample.structure().geometry.volume
     exact = Dense(sample.hamiltonian, sample.displacements, volume)
     tables = {"dos": TABLE, "conductivity": TABLE, "ldos": TABLE | {"sites": [7]}}
     result = cpgf_mpi.run(structure_job(sample.structure(), **tables))

@@ -52,6 +52,7 @@ def test_a_job_of_a_trillion_sites_is_ready_to_run(keys):
 
 def test_a_run_counts_a_shape_that_was_estimated_and_its_result_keeps_that(tmp_path, monkeypatch):
     monkeypatch.setattr(stencil, "MOST_VISITED", 100)
+    monkeypatch.setattr(box_outline, "MOST_VISITED", 100)
     job = Job(model={"lattice": "square", "cells": [300, 200], "shape": HOLES}, dos=POINT)
     exact = 600 * (100 - 29)
     assert job.geometry.outline.is_estimate

@@ -22,7 +22,7 @@ def graphene(run=DOUBLE, sites=(10, 12), model=(), **more):
 
 
 def graphene_in_a_field(run=DOUBLE, sites=(10, 12)):
-    field = 2 * FLUX_QUANTUM / cpgf_mpi.Graphene(sites=sites).volume
+    field = 2 * FLUX_QUANTUM / cpgf_mpi.Graphene(sites=sites).geometry.volume
     return graphene(run, sites, {"magnetic_field": field}, **table(0.8, 1, 0.2, component="xy"))
 
 

@@ -105,7 +105,8 @@ def _read(sample: Realisation, excerpt: Excerpt, most: float = math.inf) -> Clos
             strongest = np.abs(bonds.value).max(initial=0)
             if not bonds.has_length or 0 < strongest < least:
                 continue
-            kept, columns = bonds.at_starts(shown), system.row_shape[1]
+            kept = bonds.at_starts(shown[np.subtract(bonds.rows, rows.start)])
+            columns = system.row_shape[1]
             starts = bonds.starts[kept]
             start = np.column_stack([starts, bonds.ends.start_slot[kept] // columns])
             vectors = np.broadcast_to(bonds.vector, (*bonds.shape, 3))[kept]

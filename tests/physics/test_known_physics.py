@@ -187,7 +187,7 @@ def test_a_packet_moves_at_its_group_velocity(band):
 
 def test_a_packet_is_the_same_anywhere_in_a_field_and_across_a_twisted_seam():
     model = {"lattice": "square", "cells": [60, 60], "magnetic_flux": 0.01, "twist": [0.3, 0.2]}
-    side = cpgf_mpi.Crystal(**model).volume ** 0.5
+    side = cpgf_mpi.Crystal(**model).geometry.volume ** 0.5
     jobs = (
         packet_job(model, centre=centre, width=side / 30, momentum=[0.1, 0], times=[3])
         for centre in ([side / 2, side / 2], [0, side * 59 / 60])

@@ -78,8 +78,8 @@ def test_a_structure_has_the_area_that_its_sites_fill(name):
     structure = as_structure(job, **keys)
     assert len(structure.geometry.grid) == len(job.geometry.grid)
     assert structure.geometry.volume == pytest.approx(job.system.volume, rel=0.015)
-    assert not structure.warnings()
-    assert as_structure(job, volume=7.0, **keys).volume == 7.0
+    assert not list(structure.geometry.warnings())
+    assert as_structure(job, volume=7.0, **keys).geometry.volume == 7.0
 
 
 @pytest.mark.parametrize(
@@ -235,11 +235,11 @@ def flake_at(positions):
 @pytest.mark.parametrize("height", [0.1, 0.5, 1.0])
 def test_a_rippled_flake_is_a_sheet(height):
     x, y = 0.2 * np.indices((50, 50)).reshape(2, -1)
-    assert flake_at(np.c_[x, y, height * np.sin(x / 1.5)]).volume == pytest.approx(100)
+    assert flake_at(np.c_[x, y, height * np.sin(x / 1.5)]).geometry.volume == pytest.approx(100)
 
 
 @pytest.mark.parametrize(("count", "dimensions"), [(4000, 2), (20000, 2), (4000, 3)])
 def test_an_amorphous_sample_fills_its_box(count, dimensions):
     draws = (np.random.default_rng(seed).random((count, dimensions)) for seed in range(3))
-    volumes = [flake_at(10 * points).volume for points in draws]
+    volumes = [flake_at(10 * points).geometry.volume for points in draws]
     assert np.mean(volumes) == pytest.approx(10**dimensions, rel=0.025)

@@ -216,7 +216,7 @@ class CudaHoneycombEngine(CudaStencilEngine):
             DEPTH=self.setup.depth,
             WAVES=2 if first_updated is None else 1,
             PARITY=first_updated or 0,
-            KICKED_PARITIES=int(source_terms[0::2].any()) + 2 * int(source_terms[1::2].any()),
+            SOURCE_TERM_PARITIES=int(source_terms[0::2].any()) + 2 * int(source_terms[1::2].any()),
             ACCUMULATORS=len(steps.accumulate),
         )
 

@@ -11,7 +11,7 @@
 //   Saving them is also what joins periodic sides, so the walk itself knows nothing of boundaries.
 // - A vector on one sublattice is one *wave*, within one stored vector. A whole vector and its partner are two waves
 //   that never mix, the second a line behind the first. They walk together because their overlap is wanted.
-// - Bit 0 of KICKED_PARITIES is set if any even step has a source term, and bit 1 if any odd step has.
+// - Bit 0 of SOURCE_TERM_PARITIES is set if any even step has a source term, and bit 1 if any odd step has.
 
 #include "copies.cuh"
 
@@ -104,7 +104,7 @@ __device__ __forceinline__ void hide(unsigned& bits) {
 // Each lane reads only what it has queued itself.
 struct Queue {
   Piece values[AHEAD][WAVES][2][PIECES][WARP];
-  unsigned words[AHEAD][KICKED_PARITIES ? 2 : 1][2][WARP];
+  unsigned words[AHEAD][SOURCE_TERM_PARITIES ? 2 : 1][2][WARP];
 };
 
 // A byte of a mask for each of the last lines. Two lines enter at each front.
@@ -190,7 +190,7 @@ struct Walker {
       }
       const Index word = Index(first + clamped(front - k)) * int(sweep.mask_pitch) + mask_word;
       copy_later(&queue.words[slot][0][k][lane], sweep.present + word);
-      if constexpr (KICKED_PARITIES != 0) copy_later(&queue.words[slot][1][k][lane], sweep.signs + word);
+      if constexpr (SOURCE_TERM_PARITIES != 0) copy_later(&queue.words[slot][1][k][lane], sweep.signs + word);
     }
     commit_copies();
   }
@@ -213,7 +213,7 @@ struct Walker {
       }
     const auto& words = queue.words[slot];
     present.push(words[0][0][lane] >> mask_shift, words[0][1][lane] >> mask_shift);
-    if constexpr (KICKED_PARITIES != 0) signs.push(words[1][0][lane] >> mask_shift, words[1][1][lane] >> mask_shift);
+    if constexpr (SOURCE_TERM_PARITIES != 0) signs.push(words[1][0][lane] >> mask_shift, words[1][1][lane] >> mask_shift);
   }
 
   // Step s of the line that is `lag` behind the front, and whose number is `kind` modulo 4.
@@ -228,7 +228,7 @@ struct Walker {
       const int beside = leftward ? i - 1 : i + 1;
       const Real aside = 0 <= beside && beside < WIDTH ? chain.x[(beside + WIDTH) % WIDTH] : edge;
       Real value = steps.coefficient[s] * (chain.x[i] + rung.x[i] + aside) - old.x[i];
-      if (KICKED_PARITIES >> s % 2 & 1) value += signs.at(lag, i) ? steps.source_term[s] : -steps.source_term[s];
+      if (SOURCE_TERM_PARITIES >> s % 2 & 1) value += signs.at(lag, i) ? steps.source_term[s] : -steps.source_term[s];
       fresh.x[i] = present.at(lag, i) ? value : 0;
     }
     return fresh;
@@ -275,7 +275,7 @@ struct Walker {
         const int lag = s + w;
         fresh[w] = updated(s, lag, (FRONT_KIND - lag) & 3, wave[w][s], old[w], above[w]);
         accumulate(s, front - lag, fresh[w]);
-        if (KICKED_PARITIES) continue;
+        if (SOURCE_TERM_PARITIES) continue;
         const Real squared = dot(fresh[w], fresh[w]);
         norm[s] += is_own(front - lag) ? squared : 0;
         if (WAVES == 1) continue;
@@ -328,7 +328,7 @@ sweep_segments(Sweep sweep, Steps steps, Index first_segment, double* partials) 
       walker.advance<PARITY>(front);
       walker.advance<PARITY + 2>(front + 2);
     }
-    if (!KICKED_PARITIES) total += walker.take_sums();
+    if (!SOURCE_TERM_PARITIES) total += walker.take_sums();
   }
   await_copies<0>();
   const int step = walker.lane / 2;
