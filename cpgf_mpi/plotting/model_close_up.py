@@ -17,7 +17,7 @@ from cpgf_mpi.hamiltonian.operators import HAMILTONIAN
 from cpgf_mpi.hamiltonian.realisation import Realisation
 
 _WEAKEST_SHOWN = 0.03
-"""Of the strongest hopping."""
+"""The weakest bond that is drawn, as a share of the strongest."""
 _MOST_ORBITALS = 100_000
 _MOST_BONDS = 300_000
 _ROOMY = 400
@@ -33,9 +33,9 @@ class CloseUp:
     is_adatom: Flags
     vacancies: Floats
     bonds: Floats
-    """The two ends of each, with shape (bonds, 2, 3)."""
+    """The two ends of each bond, with shape (bonds, 2, 3)."""
     strengths: Floats
-    """As shares of the strongest."""
+    """The size of each bond, as a share of the strongest."""
     plane: list[int]
     """The two of x, y and z that the picture shows."""
 
@@ -46,7 +46,7 @@ class CloseUp:
 
 
 def close_up_of(sample: Realisation, region: Any) -> CloseUp:
-    """Of the `region` that a user gave, or else of a few hundred sites."""
+    """The close-up of the `region` that a user gave, or else of a few hundred sites."""
     geometry = sample.system.geometry
     if region is None:
         return _read(sample, geometry.view.usual_excerpt())
@@ -57,20 +57,20 @@ def close_up_of(sample: Realisation, region: Any) -> CloseUp:
         low, high = geometry.corners.min(axis=0), geometry.corners.max(axis=0)
         spans = [f"{'xyz'[axis]} = {low[axis]:.4g} to {high[axis]:.4g}" for axis in found.plane]
         raise InputError(
-            f"region = {format_value(limits.ravel().tolist())} holds no site; the sample lies within "
-            f"{' and '.join(spans)}, in nm"
+            f"region = {format_value(limits.ravel().tolist())} holds no site; the sample lies "
+            f"within {' and '.join(spans)}, in nm"
         )
     return found
 
 
 def _checked_limits(region: Any) -> Floats:
-    """With a row for each axis of the picture."""
+    """The limits of a region, with a row for each axis of the picture."""
     numbers = [number for part in listed(region) for number in listed(part)]
     limits = np.array(checked(tuple[Length, ...], "region", numbers))
     if len(limits) != 4 or (limits[::2] >= limits[1::2]).any():
         raise InputError(
-            f"region = {format_value(numbers)} must be [x_min, x_max, y_min, y_max] in nm, with each "
-            "minimum below its maximum"
+            f"region = {format_value(numbers)} must be [x_min, x_max, y_min, y_max] in nm, "
+            "with each minimum below its maximum"
         )
     return limits.reshape(2, 2)
 
@@ -79,7 +79,7 @@ def _checked_limits(region: Any) -> Floats:
 
 
 def _read(sample: Realisation, excerpt: Excerpt, most: float = math.inf) -> CloseUp:
-    """An excerpt with more than `most` orbitals is refused."""
+    """The sites and bonds of an excerpt. One with more than `most` orbitals is refused."""
     system, geometry = sample.system, sample.system.geometry
     own = geometry.row_shape[0]
     # A point is a position and a component, so that a bond can tell whether its end is present.
@@ -130,7 +130,7 @@ def _read(sample: Realisation, excerpt: Excerpt, most: float = math.inf) -> Clos
 
 
 def _visible_bonds(orbitals: Floats, ends: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-    """Those between two orbitals that are shown, but for the weakest."""
+    """The bonds between two orbitals that are shown, but for the weakest."""
     distances, _ = cKDTree(orbitals).query(ends[:, 1], distance_upper_bound=1e-5)
     is_shown = np.isfinite(distances)
     strengths = sizes * is_shown / sizes[is_shown].max(initial=1e-300)

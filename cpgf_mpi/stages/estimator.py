@@ -100,7 +100,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def record(self, sums: Sums) -> Floats:
-        """What is kept of a sample. An estimate of traces over the lattice is linear in the sums."""
+        """What is kept of a sample. An estimate of a trace is linear in the sums."""
 
     @property
     @abstractmethod
