@@ -31,7 +31,7 @@ class Calibration:
     within_one: float
     within_two: float
     bias: float
-    """In error bars."""
+    """The mean distance from the true value, in error bars."""
 
     @classmethod
     def of(cls, curves, truth):
@@ -78,7 +78,7 @@ def blocks(estimator, seeds):
 
 
 def merges(estimator, seeds):
-    """One realisation of 20 vectors, with 8 of one vector each."""
+    """Calibrate the merge of one realisation of 20 vectors with 8 of one vector each."""
     curves = []
     for seed in seeds:
         heavy = result_of(estimator, (20, 20), seed=2 * seed, realisations=1, random_vectors=20)

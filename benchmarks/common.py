@@ -8,6 +8,7 @@ import json
 import os
 import platform
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -21,7 +22,11 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_info
 
 import cpgf_mpi
+from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.chebyshev import Scale
+from cpgf_mpi.base.thermal import filling_moment
 from cpgf_mpi.plotting.style import PANEL_INCHES, STYLE
+from cpgf_mpi.quantities.conductivity import kubo
 
 mpl.rcParams.update(STYLE)
 
@@ -32,13 +37,17 @@ ONE_THREAD = {
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
 }
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+"""The launcher of this Python's environment, or else the one on the PATH."""
 _CHILD = """
 import json, sys, cpgf_mpi
-from cpgf_mpi.parallel.launcher import launched_world
-result = cpgf_mpi.run(cpgf_mpi.Job(**json.load(open(sys.argv[1]))), comm=launched_world())
+result = cpgf_mpi.run(cpgf_mpi.Job(**json.load(open(sys.argv[1]))), comm=comm)
 if result:
     cpgf_mpi.save_result(result, sys.argv[2])
 """
+"""The program that runs a job. It may run in another version, so it uses only public names."""
+_ALONE = "comm = None"
+_ON_RANKS = "from cpgf_mpi.parallel.launcher import launched_world; comm = launched_world()"
 
 
 def parser(description: str | None, kite: bool = False) -> argparse.ArgumentParser:
@@ -73,15 +82,18 @@ def graphene(sites: tuple[int, int], **tables: Any) -> dict[str, Any]:
 def run_job(
     job: dict[str, Any], launcher: str = "", checkout: Path | None = None
 ) -> cpgf_mpi.Result:
-    """In a process of its own, so that its peak memory is its own.
+    """Run a job in a process of its own, so that its peak memory is its own.
 
     It has one thread unless the job asks for more. `checkout` is another version's folder.
     """
+    if checkout and not (checkout / "cpgf_mpi").is_dir():  # the installed version would run
+        raise SystemExit(f"{checkout} has no folder cpgf_mpi; give the top folder of a checkout")
+    program = (_ON_RANKS if launcher else _ALONE) + _CHILD
     # The working folder is one that all nodes see.
     with tempfile.TemporaryDirectory(dir=Path.cwd()) as folder:
         source, output = Path(folder, "job.json"), Path(folder, "result.h5")
         source.write_text(json.dumps(job))
-        command = [*shlex.split(launcher), sys.executable, "-c", _CHILD, source, output]
+        command = [*shlex.split(launcher), sys.executable, "-c", program, source, output]
         done = subprocess.run(
             command, cwd=checkout, env=ONE_THREAD, capture_output=True, text=True, check=False
         )
@@ -103,6 +115,13 @@ def require_same(name: str, theirs: Any, ours: Any, tolerance: float) -> float:
         raise SystemExit(f"{name} gives {theirs}, and we give {ours}")
     print(f"{name} agrees with us to {100 * difference:.2g}%", flush=True)
     return difference
+
+
+def hall_sum(matrix: Floats, scale: Scale, energies: Floats, broadening: float) -> Floats:
+    """Ω / g_s times the Hall conductivity at 0 K, by our formula from a peer's moments."""
+    curvature = kubo.curvature(matrix, scale, kubo.hall_kernel, broadening)
+    excess = scale.nodes(len(matrix)) - energies[:, None]
+    return 2 * np.pi * filling_moment(excess, 0.0, broadening, 0) @ curvature
 
 
 def panels(count: int) -> tuple[Figure, Any]:

@@ -2,9 +2,9 @@
 
 A pass of D steps on a strip of R rows of M half-row sites takes a rank with T threads
 
-    M·(D·(R + (D - 1)/2)·step + R·trip) / T  +  latency  +  16·M·ceil(D/2) bytes / bandwidth
+    M·(D·(R + (D - 1)/2)·step + R·memory_pass) / T  +  latency  +  16·M·ceil(D/2) bytes / bandwidth
 
-where `step` and `trip` (through memory) come from the runs on one core at two depths. Threads wait
+where `step` and `memory_pass` come from the runs on one core at two depths. Threads wait
 for each other twice a pass. Every half second the ranks meet, at four collectives of log2(ranks)
 latencies each. A graphics card is a rank whose `step` is given.
 """
@@ -37,15 +37,16 @@ CARD_BYTES = 78e9
 @dataclasses.dataclass(frozen=True)
 class Costs:
     step: float
-    trip: float
+    memory_pass: float
     latency: float = 0.0
     bandwidth: float = math.inf
     waking: float = 0.0
-    """For each thread, the seconds to hand it a piece and to get that back."""
+    """The seconds to hand a piece of work to one thread and to get it back."""
 
     def step_seconds(self, width: int, rows: int, ranks: int, threads: int, depth: int) -> float:
         columns, strip = width / 2, math.ceil(rows / ranks)
-        seconds = columns * (depth * (strip + (depth - 1) / 2) * self.step + strip * self.trip)
+        row_steps = depth * (strip + (depth - 1) / 2)
+        seconds = columns * (row_steps * self.step + strip * self.memory_pass)
         if threads > 1:
             seconds = seconds / threads + 2 * threads * self.waking
         if ranks > 1:
@@ -59,7 +60,7 @@ class Costs:
 
 
 class Cluster(NamedTuple):
-    """Of cores, or of graphics cards."""
+    """A cluster of cores or of graphics cards, at several sizes."""
 
     name: str
     costs: Costs
@@ -68,7 +69,7 @@ class Cluster(NamedTuple):
     has_cards: bool = False
 
     def layout(self, side: int, count: int) -> Layout:
-        """The one that a run would take."""
+        """The layout that a run would take."""
         job = cpgf_mpi.Job(**common.graphene((side, side), dos={"energies": 0, "broadenings": 1}))
         (task,) = tasks_of(job, job.estimators())
         machine = Machine(count // self.threads, 1, 1e30, "", CpuBackend())
@@ -77,7 +78,7 @@ class Cluster(NamedTuple):
         return lay_out(task, machine.with_threads(self.threads), 1)
 
     def projection(self, side: int) -> list[dict[str, Any]]:
-        """For each count that has the memory."""
+        """The time and the efficiency on each count of cores or cards that has the memory."""
         rows = []
         for count in self.counts:
             layout = self.layout(side, count)
@@ -99,8 +100,8 @@ def waking_seconds() -> float:
 
 def fitted_costs(runs: list[dict[str, Any]], exchange: dict[str, float]) -> Costs:
     terms = [[Costs(1, 0).of_run(run), Costs(0, 1).of_run(run)] for run in runs]
-    step, trip = np.linalg.lstsq(terms, [run["seconds"] for run in runs])[0].tolist()
-    return Costs(step, trip, **exchange, waking=waking_seconds())
+    step, memory_pass = np.linalg.lstsq(terms, [run["seconds"] for run in runs])[0].tolist()
+    return Costs(step, memory_pass, **exchange, waking=waking_seconds())
 
 
 def clusters(here: Costs, given: Any) -> list[Cluster]:

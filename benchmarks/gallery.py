@@ -29,7 +29,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "typical-dos": {"log": True},
     "wave-packet": {"times": [0, 20, 40]},
 }
-"""Of `plot`, where an example needs any."""
+"""The options of `plot`, for the examples that need any."""
 TRANSPORT = ("conductivity_by_density", "mobility", "seebeck", "thermal_conductivity")
 DOTS_AN_INCH = 150
 
@@ -57,7 +57,7 @@ def draw(name: str, result: cpgf_mpi.Result) -> Figure:
 
 
 def save_small(figure: Figure, path: Path) -> None:
-    """With a palette of colours, which makes the file about a third as large."""
+    """Save a figure with a palette of colours, which makes the file about a third as large."""
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=DOTS_AN_INCH)
     colours = Image.open(image).convert("RGB")

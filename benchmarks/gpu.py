@@ -1,5 +1,5 @@
-"""One graphics card: the engines beside the card's own limits, the CPU and GPUQT, and the paper's
-jobs from start to exit.
+"""The engines on one graphics card, beside the card's own limits, the CPU and GPUQT; and the
+paper's jobs from start to exit.
 """
 
 import dataclasses
@@ -50,7 +50,7 @@ _LIMITS = Program(
     ("--std=c++17",),
 )
 _INSTRUCTIONS_AN_UPDATE = 7.5
-"""In the wavefront's loop for the DOS, counted in its machine code for sm_90."""
+"""The instructions for one site in the wavefront's DOS loop, counted in its code for sm_90."""
 _MOMENTS_AN_UPDATE = 4
 """A step updates half the sites, and gives two moments."""
 
@@ -118,9 +118,9 @@ def _even(side: float) -> int:
 
 
 def honeycomb(scale: float, repeats: int) -> dict[str, float]:
-    """Graphene with vacancies, at the default depth and at others.
+    """The rates of graphene with vacancies, at the default depth and at others.
 
-    The counts make whole passes of each.
+    The numbers of moments make whole passes at each depth.
     """
     side = _even(40000 * scale**0.5)
     model, disorder = {"sites": (side, side)}, {"concentration": common.CONCENTRATION}
@@ -205,10 +205,10 @@ def batches(card: Card, scale: float, repeats: int) -> dict[str, dict[str, float
 
 def _engine_rate(backend: CudaBackend, setup: Setup, passes: int, repeats: int) -> float:
     """Orbital-moments a second at the default depth, with the drawing of each sample."""
-    model, storage, vector = setup.system.geometry, Storage(("v", "v'")), Vector("v")
-    setup = dataclasses.replace(setup, depth=backend.depth(setup, model.rows, storage, None))
+    geometry, storage, vector = setup.system.geometry, Storage(("v", "v'")), Vector("v")
+    setup = dataclasses.replace(setup, depth=backend.depth(setup, geometry.rows, storage, None))
     engine, coefficients = (
-        backend.engine(setup, range(model.rows), storage),
+        backend.engine(setup, range(geometry.rows), storage),
         np.full(setup.depth, 2.0),
     )
     seconds = []
@@ -225,11 +225,11 @@ def _engine_rate(backend: CudaBackend, setup: Setup, passes: int, repeats: int) 
         seconds.append(time.perf_counter() - started)
     engine.close()
     moments = 2 * passes * setup.depth
-    return setup.copies * model.orbitals_in_all * moments / min(seconds[1:])
+    return setup.copies * geometry.orbitals_in_all * moments / min(seconds[1:])
 
 
 def gpuqt_rate(program: Path, scale: float) -> float:
-    """On its own example's 2e7 sites, once it has given our DOS."""
+    """GPUQT's site-moments a second on its own example's 2e7 sites, once it has given our DOS."""
     cells = _even(4000 * scale**0.5), _even(2500 * scale**0.5)
     peer, energies = Gpuqt(program, cells, common.CONCENTRATION), [-2.0, 1.0, 2.7, 5.0]
     dos = {"energies": energies, "broadenings": 1, "moments": 200}
@@ -242,7 +242,7 @@ def gpuqt_rate(program: Path, scale: float) -> float:
 
 
 def paper_job(name: str) -> dict[str, Any]:
-    """As a user runs it, start-up included."""
+    """Time one of the paper's jobs as a user runs it, start-up included."""
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "result.h5")
         command = [
@@ -269,7 +269,7 @@ def main() -> None:
         "--scale",
         type=float,
         default=1.0,
-        help="of all sizes; 1 needs 20 GB, and less leaves out the paper's jobs",
+        help="a factor on all sizes; 1 needs 20 GB, and less leaves out the paper's jobs",
     )
     given = options.parse_args()
     sys.stdout.reconfigure(line_buffering=True)  # a booking may end at any time
@@ -304,7 +304,7 @@ def _main_figures(card: Card, found: dict[str, Any], scale: float, repeats: int)
     dos = found["honeycomb"]["DOS"]
     print(
         f"the DOS is at {dos / issuing:.0%} of the instruction limit, and "
-        f"{dos / (copying / 3):.2g} × a step a trip"
+        f"{dos / (copying / 3):.2g} × the limit of one step a memory pass"
     )
 
     card.release()  # other processes need the card

@@ -15,7 +15,7 @@ from benchmarks import common
 from benchmarks.structures import save_shaken_sheet
 
 _TOLERANCE = 3e-5
-"""Of a curve's largest value. Single precision leaves less than this in the tests too."""
+"""The allowed difference, as a share of a curve's largest value. Single precision leaves less."""
 
 
 def compare_jobs(scale: float) -> dict[str, dict[str, float]]:

@@ -15,14 +15,14 @@ import cpgf_mpi
 from benchmarks import common, limits
 
 WIDTH = 1.0
-"""Of the uniform on-site disorder, in eV."""
+"""The full width of the uniform on-site disorder, in eV."""
 ENERGIES, BROADENING = np.array([-2.0, 1.5, 2.5]), 0.4
 VACANCIES = {"kind": "vacancies", "concentration": common.CONCENTRATION}
 ONSITE = {"kind": "onsite", "width": WIDTH}
 FIELD_SITES = (8192, 4096)
 _AREA = math.prod(FIELD_SITES) * 3 * math.sqrt(3) / 4 * 0.142e-9**2
 FIELD = 16384 * constants.h / constants.e / _AREA
-"""In tesla: a whole number of flux quanta. It is 77, the least that KITE allows here."""
+"""The field in tesla: a whole number of flux quanta. It is 77, the least that KITE allows here."""
 KANE_MELE = {"lattice": "kane-mele", "parameters": {"rashba": 0.05}}
 
 
@@ -31,14 +31,14 @@ class Case(NamedTuple):
     disorder: dict[str, Any]
     moments: int
     kite_cells: tuple[int, ...]
-    """They are fewer than ours only to save time."""
+    """The cells of KITE's lattice, which are fewer than ours only to save time."""
 
     def job(self, **more: Any) -> dict[str, Any]:
         table = {"energies": ENERGIES.tolist(), "broadenings": BROADENING, "moments": self.moments}
         return {"model": self.model, "disorder": self.disorder, "dos": table, **more}
 
     def shrunk(self) -> "Case":
-        """Just large enough to have a loop generated for it."""
+        """The case on a lattice that is just large enough to have a loop generated for it."""
         key = "sites" if "sites" in self.model else "cells"
         sides = (256, 128) if len(self.model[key]) == 2 else (32, 32, 32)
         return self._replace(model=self.model | {key: sides})
@@ -67,7 +67,7 @@ def in_kite(folder: Path, job: cpgf_mpi.Job, cells: tuple[int, ...]) -> Any:
 
     from benchmarks.peers.kite import Kite, vacancies
 
-    ours, field = job.model.unit_cell, job.system.field.tesla
+    ours, field = job.geometry.unit_cell, job.system.field.tesla
     lattice = pb.Lattice(*ours.vectors)
     for orbital, offset in zip(ours.orbitals, ours.offsets, strict=True):
         lattice.add_one_sublattice(orbital.name, offset[: len(cells)], orbital.onsite)
@@ -108,7 +108,7 @@ def _first_compilation(case: Case) -> float:
 
 def _checked_kite(folder: Path, case: Case, result: cpgf_mpi.Result) -> Any:
     kite = in_kite(folder, result.job, case.kite_cells)
-    theirs = result.job.model.spin_degeneracy * kite.dos(ENERGIES, BROADENING)
+    theirs = result.job.geometry.spin_degeneracy * kite.dos(ENERGIES, BROADENING)
     common.require_same("KITE", theirs, result.dos().value, 0.02)
     return kite
 
@@ -152,10 +152,12 @@ def main() -> None:
     options = common.parser(__doc__, kite=True)
     options.add_argument("--baseline", type=Path, help="another checkout of this program")
     options.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
+    options.add_argument("--small", action="store_true", help="tiny lattices, for a quick trial")
     given = options.parse_args()
     found = {}
     for title in given.cases:
-        found[title] = race(CASES[title], given)
+        case = CASES[title].shrunk() if given.small else CASES[title]
+        found[title] = race(case, given)
         _report(title, found[title])
     common.record(given.out, "lattices", found)
 

@@ -18,9 +18,11 @@ from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.starts import RandomSigns
 
 _COLUMNS = (126, 254, 510, 1022, 2046)
-"""Of the lines that are tried. Longer ones start less often, until they outgrow L1."""
+"""The lengths of line that are tried. Longer lines start less often, until they outgrow L1."""
 _BURST_SLOTS = 2e6
 """Bursts are short and many, so that one of them has the core to itself."""
+_STREAM_BYTES = 1 << 29
+"""The size of the array that measures the bandwidth, which no cache may hold."""
 
 
 @numba.njit(_nrt=False)
@@ -74,7 +76,7 @@ def _line_rate(job: cpgf_mpi.Job) -> float:
 
 def memory_bandwidth() -> float:
     """Bytes read and written a second, by one core, in an update in place."""
-    array = np.ones(1 << 27, np.float32)
+    array = np.ones(_STREAM_BYTES // 4, np.float32)
     started = time.perf_counter()
     for _ in range(4):
         np.negative(array, out=array)

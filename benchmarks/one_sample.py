@@ -12,10 +12,12 @@ import numpy as np
 
 import cpgf_mpi
 
+SITES = (4000, 4000)
+
 
 def curve_of(**run):
     job = cpgf_mpi.Job(
-        model={"sites": [4000, 4000]},
+        model={"sites": SITES},
         disorder={"concentration": "0.4%"},
         run=run,
         conductivity={"energies": [0], "broadenings": ["40 meV"]},

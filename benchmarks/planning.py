@@ -27,9 +27,7 @@ BILLION = MODEL.format(31624, 31624) + "dos = { energies = 0, broadenings = 0.01
 def main() -> None:
     options = common.parser(__doc__)
     options.add_argument("--ranks", type=int, default=2)
-    options.add_argument(
-        "--launcher", default=f"{Path(sys.executable).with_name('mpirun')} -n {{ranks}}"
-    )
+    options.add_argument("--launcher", default=f"{shlex.quote(common.MPIEXEC)} -n {{ranks}}")
     given = options.parse_args()
     cpgf, launcher = (
         [sys.executable, "-m", "cpgf_mpi"],

@@ -20,14 +20,13 @@ import cpgf_mpi
 from benchmarks import common
 from benchmarks.peers.kite2 import Kite2
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.quantities.conductivity import kubo
 
 WIDTH = 1.0
-"""Of the uniform on-site disorder, in eV."""
+"""The full width of the uniform on-site disorder, in eV."""
 BROADENING = 0.15
-"""In eV. The default moments resolve it."""
+"""The broadening in eV, which the default moments resolve."""
 MOMENTA = np.array([[0.125, 0.0], [0.25, 0.25], [0.625, 0.3125]])
-"""In reciprocal lattice vectors. A torus of a multiple of 16 cells allows them."""
+"""The momenta, in reciprocal lattice vectors. A torus of a multiple of 16 cells allows them."""
 
 Sample = tuple[Floats, float]
 """A curve from one realisation of the disorder, and the seconds that its moments took."""
@@ -35,7 +34,7 @@ Sample = tuple[Floats, float]
 
 @dataclass
 class Tally:
-    """One program's samples."""
+    """The samples of one program."""
 
     curves: list[Floats] = field(default_factory=list)
     seconds: list[float] = field(default_factory=list)
@@ -93,7 +92,7 @@ def spin_hall_in_kite(kite: Kite2, job: cpgf_mpi.Job) -> Sample:
     matrix, seconds = kite.spin_hall_moments(table.moments)
     series = kite.scale.lorentzian(energies, BROADENING, table.moments)
     symmetric = 2 * ((series @ matrix) * series).sum(axis=1)
-    antisymmetric = kubo.hall(matrix, kite.scale, energies, BROADENING, 0)
+    antisymmetric = common.hall_sum(matrix, kite.scale, energies, BROADENING)
     return (symmetric + antisymmetric) / job.geometry.volume, seconds
 
 
@@ -115,18 +114,18 @@ def spectral_in_kite(kite: Kite2, job: cpgf_mpi.Job) -> Sample:
     table = job.spectral
     moments, seconds = kite.spectral_moments(MOMENTA, table.moments)
     series = kite.scale.lorentzian(table.energies, BROADENING, table.moments)
-    return job.model.spin_degeneracy / np.pi * moments @ series.T, seconds
+    return job.geometry.spin_degeneracy / np.pi * moments @ series.T, seconds
 
 
 @dataclass(frozen=True)
 class Race:
     title: str
     job: Callable[[Any, int], cpgf_mpi.Job]
-    """From the options and a seed."""
+    """The function that makes the job from the options and a seed."""
     samples: int
-    """Timed ones of each program, in a repeat."""
+    """The number of timed samples of each program, in a repeat."""
     untimed_samples: int
-    """Further ones of ours in a repeat, where they cheaply make our variance better known."""
+    """The number of our further samples in a repeat, which cheaply sharpen our variance."""
     read: Callable[[cpgf_mpi.Result], Floats]
     in_kite: Callable[[Kite2, cpgf_mpi.Job], Sample]
 
@@ -185,7 +184,7 @@ def compare(ours: Tally, theirs: Tally) -> dict[str, float]:
 
 
 def hold(race: Race, given: Any) -> dict[str, Any]:
-    """The two take turns, one sample each, so that both meet the same load on the machine."""
+    """Run a race. The programs take turns, a sample each, so that both meet the same load."""
     job = race.job(given, 0)
     kite = Kite2(given.kite, job, WIDTH) if given.kite else None
     race.ours(job)  # compiles or loads our loops

@@ -34,7 +34,7 @@ STEPS = 64
 
 
 class Contender:
-    """One lattice on some cores. Collective in the world."""
+    """A lattice on some cores. Every rank of the world must make it, and take its turns."""
 
     def __init__(self, kind: str, variant: str, cores: int, width: int, rows: int) -> None:
         rows *= cores if kind == "weak" else 1
@@ -84,7 +84,7 @@ class Contender:
             time.sleep(0.002)
 
     def summary(self) -> dict[str, Any]:
-        """Seconds are for one step."""
+        """The contender's facts and rate, with the seconds of one step."""
         seconds, halo, reduction = min(self.turns)
         median = float(np.median([turn[0] for turn in self.turns]))
         rate = 2 * self.facts["width"] * self.facts["rows"] / seconds

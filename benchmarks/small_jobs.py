@@ -46,7 +46,7 @@ def seconds_unbatched(job: dict[str, Any]) -> float:
 
 
 def start_up_seconds(folder: Path) -> float:
-    """Of `cpgf run`."""
+    """The seconds that `cpgf run` takes for a tiny job, from start to exit."""
     (folder / "job.toml").write_text(TINY_JOB)
     command = [sys.executable, "-m", "cpgf_mpi", "run", "job.toml", "-o", "out.h5", "--overwrite"]
     started = time.perf_counter()

@@ -17,6 +17,7 @@ import numpy as np
 import psutil
 
 import cpgf_mpi
+from benchmarks import common
 
 JOB = """
 model = {{ lattice = "graphene", sites = [{side}, {side}] }}
@@ -31,7 +32,7 @@ JOBS = [
     JOB.format(side=100, eta=0.3, method='method = "full-spectrum"'),
 ]
 KILLS_A_RESULT = 12
-"""At most, so that a job which advances slowly does not take all the kills."""
+"""The most kills for one result, so that a job which advances slowly does not take them all."""
 
 
 def values(result: cpgf_mpi.Result) -> np.ndarray:
@@ -43,7 +44,7 @@ def attempt(folder: Path, ranks: int, delay: float | None) -> bool:
 
     Says whether the run was killed.
     """
-    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks)]
+    launcher = [common.MPIEXEC, "-n", str(ranks)]
     command = [
         *launcher,
         sys.executable,

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 import cpgf_mpi
-from benchmarks.common import interpreter_bytes, parser, record, require_same, run_job
+from benchmarks import common
 
 _MOMENTS = 1000
 
@@ -37,9 +37,9 @@ def against_pybinding(name: str, path: Path, options: argparse.Namespace) -> dic
 
     energies = scale.centre + scale.bound * np.array([0.1, 0.3])
     theirs, moments, _ = solver.dos(energies, 0.05 * scale.bound, BATCH)
-    ours = run_job(dos_job(path, moments, random_vectors=BATCH))
+    ours = common.run_job(dos_job(path, moments, random_vectors=BATCH))
     curve = ours.dos(energies=energies, kernel="jackson")
-    require_same("pybinding", theirs, curve.value, 0.02 + 10 / math.sqrt(sites))
+    common.require_same("pybinding", theirs, curve.value, 0.02 + 10 / math.sqrt(sites))
 
     rates: dict[str, float] = {}
 
@@ -52,7 +52,7 @@ def against_pybinding(name: str, path: Path, options: argparse.Namespace) -> dic
             _, moments, seconds = solver.dos(energies, resolution, vectors)
             note(f"pybinding, {vectors} vector(s)", vectors * moments, seconds)
         for contender, launcher in (("one core", ""), ("two ranks", options.launcher)):
-            run = run_job(dos_job(path, moments, random_vectors=BATCH), launcher).run
+            run = common.run_job(dos_job(path, moments, random_vectors=BATCH), launcher).run
             note(contender, BATCH * moments, run.compute_seconds)
     fastest = max(rate for contender, rate in rates.items() if contender.startswith("pybinding"))
     print(f"{name}, {sites} sites, in 1e9 site-moments/s and over pybinding's best:")
@@ -62,7 +62,7 @@ def against_pybinding(name: str, path: Path, options: argparse.Namespace) -> dic
 
 
 def save_shaken_sheet(sites: int, path: Path) -> dict[str, float]:
-    """A periodic square lattice with random positions and hoppings. Returns what that took."""
+    """Save a periodic square lattice with random positions and hoppings. Returns what that took."""
     side, dice = math.isqrt(sites), np.random.default_rng(1)
     index = np.arange(side * side, dtype=np.int32).reshape(side, side)
     start = np.tile(index.ravel(), 2)
@@ -86,7 +86,7 @@ def save_shaken_sheet(sites: int, path: Path) -> dict[str, float]:
 
 
 def in_new_process(sites: int, path: Path) -> dict[str, float]:
-    """So that the peak of memory is its own."""
+    """Run `save_shaken_sheet` in a new process, so that the peak of memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(save_shaken_sheet, sites, path).result()
 
@@ -94,12 +94,12 @@ def in_new_process(sites: int, path: Path) -> dict[str, float]:
 def against_size(path: Path, options: argparse.Namespace) -> dict[str, dict[str, float]]:
     """The cost of each bond, beyond the memory of an interpreter."""
     idle_maker = in_new_process(100, path)["making, bytes"]
-    idle_runner = interpreter_bytes(dos_job(path, 2))
+    idle_runner = common.interpreter_bytes(dos_job(path, 2))
     table = {}
     for sites in options.sizes:
         costs = in_new_process(int(sites), path)
         bonds = costs.pop("bonds")
-        runs = [run_job(dos_job(path, _MOMENTS)).run for _ in range(options.repeats)]
+        runs = [common.run_job(dos_job(path, _MOMENTS)).run for _ in range(options.repeats)]
         costs["making, bytes"] -= idle_maker
         costs["loading, ns"] = 1e9 * min(run.build_seconds for run in runs)
         costs["a moment, ns"] = 1e9 * min(run.compute_seconds for run in runs) / _MOMENTS
@@ -111,7 +111,7 @@ def against_size(path: Path, options: argparse.Namespace) -> dict[str, dict[str,
 
 
 def main() -> None:
-    arguments = parser(__doc__)
+    arguments = common.parser(__doc__)
     arguments.add_argument("--sites", type=float, default=1e6, help="beside pybinding; 0 for none")
     arguments.add_argument("--sizes", type=float, nargs="*", default=[1e6, 1e7], help="in sites")
     arguments.add_argument("--launcher", default="mpirun -n 2", help="what starts two ranks")
@@ -126,7 +126,7 @@ def main() -> None:
             from benchmarks.peers.pybinding_structures import MODELS
 
             data["rates"] = {name: against_pybinding(name, path, options) for name in MODELS}
-    record(options.out, "structures", data)
+    common.record(options.out, "structures", data)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ TABLES = {
     },
 }
 Race = Callable[[], tuple[float, float | None]]
-"""One timing: site-moments a second, and bytes a site if they are known."""
+"""A function that times one run, and gives site-moments a second and, if known, bytes a site."""
 
 
 def _job(quantity: str, side: int, precision: str, moments: int) -> dict[str, Any]:
@@ -37,29 +37,29 @@ def ours(quantity: str, side: int, precision: str, moments: int, interpreter: in
     return race
 
 
-def peers(kite_folder: Path | None) -> dict[str, Race]:
-    """Those that are installed, each checked against our DOS first."""
-    reference = cpgf_mpi.run(
-        cpgf_mpi.Job(
-            **common.graphene((3000, 3000), dos={"energies": ENERGIES, "broadenings": BROADENING})
-        )
-    )
+def peers(kite_folder: Path | None, side: int) -> dict[str, Race]:
+    """The races of the peers that are installed, each checked against our DOS first."""
+    table = {"energies": ENERGIES, "broadenings": BROADENING}
+    reference = cpgf_mpi.run(cpgf_mpi.Job(**common.graphene((3 * side, 3 * side), dos=table)))
+    tolerance = max(0.03, 30 / side)  # a smaller lattice is noisier
     assert reference is not None
     scale, expected = reference.job.system.scale(), reference.dos()
     count = int(expected.moments[0])
-    common.require_same(
-        "scipy", sparse.dos(1000, scale, count, ENERGIES, BROADENING)[0], expected.value, 0.03
-    )
-    races: dict[str, Race] = {
-        "scipy": lambda: (2000**2 * 100 / sparse.dos(2000, scale, 100, ENERGIES, 1)[1], None)
-    }
+    values, _ = sparse.dos(side, scale, count, ENERGIES, BROADENING)
+    common.require_same("scipy", values, expected.value, tolerance)
+
+    def scipy_race() -> tuple[float, None]:
+        _, seconds = sparse.dos(2 * side, scale, 100, ENERGIES, 1)
+        return (2 * side) ** 2 * 100 / seconds, None
+
+    races: dict[str, Race] = {"scipy": scipy_race}
     if importlib.util.find_spec("pybinding"):
         from benchmarks.peers import pybinding
 
-        flake = pybinding.Graphene(1000, scale)
+        flake = pybinding.Graphene(side, scale)
         values, count, _ = flake.dos(ENERGIES, 0.2)
         common.require_same(
-            "pybinding", values, reference.dos(moments=count, kernel="jackson").value, 0.03
+            "pybinding", values, reference.dos(moments=count, kernel="jackson").value, tolerance
         )
 
         def pybinding_race() -> tuple[float, None]:
@@ -75,7 +75,7 @@ def peers(kite_folder: Path | None) -> dict[str, Race]:
             "KITE",
             2 * (1 - common.CONCENTRATION) * kite.dos(ENERGIES, BROADENING),
             expected.value,
-            0.03,
+            tolerance,
         )
 
         def kite_race() -> tuple[float, float]:
@@ -89,7 +89,14 @@ def peers(kite_folder: Path | None) -> dict[str, Race]:
 def main() -> None:
     options = common.parser(__doc__, kite=True)
     options.add_argument(
-        "--sides", type=int, nargs="+", default=[1000, 3162, 10000], help="of the square lattices"
+        "--sides",
+        type=int,
+        nargs="+",
+        default=[1000, 3162, 10000],
+        help="the sides of our lattices",
+    )
+    options.add_argument(
+        "--peer-side", type=int, default=1000, help="the size of scipy's and pybinding's lattices"
     )
     options.add_argument("--precisions", nargs="+", default=["single", "double"])
     options.add_argument("--quantities", nargs="+", default=list(TABLES), choices=list(TABLES))
@@ -103,7 +110,9 @@ def main() -> None:
         )
         for one in given.precisions
     }
-    races |= {(name, 0, "single"): race for name, race in peers(given.kite).items()}
+    races |= {
+        (name, 0, "single"): race for name, race in peers(given.kite, given.peer_side).items()
+    }
     for precision in given.precisions:
         for quantity in given.quantities:
             count = given.moments if quantity == "DOS" else given.moments // 2
@@ -139,7 +148,7 @@ def report(rows: list[dict[str, Any]], bandwidth: float) -> None:
         rates = f"{row['rate'] / 1e9:19.2f} {min(row['rates']) / 1e9:6.2f}"
         print(f"{row['what']:10} {sites:>8} {row['precision']:>10} {rates} {size:>13}")
     print(
-        f"memory: {bandwidth / 1e9:.1f} GB/s, which holds one step a pass to "
+        f"memory: {bandwidth / 1e9:.1f} GB/s, which holds one step a memory pass to "
         f"{bandwidth / 4e9:.1f}e9 site-moments/s"
     )
     largest = max(

@@ -16,7 +16,7 @@ BROADENING, MOMENTS, CELLS = 0.005, 8000, 512
 
 
 def summarise(values: np.ndarray, seconds: float) -> dict[str, float]:
-    """`seconds` is of one sample.
+    """The statistics of some samples, each of which took `seconds`.
 
     The variance of a few samples is rough, so its 90% interval is given too.
     """
@@ -36,8 +36,8 @@ def ours(estimator: str, samples: int) -> dict[str, float]:
     result = common.run_job(
         common.graphene((2 * CELLS, CELLS), run={"realisations": samples}, conductivity=table)
     )
-    batches = result.case.measurements["conductivity"].samples.subtotals.values()
-    values = 2 * per_volume(result.job.system) * np.array([batch.total[0] for batch in batches])
+    subtotals = result.case.measurements["conductivity"].samples.subtotals.values()
+    values = 2 * per_volume(result.job.system) * np.array([one.total[0] for one in subtotals])
     return summarise(values, (result.run.compute_seconds + result.run.build_seconds) / samples)
 
 

@@ -1,4 +1,4 @@
-"""One job for several components, temperatures and swept values, beside a job for each."""
+"""The time of one job for several components, temperatures and swept values, and of a job each."""
 
 import itertools
 import time

@@ -16,7 +16,6 @@ import cpgf_mpi
 from benchmarks import common
 from benchmarks.lattices import in_kite, job_of
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.quantities.conductivity import kubo
 
 CURVE = {
     "energies": {"start": -0.3, "stop": 0.3, "count": 121},
@@ -26,7 +25,7 @@ CURVE = {
 }
 PLATEAU = {"energies": {"start": -0.2, "stop": 0.2, "count": 21}, "component": "xy"}
 HALL_BROADENINGS = {512: 0.06, 1024: 0.03}
-"""By the number of moments. As in `CURVE`, each is about the least that they converge for."""
+"""The broadening for each number of moments. As in `CURVE`, it is about the least they resolve."""
 HALL_CELLS = (256, 256)
 LARGEST_DIFFERENCE = 0.003
 
@@ -83,7 +82,7 @@ def beside_whole(title: str, job: dict[str, Any], repeats: int) -> tuple[dict[st
 
 
 def kite_seconds(folder: Path, ours: Timed, moments: int) -> float:
-    """Of its Hall moments on another sample of the same model, once they give our plateau."""
+    """The seconds of KITE's Hall moments on another sample, once they give our plateau."""
     job = ours.result.job
     kite = in_kite(folder, job, HALL_CELLS)
     outcome = kite.run(
@@ -91,9 +90,8 @@ def kite_seconds(folder: Path, ours: Timed, moments: int) -> float:
     )
     matrix = outcome.data.imag * kite.scale.bound**2 * kite.sites
     curve = ours.result.curve("conductivity")
-    sigma = (
-        kubo.hall(matrix, kite.scale, curve.energy, curve.broadening[0], 0) / job.geometry.volume
-    )
+    hall = common.hall_sum(matrix, kite.scale, curve.energy, curve.broadening[0])
+    sigma = hall / job.geometry.volume
     common.require_same("KITE's |σ_xy|", abs(sigma), abs(ours.values), 0.1)
     return float(outcome.seconds - kite.dos_moments(2).seconds)
 

@@ -25,12 +25,9 @@ _HEIGHT = 1.5
 _AREA_PER_SITE = _WIDTH * _HEIGHT / 2
 _NEIGHBOURS = 3
 _LONGEST_VECTOR = (2**31 - 1) // 4
-"""GPUQT counts a vector's bytes in a signed 32-bit integer.
-
-This is the limit in single precision.
-"""
+"""The longest vector in single precision, since GPUQT counts bytes in a signed 32-bit integer."""
 _BLOCK = 512
-"""One such vector holds a partial sum for each moment and each block of this many sites."""
+"""The sites of a block. GPUQT keeps a partial sum for each moment and block, in one vector."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +75,7 @@ class Gpuqt:
         return self.sites * (many - few) / seconds
 
     def _run(self, energies: ArrayLike, moments: int) -> Outcome:
-        """One realisation and one random vector."""
+        """Run GPUQT on one realisation and one random vector."""
         most = _LONGEST_VECTOR // math.ceil(self.sites / _BLOCK)
         if not 2 <= moments <= most:
             raise ValueError(

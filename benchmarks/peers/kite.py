@@ -34,7 +34,7 @@ class Outcome:
 
 
 class Kite:
-    """One model in KITE.
+    """A model as KITE runs it.
 
     `disorder` takes KITE's front end and the lattice, and returns its keywords.
     """
@@ -63,7 +63,7 @@ class Kite:
         self.sites = int(np.prod(cells)) * len(self._lattice.sublattices)
 
     def run(self, quantity: str, dataset: str, **options: Any) -> Outcome:
-        """One realisation and one random vector, from a fresh seed."""
+        """Run KITE on one realisation and one random vector, from a fresh seed."""
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "kite.h5")
             self._configure(path, quantity, options)

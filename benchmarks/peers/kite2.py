@@ -41,11 +41,14 @@ class Kite2:
         self._kite, self._custom, self._lattices = (
             importlib.import_module(name) for name in ("kite", "kite.custom", "kite.lattice")
         )
-        self._model, self._cell, self._width = job.model, job.model.unit_cell, width
+        self._cell = job.geometry.unit_cell
+        self._cells = job.model.cells
+        self._orbitals = job.geometry.orbitals_in_all
+        self._width = width
         self.scale = job.system.scale()
 
     def spin_hall_moments(self, moments: int) -> tuple[Floats, float]:
-        """One sample of Re V + Im V, and its time.
+        """Take one sample of Re V + Im V, and its time.
 
         V_nm = Tr[j_x T_n v_y T_m] is in eV² nm², and j is the current of σ_z.
         """
@@ -63,11 +66,11 @@ class Kite2:
 
         gamma, seconds = self._sample(request, "CustomTwo/Gamma")
         # KITE leaves the i out of each velocity, and stores the matrix by columns.
-        matrix = -gamma.T.astype(complex) * self.scale.bound**2 * self._model.orbitals_in_all
+        matrix = -gamma.T.astype(complex) * self.scale.bound**2 * self._orbitals
         return matrix.real + matrix.imag, seconds
 
     def spectral_moments(self, momenta: Floats, moments: int) -> tuple[Floats, float]:
-        """One sample of Σ_α <k α|T_n|k α>, with shape (momenta, moments), and its time.
+        """Take one sample of Σ_α <k α|T_n|k α>, with shape (momenta, moments), and its time.
 
         KITE takes one orbital α in a run, and each run draws its own disorder.
         """
@@ -84,7 +87,7 @@ class Kite2:
         return total, seconds
 
     def _sample(self, request: Request, dataset: str) -> tuple[Any, float]:
-        """One sample from a fresh seed. Its seconds are less those of a run of no samples."""
+        """Take one sample from a fresh seed. Its seconds are less those of a run of no samples."""
         _, start_up = self._run(request, 0, dataset)
         data, seconds = self._run(request, 1, dataset)
         return data, seconds - start_up
@@ -106,7 +109,7 @@ class Kite2:
         kite, scale = self._kite, self.scale
         setup = kite.Configuration(
             divisions=[1, 1],
-            length=list(self._model.cells),
+            length=list(self._cells),
             boundaries=["periodic", "periodic"],
             is_complex=True,
             precision=0,

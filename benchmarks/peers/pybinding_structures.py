@@ -45,7 +45,7 @@ MODELS = {"graphene with vacancies": graphene_with_vacancies, "amorphous sheet":
 
 
 def as_structure(model: Any) -> cpgf_mpi.Structure:
-    """With the very same matrix."""
+    """A pybinding model as a `Structure` with the very same matrix."""
     positions = np.column_stack([model.system.x, model.system.y])
     return cpgf_mpi.Structure(hamiltonian=model.hamiltonian, positions=positions, spin_degeneracy=2)
 
