@@ -9,7 +9,6 @@ from lattices import crystal_job
 from support import make_job, numbers
 
 import cpgf_mpi
-from cpgf_mpi.quantities.conductivity import method
 
 ONSITE = {"kind": "onsite", "value": 1, "concentration": 0.01, "sublattice": "A"}
 

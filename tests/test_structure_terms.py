@@ -137,3 +137,17 @@ def test_an_operator_reaches_beyond_the_hoppings_in_a_field(kind):
         half = 1j * np.linalg.matrix_power(upward, 3)
         expected = (half + half.conj().T) @ r.gather()
         np.testing.assert_allclose(h.operator("far", r).gather(), expected, atol=1e-12)
+
+
+def test_a_result_opens_alone_whose_zeeman_term_follows_a_strained_flux(tmp_path):
+    model = as_structure(KANE_MELE | {"cells": [3, 3]}, [1, 1], magnetic_flux=1, g_factor=2)
+    job = Job(model=model, disorder={"kind": "strain", "displacement": "0.1 * x"}, dos=TABLE)
+    values = cpgf_mpi.run(job, tmp_path / "r.h5").dos().value
+    assert cpgf_mpi.load_result(tmp_path / "r.h5").dos().value == values
+
+
+def test_an_operator_on_every_bond_is_refused_where_defects_change_the_bonds():
+    defects = {"kind": "defects", "pattern": "stone-wales", "concentration": 0.05}
+    operators = {"bond": {"elements": {"from": "A", "to": "B", "bonds": True, "value": 1}}}
+    with pytest.raises(InputError, match="give each element its cell"):
+        Job(model={"sites": [12, 12]}, disorder=defects, operators=operators, dos=TABLE)

@@ -84,7 +84,7 @@ def _own_tables(system: System, operator: Operator) -> list[int]:
     stencil = system.stencil_of(operator)
     numbers = range(len(stencil[0]))
     if not operator.elements:
-        is_moved = operator.reads_displacements and system.displacing_terms
+        is_moved = operator.follows_strain and system.displacing_terms
         return [number for number in numbers if is_moved and any(stencil[0][number].vector)]
     phased = {place for place in system.bond_terms if system.disorder[place].adds_phases}
     return [

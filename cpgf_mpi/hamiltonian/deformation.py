@@ -1,6 +1,7 @@
 """What the terms that move sites do to a sample as a whole: to its area, and to its periods."""
 
 import hashlib
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ _STEP = 0.05
 
 class Deformation(NamedTuple):
     volume: float = 1.0
-    """The factor on the sample's length, area or volume, as seen along its own directions."""
+    """The factor on the sample's length, area or volume."""
     area: float = 1.0
     """The factor on a cell's area as seen along z."""
     growth: Sequence[Sequence[float]] = ()
@@ -61,17 +62,31 @@ def _measured(terms: Sequence[Term], geometry: Geometry) -> Deformation:
     gradients = gradients[np.isfinite(gradients).all(axis=(1, 2))]
     if not len(gradients):
         return UNDEFORMED
-    directions = np.linalg.qr(geometry.supercell.T)[0]
-    volume = np.linalg.det(directions.T @ gradients @ directions).mean()
+    volume = _mean_extent(gradients @ geometry.supercell.T) / _mean_extent(geometry.supercell.T)
     area = np.linalg.det(gradients[:, :2, :2]).mean()
     whole = [term for term in terms if not term.displaces_a_part]
     growth = [_growth(whole, geometry, points, axis) for axis in range(len(geometry.grid))]
     if whole == list(terms) and not geometry.region and all(geometry.periodic):
         # The periods of a torus tell its size exactly.
         moved = geometry.supercell + growth
-        volume = np.linalg.det(moved @ directions) / np.linalg.det(geometry.supercell @ directions)
+        of_periods = _mean_extent(moved.T) / _mean_extent(geometry.supercell.T)
+        volume = of_periods if of_periods > volume / 2 else volume
         area = _area_factor(geometry, moved) or area
     return Deformation(abs(float(volume)), abs(float(area)), np.array(growth).tolist())
+
+
+def _mean_extent(sides: Floats) -> float:
+    """The length, area or volume that some vectors span, with shape (..., 3, vectors).
+
+    Its directed mean is taken, so that a rippled sheet has the area of its mean plane, as a
+    structure in that box has. One that is folded or rolled up has no such plane, and counts whole.
+    """
+    count = sides.shape[-1]
+    rows = list(itertools.combinations(range(3), count))
+    minors = np.linalg.det(sides[..., rows, :]).reshape(-1, len(rows))
+    directed = float(np.linalg.norm(minors.mean(axis=0)))
+    whole = float(np.linalg.norm(minors, axis=1).mean())
+    return directed if directed > whole / 2 else whole
 
 
 def _gradients(term: Term, geometry: Geometry, points: Floats) -> Floats:

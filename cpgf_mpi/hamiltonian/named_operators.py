@@ -95,6 +95,12 @@ class OperatorSettings(Table):
 
     def on(self, system: System, name: str) -> CellOperator:
         """The operator on a system. Raises `Refusal` if it is not Hermitian, or does not fit."""
+        if system.wiring.set_bonds and any(element.bonds for element in self.elements):
+            why = (
+                "has bonds = true, but defects cut and add bonds, so these differ from cell to "
+                "cell; give each element its cell, for the bonds of the clean lattice"
+            )
+            raise Refusal(f"operators.{name}.elements", None, why)
         if self.elements:
             operator = self._from_elements(system.geometry, f"operators.{name}.elements")
         elif self.of:
@@ -156,7 +162,8 @@ def named_operator(
         )
         raise Refusal(key, name, f"{why}, or define the operator under operators")
     known = [*own, *(_PAULI if cell.spin_pairs else ()), *groups]
-    raise Refusal(key, name, f"names no operator, site or orbital; {suggest(name, known)}")
+    kinds = "spin" if key.endswith(".of") else "operator"
+    raise Refusal(key, name, f"names no {kinds}, site or orbital; {suggest(name, known)}")
 
 
 def _spin_pairs(system: System) -> list[tuple[int, int]]:

@@ -34,6 +34,11 @@ class Operator(ABC):
         return False
 
     @property
+    def follows_strain(self) -> bool:
+        """Whether its `weight` takes a bond's displacement between the moved sites."""
+        return False
+
+    @property
     def conjugate_sign(self) -> int:
         """1 if the operator is Hermitian, and -1 if it is anti-Hermitian."""
         return 1
@@ -62,6 +67,12 @@ class Commutator(Operator):
     """
 
     axes: tuple[int, ...]
+    unstrained: bool = False
+    """Whether x is the position that a site had before any strain."""
+
+    @property
+    def follows_strain(self) -> bool:
+        return bool(self.axes) and not self.unstrained
 
     @property
     def reads_displacements(self) -> bool:

@@ -82,7 +82,9 @@ class Realisation:
         if operator.elements:
             values = self._with_phases(self._clean_values(bonds), bonds)
             return values * _profile_on(operator.profile, bonds) if operator.profile else values
-        steps = self._moved_steps(bonds) if operator.reads_displacements else HERE
+        steps: Any = HERE
+        if operator.reads_displacements:
+            steps = self._moved_steps(bonds) if operator.follows_strain else bonds.steps
         return np.asarray(operator.weight(steps) * self.hoppings(bonds))
 
     def hoppings(self, bonds: Bonds) -> NDArray[Any]:

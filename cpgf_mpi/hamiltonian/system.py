@@ -25,6 +25,7 @@ from cpgf_mpi.hamiltonian.deformation import (
 from cpgf_mpi.hamiltonian.operators import Need, Operator
 from cpgf_mpi.hamiltonian.terms.base import Term
 from cpgf_mpi.hamiltonian.terms.magnetic_field import AskedField, MagneticField
+from cpgf_mpi.hamiltonian.terms.trial import try_out
 from cpgf_mpi.hamiltonian.terms.twist import Twist
 from cpgf_mpi.hamiltonian.wiring import Wiring
 
@@ -79,6 +80,8 @@ class System:
         """Refuse terms that do not fit the geometry, or each other."""
         for term in self.disorder:
             term.check(self.geometry)
+            if not type(term).__module__.startswith("cpgf_mpi."):
+                try_out(term, self.geometry)
         if self.asked_field.typed:
             self.geometry.require_positions(f"model.{self.asked_field.key}")
         self.deformation  # noqa: B018 (a result keeps it)

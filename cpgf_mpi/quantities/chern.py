@@ -101,9 +101,9 @@ class ChernMarker(Estimator):
                 last += (("g", Purifier(self.scale, point.moments, point.energy, width)),)
             stages += [
                 Seed(r),
-                FilterCommutator(f"y of {name}", r, 1, into_u),
+                FilterCommutator(f"y of {name}", r, 1, into_u, unstrained=True),
                 Combine(r.name, ((1, u),)),
-                FilterCommutator(f"x of {name}", r, 0, into_u),
+                FilterCommutator(f"x of {name}", r, 0, into_u, unstrained=True),
                 Combine(r.name, ((-1j, u),)),  # Im <r|u> = Re <r|-i u>
                 Filter(f"filter of {name}", r, last),
                 Seed(r),
@@ -131,8 +131,12 @@ class ChernMarker(Estimator):
 
 
 def _per_orbital(system: System) -> float:
-    """The factor from one orbital's share of a record to its marker."""
-    return -4 * math.pi * per_volume(system) * system.orbital_count
+    """The factor from one orbital's share of a record to its marker.
+
+    Positions and area are those before any strain. A Chern number does not depend on the
+    coordinates, and in these every orbital has the same area.
+    """
+    return -4 * math.pi * per_volume(system) * system.deformation.volume * system.orbital_count
 
 
 def chern_map(stored: Stored, query: OwnPoints) -> list[Curve]:

@@ -12,6 +12,7 @@ from cpgf_mpi.base import hdf5
 from cpgf_mpi.base.files import require_same_kind
 from cpgf_mpi.base.schema import opening_stored
 from cpgf_mpi.estimates.samples import Label, Samples, Subtotal
+from cpgf_mpi.hamiltonian.terms.kinds import require_registered
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.results.migrations import upgraded_job, upgraded_warning
 from cpgf_mpi.results.result import Case, Measurement, Result
@@ -70,6 +71,7 @@ def read(file: h5py.File, folder: Path) -> Result:
     """
     keys, added_warnings = upgraded_job(hdf5.get_json(file, "job"))
     about = hdf5.get_json(file, "about")
+    require_registered(term["kind"] for term in keys.get("disorder", ()))
     with opening_stored():
         job = Job.model_validate(keys)
         case_jobs = job.cases
@@ -78,7 +80,7 @@ def read(file: h5py.File, folder: Path) -> Result:
     for index, case_job in enumerate(case_jobs):
         group = file[f"cases/{index}"]
         if "surveyed" in group:
-            case_job.geometry.surveyed.update(hdf5.get_json(group, "surveyed"))
+            case_job.model.geometry.surveyed.update(hdf5.get_json(group, "surveyed"))
         facts = hdf5.get_json(group, "about")
         measurements = {name: _read_measurement(group[name]) for name in facts["tables"]}
         warnings = [upgraded_warning(one, measurements) for one in facts["warnings"]]

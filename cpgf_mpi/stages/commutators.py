@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from cpgf_mpi.engines.base import Engine, Pass, Portion, Vector
-from cpgf_mpi.hamiltonian.operators import Operator, velocity
+from cpgf_mpi.hamiltonian.operators import Commutator, Operator
 from cpgf_mpi.stages.base import Stage, Tally
 from cpgf_mpi.stages.matrices import COPY_COST
 from cpgf_mpi.stages.recursions import ACCUMULATION_COST, Recursion, forward_coefficients
@@ -25,6 +25,8 @@ class FilterCommutator(Stage):
     vector: Vector
     axis: int
     outputs: tuple[tuple[str, Series], ...]
+    unstrained: bool = False
+    """Whether x is the position that a site had before any strain."""
 
     @property
     def steps(self) -> int:
@@ -40,7 +42,7 @@ class FilterCommutator(Stage):
 
     @property
     def operators(self) -> tuple[Operator, ...]:
-        return (velocity(self.axis),)
+        return (Commutator((self.axis,), self.unstrained),)
 
     @property
     def sums(self) -> dict[str, tuple[int, ...]]:
@@ -64,7 +66,7 @@ class FilterCommutator(Stage):
         w = _W.after(first)
         coefficients = forward_coefficients(first, 1)
         # A step subtracts w_n-1, so the source term goes into that with the opposite sign.
-        engine.apply(velocity(self.axis), v, Vector("scratch"))
+        engine.apply(self.operators[0], v, Vector("scratch"))
         engine.add(w.partner.name, -coefficients[0] / engine.setup.scale.bound, "scratch")
         weights = {name: series.terms(first + 1, first + 2) for name, series in self.outputs}
         engine.advance(Pass(w, coefficients, accumulate=weights), Portion.WHOLE)

@@ -79,3 +79,35 @@ def test_a_landau_level_holds_a_state_for_each_flux_quantum_of_the_strained_area
     area_a_site = 3 * 3**0.5 / 4 * (BOND * (1 + stretch)) ** 2
     states = np.trapezoid(curve.value, curve.energy)
     assert states == pytest.approx(4 * tesla * area_a_site / FLUX_QUANTUM, rel=0.05)
+
+
+def test_a_sheet_that_is_turned_out_of_its_plane_keeps_its_conductivity():
+    table = {"energies": [1.0], "broadenings": 1.5, "component": "yy"}
+    turned = {"kind": "strain", "displacement": ["-x / 2", "0", "sqrt(3) / 2 * x"]}
+    for sides in "periodic", "open":
+        flat, tilted = (
+            cpgf_mpi.run(
+                cpgf_mpi.Job(
+                    model={"sites": [6, 6], "boundaries": sides},
+                    disorder=disorder,
+                    run=EXACT,
+                    conductivity=table,
+                )
+            )
+            for disorder in ([], turned)
+        )
+        assert tilted.conductivity().value == pytest.approx(flat.conductivity().value, rel=2e-3)
+
+
+def test_a_chern_marker_is_an_integer_in_each_part_of_an_unevenly_strained_flake():
+    model = {
+        "lattice": "haldane",
+        "cells": [16, 16],
+        "boundaries": "open",
+        "parameters": {"second": 0.3},
+    }
+    strain = {"kind": "strain", "displacement": ["0.06 * x**2"], "decay": 0}
+    for left in 1.9, 3.1:
+        table = {"energies": 0, "broadenings": 0.4, "region": [left, left + 0.5, 1.3, 1.9]}
+        result = cpgf_mpi.run(cpgf_mpi.Job(model=model, disorder=strain, run=EXACT, chern=table))
+        assert abs(result.chern().value) == pytest.approx(1, abs=0.02)

@@ -111,12 +111,15 @@ class SampleLoop:
         for name in self.tally.take_changed() & self._norms:
             norms = self._by_sample(self.tally.sums[name][..., 0]).sum(axis=(1, 2))
             if has_diverged(norms):
-                return DivergenceError(
-                    "the Chebyshev recursion diverged: the spectrum reaches beyond the spectral "
-                    f"bound of {self.work.estimator.scale.bound:.6g} eV; raise run.spectral_bound, "
-                    f"or remove it to use the safe {self._system.scale().bound:.6g} eV"
-                )
+                return DivergenceError(f"the Chebyshev recursion diverged: {self._why_diverged()}")
         return None
+
+    def _why_diverged(self) -> str:
+        bound, safe = self.work.estimator.scale.bound, self._system.scale().bound
+        beyond = f"the spectrum reaches beyond the spectral bound of {bound:.6g} eV"
+        if bound < safe:
+            return f"{beyond}; raise run.spectral_bound, or remove it to use the safe {safe:.6g} eV"
+        return f"{beyond}; a term of your own must be finite, and within the range that it states"
 
     def finish(self) -> list[FinishedSample]:
         """Close complete samples. The group's root gets their records."""

@@ -126,7 +126,7 @@ class Workspace:
 
     def _needs_room(self, operator: Operator) -> bool:
         is_strained = bool(self._ensemble.system.displacing_terms)
-        return bool(operator.elements) or (operator.reads_displacements and is_strained)
+        return bool(operator.elements) or (operator.follows_strain and is_strained)
 
     def _put(self, vector: Vector, amplitudes: Amplitudes) -> None:
         array = amplitudes.array
