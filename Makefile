@@ -6,7 +6,7 @@ OUT ?= out/gpu
 SANITIZER ?= compute-sanitizer --error-exitcode 1 --print-limit 20
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: demo paper paper-full test lint docs gpu-check gpu-tests gpu-benchmark gpu-sanitizer
+.PHONY: demo paper paper-full test test-quick lint docs gpu-check gpu-tests gpu-benchmark gpu-sanitizer
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/mpirun -n $(RANKS) $(VENV)/bin/cpgf run jobs/demo.toml -o out/demo.h5
@@ -23,6 +23,9 @@ paper-full:
 test: $(VENV)/.installed-dev
 	OMP_NUM_THREADS=1 $(VENV)/bin/pytest -n 2 --dist worksteal
 
+test-quick: $(VENV)/.installed-dev
+	OMP_NUM_THREADS=1 $(VENV)/bin/pytest -n 2 --dist worksteal -m quick
+
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
@@ -38,7 +41,7 @@ gpu-tests gpu-benchmark gpu-sanitizer: SHELL := bash
 gpu-tests gpu-benchmark gpu-sanitizer: .SHELLFLAGS := -o pipefail -c
 IN_TIME := timeout --signal INT --kill-after 15 560
 # By name, since the other files need packages that a bare node lacks.
-GPU_TEST_FILES = $(shell grep -l mark.gpu tests/test_*.py)
+GPU_TEST_FILES = $(shell grep -rl --include='test_*.py' --exclude-dir=mpi mark.gpu tests | sort)
 ON_CARD ?= --card
 GPU_PYTEST = $(PYTHON) -m pytest $(ON_CARD) -m gpu -q -p no:cacheprovider
 MEMCHECK = $(IN_TIME) $(SANITIZER) --report-api-errors no $(GPU_PYTEST) --no-pool
@@ -58,9 +61,9 @@ gpu-benchmark:
 # Three side by side, since each mostly waits for its own core.
 gpu-sanitizer:
 	mkdir -p $(OUT)
-	$(MEMCHECK) tests/test_conformance.py > $(OUT)/memcheck-engines.log 2>&1 & first=$$!; \
-	$(MEMCHECK) tests/test_gpu_tiles.py tests/test_gpu_batches.py > $(OUT)/memcheck-tiles.log 2>&1 & second=$$!; \
-	$(IN_TIME) $(SANITIZER) --tool racecheck $(GPU_PYTEST) tests/test_gpu_tiles.py -k whole > $(OUT)/racecheck.log 2>&1 & third=$$!; \
+	$(MEMCHECK) tests/engines/test_conformance.py > $(OUT)/memcheck-engines.log 2>&1 & first=$$!; \
+	$(MEMCHECK) tests/gpu/test_gpu_tiles.py tests/gpu/test_gpu_batches.py > $(OUT)/memcheck-tiles.log 2>&1 & second=$$!; \
+	$(IN_TIME) $(SANITIZER) --tool racecheck $(GPU_PYTEST) tests/gpu/test_gpu_tiles.py -k whole > $(OUT)/racecheck.log 2>&1 & third=$$!; \
 	status=0; for job in $$first $$second $$third; do wait $$job || status=1; done; \
 	tail -n 15 $(OUT)/memcheck-*.log $(OUT)/racecheck.log; exit $$status
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
-from support import ROOT, SMALL_JOB, STAND_IN
+from support.runs import ROOT, SMALL_JOB, STAND_IN
 
 from cpgf_mpi.cli.main import main
 
@@ -73,18 +73,21 @@ def cpgf(capsys, tmp_path, monkeypatch):
     return call
 
 
+def is_on_ranks(config):
+    """Whether pytest-mpi runs the tests. A bare GPU node lacks that plugin, and so its option."""
+    return config.getoption("--only-mpi", default=False)
+
+
 def pytest_ignore_collect(collection_path, config):
-    """The tests that need several ranks are started by test_ranks.py."""
-    return (
-        True if collection_path.name == "on_ranks" and not config.getoption("--only-mpi") else None
-    )
+    """The tests that need several ranks are started by parallel/test_ranks.py."""
+    return True if collection_path.name == "mpi" and not is_on_ranks(config) else None
 
 
 @pytest.fixture(autouse=True)
 def _ranks_wait_asleep(request):
     """While rank 0 checks a result, the others would spin in the next test's first collective."""
     yield
-    if request.config.getoption("--only-mpi"):
+    if is_on_ranks(request.config):
         from mpi4py import MPI
 
         barrier = MPI.COMM_WORLD.Ibarrier()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import constants, special
-from textbook import (
+from support.textbook import (
     BOLTZMANN,
     CONDUCTANCE,
     assert_agrees,

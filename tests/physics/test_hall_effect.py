@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import constants
-from textbook import BOLTZMANN, assert_agrees, at, drude, run, zone
+from support.textbook import BOLTZMANN, assert_agrees, at, drude, run, zone
 
 import cpgf_mpi
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from lattices import BOLTZMANN, crystal_job
-from responses import HBAR, OPEN, Exact, crystal, short_lattice
 from scipy import constants, special
-from support import EXACT
+from support.lattices import BOLTZMANN, crystal_job
+from support.responses import HBAR, OPEN, Exact, crystal, short_lattice
+from support.runs import EXACT
 
 import cpgf_mpi
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from textbook import assert_agrees, at, run
+from support.textbook import assert_agrees, at, run
 
 import cpgf_mpi
 from cpgf_mpi import InputError

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from support import EXACT
-from textbook import assert_agrees, at, run
+from support.runs import EXACT
+from support.textbook import assert_agrees, at, run
 
 import cpgf_mpi
 from cpgf_mpi import InputError

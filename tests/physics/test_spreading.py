@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from textbook import HBAR, assert_agrees, at, boltzmann, run, square_band
+from support.textbook import HBAR, assert_agrees, at, boltzmann, run, square_band
 
 import cpgf_mpi
 

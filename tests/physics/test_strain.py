@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import EXACT
+from support.runs import EXACT
 
 import cpgf_mpi
 

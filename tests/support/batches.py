@@ -1,0 +1,28 @@
+"""Jobs whose samples run in batches, and a way to run them one by one."""
+
+from unittest import mock
+
+import cpgf_mpi
+from support.lattices import crystal_job
+from support.runs import EXACT, make_job
+
+DOUBLE = {"precision": "double"}
+GRID = {"energies": [0.0, 0.7], "broadenings": 0.8}
+ONSITE = {"kind": "onsite", "width": 1.0}
+BATCHED = {
+    "realisations": make_job(run=DOUBLE | {"realisations": 7}),
+    "vectors": make_job(run=DOUBLE | {"realisations": 2, "random_vectors": 7}),
+    "an exact trace": make_job((6, 4), run=EXACT | {"realisations": 2}),
+    "slabs": make_job((8, 200), run=DOUBLE | {"realisations": 4}),
+    "random twists": crystal_job(
+        "haldane", [4, 5], ONSITE, DOUBLE | {"realisations": 4}, {"twist": "random"}, dos=GRID
+    ),
+    "local": crystal_job(
+        "cubic", [3, 4, 5], ONSITE, DOUBLE | {"realisations": 4}, ldos=GRID | {"sites": [[0, 1, 2]]}
+    ),
+}
+
+
+def run_unbatched(job):
+    with mock.patch("cpgf_mpi.runner.layout.choice.in_batches", lambda layout: layout):
+        return cpgf_mpi.run(job)
