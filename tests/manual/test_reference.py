@@ -47,5 +47,5 @@ def test_the_listed_members_exist():
 
 
 def test_a_key_has_its_default_and_its_meaning():
-    row = "| `seed` | `0` | A sample depends on this and on its own number alone. |"
-    assert row in reference.job_keys()
+    row = "| `seed` | `0` | The seed of all random numbers. "
+    assert any(line.startswith(row) for line in reference.job_keys())

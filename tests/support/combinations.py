@@ -4,6 +4,8 @@ The samples are periodic along x and open along y, so that they take any field, 
 position. They are long enough for two orbitals to share one bond at most.
 """
 
+import copy
+
 import numpy as np
 from scipy import linalg
 
@@ -190,7 +192,17 @@ class Answers(Exact):
         return each(curve, value, "mean")
 
     def of_chern_map(self, curve):
-        return each(curve, lambda *at: self.marker(*at).sum())
+        """It is taken with the positions and the area before any strain."""
+        plain, before = self.plain.hamiltonian.toarray(), copy.copy(self)
+        factors = np.divide(
+            self.hamiltonian,
+            plain,
+            where=plain != 0,
+            out=np.zeros(plain.shape, self.hamiltonian.dtype),
+        )
+        before.v = [factors * one.toarray() for one in self.plain.velocity]
+        before.per_volume *= self.job.system.deformation.volume
+        return each(curve, lambda *at: before.marker(*at).sum())
 
     def _moved(self, axis, time):
         phases = np.exp(-1j * self.levels * time / HBAR)
