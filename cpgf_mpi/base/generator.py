@@ -81,6 +81,18 @@ def chance(key: np.uint64, start: int, stop: int, probability: float) -> NDArray
     return hits
 
 
+@compiled
+def quarter_turns(key: np.uint64, start: int, stop: int) -> NDArray[np.complex64]:
+    """1, i, -1 or -i, by the quarter in which each number of `uniform` lies."""
+    parts = np.empty(2 * (stop - start), np.float32)
+    for i in range(stop - start):
+        quarter = np.int32(4 * _uniform(key, start + i))
+        sign, is_odd = np.float32(1 - (quarter & 2)), quarter & 1
+        parts[2 * i] = np.float32(0) if is_odd else sign
+        parts[2 * i + 1] = sign if is_odd else np.float32(0)
+    return parts.view(np.complex64)
+
+
 def uniform_in_rows(key: np.uint64, rows: range, row_shape: tuple[int, ...]) -> NDArray[np.float64]:
     """Numbers in [0, 1) for some rows, with shape (rows, *row_shape).
 

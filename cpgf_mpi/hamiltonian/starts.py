@@ -47,8 +47,9 @@ class RandomPhases:
     key: np.uint64
 
     def values(self, system: System, rows: range) -> NDArray[np.complex64]:
-        quarters = (4 * generator.uniform_in_rows(self.key, rows, system.row_shape)).astype(np.int8)
-        return np.array([1, 1j, -1, -1j], np.complex64)[quarters]
+        size = math.prod(system.row_shape)
+        phases = generator.quarter_turns(self.key, rows.start * size, rows.stop * size)
+        return phases.reshape(len(rows), *system.row_shape)
 
 
 @dataclass(frozen=True)
