@@ -3,17 +3,20 @@
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, StrictBool
+from pydantic import BeforeValidator, Field, StrictBool
 
 from cpgf_mpi.base.schema import (
     AnyCase,
     Count,
+    Energy,
     PositiveEnergy,
     Refusal,
     Table,
     Tolerance,
     Whole,
+    checked,
     checks,
+    listed,
 )
 
 MAX_SAMPLES = 1_000_000
@@ -37,6 +40,15 @@ PLAIN_SAMPLING = {"realisations": 1, "random_vectors": 1, "distribution": "signs
 """The values that these keys had when they were left out, in results up to format 2."""
 
 
+def _width_or_ends(given: Any) -> Any:
+    if len(listed(given)) != 2:
+        return checked(PositiveEnergy, "", given)
+    low, high = checked(tuple[Energy, ...], "", listed(given))
+    if low >= high:
+        raise ValueError("must be a half-width, or the lowest and then the highest energy")
+    return low, high
+
+
 class RunSettings(Table):
     """How the trace and the disorder are sampled.
 
@@ -56,7 +68,8 @@ class RunSettings(Table):
             ±i ("phases"). By default they are signs, or phases where those give less noise.
         sublattices: The sublattices of a bipartite lattice that a vector starts on: "one" or
             "both".
-        spectral_bound: The half-width of the band in eV; by default a safe one is found.
+        spectral_bound: The half-width of the band in eV, or its two ends; by default safe ones are
+            found.
         halo_steps: The number of steps between exchanges of halos; by default the fastest.
         groups: The number of groups of ranks that take different samples; by default the fastest.
         threads: The number of threads in each rank; by default the rank's share of the cores.
@@ -73,7 +86,9 @@ class RunSettings(Table):
     trace: Annotated[Literal["stochastic", "exact"], AnyCase] = "stochastic"
     distribution: Annotated[Literal["signs", "uniform", "phases"], AnyCase] | None = None
     sublattices: Annotated[Literal["one", "both"], AnyCase] | None = None
-    spectral_bound: PositiveEnergy | None = None
+    spectral_bound: Annotated[float | tuple[float, ...], BeforeValidator(_width_or_ends)] | None = (
+        None
+    )
     target_error: Tolerance | None = None
     max_realisations: Count | None = None
     spatial_blocks: StrictBool = True

@@ -26,6 +26,16 @@ class Scale:
     centre: float
     bound: float
 
+    @classmethod
+    def between(cls, low: float, high: float) -> "Scale":
+        """The scale with these `ends`. It is rounded, so that a scale's own ends give it back."""
+        digits = 12 - math.floor(math.log10(max(abs(low), abs(high))))
+        return cls(round((high + low) / 2, digits) + 0.0, round((high - low) / 2, digits))
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.centre - self.bound, self.centre + self.bound
+
     def moments_for(self, broadening: float, tolerance: float) -> int:
         """The number of moments that takes the Green function's coefficients below `tolerance`."""
         return max(2, math.ceil(min(math.log(1 / tolerance) / self.decay_rate(broadening), 1e30)))
@@ -120,10 +130,7 @@ class Scale:
         """
         n = np.arange(count)
         if kernel == "jackson":
-            step = np.pi / (count + 1)
-            damping = ((count - n + 1) * np.cos(step * n) + np.sin(step * n) / np.tan(step)) / (
-                count + 1
-            )
+            damping = jackson(count)
         else:
             rate = broadening / self.bound  # sinh(λ(1 - n/N)) / sinh(λ), without overflow
             damping = (
@@ -147,3 +154,14 @@ def doubled(sums: Floats, count: int) -> Floats:
     moments[0::2] = 2 * norms - norms[0]
     moments[1::2] = 2 * overlaps[1:] - overlaps[1:2]
     return moments[:count]
+
+
+def jackson(count: int) -> Floats:
+    """The first `count` Fourier coefficients of Jackson's kernel, which is nowhere negative.
+
+    All further coefficients are zero.
+    """
+    n, step = np.arange(count), np.pi / (count + 1)
+    return np.asarray(
+        ((count - n + 1) * np.cos(step * n) + np.sin(step * n) / np.tan(step)) / (count + 1)
+    )

@@ -13,7 +13,7 @@ from cpgf_mpi.geometry.bonds import Bond, RepeatedBonds, Stencil, by_kind_of_row
 from cpgf_mpi.geometry.sites import HERE
 from cpgf_mpi.hamiltonian.operators import HAMILTONIAN, Operator
 from cpgf_mpi.hamiltonian.realisation import Realisation
-from cpgf_mpi.hamiltonian.system import System
+from cpgf_mpi.hamiltonian.system import System, once_a_system
 
 CONSTANT = -1
 _REAL, _IMAGINARY = 0, 1
@@ -51,8 +51,9 @@ class Hop(NamedTuple):
     """The bond as it leaves the target, if it has a phase that no table holds."""
 
 
+@once_a_system
 def tables_of(
-    system: System, operators: Sequence[Operator], with_phases: bool = True
+    system: System, operators: tuple[Operator, ...], with_phases: bool = True
 ) -> list[CellTable]:
     """The tables of H, and then those of the `operators`.
 
@@ -76,6 +77,8 @@ def tables_of(
 
 
 def _has_phase(system: System, stencil: Stencil, number: int) -> bool:
+    if not system.separable_terms:
+        return False
     return any(system.has_separable_phase(bonds[number]) for bonds in stencil)
 
 

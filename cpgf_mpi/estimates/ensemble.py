@@ -53,8 +53,11 @@ class Ensemble:
 
     @functools.cached_property
     def scale(self) -> Scale:
+        given = self.run.spectral_bound
+        if isinstance(given, tuple):
+            return Scale.between(*given)
         safe = self.system.scale()
-        return Scale(safe.centre, self.run.spectral_bound or safe.bound)
+        return Scale(safe.centre, given or safe.bound)
 
     @property
     def one_sublattice(self) -> bool:

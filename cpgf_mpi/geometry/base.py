@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -352,6 +352,13 @@ class Geometry(RowFormat, Places):
     @abstractmethod
     def clean_edges(self, any_phases: bool) -> tuple[float, float]:
         """Bounds on the spectrum without disorder, in eV; if asked, for any phases on the bonds."""
+
+    @abstractmethod
+    def edges_with_growth(self, growth: Callable[[Any], Any]) -> tuple[float, float]:
+        """`clean_edges` for hoppings t (1 + growth(d)), where d is a bond's length seen along z.
+
+        The growth is positive, and rises with d.
+        """
 
     @property
     def exact_bound(self) -> float | None:

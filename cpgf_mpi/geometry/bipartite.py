@@ -3,7 +3,7 @@
 import enum
 import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -77,8 +77,13 @@ def find_sublattices(
     for side, is_periodic in zip(geometry.grid, geometry.periodic, strict=True):
         may_swap = not is_periodic or side % 2 == 0
         choices.append((0, 1) if may_swap else (0,))
+    # Of a bond's shift only the parities count, so a long stencil has few kinds of bond.
+    parities = {
+        shift: tuple(step % 2 for step in shift) for shift in {bond.shift for bond in bonds}
+    }
+    links = {(bond.start, bond.end, parities[bond.shift]) for bond in bonds if bond.value}
     for swaps in itertools.product(*choices):
-        if first := _two_colours(bonds, swaps, components):
+        if first := _two_colours(links, swaps, components):
             return Sublattices(first, _in_row_format(geometry, swaps), geometry.section)
     return None
 
@@ -94,15 +99,14 @@ def _in_row_format(geometry: RowFormat, swaps: tuple[int, ...]) -> tuple[int, in
 
 
 def _two_colours(
-    bonds: Sequence[Bond], swaps: tuple[int, ...], components: int
+    links: Iterable[tuple[int, int, tuple[int, ...]]], swaps: tuple[int, ...], components: int
 ) -> tuple[int, ...] | None:
     """A colour for each component such that every bond joins unlike colours, if there is one."""
     neighbours = defaultdict(list)
-    for bond in bonds:
-        if bond.value:
-            change = 1 + sum(swap * step for swap, step in zip(swaps, bond.shift, strict=True))
-            neighbours[bond.start].append((bond.end, change))
-            neighbours[bond.end].append((bond.start, change))
+    for start, end, shift in links:
+        change = 1 + sum(swap * step for swap, step in zip(swaps, shift, strict=True))
+        neighbours[start].append((end, change))
+        neighbours[end].append((start, change))
     colours: dict[int, int] = {}
     for first in range(components):
         waiting = [] if first in colours else [(first, 0)]

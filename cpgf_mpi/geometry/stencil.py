@@ -4,8 +4,8 @@ import functools
 import itertools
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from cpgf_mpi.geometry.outline import MOST_VISITED, Outline, Slicing
 from cpgf_mpi.geometry.points import Points
 from cpgf_mpi.geometry.row_format import Slot
 from cpgf_mpi.geometry.view import LatticeView, View
+from cpgf_mpi.lattices.band_edges import TIGHT_ENOUGH, band_edges
 from cpgf_mpi.lattices.band_survey import top_speed
 from cpgf_mpi.lattices.bands import BlochHamiltonian
 from cpgf_mpi.lattices.hoppings import VACUUM_WEIGHT, Hoppings
@@ -228,11 +229,21 @@ class StencilGeometry(Geometry):
 
     def clean_edges(self, any_phases: bool) -> tuple[float, float]:
         bloch = self.unit_cell.bloch
-        low, high = bloch.edges_for_any_phases
-        if self.unit_cell.hoppings and not any_phases:
-            lowest, highest = bloch.band_edges
-            low, high = max(low, lowest), min(high, highest)
-        return low, high
+        if any_phases or not self.unit_cell.hoppings:
+            return bloch.edges_for_any_phases
+        return band_edges(bloch)
+
+    def edges_with_growth(self, growth: Callable[[Any], Any]) -> tuple[float, float]:
+        cell = self.unit_cell
+        bloch, hoppings = cell.bloch, cell.bloch.hoppings
+        ends = hoppings.cell @ cell.cell_vectors + cell.offsets[hoppings.end]
+        x, y, _ = (ends - cell.offsets[hoppings.start]).T
+        added = hoppings.value * growth(np.hypot(x, y))
+        low, high = self.clean_edges(any_phases=False)
+        margin = bloch.norm_of(np.abs(added))
+        if not TIGHT_ENOUGH * (high - low) < margin < bloch.hopping_norm:
+            return low - margin, high + margin
+        return band_edges(replace(bloch, hoppings=replace(hoppings, value=hoppings.value + added)))
 
     def speed_bound(self, axis: int) -> float:
         return self.bloch.speed_bound(axis)

@@ -6,12 +6,16 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from cpgf_mpi.base.chebyshev import PADDING, Scale
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.row_format import Slot
 from cpgf_mpi.hamiltonian.terms.base import Term
 from cpgf_mpi.hamiltonian.terms.defects.bounds import edges_with
 from cpgf_mpi.hamiltonian.terms.defects.patterns import Defect
+from cpgf_mpi.hamiltonian.terms.gauge import FLUX_QUANTUM
+from cpgf_mpi.lattices.band_edges import TIGHT_ENOUGH
 from cpgf_mpi.profiles import intervals
 from cpgf_mpi.profiles.intervals import Interval
 
@@ -29,10 +33,10 @@ def safe_scale(system: "System") -> Scale:
     if geometry.exact_bound and system.only_loses_sites:
         return Scale(0.0, geometry.exact_bound * PADDING)
     on_orbitals, on_bonds = _meeting_on_orbitals(system), _meeting_on_bonds(system)
-    defects, has_flux = list(system.wiring.defects.values()), system.has_flux
+    defects = list(system.wiring.defects.values())
     products = (_factor_range(geometry, terms) for terms in on_bonds)
     factors = functools.reduce(intervals.hull, products, Interval(1.0, 1.0))
-    low, high = _edges_with_factors(geometry, factors, defects, has_flux)
+    low, high = _edges_with_factors(geometry, factors, defects, _edges_with_phases(system))
     edges = [_widened(geometry, low, high, terms) for terms in on_orbitals]
     low = min([low, *(lowest for lowest, _ in edges)])
     high = max([high, *(highest for _, highest in edges)])
@@ -50,6 +54,26 @@ def padded_scale(low: float, high: float) -> Scale:
     return Scale(centre, round(float(half) * PADDING, digits))
 
 
+def _edges_with_phases(system: "System") -> tuple[float, float]:
+    """Bounds on the spectrum of the clean sample, with the phases that its terms give.
+
+    H in a uniform field is a weighted mean, over the centres of Gaussian wave packets, of gauge
+    transforms of one lattice without a field. Its hoppings are t exp(d² / 4ℓ²), where d is a bond's
+    length across the field and ℓ the magnetic length. So a weak field barely moves the edges.
+    """
+    geometry = system.geometry
+    if not system.has_flux:
+        return geometry.clean_edges(any_phases=False)
+    least, most = geometry.clean_edges(any_phases=True)
+    if system.displacing_terms or any(term.has_flux for term in system.disorder):
+        return least, most
+    rate = math.pi / 2 * abs(system.field.tesla) / FLUX_QUANTUM
+    low, high = geometry.edges_with_growth(lambda d: np.expm1(np.minimum(rate * d**2, 50)))
+    if max(low - least, most - high) < TIGHT_ENOUGH * (most - least):
+        return least, most
+    return max(least, low), min(most, high)
+
+
 def _factor_range(geometry: Geometry, terms: Sequence[Term]) -> Interval:
     """The range of the factor on a hopping that all these terms affect."""
     ranges = (term.factor_range(geometry) for term in terms)
@@ -57,7 +81,7 @@ def _factor_range(geometry: Geometry, terms: Sequence[Term]) -> Interval:
 
 
 def _edges_with_factors(
-    geometry: Geometry, factors: Interval, defects: Sequence[Defect], has_flux: bool
+    geometry: Geometry, factors: Interval, defects: Sequence[Defect], clean: tuple[float, float]
 ) -> Interval:
     """Bounds on the spectrum once the hoppings have these factors: the tighter of two.
 
@@ -65,12 +89,12 @@ def _edges_with_factors(
     phases only the hoppings' growth counts, since a weaker hopping lies between two of opposite
     phase.
     """
-    low, high = edges_with(geometry, defects, any_phases=has_flux)
+    low, high = edges_with(geometry, defects, clean)
     if factors == (1, 1):
         return Interval(low, high)
     change = max(1 - factors.low, factors.high - 1) * geometry.hopping_norm
     growth = (max(-factors.low, factors.high) - 1) * geometry.hopping_norm
-    lowest, highest = edges_with(geometry, defects, any_phases=True)
+    lowest, highest = edges_with(geometry, defects, geometry.clean_edges(any_phases=True))
     return Interval(max(low - change, lowest - growth), min(high + change, highest + growth))
 
 

@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -28,6 +29,9 @@ from cpgf_mpi.hamiltonian.terms.magnetic_field import AskedField, MagneticField
 from cpgf_mpi.hamiltonian.terms.trial import try_out
 from cpgf_mpi.hamiltonian.terms.twist import Twist
 from cpgf_mpi.hamiltonian.wiring import Wiring
+
+_Arguments = ParamSpec("_Arguments")
+_Found = TypeVar("_Found")
 
 
 class Charge(NamedTuple):
@@ -371,3 +375,19 @@ class System:
     @functools.cached_property
     def _scale(self) -> Scale:
         return safe_scale(self)
+
+
+def once_a_system(
+    function: Callable[Concatenate[System, _Arguments], _Found],
+) -> Callable[Concatenate[System, _Arguments], _Found]:
+    """Keep a function's results for as long as its system lives. A stencil may have 10⁵ bonds."""
+    results: weakref.WeakKeyDictionary[System, dict[Any, _Found]] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(function)
+    def cached(system: System, /, *given: _Arguments.args, **named: _Arguments.kwargs) -> _Found:
+        known, key = results.setdefault(system, {}), (given, *named.items())
+        if key not in known:
+            known[key] = function(system, *given, **named)
+        return known[key]
+
+    return cached

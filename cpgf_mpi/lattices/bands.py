@@ -17,12 +17,6 @@ from cpgf_mpi.base.arrays import Flags, Floats, Indices
 from cpgf_mpi.lattices.hoppings import Hoppings
 
 _NUMBERS_AT_ONCE = 200_000
-_K_WORK = 2e7
-"""A limit on the k-points times the cube of a cell's orbitals.
-
-It keeps the search for the band edges to a second.
-"""
-_MOST_K_POINTS = 8000
 
 
 class States(NamedTuple):
@@ -97,6 +91,11 @@ class BlochHamiltonian:
         """The bands in eV, with shape (points, orbitals)."""
         return np.vstack([np.linalg.eigvalsh(self.at(piece)) for piece in self._pieces(k)])
 
+    def levels_on_mesh(self, side: int) -> Floats:
+        """The bands on a mesh of `side` points along each axis, which is quicker than `levels`."""
+        matrices = _plus_adjoint(self.hoppings.on_mesh(side)) + np.diag(self.onsite)
+        return np.asarray(np.linalg.eigvalsh(matrices), float)
+
     def states(self, k: Floats) -> States:
         """The Bloch states at `k`, which has the shape (points, axes)."""
         found = [self._states_at(piece) for piece in self._pieces(k)]
@@ -122,7 +121,11 @@ class BlochHamiltonian:
     @functools.cached_property
     def hopping_norm(self) -> float:
         """The norm of the hoppings if all are in step, which no choice of their phases exceeds."""
-        return float(np.linalg.eigvalsh(self._summed(np.abs(self.hoppings.value)))[-1])
+        return self.norm_of(np.abs(self.hoppings.value))
+
+    def norm_of(self, sizes: Floats) -> float:
+        """A bound on the norm of hoppings that have these sizes, whatever their phases."""
+        return float(np.linalg.eigvalsh(self._summed(sizes))[-1])
 
     @functools.cached_property
     def edges_for_any_phases(self) -> tuple[float, float]:
@@ -132,20 +135,6 @@ class BlochHamiltonian:
         """
         onsite, strength = np.diag(self.onsite), self._summed(np.abs(self.hoppings.value))
         return np.linalg.eigvalsh(onsite - strength)[0], np.linalg.eigvalsh(onsite + strength)[-1]
-
-    @functools.cached_property
-    def band_edges(self) -> tuple[float, float]:
-        """Bounds on the bands, from a mesh of k.
-
-        An edge is stationary, so between points it is missed by second order at most.
-        """
-        hoppings = self.hoppings
-        side = max(int(min(_K_WORK / self.size**3, _MOST_K_POINTS) ** (1 / hoppings.axes)), 1)
-        levels = np.linalg.eigvalsh(_plus_adjoint(hoppings.on_mesh(side)) + np.diag(self.onsite))
-        largest_turn = np.pi * np.abs(hoppings.cell).sum(axis=1) / side
-        curvature = self._summed(np.abs(hoppings.value) * largest_turn**2)
-        margin = np.linalg.eigvalsh(curvature)[-1] / 2
-        return levels.min() - margin, levels.max() + margin
 
     def _summed(self, numbers: Floats) -> Floats:
         """The symmetric matrix that adds up a number for each hopping and its conjugate."""
@@ -162,11 +151,16 @@ class BlochHamiltonian:
         return float(self.hoppings.per_orbital(weights).max(initial=0))
 
     def tight_speed_bound(self, axis: int) -> float:
-        """A bound on the speed that is not misled by a large cell, which takes many hops to cross.
+        """A bound on the speed that is not misled by a cell that takes many hops to cross."""
+        sizes = np.abs(self.hoppings.value * self.shortest_steps(axis))
+        return min(float(self.hoppings.per_orbital(sizes).max(initial=0)), self.speed_bound(axis))
 
-        Group velocities do not depend on where in the cell the orbitals are placed. So they are
-        placed where springs of stiffness |t| would hold them, which shares each step among the hops
-        that make it up.
+    def shortest_steps(self, axis: int) -> Floats:
+        """Each hopping's step along an axis, in cells, for the best places of the orbitals.
+
+        Bands do not depend on where in the cell the orbitals are placed. So they are placed where
+        springs of stiffness |t| would hold them, which shares each step among the hops that make
+        it up.
         """
         from scipy import sparse  # slow to import
         from scipy.sparse.linalg import cg
@@ -187,10 +181,7 @@ class BlochHamiltonian:
         )
         # Any places give a bound, converged or not.
         places, _ = cg(laplacian, forces, maxiter=self.size)
-        lengths = np.abs(steps + places[hoppings.end] - places[hoppings.start])
-        return min(
-            float(hoppings.per_orbital(stiffness * lengths).max(initial=0)), self.speed_bound(axis)
-        )
+        return np.asarray(steps + places[hoppings.end] - places[hoppings.start])
 
     # ---- Related lattices
 

@@ -59,7 +59,13 @@ def merge(results: Iterable[Result | str | os.PathLike[str]], names: Iterable[st
 
 
 def _check_same_physics(result: Result, name: str, first: Result, first_name: str) -> None:
-    free_keys = ("run.seed", "run.sublattices", "run.distribution", *SAMPLING_KEYS)
+    free_keys = (
+        "run.seed",
+        "run.sublattices",
+        "run.distribution",
+        "run.spectral_bound",
+        *SAMPLING_KEYS,
+    )
     if found := result.job.difference(first.job, ignoring=free_keys):
         key, here, there = found
         values = f"{key} = {format_value(here)}, but {format_value(there)} in {first_name}"
@@ -82,6 +88,13 @@ def _check_same_records(ours: Estimator, theirs: Estimator, name: str) -> None:
     is_alike = _whatever_the_start(ours.to_json()) == _whatever_the_start(theirs.to_json())
     if is_alike and ours.record_shape == theirs.record_shape:
         return
+    if ours.scale != theirs.scale:
+        low, high = max(ours.scale, theirs.scale, key=lambda scale: scale.bound).ends
+        narrower = name if theirs.scale.bound < ours.scale.bound else "the first result"
+        raise InputError(
+            f"{name} cannot be merged, since its spectral bound differs; repeat {narrower} with "
+            f"run.spectral_bound = [{low:.14g}, {high:.14g}]"
+        )
     if ours.one_sublattice != theirs.one_sublattice:  # it also decides a basis, and the method
         raise InputError(
             f"{name} cannot be merged, since only some of the results start on one sublattice; "

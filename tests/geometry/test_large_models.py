@@ -11,6 +11,7 @@ from support.lattices import cell_blocks, crystal_job, random_lattice
 
 import cpgf_mpi
 from cpgf_mpi.geometry.base import Geometry
+from cpgf_mpi.lattices.band_edges import band_edges
 from cpgf_mpi.lattices.bands import BlochHamiltonian
 
 DOS = {"energies": [0.0], "broadenings": [0.5]}
@@ -45,7 +46,7 @@ def test_bands_and_their_edges_are_those_of_the_dense_blocks(axes):
         hamiltonians = hamiltonians + np.exp(2j * np.pi * points @ cell)[:, None, None] * block
     expected = np.linalg.eigvalsh(hamiltonians)
     np.testing.assert_allclose(lattice.bands(points), expected, atol=1e-12)
-    low, high = lattice.bloch.band_edges
+    low, high = band_edges(lattice.bloch)
     assert low <= expected.min() < expected.max() <= high
     assert high - low < 1.3 * np.ptp(expected)
 

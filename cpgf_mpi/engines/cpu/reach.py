@@ -7,7 +7,7 @@ from typing import NamedTuple
 from cpgf_mpi.engines.cpu.schedule import RowReach
 from cpgf_mpi.engines.stencil_terms import live_bonds
 from cpgf_mpi.geometry.bipartite import Sublattices
-from cpgf_mpi.hamiltonian.system import System
+from cpgf_mpi.hamiltonian.system import System, once_a_system
 
 
 class StencilReach(NamedTuple):
@@ -44,6 +44,7 @@ def parts_of(system: System) -> Sublattices | None:
     return found if found and (system.splits_in_sublattices or not any(found.swaps)) else None
 
 
+@once_a_system
 def stencil_reach(system: System) -> StencilReach:
     columns, layers, rows = system.reach
     parts = parts_of(system)

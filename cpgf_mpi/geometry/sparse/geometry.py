@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -195,6 +195,11 @@ class SparseGeometry(Tiling):
             least, most = self.within_sites.edges_for_any_phases
             low, high = low + least, high + most
         return low, high
+
+    def edges_with_growth(self, growth: Callable[[Any], Any]) -> tuple[float, float]:
+        low, high = self.clean_edges(any_phases=False)
+        margin = self.hopping_norm * float(growth(math.hypot(*self.summary.bond_extents[:2])))
+        return low - margin, high + margin
 
     def speed_bound(self, axis: int) -> float:
         return self.fastest_speed(axis)

@@ -1,14 +1,19 @@
 """Bounds on a structure's spectrum, which hold for any number of cells and any twist."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.lattices.band_edges import TIGHT_ENOUGH, band_edges
+from cpgf_mpi.lattices.bands import BlochHamiltonian
 from cpgf_mpi.lattices.hoppings import Hoppings
 
 _POWER_STEPS = 30
+_MOST_BANDS = 150
+"""A cell of up to so many orbitals is searched in k, as a lattice is."""
 _MARGIN, _RISK = 0.01, 1e-10
 """The accuracy of the Lanczos edges.
 
@@ -46,6 +51,10 @@ def edges_of(onsite: Floats, bonds: Hoppings, drift: float) -> Edges:
     any_phases = _outward(low, high)
     if found := _lanczos_edges(onsite, matrix(bonds.value), high - low, drift):
         low, high = max(low, found[0]), min(high, found[1])
+    if len(onsite) <= _MOST_BANDS and drift > TIGHT_ENOUGH * (high - low):
+        halves = replace(bonds, cell=bonds.cell.astype(np.int64), value=bonds.value / 2)
+        lowest, highest = band_edges(BlochHamiltonian.of(onsite, halves))
+        low, high = max(low, lowest), min(high, highest)
     return Edges(_outward(-norm, norm)[1], any_phases, _outward(low, high))
 
 

@@ -117,7 +117,7 @@ class SampleLoop:
     def _why_diverged(self) -> str:
         bound, safe = self.work.estimator.scale.bound, self._system.scale().bound
         beyond = f"the spectrum reaches beyond the spectral bound of {bound:.6g} eV"
-        if bound < safe:
+        if self.work.ensemble.run.spectral_bound:
             return f"{beyond}; raise run.spectral_bound, or remove it to use the safe {safe:.6g} eV"
         return f"{beyond}; a term of your own must be finite, and within the range that it states"
 

@@ -30,13 +30,13 @@ class _Effect(NamedTuple):
 
 
 def edges_with(
-    geometry: Geometry, defects: Sequence[Defect], any_phases: bool
+    geometry: Geometry, defects: Sequence[Defect], clean: tuple[float, float]
 ) -> tuple[float, float]:
-    """Bounds on the spectrum with defects.
+    """Bounds on the spectrum with defects, from the `clean` ones without.
 
     They are the tighter of two: from the norm of the change, and from Gershgorin's discs.
     """
-    low, high = geometry.clean_edges(any_phases)
+    low, high = clean
     effects = [_largest_effect(geometry, defect) for defect in defects if defect.has_links]
     if not effects:  # removing sites never widens a spectrum
         return low, high
