@@ -190,7 +190,7 @@ def batches(card: Card, scale: float, repeats: int) -> dict[str, dict[str, float
         dos = {"energies": 0, "broadenings": 1}
         system = _job(model, {"kind": "onsite", "width": 1}, dos=dos).system
         alone = Setup(system, system.scale(), np.float32, depth=1)
-        together = dataclasses.replace(alone, copies=backend.most_copies(alone))
+        together = dataclasses.replace(alone, copies=backend.batching(alone).most)
         passes = max(int(32 * scale), 1)
         rate, single_rate = (
             _engine_rate(backend, setup, passes, repeats) for setup in (together, alone)

@@ -91,9 +91,9 @@ class Setup:
     """The most steps in a pass."""
     slab_count: int = 1
     copies: int = 1
-    """How many samples of a small lattice are held side by side, as a *batch*.
+    """How many samples are held side by side, as a *batch*.
 
-    A batch is one strip and has no blocks, and its rows are neither read nor written.
+    A batch is one strip and has no blocks. Its rows are read and written only if it shares bonds.
     """
     pairs_rows: bool = False
     """Whether each slab has an even number of rows."""
@@ -164,6 +164,19 @@ class Storage:
         return 4 * self.exchanged * halo * setup.row_bytes
 
 
+class Batching(NamedTuple):
+    """The batches that are worth making: any power of two from `fewest` to `most` copies."""
+
+    most: int = 1
+    fewest: int = 4
+    shares_bonds: bool = False
+    """Whether the copies share each load of their bonds, which must then be the same in all.
+
+    Such a batch pays at any size of sample. So its engine can read and write each copy, for a
+    checkpoint.
+    """
+
+
 class Footprint(NamedTuple):
     """The bytes of an engine in the node's memory, and in a graphics card's."""
 
@@ -195,6 +208,8 @@ class Engine(ABC):
         self.halo = halo
         self.geometry = setup.system.geometry
         self.slabs = setup.slabs
+        self.current_copy = 0
+        """The copy that `read` and `write` act on, in a batch that shares its bonds."""
         self._halo_buffers = self._host_array(
             storage.halo_bytes(setup, halo) // setup.row_dtype.itemsize
         )
@@ -384,8 +399,8 @@ class Backend(Protocol):
         It is as near as possible to `asked`, or without that, the fastest.
         """
 
-    def most_copies(self, setup: Setup) -> int:
-        """The largest batch that is worth making. Any smaller power of two will do too."""
+    def batching(self, setup: Setup) -> Batching:
+        """The batches that are worth making."""
 
     def footprint(self, setup: Setup, rows: int, storage: Storage) -> Footprint:
         """The memory of an engine for a strip of `rows` rows."""

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.engines.base import Engine, Footprint, Pass, Portion, Setup, Storage, Vector
+from cpgf_mpi.engines.base import Batching, Engine, Footprint, Pass, Portion, Setup, Storage, Vector
 from cpgf_mpi.geometry.bipartite import Sublattice
 from cpgf_mpi.hamiltonian.matrices import Numbering
 from cpgf_mpi.hamiltonian.operators import Operator
@@ -165,8 +165,8 @@ class ReferenceBackend:
     def depth(self, setup: Setup, rows: int, storage: Storage, asked: int | None) -> int:
         return asked or 1
 
-    def most_copies(self, setup: Setup) -> int:
-        return 1
+    def batching(self, setup: Setup) -> Batching:
+        return Batching()
 
     def footprint(self, setup: Setup, rows: int, storage: Storage) -> Footprint:
         all_rows = setup.system.geometry.rows

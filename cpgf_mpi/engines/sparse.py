@@ -12,6 +12,7 @@ with the same bonds, as in the copies of a cell, share their terms.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -110,10 +111,13 @@ class Packing:
 
     def operator_bytes(self, rows: int) -> int:
         """The bytes of one packed operator on `rows` rows."""
+        return math.ceil(self.distinct_count(rows) * self.operator_row_bytes) + 8 * rows
+
+    def distinct_count(self, rows: int) -> int:
+        """At most how many of `rows` rows have bonds of their own."""
         most = self.geometry.rows_a_copy + 2 * self._edge_rows
         has_profile = any(operator.profile for operator in self.setup.operators)
-        unlike = min(rows, most if self._rows_repeat and not has_profile else self.geometry.rows)
-        return math.ceil(unlike * self.operator_row_bytes) + 8 * rows
+        return min(rows, most if self._rows_repeat and not has_profile else self.geometry.rows)
 
     @property
     def _rows_repeat(self) -> bool:
@@ -175,6 +179,17 @@ class Packing:
 
         Rows that no step writes are empty.
         """
+        pieces, place = self.distinct_rows(operator, strip)
+        parts = [self._empty_row()]
+        for rows in pieces:
+            parts.append(self._packed(len(rows), *self.elements(realisation, operator, rows)))
+        return PackedStrip(_joined(parts), place * (self.row_slots // SLICE))
+
+    def distinct_rows(self, operator: Operator, strip: range) -> tuple[list[range], Indices]:
+        """The pieces of rows that differ, and the place of each stored row among those rows.
+
+        Places count from 1, and 0 stands for a row that no step writes.
+        """
         halo = self.setup.depth * self.reach
         written = halo - self.reach if operator == self.setup.h else 0
         stored = np.arange(strip.start - halo, strip.stop + halo)
@@ -182,20 +197,30 @@ class Packing:
         if not self.geometry.rows_wrap:
             is_written &= (stored >= 0) & (stored < self.geometry.rows)
         alike = self._first_alike(stored[is_written] % self.geometry.rows, operator)
-        unlike, place = np.unique(alike, return_inverse=True)
+        unlike, among_unlike = np.unique(alike, return_inverse=True)
+        place = np.zeros(len(stored), np.int64)
+        place[is_written] = 1 + among_unlike
+        runs = np.split(unlike, np.flatnonzero(np.diff(unlike) > 1) + 1)
+        pieces = (self.geometry.pieces(range(run[0], run[-1] + 1)) for run in runs)
+        return list(itertools.chain.from_iterable(pieces)), place
 
-        parts = [self._empty_row()]
-        for run in np.split(unlike, np.flatnonzero(np.diff(unlike) > 1) + 1):
-            for rows in self.geometry.pieces(range(run[0], run[-1] + 1)):
-                parts.append(self._packed(len(rows), *self._elements(realisation, operator, rows)))
-        first_slice = np.zeros(len(stored), np.int64)
-        first_slice[is_written] = (1 + place) * (self.row_slots // SLICE)
-        return PackedStrip(_joined(parts), first_slice)
+    @property
+    def cost_of_a_bond(self) -> float:
+        """The time of a packed bond, in that of a lane of a full run. One row stands for all."""
+        middle = self.geometry.rows // 2
+        sample = Realisation(self.setup.system, seed=0, number=0)
+        elements = self.elements(sample, self.setup.h, range(middle, middle + 1))
+        even, runs, gathers = self._packed(1, *elements).first[-1].tolist()
+        return float(SLICE * (even + runs + _RUNS_A_GATHER * gathers) / max(len(elements[0]), 1))
 
-    def _elements(
+    def elements(
         self, realisation: Realisation, operator: Operator, rows: range
     ) -> list[NDArray[Any]]:
-        """The arguments of `_packed` for the bonds of some rows, each in both directions."""
+        """The bonds of some rows, each in both directions, as four arrays.
+
+        They are the start among the slots of all these rows, the rows from there to the end, the
+        end's slot in its row, and the value.
+        """
         in_row = math.prod(self.setup.system.row_shape)
         none = np.empty(0, np.int64)
         parts = [(none, none, none, np.empty(0, self.setup.row_dtype))]

@@ -265,6 +265,11 @@ class Geometry(RowFormat, Places):
     def has_listed_bonds(self) -> bool:
         return False
 
+    @property
+    def listed_bonds_an_orbital(self) -> float:
+        """The mean number of listed bonds for each orbital. Two directions count as one bond."""
+        return 0.0
+
     def listed_bonds(self, rows: range, elements: Sequence[Element] = ()) -> Iterator[Bonds]:
         """The listed bonds that start in some rows; or with `elements`, those of an operator."""
         return iter(())

@@ -181,9 +181,7 @@ class Realisation:
     def bond_key(self) -> Hashable:
         """A key that is equal for two realisations of a system whose bonds have the same values."""
         system = self.system
-        terms = [system.twist, *(system.disorder[number] for number in system.bond_terms)]
-        is_random = any(term.is_random for term in terms)
-        return (system, self.seed, self.number) if is_random else system
+        return (system, self.seed, self.number) if system.has_random_bonds else system
 
 
 def _profile_on(profile: str, bonds: Bonds) -> Floats:

@@ -66,6 +66,14 @@ class OneSlot:
         return values
 
 
+@dataclass(frozen=True)
+class Nothing:
+    """The zero vector, for the spare copies in the last batch of an exact trace."""
+
+    def values(self, system: System, rows: range) -> NDArray[np.int8]:
+        return np.zeros((len(rows), *system.row_shape), np.int8)
+
+
 class Start(Protocol):
     def values(self, system: System, rows: range) -> NDArray[Any]:
         """The vector on some rows, in row format.

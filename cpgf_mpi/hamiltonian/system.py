@@ -368,6 +368,12 @@ class System:
         """Whether realisations differ from each other."""
         return any(term.is_random for term in self.terms)
 
+    @functools.cached_property
+    def has_random_bonds(self) -> bool:
+        """Whether the values of the bonds differ between realisations."""
+        terms = [self.twist, *(self.disorder[number] for number in self.bond_terms)]
+        return any(term.is_random for term in terms)
+
     def scale(self) -> Scale:
         """A safe rescaling for every realisation."""
         return self._scale

@@ -138,7 +138,7 @@ class Hoppings:
         _, first, columns = np.unique(numbers, return_index=True, return_inverse=True)
         rows = self.start * self.size + self.end
         shape = self.size**2, len(first)
-        if math.prod(shape) <= _MOST_DENSE_ENTRIES:
+        if math.prod(shape) <= max(_MOST_DENSE_ENTRIES, 4 * len(self)):
             dense = np.zeros(shape, complex)
             np.add.at(dense, (rows, columns), self.value)
             return self.cell[first], dense

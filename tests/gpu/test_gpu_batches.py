@@ -8,7 +8,7 @@ from support.batches import BATCHED, GRID, run_unbatched
 from support.conformance import CASES as CONFORMANCE
 from support.conformance import A, Case, bipartite, graphene
 from support.lattices import crystal_job
-from support.runs import assert_same
+from support.runs import assert_same, stop_early
 from support.strips import Strips
 from support.tiles import CASES as TILED
 
@@ -41,6 +41,7 @@ CASES = {
         "many hoppings",
     )
 }
+STRUCTURES = {name: CONFORMANCE[name] for name in ("an amorphous sheet", "a flake in a field")}
 
 
 def storage_for(case):
@@ -86,10 +87,10 @@ def reference_sums(case, number):
 
 
 @pytest.mark.gpu
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", CASES | STRUCTURES)
 def test_a_batch_is_its_samples_one_by_one(name):
     """The last copy is never loaded, and the others are loaded over another sample."""
-    case, numbers = CASES[name], [4, 5, 2]
+    case, numbers = (CASES | STRUCTURES)[name], [4, 5, 2]
     batch = Strips(CudaBackend(2), replace(case.setup, copies=4), storage_for(case))
     for samples in ([0, 4, 7], numbers):
         for copy, number in enumerate(samples):
@@ -103,12 +104,23 @@ def test_a_batch_is_its_samples_one_by_one(name):
 
 
 @pytest.mark.gpu
-@pytest.mark.parametrize("name", ["realisations", "an exact trace", "random twists", "local"])
+@pytest.mark.parametrize(
+    "name",
+    ["realisations", "an exact trace", "random twists", "local", "a structure's random bonds"],
+)
 def test_a_run_in_batches_gives_the_numbers_of_single_samples_on_the_cpu(name):
     job = BATCHED[name].replaced(conductivity={"method": "single-energy"} | GRID)
     together = cpgf_mpi.run(job, device="gpu")
     assert together.run.copies > 1
     assert_same(together, run_unbatched(job))
+
+
+@pytest.mark.gpu
+def test_a_batch_of_structures_that_stopped_on_the_card_resumes_on_the_cpu(tmp_path):
+    job = BATCHED["a structure"].replaced(run={"halo_steps": 1, "realisations": 16})
+    stop_early(job, tmp_path / "out.h5", passes=2, device="gpu")
+    assert cpgf_mpi.load_result(tmp_path / "out.h5").run.copies == 16
+    assert_same(cpgf_mpi.run(job, tmp_path / "out.h5"), run_unbatched(job))
 
 
 @pytest.mark.stand_in
@@ -127,9 +139,8 @@ def test_a_batch_takes_the_bytes_that_were_told(name):
 @pytest.mark.parametrize(("side", "copies"), [(16, 256), (500, 32), (1000, 8), (1100, 1)])
 def test_a_batch_is_as_large_as_fills_the_card(side, copies):
     system = crystal_job("square", [side, side], [], run={}).system
-    assert CudaBackend(132).most_copies(Setup(system, system.scale(), np.float32, 1)) == copies
+    assert CudaBackend(132).batching(Setup(system, system.scale(), np.float32, 1)).most == copies
 
 
-@pytest.mark.parametrize("name", ["a folded chain", "an amorphous sheet"])
-def test_what_has_no_batches(name):
-    assert CudaBackend(132).most_copies(CONFORMANCE[name].setup) == 1
+def test_a_folded_chain_has_no_batches():
+    assert CudaBackend(132).batching(CONFORMANCE["a folded chain"].setup).most == 1

@@ -10,6 +10,7 @@ from support.runs import assert_same, in_python, make_job, stop_early
 
 import cpgf_mpi
 from cpgf_mpi.engines.cpu import threads
+from cpgf_mpi.runner.checkpoint import snapshots
 from cpgf_mpi.runner.layout import cores
 
 
@@ -33,6 +34,18 @@ def test_a_stop_keeps_the_batch_that_was_under_way(tmp_path):
         stop_early(job, tmp_path / "out.h5", passes=1)
     assert min(call.args[1].label.realisation for call in accept.call_args_list) > 0
     assert_same(cpgf_mpi.run(job, tmp_path / "out.h5"), run_unbatched(job))
+
+
+@pytest.mark.parametrize("name", ["a structure's random bonds", "a bilayer in a field"])
+@pytest.mark.parametrize("finish", [cpgf_mpi.run, run_unbatched])
+def test_a_batch_of_structures_resumes_in_mid_recursion(name, finish, tmp_path):
+    job, path = BATCHED[name].replaced(run={"halo_steps": 1}), tmp_path / "out.h5"
+    stop_early(job, path, passes=3)
+    assert cpgf_mpi.load_result(path).run.copies > 1
+    with mock.patch.object(snapshots, "restore", wraps=snapshots.restore) as restore:
+        resumed = finish(job, path)
+    assert len({call.args[0].label for call in restore.call_args_list}) >= 7
+    assert_same(resumed, run_unbatched(job))
 
 
 def test_a_long_sample_is_not_batched_so_that_it_can_be_saved(tmp_path):

@@ -125,8 +125,8 @@ def chain_with_a_long_bond():
     return structure_job(model, run={})
 
 
-def bilayer(cells, **keys):
-    return structure_job(cpgf_mpi.twisted_bilayer_graphene(1, cells=cells, cutoff=0.35, **keys))
+def bilayer(cells, cutoff=0.35, **keys):
+    return structure_job(cpgf_mpi.twisted_bilayer_graphene(1, cells=cells, cutoff=cutoff, **keys))
 
 
 A, B = Sublattice.A, Sublattice.B
@@ -223,7 +223,10 @@ def assert_conforms(script, backend, case, **split):
 
 
 def recursion(strips, case):
-    """Two full passes, a short one, a pass with accumulators, and one with source_terms."""
+    """Two full passes, a short one, a pass with accumulators, and two with source terms.
+
+    After the first pass the coefficients come in pairs, as the CPU's patches need them.
+    """
     dice, depth = np.random.default_rng(0), case.depth
     vector = Vector("v", case.start)
     strips.each("seed", vector, None)
@@ -237,7 +240,8 @@ def recursion(strips, case):
         (depth, {"source_terms": np.resize([0, 0.7], depth)}),
     ]
     for number, (count, extras) in enumerate(passes):
-        sums = strips.advance(Pass(vector, dice.uniform(1, 2, count), **extras))
+        coefficients = dice.uniform(1, 2, count).repeat(2 if number else 1)[:count]
+        sums = strips.advance(Pass(vector, coefficients, **extras))
         vector = vector.after(count)
         if "source_terms" not in extras:
             yield f"the sums of pass {number}", sums

@@ -10,6 +10,8 @@
   lets a magnetic field change them from line to line.
 - Vacancies, open edges and padding are all one bit mask.
 - A stencil with too many terms to write out is read from a list, by the same loop.
+
+Where the registers allow it, `patches` take several lines and steps at once.
 """
 
 import enum
@@ -38,7 +40,7 @@ class Mode(enum.Enum):
     """The step sums both <target|target> and Re <target|source>."""
 
 
-_SUMS = {Mode.NORM: 1, Mode.NORM_AND_OVERLAP: 2}
+SUMS_OF_MODE = {Mode.NORM: 1, Mode.NORM_AND_OVERLAP: 2}
 
 
 class Factor(enum.IntEnum):
@@ -134,7 +136,33 @@ def line_code(recipe: Recipe) -> Writer:
     return loop.write()
 
 
-class _Loop:
+class PlaneArithmetic:
+    """Sums and products of real or complex values, as they are written into some `code`."""
+
+    code: Writer
+
+    def plus(self, total: Planes | None, more: Planes) -> Planes:
+        if total is None:
+            return more
+        return [self.code.add(*pair) for pair in zip(total, more, strict=True)]
+
+    def scaled(self, factor: Value, value: Planes) -> Planes:
+        return [self.code.times(factor, plane) for plane in value]
+
+    def turned(self, value: Planes, turn: int) -> Planes:
+        """`value` times i^turn. A real value takes even turns only."""
+        if turn % 2:
+            value = [self.code.minus(value[1]), value[0]]
+        return [self.code.minus(plane) for plane in value] if turn % 4 > 1 else value
+
+    def plus_product(self, total: Planes | None, weight: Planes, value: Planes) -> Planes:
+        for turn, part in enumerate(weight):
+            total = self.plus(total, self.scaled(part, self.turned(value, turn)))
+        assert total
+        return total
+
+
+class _Loop(PlaneArithmetic):
     """What written and listed code share: the loop over a line, and all after a target's terms."""
 
     def __init__(self, recipe: Recipe) -> None:
@@ -145,7 +173,7 @@ class _Loop:
         self.given = Arguments(*code.arguments)
         self.coefficient = code.rounded(self.given.coefficient)
         self.source_term = code.splat(code.rounded(self.given.source_term))
-        self.sums = [code.variable(code.zero) for _ in range(_SUMS.get(recipe.mode, 0))]
+        self.sums = [code.variable(code.zero) for _ in range(SUMS_OF_MODE.get(recipe.mode, 0))]
 
     def write(self) -> Writer:
         code, builder, lanes = self.code, self.code.builder, self.recipe.lanes
@@ -180,26 +208,6 @@ class _Loop:
         if self.recipe.mode is Mode.PRODUCT:
             return None
         return [self.code.minus(plane) for plane in self.load(self.given.target, offset)]
-
-    def plus(self, total: Planes | None, more: Planes) -> Planes:
-        if total is None:
-            return more
-        return [self.code.add(*pair) for pair in zip(total, more, strict=True)]
-
-    def scaled(self, factor: Value, value: Planes) -> Planes:
-        return [self.code.times(factor, plane) for plane in value]
-
-    def turned(self, value: Planes, turn: int) -> Planes:
-        """`value` times i^turn. A real value takes even turns only."""
-        if turn % 2:
-            value = [self.code.minus(value[1]), value[0]]
-        return [self.code.minus(plane) for plane in value] if turn % 4 > 1 else value
-
-    def plus_product(self, total: Planes | None, weight: Planes, value: Planes) -> Planes:
-        for turn, part in enumerate(weight):
-            total = self.plus(total, self.scaled(part, self.turned(value, turn)))
-        assert total
-        return total
 
     def finish(self, offset: Value, new: Planes) -> None:
         """Add the source term to one target, then mask, store and sum it."""

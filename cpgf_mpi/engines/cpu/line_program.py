@@ -34,7 +34,7 @@ _DIGITS = 14
 """The number of digits to which two weights must agree to count as the same."""
 
 
-class _ClassCode(NamedTuple):
+class ClassCode(NamedTuple):
     """What the lines of one class need. `written` and `listings` have an entry for each part."""
 
     written: list[Written | None]
@@ -55,7 +55,7 @@ class LineProgram:
         maker = TermMaker(lines, stencil, realisation)
         class_of_line = _classes(lines, rows, has_phases=bool(stencil.paths))
         weights_of_line = np.zeros(len(class_of_line), np.int64)
-        self._classes: list[_ClassCode] = []
+        self._classes: list[ClassCode] = []
         first_weight = 0
         for number in range(class_of_line.max() + 1):
             members = np.flatnonzero(class_of_line == number)
@@ -68,11 +68,17 @@ class LineProgram:
             first_weight += 2 * slots * sets
             self._classes.append(code)
 
+        usual, stretch_of_line = _stretches(class_of_line, _row_period(lines) * lines.layers)
+        self.usual_classes = [self._classes[number] for number in usual]
+        """The classes of the first lines, had they been far from the ends. They then repeat."""
+        self.is_written = all(code.written[0] for code in self._classes)
+
         listings = [listing for code in self._classes for listing in code.listings]
         starts = np.cumsum([0, *map(len, listings)])[:-1]
         weights = np.concatenate([code.weights.ravel() for code in self._classes])
         self.data = LineData(
             class_of_line=class_of_line,
+            stretch_of_line=stretch_of_line,
             listing=np.concatenate(listings),
             listing_starts=starts.reshape(-1, lines.parts),
             weights=weights.view(float).astype(lines.setup.dtype),
@@ -84,7 +90,7 @@ class LineProgram:
     def bytes_needed(lines: LineLayout, own_rows: int) -> int:
         """The approximate bytes of a program. Only what grows with the lattice is counted."""
         terms = 2 * len(lines.setup.system.stencil[0]) * lines.weave if lines.has_line_phases else 0
-        return (own_rows + 2 * lines.halo) * lines.layers * (16 + 2 * terms * lines.itemsize)
+        return (own_rows + 2 * lines.halo) * lines.layers * (24 + 2 * terms * lines.itemsize)
 
     def functions(self, mode: Mode) -> Indices:
         """The addresses of the code, with shape (classes, parts). It is compiled on first use."""
@@ -97,11 +103,26 @@ class LineProgram:
         return self._functions[mode]
 
 
+def _row_period(lines: LineLayout) -> int:
+    return math.lcm(lines.periods[0], lines.setup.system.row_kinds)
+
+
+def _stretches(classes: Indices, period: int) -> tuple[Indices, Indices]:
+    """The usual class at each place in the period, and the stretch of each line.
+
+    A stretch is a run of lines that have their usual classes. Any other line has the stretch -1.
+    """
+    usual = np.array(
+        [np.bincount(classes[first::period], minlength=1).argmax() for first in range(period)]
+    )
+    is_unusual = classes != np.resize(usual, len(classes))
+    return usual, np.where(is_unusual, -1, np.cumsum(is_unusual))
+
+
 def _classes(lines: LineLayout, rows: range, has_phases: bool) -> Indices:
     """The class of each line."""
     system, geometry = lines.setup.system, lines.setup.system.geometry
-    row_period, layer_period = lines.periods
-    row_period = math.lcm(row_period, system.row_kinds)
+    row_period, layer_period = _row_period(lines), lines.periods[1]
     row_reach, layer_reach = 0, lines.reach.layers
     if has_phases:  # they go by the bond itself, and not by its nearest image
         farthest = np.abs([bond.shift for bonds in system.stencil for bond in bonds]).max(axis=0)
@@ -119,12 +140,12 @@ def _alike(places: Indices, size: int, period: int, reach: int) -> Indices:
     return np.unique(keys, return_inverse=True)[1]
 
 
-def _class_code(lines: LineLayout, terms: LineTerms, part_of_strand: Indices) -> _ClassCode:
+def _class_code(lines: LineLayout, terms: LineTerms, part_of_strand: Indices) -> ClassCode:
     strands = [np.flatnonzero(part_of_strand == part) for part in range(lines.parts)]
     orbitals = lines.setup.system.geometry.orbitals_in_all * lines.setup.copies
     if len(terms.strands) > MOST_WRITTEN_TERMS or orbitals < FEWEST_WRITTEN_ORBITALS:
         listings = [_listing(lines, terms, some) for some in strands]
-        return _ClassCode([None] * lines.parts, listings, terms.weights.T)
+        return ClassCode([None] * lines.parts, listings, terms.weights.T)
 
     weights, slots, turns = _shared_weights(terms.weights)
     places = zip(slots, turns, terms.sources, terms.factors, terms.factor_offsets, strict=True)
@@ -143,7 +164,7 @@ def _class_code(lines: LineLayout, terms: LineTerms, part_of_strand: Indices) ->
         Written(tuple(map(target, some.tolist())), real_slots, lines.tiling.width)
         for some in strands
     ]
-    return _ClassCode(written, [np.zeros(0, np.int64)] * lines.parts, weights.T)
+    return ClassCode(written, [np.zeros(0, np.int64)] * lines.parts, weights.T)
 
 
 def _shared_weights(weights: NDArray[Any]) -> tuple[NDArray[Any], Indices, Indices]:

@@ -1,19 +1,21 @@
 """An operator's terms as offsets and weights, for one class of lines."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.base.arrays import Floats, Indices
+from cpgf_mpi.base.arrays import Flags, Floats, Indices
 from cpgf_mpi.engines.cpu.line_code import Factor
 from cpgf_mpi.engines.cpu.line_phases import LinePhases
 from cpgf_mpi.engines.cpu.lines import LineLayout
-from cpgf_mpi.engines.stencil_terms import CONSTANT, StencilTerm, hops_of
+from cpgf_mpi.engines.stencil_terms import CONSTANT, CellTable, StencilTerm, hops_of
 from cpgf_mpi.geometry.bonds import Bond
 from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.hamiltonian.realisation import Realisation
+from cpgf_mpi.hamiltonian.system import System
 
 _FLAT = 1e-11
 """The tolerance within which a profile counts as 1."""
@@ -41,17 +43,24 @@ class HopArrays:
     paths: list[Bond]
 
     @classmethod
-    def of(cls, lines: LineLayout, operator: Operator) -> "HopArrays":
-        system = lines.setup.system
+    def of(cls, system: System, operator: Operator, tables: Sequence[CellTable]) -> "HopArrays":
         paths: dict[Bond, int] = {}
         records, weights = [], []
-        for hop in hops_of(system, operator, lines.tables):
+        for hop in hops_of(system, operator, tables):
             weight = hop.weight if system.is_complex else hop.weight.real
             if weight:
                 path = paths.setdefault(hop.path, len(paths)) if hop.path else _NO_PATH
                 records.append((hop.kind % system.row_kinds, hop.target, *hop.term, path))
                 weights.append(weight)
         return cls(np.array(records, _HOP), np.array(weights, complex), list(paths))
+
+    @property
+    def is_plain(self) -> Flags:
+        """Whether each hop is the same in every cell."""
+        return np.asarray((self.hops["table"] == CONSTANT) & (self.hops["path"] == _NO_PATH))
+
+    def where(self, is_chosen: Flags) -> "HopArrays":
+        return HopArrays(self.hops[is_chosen], self.weights[is_chosen], self.paths)
 
 
 class TermMaker:

@@ -39,6 +39,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Indices
+from cpgf_mpi.base.jit import local_processor
 from cpgf_mpi.engines.base import Setup
 from cpgf_mpi.engines.cpu.caches import Caches
 from cpgf_mpi.engines.cpu.reach import StencilReach, parts_of, stencil_reach
@@ -111,6 +112,11 @@ class LineLayout:
     @property
     def itemsize(self) -> int:
         return np.dtype(self.setup.dtype).itemsize
+
+    @property
+    def suits_patches(self) -> bool:
+        """Whether `patches` may gain. They need 32 wide registers, and a solid waits for memory."""
+        return self.layers == 1 and local_processor().has_lane_masks
 
     @functools.cached_property
     def tiling(self) -> ColumnTiles:

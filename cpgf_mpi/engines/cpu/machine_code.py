@@ -29,6 +29,7 @@ def _compiler(processor: Processor) -> tuple[Any, Any]:
     """LLVM's target machine, and the engine that holds all code for as long as the process runs."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
+    binding.initialize_native_asmparser()
     target = binding.Target.from_triple(binding.get_process_triple())
     machine = target.create_target_machine(processor.name, processor.features, opt=2, jit=True)
     return machine, binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
@@ -44,7 +45,7 @@ class Writer:
         self, processor: Processor, itemsize: int, lanes: int, integers: int, doubles: int
     ) -> None:
         self.lanes = lanes
-        self._processor = processor
+        self._processor, self._itemsize = processor, itemsize
         self._number = ir.FloatType() if itemsize == 4 else DOUBLE
         self._lanes = ir.VectorType(self._number, lanes)
         self.zero = ir.Constant(self._lanes, None)
@@ -114,6 +115,10 @@ class Writer:
         pointer = self._pointer(address, _BYTE, index, ir.IntType(self.lanes))
         return self.builder.load(pointer, align=1)
 
+    def beyond(self, address: Value, index: Value) -> Value:
+        """The address of an entry of an array."""
+        return self.builder.add(address, self.builder.mul(index, INDEX(self._itemsize)))
+
     def _pointer(self, address: Value, entry: Any, index: Value, kind: Any) -> Value:
         first = self.builder.inttoptr(address, entry.as_pointer())
         return self.builder.bitcast(self.builder.gep(first, [index]), kind.as_pointer())
@@ -137,6 +142,18 @@ class Writer:
         """A number in every lane."""
         first = self.builder.insert_element(self.zero, number, _LANE(0))
         return self._pick(first, [0] * self.lanes)
+
+    def shifted(self, low: Value, high: Value, by: int) -> Value:
+        """The lanes from number `by` on, of two values that are laid end to end.
+
+        For AVX-512, LLVM would choose a permutation that needs a copy and a register of indices.
+        """
+        if self._processor.has_lane_masks and self.lanes * self._itemsize == 64:
+            kind = ir.FunctionType(self._lanes, [self._lanes, self._lanes])
+            text = f"valignd $${by * self._itemsize // 4}, $1, $2, $0"
+            return self.builder.asm(kind, text, "=v,v,v", [low, high], side_effect=False)
+        picked = ir.Constant(ir.VectorType(_LANE, self.lanes), list(range(by, by + self.lanes)))
+        return self.builder.shuffle_vector(low, high, picked)
 
     def where(self, bits: Value, if_set: Value, if_clear: Value) -> Value:
         mask = lane_mask(self.builder, bits, if_set.type, self._processor)

@@ -27,23 +27,24 @@ _INDEX = ir.IntType(32)
 
 
 class _Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
         self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+        self.count = count
+        super().__init__(f"Lanes({dtype}, {count})")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: _Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    """The address of `args[0][args[1]]`, as a pointer to lanes."""
+def _address(context: Any, builder: Any, signature: Any, args: Any, count: int = LANES) -> Any:
+    """The address of `args[0][args[1]]`, as a pointer to `count` lanes."""
     array = signature.args[0]
     first = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
-    return builder.bitcast(first, context.get_value_type(_Lanes(array.dtype)).as_pointer())
+    return builder.bitcast(first, context.get_value_type(_Lanes(array.dtype, count)).as_pointer())
 
 
 def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
@@ -59,7 +60,8 @@ def lane_mask(builder: Any, bits: Any, lanes: Any, processor: Processor) -> Any:
     way by itself for x86, but for aarch64 it would move the bits into the lanes one by one.
     """
     if processor.has_lane_masks:
-        return builder.bitcast(bits, ir.VectorType(ir.IntType(1), lanes.count))
+        used = builder.trunc(bits, ir.IntType(lanes.count))
+        return builder.bitcast(used, ir.VectorType(ir.IntType(1), lanes.count))
     word = ir.IntType(64 if lanes.element == ir.DoubleType() else 32)
     words = ir.VectorType(word, lanes.count)
     first = builder.insert_element(words(None), builder.zext(bits, word), _INDEX(0))
@@ -113,12 +115,12 @@ def keep_rolled(_: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """`array[index : index + LANES] = value`, of a flat array."""
+    """`array[index : index + lanes] = value`, of a flat array."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args), align=4)
+        builder.store(args[2], _address(context, builder, signature, args, value.count), align=4)
 
-    return types.void(array, types.intp, _Lanes(array.dtype)), emit
+    return types.void(array, types.intp, value), emit
 
 
 @intrinsic
@@ -133,6 +135,40 @@ def splat(_: Any, like: Any, number: Any) -> Any:
 
 
 @intrinsic
+def zero_lanes(_: Any, array: Any, width: Any) -> Any:
+    """Zeros in the precision of `array`, in as many lanes as the tuple `width` has members.
+
+    The length of a tuple is part of its type, so a loop is compiled for each width.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return ir.Constant(context.get_value_type(signature.return_type), None)
+
+    return _Lanes(array.dtype, len(width))(array, width), emit
+
+
+@intrinsic
+def load_like(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """`load`, for as many lanes as `like` has."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args, like.count), align=4)
+
+    return like(array, types.intp, like), emit
+
+
+@intrinsic
+def splat_like(_: Any, like: Any, number: Any) -> Any:
+    """`number` in as many lanes as `like` has, and in their precision."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.insert_element(args[0], args[1], _INDEX(0))
+        return _shuffle(builder, first, [0] * like.count)
+
+    return like(like, like.dtype), emit
+
+
+@intrinsic
 def where(_: Any, bits: Any, if_set: Any, if_clear: Any) -> Any:
     """Lane i from `if_set` when bit i of `bits` is set, else from `if_clear`."""
 
@@ -141,6 +177,19 @@ def where(_: Any, bits: Any, if_set: Any, if_clear: Any) -> Any:
         return builder.select(mask, args[1], args[2])
 
     return if_set(types.uint32, if_set, if_clear), emit
+
+
+@intrinsic
+def times_i(_: Any, value: Any) -> Any:
+    """i times the complex numbers whose real and imaginary parts take turns in the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        count = value.count
+        lanes = [lane - 1 if lane % 2 else count + lane + 1 for lane in range(count)]
+        picked = ir.Constant(ir.VectorType(_INDEX, count), lanes)
+        return builder.shuffle_vector(args[0], builder.fneg(args[0]), picked)
+
+    return value(value), emit
 
 
 @intrinsic

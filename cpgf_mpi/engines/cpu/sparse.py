@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats, Indices
-from cpgf_mpi.engines.base import Pass, Portion, Setup, Storage, Vector
+from cpgf_mpi.engines.base import Batching, Pass, Portion, Setup, Storage, Vector
 from cpgf_mpi.engines.cpu import sparse_loops as loops
 from cpgf_mpi.engines.cpu.blocks import HostEngine, block_products, new_block
 from cpgf_mpi.engines.cpu.cores import Cores
@@ -28,6 +28,8 @@ _ROWS_A_HALO_ROW = 24
 """The rows of a strip that justify one row of halo, on which the steps are redundant."""
 _BONDS_A_START = 4e5
 """The number of bonds whose step takes as long as starting a pass."""
+_BATCH_COSTS = {4: 4.0, 8: 2.5, 16: 1.6, 32: 1.25}
+"""By the copies in a batch, the time of one bond of one copy, in that of a lane of a full run."""
 
 
 def _packing(setup: Setup) -> Packing:
@@ -88,18 +90,21 @@ class SparseEngine(HostEngine):
     def fastest_depth(cls, setup: Setup, cores: Cores, rows: int, vector_count: int) -> int:
         packing = _packing(setup)
         reach = max(packing.reach, 1)
-        halo_bonds = reach * packing.row_slots * max(packing.bonds_a_slot, 1)
+        halo_bonds = setup.copies * reach * packing.row_slots * max(packing.bonds_a_slot, 1)
         # At this depth the redundant steps cost as much as the start, which favours small strips.
         balanced = math.sqrt(_BONDS_A_START / halo_bonds)
-        step_bytes = reach * (packing.operator_row_bytes + vector_count * setup.row_bytes)
+        vector_bytes = vector_count * setup.copies * setup.row_bytes
+        step_bytes = reach * (packing.operator_row_bytes + vector_bytes)
         in_cache = max(_FRONT_IN_LEVEL3 / step_bytes, 2)
         affordable = max(rows / (_ROWS_A_HALO_ROW * reach), balanced)
         return max(int(min(in_cache, affordable, _DEEPEST)), 1)
 
     @classmethod
-    def most_copies(cls, setup: Setup, cores: Cores) -> int:
-        """A batch would not help, since the lanes are full whatever the shape of the sample."""
-        return 1
+    def batching(cls, setup: Setup, cores: Cores) -> Batching:
+        """A batch pays where bonds are gathered one by one, or fill few lanes of their runs."""
+        cost_alone = _packing(setup).cost_of_a_bond
+        worthwhile = [copies for copies, cost in _BATCH_COSTS.items() if cost < cost_alone]
+        return Batching(max(worthwhile, default=1), min(worthwhile, default=4), shares_bonds=True)
 
     @classmethod
     def bytes_needed(cls, setup: Setup, cores: Cores, rows: int, storage: Storage) -> int:
@@ -154,20 +159,8 @@ class SparseEngine(HostEngine):
         self, operator: Operator, steps: Pass, target: Vector, portion: Portion, keep: float
     ) -> Floats:
         count = len(steps.coefficients)
-        source_terms = np.zeros(count) if steps.source_terms is None else steps.source_terms
-        weights = list(steps.accumulate.values())
-        weight, level = self._packing.diagonal_of(operator)
-        compiled_steps = loops.SparseSteps(
-            source=self._offsets[steps.source.name],
-            target=self._offsets[target.name],
-            keep=keep,
-            energy_weight=weight,
-            level=level,
-            coefficients=np.array(steps.coefficients, float),
-            source_terms=np.array(source_terms, float),
-            accumulators=np.array([self._offsets[name] for name in steps.accumulate], np.int64),
-            weights=np.array(weights, float).reshape(len(weights), count),
-        )
+        diagonal = self._packing.diagonal_of(operator)
+        compiled_steps = loops.steps_of(steps, target, keep, diagonal, self._offsets)
         terms = self._terms_of(operator)
 
         def sweep(wavefront: Indices) -> Floats:

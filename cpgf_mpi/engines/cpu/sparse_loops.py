@@ -6,6 +6,7 @@ terms and both vectors in the cache. A slice stays in registers while its terms 
 step's two sums are taken before it is stored.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.base.jit import compiled, inlined
+from cpgf_mpi.engines.base import Pass, Vector
 from cpgf_mpi.engines.cpu.schedule import LAG, START, STEP, STOP, fronts
 from cpgf_mpi.engines.cpu.simd import LANES, gather, keep_rolled, load, splat, store, total, where
 from cpgf_mpi.engines.cpu.subnormals import flush_subnormals, restore_mode
@@ -57,6 +59,30 @@ class SparseSteps(NamedTuple):
     source_terms: Floats
     accumulators: NDArray[np.int64]
     weights: Floats
+
+
+def steps_of(
+    steps: Pass,
+    target: Vector,
+    keep: float,
+    diagonal: tuple[float, float],
+    offsets: Mapping[str, int],
+) -> SparseSteps:
+    """A pass as the loops take it. `offsets` are those of the vectors in the pool."""
+    count = len(steps.coefficients)
+    source_terms = np.zeros(count) if steps.source_terms is None else steps.source_terms
+    weights = list(steps.accumulate.values())
+    return SparseSteps(
+        source=offsets[steps.source.name],
+        target=offsets[target.name],
+        keep=keep,
+        energy_weight=diagonal[0],
+        level=diagonal[1],
+        coefficients=np.array(steps.coefficients, float),
+        source_terms=np.array(source_terms, float),
+        accumulators=np.array([offsets[name] for name in steps.accumulate], np.int64),
+        weights=np.array(weights, float).reshape(len(weights), count),
+    )
 
 
 @inlined

@@ -1,5 +1,7 @@
 """The engine for any short-range lattice, real or complex, in one to three dimensions."""
 
+import functools
+import itertools
 import math
 from typing import Any
 
@@ -7,16 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats, Indices
-from cpgf_mpi.engines.base import Pass, Portion, Setup, Storage, Vector
+from cpgf_mpi.engines.base import Batching, Pass, Portion, Setup, Storage, Vector
+from cpgf_mpi.engines.cpu import fourier, tuning
 from cpgf_mpi.engines.cpu import stencil_loops as loops
-from cpgf_mpi.engines.cpu import tuning
 from cpgf_mpi.engines.cpu.cores import Cores
 from cpgf_mpi.engines.cpu.line_code import Mode
 from cpgf_mpi.engines.cpu.line_program import LineProgram
 from cpgf_mpi.engines.cpu.line_terms import HopArrays
 from cpgf_mpi.engines.cpu.lines import LineLayout
+from cpgf_mpi.engines.cpu.patch_program import PatchProgram
 from cpgf_mpi.engines.cpu.reach import stencil_reach
-from cpgf_mpi.engines.cpu.schedule import Schedule
+from cpgf_mpi.engines.cpu.schedule import START, STOP, Schedule
 from cpgf_mpi.engines.cpu.tiled import TiledEngine
 from cpgf_mpi.engines.stencil_terms import table_values
 from cpgf_mpi.geometry.bipartite import Sublattice
@@ -39,6 +42,7 @@ class StencilEngine(TiledEngine):
         self._tables = self._zeros(math.prod(table_shape)).reshape(table_shape)
         self._schedule = Schedule(lines.reach.rows, range(own.start, own.stop))
         self._programs: dict[Operator, LineProgram] = {}
+        self._by_transform: dict[Operator, fourier.FourierHops] = {}
         self._phased: Realisation | None = None
         """The realisation whose phases the programs have."""
         self._arrays = loops.StencilArrays(
@@ -64,18 +68,21 @@ class StencilEngine(TiledEngine):
 
     @classmethod
     def fastest_depth(cls, setup: Setup, cores: Cores, rows: int, vector_count: int) -> int:
-        return tuning.fastest_depth(LineLayout.of(setup, cores.caches), rows, vector_count)
+        lines = LineLayout.of(setup, cores.caches)
+        return 1 if fourier.is_used(lines) else tuning.fastest_depth(lines, rows, vector_count)
 
     @classmethod
-    def most_copies(cls, setup: Setup, cores: Cores) -> int:
-        is_folded = setup.system.geometry.fold > 1  # it fills the lanes already
-        return 1 if is_folded else tuning.most_copies(LineLayout.of(setup, cores.caches))
+    def batching(cls, setup: Setup, cores: Cores) -> Batching:
+        lines = LineLayout.of(setup, cores.caches)
+        fills_the_lanes = setup.system.geometry.fold > 1 or fourier.is_used(lines)
+        return Batching(1 if fills_the_lanes else tuning.most_copies(lines))
 
     @classmethod
     def bytes_needed(cls, setup: Setup, cores: Cores, rows: int, storage: Storage) -> int:
         lines = LineLayout.of(setup, cores.caches)
         tables = math.prod(lines.table_shape(rows)) * lines.itemsize
         programs = (1 + len(setup.operators)) * LineProgram.bytes_needed(lines, rows)
+        programs += fourier.bytes_needed(lines, rows, cores.threads.count)
         return super().bytes_needed(setup, cores, rows, storage) + tables + programs
 
     # ---- The sample
@@ -88,6 +95,7 @@ class StencilEngine(TiledEngine):
         if self._phased is None or has_new_phases:
             self._phased = realisation
             self._programs.clear()
+            self._patches = PatchProgram(self.lines, self._program(self.setup.h))
             self._warm_up()
 
     def _fill_tables(self, realisation: Realisation, copy: int) -> None:
@@ -104,17 +112,23 @@ class StencilEngine(TiledEngine):
         name = self.storage.vector_names[0]
         is_halved = self.lines.parts == 2 and self.storage.exchanged == 1
         vector = Vector(name, Sublattice.A if is_halved else None)
-        program = self._program(self.setup.h)
-        steps = self._steps(program, Pass(vector, np.empty(0)), vector, _summing_mode(vector))
+        mode, program = _summing_mode(vector), self._program(self.setup.h)
+        steps = self._steps(program, Pass(vector, np.full(self.setup.depth, 2.0)), vector, mode)
         no_sweeps = np.zeros((0, 5), np.int64)
         loops.advance(self._arrays, program.data, steps, no_sweeps, 0, 0, self._no_sums(0))
         self._refresh_ghosts(name)
 
     def _program(self, operator: Operator) -> LineProgram:
+        """The program for an operator's hops, other than those that go by Fourier transform."""
         if operator not in self._programs:
             assert self._phased
-            stencil = HopArrays.of(self.lines, operator)
-            self._programs[operator] = LineProgram(self.lines, self._stored, stencil, self._phased)
+            stencil = HopArrays.of(self.setup.system, operator, self.lines.tables)
+            if (is_taken := fourier.taken_hops(self.lines, stencil)).any():
+                self._by_transform[operator] = fourier.FourierHops(
+                    self.lines, stencil.where(is_taken)
+                )
+            others = stencil.where(~is_taken)
+            self._programs[operator] = LineProgram(self.lines, self._stored, others, self._phased)
         return self._programs[operator]
 
     # ---- Steps
@@ -134,24 +148,33 @@ class StencilEngine(TiledEngine):
     def _run(
         self, operator: Operator, steps: Pass, target: Vector, mode: Mode, portion: Portion
     ) -> Floats:
-        program = self._program(operator)
-        count = len(steps.coefficients)
-        compiled_steps = self._steps(program, steps, target, mode)
+        program, by_transform = self._program(operator), self._by_transform.get(operator)
+        count, is_product = len(steps.coefficients), mode is Mode.PRODUCT
+        compiled_steps = self._steps(
+            program, steps, target, Mode.BARE if by_transform and is_product else mode
+        )
+        vectors = self._vectors[steps.source.name], self._vectors[target.name]
 
         def sweep(task: tuple[Indices, range]) -> Floats:
-            wavefront, some = task
+            wavefront, tiles = task
             sums = self._no_sums(count)
-            loops.advance(
-                self._arrays, program.data, compiled_steps, wavefront, some.start, some.stop, sums
-            )
+            advance = functools.partial(loops.advance, self._arrays, program.data, compiled_steps)
+            if not by_transform:
+                advance(wavefront, tiles.start, tiles.stop, sums)
+                return sums
+            for tile, step in itertools.product(tiles, range(count)):
+                pair = vectors[step % 2][tile], vectors[1 - step % 2][tile]
+                rows = range(wavefront[step, START], wavefront[step, STOP])
+                by_transform.subtract(*pair, rows, steps.coefficients[step], keep=not is_product)
+                advance(wavefront[step : step + 1], tile, tile + 1, sums)
             return sums
 
-        first_part = None if target.sublattice is None else int(target.sublattice)
-        work = count * math.prod(self._shape) / (1 if first_part is None else 2)
+        work = count * math.prod(self._shape) / (1 if target.sublattice is None else 2)
+        work *= fourier.STEP_COST if by_transform else 1
         threads = self.threads.worth(work)
         groups, bands = threads.cut(self.tiling.tiles, work)
         total = self._no_sums(count)
-        for wavefronts in self._schedule.rounds(portion, count, first_part, bands):
+        for wavefronts in self._schedule.rounds(portion, count, _part_of(target), bands):
             tasks = [(wavefront, some) for wavefront in wavefronts for some in groups]
             for sums in threads.map(sweep, tasks):
                 total += sums
@@ -164,19 +187,24 @@ class StencilEngine(TiledEngine):
     def _steps(
         self, program: LineProgram, steps: Pass, target: Vector, mode: Mode
     ) -> loops.StencilSteps:
-        count = len(steps.coefficients)
+        count, part = len(steps.coefficients), _part_of(target)
         source_terms = np.zeros(count) if steps.source_terms is None else steps.source_terms
-        weights = list(steps.accumulate.values())
+        columns = steps.coefficients, source_terms, *steps.accumulate.values()
+        numbers = np.array(columns, self.setup.dtype).T.copy()
+        (wavefront,), _ = self._schedule.rounds(Portion.WHOLE, count, part, 1)
         modes = [mode] if steps.source_terms is None else [mode, Mode.SOURCE_TERM]
         return loops.StencilSteps(
             source=self._offsets[steps.source.name],
             target=self._offsets[target.name],
-            coefficients=np.array(steps.coefficients, float),
-            source_terms=np.array(source_terms, float),
             accumulators=np.array([self._offsets[name] for name in steps.accumulate], np.int64),
-            weights=np.array(weights, float).reshape(len(weights), count),
+            numbers=numbers,
             functions=np.array([program.functions(one) for one in modes]),
+            patches=self._patches.calls(wavefront, numbers, mode, is_halved=part is not None),
         )
+
+
+def _part_of(vector: Vector) -> int | None:
+    return None if vector.sublattice is None else int(vector.sublattice)
 
 
 def _summing_mode(vector: Vector) -> Mode:

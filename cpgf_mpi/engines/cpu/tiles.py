@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Indices
 from cpgf_mpi.base.jit import compiled
-from cpgf_mpi.engines.cpu.simd import LANES
+from cpgf_mpi.engines.cpu.simd import LANES, prefetch
 
 _LINE_START = 128
 """The cost of starting a line: at least as much as updating this many columns."""
+_LINES_AHEAD = 4
 _CLASHING_BLOCKS = 8
 """A width to avoid, in blocks of `LANES`. Its multiples fall on the same few sets of the cache."""
 
@@ -167,9 +168,16 @@ def _bits(flags: NDArray[np.bool_]) -> NDArray[np.uint32]:
 
 @compiled
 def _copy_runs(tiled: NDArray[Any], first_line: int, last_line: int, runs: Indices) -> None:
-    for run in range(len(runs)):
-        tile, owner, start, stop, there = runs[run]
-        for line in range(first_line, last_line):
+    """The runs lie too far apart for the processor to foresee, so they are prefetched."""
+    _, lines, width = tiled.shape
+    for line in range(first_line, last_line):
+        for run in range(len(runs)):
+            tile, owner, start, stop, there = runs[run]
+            target = (tile * lines + line + _LINES_AHEAD) * width + start
+            source = (owner * lines + line + _LINES_AHEAD) * width + there
+            for column in range(0, stop - start + LANES // 2, LANES // 2):
+                prefetch(tiled, target + column)
+                prefetch(tiled, source + column)
             for column in range(stop - start):
                 value = tiled[owner, line, np.uint64(there + column)]
                 tiled[tile, line, np.uint64(start + column)] = value

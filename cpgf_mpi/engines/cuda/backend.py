@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from cpgf_mpi.engines.base import Engine, Footprint, Setup, Storage
+from cpgf_mpi.engines.base import Batching, Engine, Footprint, Setup, Storage
 from cpgf_mpi.engines.cuda.honeycomb import (
     CudaHoneycombEngine,
     HoneycombLayout,
@@ -11,7 +11,7 @@ from cpgf_mpi.engines.cuda.honeycomb import (
     fastest_pass,
 )
 from cpgf_mpi.engines.cuda.layout import CardLayout
-from cpgf_mpi.engines.cuda.sparse import CudaSparseEngine, SparseLayout
+from cpgf_mpi.engines.cuda.sparse import COPIES_A_THREAD, CudaSparseEngine, SparseLayout
 from cpgf_mpi.engines.cuda.stencil import CudaStencilEngine
 from cpgf_mpi.engines.cuda.tiles import CudaTiledEngine, TiledLayout
 from cpgf_mpi.engines.cuda.tiling import MOST_STEPS, best_tiling
@@ -64,11 +64,15 @@ class CudaBackend:
         # A step at a time, the only gain is that there are fewer passes to prepare.
         return min(affordable, _DEEPEST_STENCIL_PASS)
 
-    def most_copies(self, setup: Setup) -> int:
-        if not _takes_batches(setup.system):
-            return 1
-        fitting = min(self._strips_to_fill(setup, setup.system.geometry.rows), _MOST_COPIES)
-        return 1 << (fitting.bit_length() - 1) if fitting >= _FEWEST_COPIES else 1
+    def batching(self, setup: Setup) -> Batching:
+        geometry = setup.system.geometry
+        fitting = min(self._strips_to_fill(setup, geometry.rows), _MOST_COPIES)
+        if geometry.has_listed_bonds:
+            fitting = max(fitting, COPIES_A_THREAD)
+            return Batching(1 << (fitting.bit_length() - 1), shares_bonds=True)
+        if geometry.fold > 1 or fitting < _FEWEST_COPIES:  # a folded chain is long
+            return Batching()
+        return Batching(1 << (fitting.bit_length() - 1))
 
     def footprint(self, setup: Setup, rows: int, storage: Storage) -> Footprint:
         """The memory for the first strip. Slabs may cut another strip into one segment more."""
@@ -90,19 +94,11 @@ class CudaBackend:
         return self.multiprocessors * _FILLING_ORBITALS // orbitals
 
     def _layout(self, setup: Setup, strip: range, storage: Storage) -> CardLayout:
-        assert setup.copies == 1 or _takes_batches(setup.system)
+        assert setup.copies == 1 or setup.system.geometry.fold == 1
         kind = _layout_class(setup.system)
         if kind is CardLayout and (tiling := best_tiling(setup, storage)):
             return TiledLayout(setup, strip, storage, self.multiprocessors, tiling)
         return kind(setup, strip, storage, self.multiprocessors)
-
-
-def _takes_batches(system: System) -> bool:
-    """Whether a card can hold this system in batches.
-
-    A structure's bonds pass through the host a sample at a time, and a folded chain is long.
-    """
-    return not system.geometry.has_listed_bonds and system.geometry.fold == 1
 
 
 def _layout_class(system: System) -> type[CardLayout]:

@@ -14,6 +14,9 @@ from cpgf_mpi.engines.sparse import Packing
 from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.hamiltonian.realisation import Realisation
 
+COPIES_A_THREAD = 8
+"""The copies of a batch for which a thread reads each bond once. Their sums stay in registers."""
+
 
 @dataclass(frozen=True)
 class SparseLayout(CardLayout):
@@ -28,7 +31,8 @@ class SparseLayout(CardLayout):
         return self.packing.pitch
 
     def _working_arrays(self) -> dict[str, Array]:
-        slots = self.stored_rows * self.packing.row_slots if self.packing.has_energies else 1
+        rows = self.setup.copies * self.copy_rows
+        slots = rows * self.packing.row_slots if self.packing.has_energies else 1
         return super()._working_arrays() | {"tables": Array(slots, self.setup.dtype)}
 
     @property
@@ -49,6 +53,7 @@ class CudaSparseEngine(CudaStencilEngine):
     def __init__(self, layout: SparseLayout) -> None:
         super().__init__(layout)
         self._packing = layout.packing
+        self._with_bonds: Realisation | None = None
         self._terms: dict[Operator, list[DeviceArray]] = {}
 
     def close(self) -> None:
@@ -56,8 +61,8 @@ class CudaSparseEngine(CudaStencilEngine):
         super().close()
 
     def _build(self, realisation: Realisation, copy: int) -> None:
-        before = self._realisations.get(copy)
-        if not before or realisation.bond_key() != before.bond_key():
+        if not self._with_bonds or realisation.bond_key() != self._with_bonds.bond_key():
+            self._with_bonds = realisation
             self._terms.clear()
             self._on_card.forget_launches()
         self._realisations[copy] = realisation
@@ -67,7 +72,7 @@ class CudaSparseEngine(CudaStencilEngine):
         for local, rows in packing.pieces(with_halos):
             if rows is None:
                 continue
-            line = layout.stored(local).start * layout.components
+            line = (copy * layout.copy_rows + layout.stored(local).start) * layout.components
             words = packing.bits(realisation.present(rows))
             with_margins = np.pad(words, ((0, 0), (0, 0), (1, 2)))
             card.upload(with_margins, arrays["present"][line * layout.mask_pitch :])
@@ -79,7 +84,8 @@ class CudaSparseEngine(CudaStencilEngine):
     def _terms_of(self, operator: Operator) -> bytes:
         """The struct `Terms`. Its arrays go to the card on first use."""
         if operator not in self._terms:
-            terms, first_slice = self._packing.pack(self._realisations[0], operator, self.strip)
+            assert self._with_bonds
+            terms, first_slice = self._packing.pack(self._with_bonds, operator, self.strip)
             self._terms[operator] = [
                 self._on_card.card.upload(one) for one in (first_slice, *terms)
             ]
@@ -99,6 +105,7 @@ class CudaSparseEngine(CudaStencilEngine):
         kernels = program(
             "sparse.cu",
             self.setup,
+            SHARING=min(self.setup.copies, COPIES_A_THREAD),
             SHORT_OFFSETS=self._packing.offset_dtype == np.int16,
             HAS_ENERGIES=self._packing.has_energies,
             IS_PRODUCT=operator is not None,

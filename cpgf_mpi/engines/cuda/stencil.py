@@ -266,15 +266,18 @@ class CudaStencilEngine(Engine):
     def read(self, name: str, rows: range, out: NDArray[Any] | None = None) -> NDArray[Any]:
         if out is None:
             out = np.empty((len(rows), *self.setup.system.row_shape), self.setup.row_dtype)
-        self._on_card.download(self._on_card.view(name), self._layout.stored(rows), out)
+        self._on_card.download(self._current_view(name), self._layout.stored(rows), out)
         return out
 
     def write(self, name: str, rows: range, values: NDArray[Any]) -> None:
         self._on_card.upload(
-            self._on_card.view(name),
+            self._current_view(name),
             self._layout.stored(rows),
             self.geometry.across_seam(values, rows),
         )
+
+    def _current_view(self, name: str) -> bytes:
+        return self._on_card.view(name, self.current_copy * self._layout.copy_rows)
 
     def copy_of(self, name: str) -> StripArray:
         on_card, own = self._on_card, self._layout.own

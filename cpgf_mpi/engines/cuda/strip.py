@@ -140,8 +140,8 @@ class StripOnCard:
         return packed(address(self.vector(name)), offset, row_stride, pitch, _ONE_CHUNK, 0)
 
     def copy(self, rows: range, components: int, target: bytes, source: bytes) -> None:
-        """target ← source, between two views."""
-        self.launch(self.vector_kernels, "copy_rows", rows, components, target, source)
+        """target ← source, between two views. In a batch it covers one copy."""
+        self.launch(self.vector_kernels, "copy_rows", rows, components, target, source, copies=1)
 
     def scale(self, rows: range, target: Vector, factor: float, source: bytes) -> None:
         """target ← factor · the same sites of a view."""
@@ -158,7 +158,6 @@ class StripOnCard:
 
     def download(self, source: bytes, rows: range, out: NDArray[Any]) -> None:
         """Copy rows of a view into the contiguous `out`, which is in row format."""
-        assert self.layout.setup.copies == 1
         for first in range(0, len(rows), self.layout.staging_rows):
             some = slice(first, first + self.layout.staging_rows)
             self.copy(rows[some], out.shape[1], self._staged(rows[some], out.shape[1]), source)
@@ -166,7 +165,6 @@ class StripOnCard:
 
     def upload(self, target: bytes, rows: range, values: NDArray[Any]) -> None:
         """The reverse of `download`."""
-        assert self.layout.setup.copies == 1
         for some, staged in self._stage(rows, values):
             self.copy(some, values.shape[1], target, staged)
 

@@ -82,6 +82,10 @@ class SparseGeometry(Tiling):
     def has_listed_bonds(self) -> bool:
         return True
 
+    @property
+    def listed_bonds_an_orbital(self) -> float:
+        return self.summary.bonds / self.summary.orbitals / 2
+
     def listed_bonds(self, rows: range, elements: Sequence[Element] = ()) -> Iterator[Bonds]:
         on_bonds = [element for element in elements if not element.shift]
         to_cells = self._between_sites(elements)

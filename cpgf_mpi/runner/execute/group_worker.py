@@ -1,5 +1,6 @@
 """One group of ranks, working through its share of an assignment."""
 
+import itertools
 import logging
 import math
 import secrets
@@ -62,22 +63,25 @@ class GroupWorker:
         report.is_busy = self._is_busy
         return report
 
-    def snapshot(self) -> Snapshot | None:
-        """Where the running sample stands, with new names for its files."""
-        loop = self.loop
+    def snapshots(self) -> list[Snapshot]:
+        """Where each running sample stands, with new names for its files."""
+        loop, work = self.loop, self.loop.work
         if not loop.labels:
-            return None
-        (label,) = loop.labels
-        prefix = self.team.broadcast(secrets.token_hex(8))
-        vector_budget, algorithm = loop.work.vector_budget, loop.work.estimator.algorithm
-        return Snapshot(label, loop.cursor, vector_budget, algorithm, prefix, self.team.size)
+            return []
+        prefixes = self.team.broadcast([secrets.token_hex(8) for _ in loop.labels])
+        shared = loop.cursor, work.vector_budget, work.estimator.algorithm
+        return [
+            Snapshot(label, *shared, prefix, self.team.size)
+            for label, prefix in zip(loop.labels, prefixes, strict=True)
+        ]
 
-    def save(self, snapshot: Snapshot) -> None:
-        """Write this rank's strip."""
-        assert self._store
-        self._store.make_folder()
-        loop = self.loop
-        snapshots.save(snapshot, self._store.folder, self.team.rank, loop.engine, loop.tally.sums)
+    def save(self, running: list[Snapshot]) -> None:
+        """Write this rank's strip of each sample."""
+        for copy, snapshot in enumerate(running):
+            assert self._store
+            self._store.make_folder()
+            sums = self.loop.turn_to(copy)
+            snapshots.save(snapshot, self._store.folder, self.team.rank, self.loop.engine, sums)
 
     def _advance(self, budget: float, report: Report) -> float:
         try:
@@ -101,28 +105,48 @@ class GroupWorker:
             failure.is_shared = True  # as it is about to be
         return self.team.first_failure(failure)
 
+    def _next_labels(self) -> list[Label]:
+        """The waiting samples of the next batch. They stand at one step, and may share bonds."""
+        layout = self.loop.layout
+        by_realisation = layout.shares_bonds and layout.work.ensemble.system.has_random_bonds
+
+        def standing(label: Label) -> tuple[Cursor | None, int | None]:
+            cursor = self._snapshots[label].cursor if label in self._snapshots else None
+            return cursor, label.realisation if by_realisation else None
+
+        first = standing(self._waiting[0])
+        alike = itertools.takewhile(lambda label: standing(label) == first, self._waiting)
+        labels = list(itertools.islice(alike, layout.samples_at_once))
+        return [self._waiting.popleft() for _ in labels]
+
     def _start_next(self) -> CpgfError | None:
-        count = min(self.loop.layout.samples_at_once, len(self._waiting))
-        labels = [self._waiting.popleft() for _ in range(count)]
-        if snapshot := self._snapshots.get(labels[0]):
-            if failure := self._start(labels, snapshot.cursor):
+        labels = self._next_labels()
+        if labels[0] in self._snapshots:
+            if failure := self._start(labels, self._snapshots[labels[0]].cursor):
                 return failure
-            damage = self._resume(snapshot)
+            damage = self._resume([self._snapshots[label] for label in labels])
             if damage is None:
                 return None
+            again = "one sample starts" if len(labels) == 1 else f"{len(labels)} samples start"
             if not self._overwrite:
-                remedy = f"With {option('overwrite')} only that sample starts again"
+                only = "that sample starts" if len(labels) == 1 else f"these {again}"
+                remedy = f"With {option('overwrite')} only {only} again"
                 return InputError(f"the checkpoint is damaged: {damage}. {remedy}")
             if self.team.is_root:
-                log.warning(f"one sample starts again, since {damage}")
+                log.warning(f"{again} again, since {damage}")
         return self._start(labels)
 
-    def _resume(self, snapshot: Snapshot) -> CpgfError | None:
-        """Restore a sample from its snapshot, and return any damage that a rank has met."""
+    def _resume(self, saved: list[Snapshot]) -> CpgfError | None:
+        """Restore samples from their snapshots, and return any damage that a rank has met.
+
+        Spare copies of a batch repeat the last one.
+        """
         assert self._store
         damage = None
         try:
-            snapshots.restore(snapshot, self._store.folder, self.loop.engine, self.loop.tally.sums)
+            for copy in range(self.loop.layout.copies):
+                snapshot, sums = saved[min(copy, len(saved) - 1)], self.loop.turn_to(copy)
+                snapshots.restore(snapshot, self._store.folder, self.loop.engine, sums)
         except InputError as error:
             damage = error
         return self.team.first_failure(damage)

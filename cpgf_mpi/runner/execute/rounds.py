@@ -53,7 +53,7 @@ class Rounds:
         while instruction and is_busy:
             instruction, is_busy = self._round(assignment, worker, leaders, instruction.budget)
             if instruction and instruction.save:
-                if assignment.layout.copies > 1:  # a batch has no snapshot, and is soon finished
+                if not assignment.layout.has_snapshots:
                     _, is_busy = self._round(assignment, worker, leaders, budget=0)
                 self._save(assignment, worker, leaders, is_stopping=bool(instruction.stop))
             if instruction and instruction.stop:
@@ -81,15 +81,14 @@ class Rounds:
         """All ranks write their strips side by side; then the root makes them the checkpoint."""
         started = time.monotonic()
         own_failure = None
-        snapshot = worker.snapshot()
-        if snapshot:
-            try:
-                worker.save(snapshot)
-            except StorageError as error:
-                own_failure = error
+        snapshots = worker.snapshots()
+        try:
+            worker.save(snapshots)
+        except StorageError as error:
+            own_failure = error
         failure = self.world.first_failure(own_failure)
-        gathered = leaders.gather(snapshot) if worker.team.is_root else []
-        written = [one for one in gathered if one]
+        gathered = leaders.gather(snapshots) if worker.team.is_root else []
+        written = [one for of_a_group in gathered for one in of_a_group]
         seconds = time.monotonic() - started
         self.coordinator.ask(
             lambda root: root.conclude_save(assignment, written, failure, seconds, is_stopping)

@@ -95,9 +95,15 @@ class SampleLoop:
             probe = self.work.probe(self.labels[place], self.cursor.probe + further)
             self.engine.load(self._realisations[place], probe, copy)
 
+    def turn_to(self, copy: int) -> dict[str, Floats]:
+        """Make a copy the one that the engine reads and writes, and return views of its sums."""
+        self.engine.current_copy = copy
+        slabs = self.work.vector_budget.slabs
+        return {name: own[copy * slabs :][:slabs] for name, own in self.tally.sums.items()}
+
     @property
     def is_complete(self) -> bool:
-        return self.cursor.probe == self.work.probes
+        return self.cursor.probe >= self.work.probes
 
     @property
     def fraction_done(self) -> float:

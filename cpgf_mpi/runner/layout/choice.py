@@ -32,7 +32,7 @@ def lay_out(
     options = [option for option in options if option.work.vector_budget.slabs > 1] or options
     fastest = min(option.relative_time for option in options)
     chosen = next(one for one in options if one.relative_time <= _NEARLY_FASTEST * fastest)
-    return chosen if vector_budget else in_batches(chosen)
+    return in_batches(chosen, is_resumed=vector_budget is not None)
 
 
 def check_ranks(task: Task, machine: Machine) -> None:

@@ -24,7 +24,9 @@ class Layout:
     samples: int
     groups: int
     copies: int = 1
-    """The number of copies of a small lattice that are held side by side in a *batch*."""
+    """The number of copies of the lattice that are held side by side in a *batch*."""
+    shares_bonds: bool = False
+    """Whether the samples of a batch must have the same bonds."""
 
     @functools.cached_property
     def partition(self) -> Partition:
@@ -61,6 +63,11 @@ class Layout:
     @property
     def samples_at_once(self) -> int:
         return self.copies // self.probes_at_once
+
+    @property
+    def has_snapshots(self) -> bool:
+        """Whether samples can be saved in mid-recursion. If not, they are soon finished."""
+        return self.copies == 1 or (self.shares_bonds and self.probes_at_once == 1)
 
     @property
     def samples_a_group(self) -> int:

@@ -53,7 +53,8 @@ class MemoryBudget:
         rows = self.layout.partition.rows
         vectors = len(storage.vector_names) * rows * setup.row_bytes
         vectors += storage.block_bytes(setup, rows)
-        return self.layout.groups * (vectors + self._sums) + self.result
+        saved = self.layout.copies if self.layout.has_snapshots else 1
+        return self.layout.groups * (saved * vectors + self._sums) + self.result
 
     @property
     def checkpoint_a_node(self) -> float:

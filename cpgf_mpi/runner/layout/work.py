@@ -16,7 +16,7 @@ from cpgf_mpi.estimates.ensemble import Ensemble, Sampling
 from cpgf_mpi.estimates.samples import Label
 from cpgf_mpi.estimates.slab_rules import slabs_to_keep
 from cpgf_mpi.hamiltonian.operators import Operator
-from cpgf_mpi.hamiltonian.starts import RANDOM_PROBES, OneSlot, Start
+from cpgf_mpi.hamiltonian.starts import RANDOM_PROBES, Nothing, OneSlot, Start
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.stages.base import Stage
 from cpgf_mpi.stages.estimator import Estimator, VectorBudget
@@ -141,6 +141,8 @@ class SampleWork:
         if not self.ensemble.is_exact:
             kind = RANDOM_PROBES[self.ensemble.distribution(self.estimator)]
             return kind(generator.stream("vector", *label))
+        if number >= self.probes:
+            return Nothing()
         row, component, column = self._traced_slots[number].tolist()
         return OneSlot((row, component, column))
 

@@ -126,10 +126,12 @@ __device__ __forceinline__ double warp_sum(double value) {
 }
 
 // `partials` has the shape (segments, copies, warps of a segment, 2). Every thread of the block must come here.
-__device__ __forceinline__ void add_partials(double* partials, const Region& region, double first, double second) {
+// The sums are those of the copy that is `copies_on` after the block's own.
+__device__ __forceinline__ void add_partials(double* partials, const Region& region, double first, double second,
+                                             int copies_on = 0) {
   first = warp_sum(first);
   second = warp_sum(second);
-  const Index block = (region.segment() * gridDim.z + blockIdx.z) * gridDim.x + blockIdx.x;
+  const Index block = (region.segment() * gridDim.z + blockIdx.z + copies_on) * gridDim.x + blockIdx.x;
   const Index warp = (block * THREADS + threadIdx.x) / WARP;
   if (threadIdx.x % WARP == 0) partials[2 * warp] += first, partials[2 * warp + 1] += second;
 }

@@ -6,6 +6,7 @@
 // - A step is limited by reading the terms, which engines/sparse.py packs in slices of 32 slots. A line's pitch is a
 //   whole number of slices, so a warp takes one slice: its lanes agree on every loop, and read adjacent numbers.
 // - Copies of a cell share their terms, which then come from the cache, and an even run is one broadcast.
+// - In a batch, the first of each `SHARING` copies does the work of them all, and so reads each term once.
 // - A run also has lanes that take no part. Those load nothing, since their neighbour may be outside the vector.
 
 // `PackedStrip` of engines/sparse.py. `first` has the shape (slices + 1, 3).
@@ -30,57 +31,72 @@ using Accumulators = AccumulatorsOfStep<ACCUMULATORS>;
 
 constexpr int PARTS = IS_COMPLEX ? 2 : 1;
 
-// sum += value · *neighbour, where the value's imaginary part is `apart` numbers after its real part.
-__device__ __forceinline__ void add_term(Value& sum, const Real* value, int apart, const Value* neighbour) {
-  const Real re = value[0], im = IS_COMPLEX ? value[apart] : 0;
-  if (re == 0 && im == 0) return;
-  sum.add(re, *neighbour);
-  sum.add_times_i(im, *neighbour);
-}
+// The sums of one slot in the copies that share their terms. Their vectors lie `apart` values from each other.
+struct Sums {
+  Value of_copy[SHARING];
+  Index apart;
+
+  // Adds value · *neighbour, where the value's imaginary part is `gap` numbers after its real part.
+  __device__ __forceinline__ void add(const Real* value, int gap, const Value* neighbour) {
+    const Real re = value[0], im = IS_COMPLEX ? value[gap] : 0;
+    if (re == 0 && im == 0) return;
+#pragma unroll
+    for (int copy = 0; copy < SHARING; ++copy) {
+      const Value there = neighbour[copy * apart];
+      of_copy[copy].add(re, there);
+      of_copy[copy].add_times_i(im, there);
+    }
+  }
+};
 
 // `here` is the lane's own slot of the source.
-__device__ __forceinline__ Value sum_of_terms(const Terms& terms, Index slice, int lane, const Value* here) {
+__device__ __forceinline__ void add_terms(Sums& sums, const Terms& terms, Index slice, int lane, const Value* here) {
   const Index *first = terms.first + TERM_KINDS * slice, *stop = first + TERM_KINDS;
-  Value sum = {};
   for (Index term = first[EVEN]; term < stop[EVEN]; ++term)
-    if (terms.even_bits[term] >> lane & 1)
-      add_term(sum, terms.even_values + term * PARTS, 1, here + terms.even_offsets[term]);
+    if (terms.even_bits[term] >> lane & 1) sums.add(terms.even_values + term * PARTS, 1, here + terms.even_offsets[term]);
   for (Index term = first[RUN]; term < stop[RUN]; ++term)
-    add_term(sum, terms.run_values + term * PARTS * WARP + lane, WARP, here + terms.run_offsets[term]);
+    sums.add(terms.run_values + term * PARTS * WARP + lane, WARP, here + terms.run_offsets[term]);
   for (Index term = first[GATHER]; term < stop[GATHER]; ++term) {
     const Index at = term * WARP + lane;
     const int offset = SHORT_OFFSETS ? static_cast<const short*>(terms.gather_offsets)[at]
                                      : static_cast<const int*>(terms.gather_offsets)[at];
-    add_term(sum, terms.gather_values + term * PARTS * WARP + lane, WARP, here + offset);
+    sums.add(terms.gather_values + term * PARTS * WARP + lane, WARP, here + offset);
   }
-  return sum;
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
 take_step(Region region, Shape shape, Step step, const Value* __restrict__ source, Value* __restrict__ target,
           const Real* __restrict__ energies, const unsigned* __restrict__ present, const unsigned* __restrict__ signs,
           Terms terms, Accumulators accumulators, double* partials) {
+  if (blockIdx.z % SHARING) return;
   const Real coefficient = step.coefficient, source_term = step.source_term;
   const Real energy_weight = step.energy_weight, level = step.level;
-  double norm = 0, overlap = 0;
-  region.for_each([&](Index row, Index column, Index) {
+  double norm[SHARING] = {}, overlap[SHARING] = {};
+  region.for_each([&](Index first_row, Index column, Index) {
+    const Index first_slice = terms.first_slice[first_row - blockIdx.z * region.copy_rows];
     for (Index component = 0; component < shape.components; ++component) {
-      const Index at = shape.at(row, component, column);
-      const Value old = source[at];
-      Value fresh = {};
-      if (shape.bit(present, row, component, column)) {
-        const Index slice = terms.first_slice[row] + shape.at(0, component, column) / WARP;
-        Value sum = sum_of_terms(terms, slice, column % WARP, source + at);
-        sum.add(HAS_ENERGIES ? level + energy_weight * energies[at] : level, old);
-        if (!IS_PRODUCT) fresh.add(-1, target[at]);
-        fresh.add(coefficient, sum);
-        if (HAS_SOURCE_TERM) fresh.re += shape.bit(signs, row, component, column) ? source_term : -source_term;
+      Sums sums = {{}, shape.at(region.copy_rows, 0, 0)};
+      const Index slice = first_slice + shape.at(0, component, column) / WARP;
+      add_terms(sums, terms, slice, column % WARP, source + shape.at(first_row, component, column));
+#pragma unroll
+      for (int copy = 0; copy < SHARING; ++copy) {
+        const Index row = first_row + copy * region.copy_rows, at = shape.at(row, component, column);
+        const Value old = source[at];
+        Value fresh = {};
+        if (shape.bit(present, row, component, column)) {
+          sums.of_copy[copy].add(HAS_ENERGIES ? level + energy_weight * energies[at] : level, old);
+          if (!IS_PRODUCT) fresh.add(-1, target[at]);
+          fresh.add(coefficient, sums.of_copy[copy]);
+          if (HAS_SOURCE_TERM) fresh.re += shape.bit(signs, row, component, column) ? source_term : -source_term;
+        }
+        target[at] = fresh;
+        norm[copy] += fresh.dot(fresh);
+        overlap[copy] += fresh.dot(old);
+        accumulators.add(at, fresh);
       }
-      target[at] = fresh;
-      norm += fresh.dot(fresh);
-      overlap += fresh.dot(old);
-      accumulators.add(at, fresh);
     }
   });
-  if (!IS_PRODUCT) add_partials(partials, region, norm, overlap);
+  if (IS_PRODUCT) return;
+#pragma unroll
+  for (int copy = 0; copy < SHARING; ++copy) add_partials(partials, region, norm[copy], overlap[copy], copy);
 }
