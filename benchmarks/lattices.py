@@ -1,4 +1,7 @@
-"""The DOS of seven models on one core, beside its limit, two threads, KITE and another checkout."""
+"""The DOS of seven models on one core, beside its limits, two threads, KITE and another checkout.
+
+The paper's σ(0) is timed beside the other checkout too.
+"""
 
 import math
 import os
@@ -121,15 +124,16 @@ def race(case: Case, given: Any) -> dict[str, float]:
     rates: dict[str, list[float]] = {}
     found, kite = {}, None
     for _ in range(given.repeats):
-        for name, path in checkouts.items():
-            result = common.run_job(case.job(), checkout=path)
+        results = {name: common.run_job(case.job(), checkout=at) for name, at in checkouts.items()}
+        for name, result in results.items():
             rates.setdefault(name, []).append(_rate(result))
             used = result.run.peak_bytes - interpreter[name]
             found[f"{name} bytes"] = used / result.job.geometry.orbitals_in_all
         if (os.cpu_count() or 1) > 1:
             result = common.run_job(case.job(run={"threads": 2}))
             rates.setdefault("2 threads", []).append(_rate(result))
-        rates.setdefault("limit", []).append(limits.inner_loop_rate(case.job()))
+        rates.setdefault("arithmetic", []).append(limits.arithmetic_rate(case.job()))
+        rates.setdefault("memory", []).append(limits.memory_rate(results["ours"]))
         if given.kite:
             kite = kite or _checked_kite(given.kite, case, result)
             rates.setdefault("KITE", []).append(kite.dos_rate(case.moments // 4)[0])
@@ -137,10 +141,24 @@ def race(case: Case, given: Any) -> dict[str, float]:
     return best | found | {"compilation seconds": _first_compilation(case)}
 
 
+def conductivity_seconds(case: Case, given: Any) -> dict[str, float]:
+    """The best time of σ(0) on a case's lattice, here and in the other checkout."""
+    table = {"energies": 0.0, "broadenings": BROADENING / 40, "moments": case.moments}
+    job = {"model": case.model, "disorder": case.disorder, "conductivity": table}
+    job["run"] = {"random_vectors": 1}
+    turns = [
+        [common.run_job(job, checkout=path).run.compute_seconds for path in (None, given.baseline)]
+        for _ in range(given.repeats)
+    ]
+    ours, baseline = np.min(turns, axis=0).tolist()
+    print(f"σ(0): {ours:.3g} s, which is {baseline / ours:.2f} times as fast as the baseline")
+    return {"ours": ours, "baseline": baseline}
+
+
 def _report(title: str, found: dict[str, float]) -> None:
     print(f"{title}: {found['ours'] / 1e9:.2f}e9 site-moments/s")
     for name, value in found.items():
-        if name in ("limit", "KITE", "baseline"):
+        if name in ("arithmetic", "memory", "KITE", "baseline"):
             print(f"    {name}: {value / 1e9:.3g}e9, and ours over it {found['ours'] / value:.3g}")
         elif name == "2 threads":
             print(f"    {name}: {value / found['ours']:.2f} times one")
@@ -154,11 +172,13 @@ def main() -> None:
     options.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
     options.add_argument("--small", action="store_true", help="tiny lattices, for a quick trial")
     given = options.parse_args()
-    found = {}
+    found: dict[str, dict[str, Any]] = {}
     for title in given.cases:
         case = CASES[title].shrunk() if given.small else CASES[title]
         found[title] = race(case, given)
         _report(title, found[title])
+        if title == "graphene" and given.baseline:
+            found[title]["σ(0) seconds"] = conductivity_seconds(case, given)
     common.record(given.out, "lattices", found)
 
 

@@ -16,12 +16,12 @@ from scipy import sparse
 import cpgf_mpi
 from benchmarks import common
 
-_MOMENTS = 1000
+_MOMENTS, _VECTORS = 400, 32
 
 
 def dos_job(path: Path, moments: int, **run: Any) -> dict[str, Any]:
     table = {"energies": [0.0], "broadenings": [1.0], "moments": moments}
-    return {"model": {"structure": str(path)}, "dos": table, "run": {"groups": 1, **run}}
+    return {"model": {"structure": str(path)}, "dos": table, "run": run}
 
 
 def against_pybinding(name: str, path: Path, options: argparse.Namespace) -> dict[str, float]:
@@ -47,13 +47,17 @@ def against_pybinding(name: str, path: Path, options: argparse.Namespace) -> dic
         rates[contender] = max(rates.get(contender, 0), sites * moments / seconds / 1e9)
 
     for _ in range(options.repeats):
-        for vectors in (1, BATCH):
+        for vectors in (1, _VECTORS):
             resolution = math.pi * scale.bound / _MOMENTS
             _, moments, seconds = solver.dos(energies, resolution, vectors)
             note(f"pybinding, {vectors} vector(s)", vectors * moments, seconds)
-        for contender, launcher in (("one core", ""), ("two ranks", options.launcher)):
-            run = common.run_job(dos_job(path, moments, random_vectors=BATCH), launcher).run
-            note(contender, BATCH * moments, run.compute_seconds)
+        for contender, vectors, launcher in (
+            ("one vector", 1, ""),
+            (f"{_VECTORS} vectors", _VECTORS, ""),
+            ("those on two ranks", _VECTORS, options.launcher),
+        ):
+            run = common.run_job(dos_job(path, moments, random_vectors=vectors), launcher).run
+            note(contender, vectors * moments, run.compute_seconds)
     fastest = max(rate for contender, rate in rates.items() if contender.startswith("pybinding"))
     print(f"{name}, {sites} sites, in 1e9 site-moments/s and over pybinding's best:")
     for contender, rate in rates.items():
@@ -99,7 +103,10 @@ def against_size(path: Path, options: argparse.Namespace) -> dict[str, dict[str,
     for sites in options.sizes:
         costs = in_new_process(int(sites), path)
         bonds = costs.pop("bonds")
-        runs = [common.run_job(dos_job(path, _MOMENTS)).run for _ in range(options.repeats)]
+        runs = [
+            common.run_job(dos_job(path, _MOMENTS, random_vectors=1)).run
+            for _ in range(options.repeats)
+        ]
         costs["making, bytes"] -= idle_maker
         costs["loading, ns"] = 1e9 * min(run.build_seconds for run in runs)
         costs["a moment, ns"] = 1e9 * min(run.compute_seconds for run in runs) / _MOMENTS

@@ -105,8 +105,8 @@ def main() -> None:
     )
     given = options.parse_args()
     races = {
-        ("L1 limit", 0, one): (
-            lambda one=one: (limits.inner_loop_rate(_job("DOS", 2, one, 2)), None)
+        ("arithmetic", 0, one): (
+            lambda one=one: (limits.arithmetic_rate(_job("DOS", 2, one, 2)), None)
         )
         for one in given.precisions
     }

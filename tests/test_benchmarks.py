@@ -176,7 +176,7 @@ def test_landscapes(run):
 
 @pytest.fixture
 def _short_limits(monkeypatch):
-    for name, value in {"_COLUMNS": (126,), "_BURST_SLOTS": 1e3, "_STREAM_BYTES": 1 << 16}.items():
+    for name, value in {"_BURST_TURNS": 100, "_STREAM_BYTES": 1 << 16}.items():
         monkeypatch.setattr(load("limits"), name, value)
 
 
@@ -185,8 +185,24 @@ def test_lattices(run):
     data = run("lattices", "--repeats", 1, "--small", "--baseline", ROOT)
     assert list(data) == list(load("lattices").CASES)
     for found in data.values():
-        assert_positive(found["ours"], found["baseline"], found["limit"])
+        assert_positive(found["ours"], found["baseline"], found["arithmetic"], found["memory"])
         assert np.isfinite(numbers_in(found)).all()
+
+
+@pytest.mark.parametrize(
+    ("case", "expected"), [("graphene", (2 / 4, 2 / 4)), ("on-site", (2 / 2, 4 / 2))]
+)
+def test_the_arithmetic_of_graphene_is_that_counted_by_hand(case, expected):
+    """Three neighbours take two additions; the hopping, an energy and each sum a multiply-add."""
+    job = cpgf_mpi.Job(**load("lattices").CASES[case].shrunk().job())
+    assert load("limits").operations_of(job) == expected
+
+
+@pytest.mark.usefixtures("results")
+def test_materials(run):
+    data = run("materials", "--repeats", 1, "--small", "--baseline", ROOT)
+    assert len(data) == 3
+    assert_positive(data)
 
 
 def test_a_baseline_runs_its_own_code_and_needs_only_public_names(tmp_path):
@@ -314,7 +330,7 @@ def test_throughput(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "pybinding", None)  # as if it were not installed
     sizes = "--sides", 32, "--peer-side", 200, "--moments", 32
     data = run("throughput", "--repeats", 1, "--precisions", "single", *sizes)
-    assert {row["what"] for row in data["rows"]} == {"L1 limit", "scipy", "DOS", "σ(0)", "σ(E)"}
+    assert {row["what"] for row in data["rows"]} == {"arithmetic", "scipy", "DOS", "σ(0)", "σ(E)"}
     assert_positive(data["memory_bandwidth"], [row["rate"] for row in data["rows"]])
     assert_picture("out/benchmarks/throughput.png")
 

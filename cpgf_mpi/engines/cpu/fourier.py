@@ -27,11 +27,11 @@ from cpgf_mpi.engines.stencil_terms import tables_of
 from cpgf_mpi.hamiltonian.operators import HAMILTONIAN
 from cpgf_mpi.hamiltonian.system import System, once_a_system
 
-FEWEST_PRODUCTS = 3e6
+FEWEST_PRODUCTS = 1e6
 """The products in a step, below which calling the transforms takes longer than they save."""
 STEP_COST = 30
 """The least time of a step with transforms, in steps of a short stencil."""
-_COUPLING_COST, _TRANSFORM_COST = 0.5, 100
+_COUPLING_COST, _TRANSFORM_COST = 0.6, 160
 """The times of a product of momenta and of an orbital's two transforms, in that of a listed hop."""
 _MOST_TABLE_BYTES = 1 << 29
 _CHUNK_BYTES = 1 << 21
