@@ -41,7 +41,7 @@ def seconds_of(job: dict[str, Any]) -> float:
 
 
 def seconds_unbatched(job: dict[str, Any]) -> float:
-    with mock.patch("cpgf_mpi.runner.layout.choice.in_batches", lambda layout: layout):
+    with mock.patch("cpgf_mpi.runner.layout.choice.in_batches", lambda layout, is_resumed: layout):
         return seconds_of(job)
 
 

@@ -55,6 +55,8 @@ def dos(python: Path, job: cpgf_mpi.Job, energies: Floats, broadening: float) ->
     times = time_step * np.arange(steps + 1)
     waves = np.exp(np.outer(1j * (energies - scale.centre) - broadening, times))
     values = np.trapezoid(waves * found["correlation"], times).real / math.pi
+    # Sampling in time repeats each Lorentzian with the period 2W. This is the sum of their tails.
+    values -= math.pi * broadening / (12 * scale.bound**2)
     step_rate = orbitals * steps / float(found["seconds"])
     return Outcome(
         job.geometry.spin_degeneracy * values,

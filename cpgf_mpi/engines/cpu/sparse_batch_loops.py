@@ -25,6 +25,8 @@ from cpgf_mpi.engines.cpu.sparse_lists import ListedStrip
 from cpgf_mpi.engines.cpu.sparse_loops import SparseSteps
 from cpgf_mpi.engines.cpu.subnormals import flush_subnormals, restore_mode
 
+_ROWS_A_TURN = 8
+"""The rows that a step takes before the next has its turn. They share their neighbours' loads."""
 _SLOTS_AHEAD = 64
 _SLOTS_A_SUM = 128
 """How many slots are summed in the vectors' precision. These subtotals are added in double."""
@@ -166,6 +168,26 @@ def _accumulate(arrays: BatchArrays, steps: SparseSteps, step: int, row: int) ->
                 store(pool, into + at, load_like(pool, into + at, zero) + added)
 
 
+@inlined
+def _step_row(
+    arrays: BatchArrays,
+    bonds: ListedStrip,
+    steps: SparseSteps,
+    step: int,
+    row: int,
+    subtotals: NDArray[Any],
+    sums: Floats,
+) -> None:
+    is_own = arrays.own_start <= row < arrays.own_stop
+    for first in range(0, arrays.slots, _SLOTS_A_SUM):
+        stop = min(first + _SLOTS_A_SUM, arrays.slots)
+        _update(arrays, bonds, steps, step, row, first, stop, subtotals)
+        for place in range(len(subtotals) if is_own else 0):
+            sums[arrays.slab_of_row[row], step, place] += subtotals[place]
+    if is_own:
+        _accumulate(arrays, steps, step, row)
+
+
 @compiled
 def advance(
     arrays: BatchArrays, bonds: ListedStrip, steps: SparseSteps, wavefront: Indices, sums: Floats
@@ -173,17 +195,11 @@ def advance(
     """Run a wavefront, and add to `sums`, of shape (slabs, steps, 2 · copies)."""
     mode = flush_subnormals()
     subtotals = np.empty(sums.shape[2], arrays.pool.dtype)
-    for front in fronts(wavefront):
+    every = fronts(wavefront)
+    for front in range(every.start, every.stop, _ROWS_A_TURN):
         for sweep in range(len(wavefront)):
-            row, step = front - wavefront[sweep, LAG], wavefront[sweep, STEP]
-            if not wavefront[sweep, START] <= row < wavefront[sweep, STOP]:
-                continue
-            is_own = arrays.own_start <= row < arrays.own_stop
-            for first in range(0, arrays.slots, _SLOTS_A_SUM):
-                stop = min(first + _SLOTS_A_SUM, arrays.slots)
-                _update(arrays, bonds, steps, step, row, first, stop, subtotals)
-                for place in range(len(subtotals) if is_own else 0):
-                    sums[arrays.slab_of_row[row], step, place] += subtotals[place]
-            if is_own:
-                _accumulate(arrays, steps, step, row)
+            first, step = front - wavefront[sweep, LAG], wavefront[sweep, STEP]
+            stop = min(first + _ROWS_A_TURN, wavefront[sweep, STOP])
+            for row in range(max(first, wavefront[sweep, START]), stop):
+                _step_row(arrays, bonds, steps, step, row, subtotals, sums)
     restore_mode(mode)

@@ -15,6 +15,7 @@ from cpgf_mpi.hamiltonian.realisation import Realisation
 
 _MANY_BONDS = 24
 """From this many bonds a slot, the cache matters more than that adjacent lists have one length."""
+_NEARBY_SLOTS = 128
 
 
 class ListedStrip(NamedTuple):
@@ -34,8 +35,9 @@ class ListedStrip(NamedTuple):
 class Listing:
     """The order in which a batch stores the slots of a row, and the lists for that order.
 
-    Slots with many bonds are sorted by their position across the row. Then each has nearly the
-    neighbours of the one before, and finds them in the L1 cache.
+    Slots are sorted by their position across the row. Then each has nearly the neighbours of the
+    one before, and finds them in the cache. With few bonds, `_NEARBY_SLOTS` at a time keep their
+    own order, which is by the number of bonds, so that the processor foresees the end of a list.
     """
 
     packing: Packing
@@ -59,7 +61,7 @@ class Listing:
     def _order(self) -> Indices | None:
         """The `order` of the first copy of the cell, which all others repeat."""
         geometry, system = self.packing.geometry, self.packing.setup.system
-        if not self.has_many_bonds or len(geometry.grid) == 1:
+        if len(geometry.grid) == 1:
             return None
         rows = range(min(geometry.rows_a_copy, geometry.rows))
         lengths = np.linalg.norm(geometry.supercell, axis=1)
@@ -67,7 +69,11 @@ class Listing:
         along_sides = positions @ np.linalg.pinv(geometry.supercell) * lengths
         bond_length = max(self.packing.reach, 1) * lengths[-1] / geometry.rows
         stripes = np.moveaxis(along_sides[..., 1:-1] // bond_length, -1, 0)  # of a solid's plane
-        return np.lexsort([along_sides[..., 0], *stripes])
+        order = np.lexsort([along_sides[..., 0], *stripes])
+        if not self.has_many_bonds:
+            for first in range(0, self.slots, _NEARBY_SLOTS):
+                order[:, first : first + _NEARBY_SLOTS].sort()
+        return order
 
     @functools.cached_property
     def _places(self) -> Indices | None:
