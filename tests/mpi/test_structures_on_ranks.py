@@ -71,3 +71,11 @@ def test_a_bond_too_long_for_the_strips_is_refused():
         cpgf_mpi.InputError, match=r"The bond from orbital 0 to orbital 99 .* cannot be thinner"
     ):
         cpgf_mpi.run(structure_job(model), comm=WORLD)
+
+
+def test_ranks_with_many_vectors_each_take_a_batch(path):
+    job = cpgf_mpi.Job(
+        model={"structure": path}, dos=TABLE, run={"random_vectors": 32 * WORLD.size}
+    )
+    if result := cpgf_mpi.run(job, comm=WORLD):
+        assert (result.run.groups, result.run.copies) == (WORLD.size, 32)
