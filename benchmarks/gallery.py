@@ -8,6 +8,7 @@ import argparse
 import io
 import json
 import re
+import runpy
 import time
 from pathlib import Path
 from typing import Any
@@ -20,12 +21,14 @@ import cpgf_mpi
 from benchmarks import common
 
 ROOT = Path(__file__).parents[1]
-JOBS = {path.stem: path for path in sorted((ROOT / "jobs").glob("*.toml"))}
+JOBS = {path.stem: path for path in sorted((ROOT / "jobs").glob("*.*"))}
 PAGE = ROOT / "docs/gallery.md"
 FIGURES = ROOT / "docs/figures"
 
 OPTIONS: dict[str, dict[str, Any]] = {
     "chern": {"only": "chern_map"},
+    "relaxed-bilayer": {"kernel": "jackson"},
+    "thermal-snapshots": {"only": "mobility"},
     "typical-dos": {"log": True},
     "wave-packet": {"times": [0, 20, 40]},
 }
@@ -35,7 +38,10 @@ DOTS_AN_INCH = 150
 
 
 def timed_run(name: str, folder: Path) -> None:
-    job = cpgf_mpi.load_job(JOBS[name])
+    path = JOBS[name]
+    job = (
+        runpy.run_path(str(path))["make_job"]() if path.suffix == ".py" else cpgf_mpi.load_job(path)
+    )
     # The plan's trial also compiles the job's loops, which a user waits for only once.
     planned = cpgf_mpi.plan(job, threads=1).seconds
     print(f"{name} is planned to take {planned:.0f} s", flush=True)

@@ -117,10 +117,31 @@ def against_size(path: Path, options: argparse.Namespace) -> dict[str, dict[str,
     return table
 
 
+def silicon_from_atoms(atoms: int) -> dict[str, float]:
+    """The time and memory in which `slater_koster` makes shaken silicon, with s and p orbitals."""
+    import ase.build
+
+    solid = ase.build.bulk("Si", cubic=True).repeat(round((atoms / 8) ** (1 / 3)))
+    solid.rattle(0.05)
+    sizes = {"sss": -2.0, "sps": 2.5, "pps": 4.5, "ppp": -1.1}
+    integrals = {key: lambda d, size=size: size * (0.235 / d) ** 2 for key, size in sizes.items()}
+    started = time.perf_counter()
+    cpgf_mpi.slater_koster(
+        solid, {"Si": {"s": -4.2, "p": 1.7}}, {("Si", "Si"): integrals}, 0.28, spin_degeneracy=2
+    )
+    seconds, peak = (
+        time.perf_counter() - started,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
+    )
+    print(f"{len(solid)} atoms of silicon take {seconds:.1f} s and {peak * 1024e-9:.1f} GB")
+    return {"atoms": len(solid), "seconds": seconds, "bytes": 1024 * peak}
+
+
 def main() -> None:
     arguments = common.parser(__doc__)
     arguments.add_argument("--sites", type=float, default=1e6, help="beside pybinding; 0 for none")
     arguments.add_argument("--sizes", type=float, nargs="*", default=[1e6, 1e7], help="in sites")
+    arguments.add_argument("--atoms", type=float, default=0, help="for slater_koster, as 1e6")
     arguments.add_argument("--launcher", default="mpirun -n 2", help="what starts two ranks")
     options = arguments.parse_args()
     data: dict[str, Any] = {}
@@ -129,6 +150,8 @@ def main() -> None:
         # First, since a new process starts with its parent's peak of memory.
         if options.sizes:
             data["for each bond"] = against_size(path, options)
+        if options.atoms:
+            data["from atoms"] = silicon_from_atoms(int(options.atoms))
         if options.sites:
             from benchmarks.peers.pybinding_structures import MODELS
 

@@ -26,6 +26,7 @@ from .importers.kwant import from_kwant as from_kwant
 from .importers.pybinding import from_pybinding as from_pybinding
 from .importers.pybinding_model import from_pybinding_model as from_pybinding_model
 from .importers.sisl import from_sisl as from_sisl
+from .importers.slater_koster import slater_koster as slater_koster
 from .importers.tbmodels import from_tbmodels as from_tbmodels
 from .job.file import load_job as load_job
 from .job.job import Job as Job
@@ -34,11 +35,13 @@ from .job.sweep import Sweep as Sweep
 from .lattices.lattice import Hopping as Hopping
 from .lattices.lattice import Lattice as Lattice
 from .lattices.lattice import Orbital as Orbital
+from .lattices.lattice import PositionElement as PositionElement
 from .lattices.presets import preset as preset
 from .models.crystal import Crystal as Crystal
 from .models.graphene import Graphene as Graphene
 from .models.structure import Structure as Structure
 from .models.twisted_bilayer import twisted_bilayer_graphene as twisted_bilayer_graphene
+from .models.wannier import read_wannier90 as read_wannier90
 from .plotting.figures import plot as plot
 from .plotting.model import plot_model as plot_model
 from .quantities.chern import ChernSettings as ChernSettings
@@ -50,6 +53,7 @@ from .quantities.diffusion import DiffusionSettings as DiffusionSettings
 from .quantities.dos import DosSettings as DosSettings
 from .quantities.local_dos import LocalDosSettings as LocalDosSettings
 from .quantities.local_dos_map import LocalDosMapSettings as LocalDosMapSettings
+from .quantities.relaxation import RelaxationSettings as RelaxationSettings
 from .quantities.spectral import SpectralSettings as SpectralSettings
 from .quantities.typical_dos import TypicalDosSettings as TypicalDosSettings
 from .quantities.wave_packet import WavePacketSettings as WavePacketSettings
@@ -70,6 +74,5 @@ from .runner.hamiltonian.public import Hamiltonian as Hamiltonian
 from .runner.hamiltonian.vector import StateVector as StateVector
 from .runner.plan.plan import Plan as Plan
 from .runner.plan.planner import plan as plan
-from .wannier90 import read_wannier90 as read_wannier90
 
 __version__: str

@@ -122,7 +122,8 @@ class Packing:
     @property
     def _rows_repeat(self) -> bool:
         """Whether the copies of a cell have the same bonds, but for those near the ends."""
-        return not (self.setup.system.field or self.setup.system.bond_terms)
+        system = self.setup.system
+        return not (system.field or system.bond_terms or system.wiring.set_bonds)
 
     @property
     def _edge_rows(self) -> int:

@@ -70,8 +70,8 @@ def tables_of(
         elif terms:
             sizes = {_REAL: bond.value.real, _IMAGINARY: bond.value.imag}
             tables += [CellTable(number, part) for part, size in sizes.items() if size]
-    for operator in operators:
-        varying = _own_tables(system, operator)
+    for operator in (*operators, *system.position_parts(operators)):
+        varying = _own_tables(system, operator, with_phases)
         tables += [CellTable(number, part, operator) for number in varying for part in parts]
     return tables
 
@@ -82,7 +82,7 @@ def _has_phase(system: System, stencil: Stencil, number: int) -> bool:
     return any(system.has_separable_phase(bonds[number]) for bonds in stencil)
 
 
-def _own_tables(system: System, operator: Operator) -> list[int]:
+def _own_tables(system: System, operator: Operator, with_phases: bool) -> list[int]:
     """The numbers of the bonds whose elements are no constant, nor a constant times those of H."""
     stencil = system.stencil_of(operator)
     numbers = range(len(stencil[0]))
@@ -94,7 +94,7 @@ def _own_tables(system: System, operator: Operator) -> list[int]:
         number
         for number in numbers
         if operator.profile
-        or _has_phase(system, stencil, number)
+        or (with_phases and _has_phase(system, stencil, number))
         or phased.intersection(system.terms_on(stencil[0][number]))
     ]
 
@@ -126,6 +126,8 @@ def table_values(
 def hops_of(system: System, operator: Operator, tables: Sequence[CellTable]) -> Iterator[Hop]:
     """The terms of an operator. A hop's `kind` is still to be taken modulo the kinds of row."""
     yield from _diagonal_hops(system, operator, tables)
+    for part in system.position_parts([operator]):
+        yield from hops_of(system, part, tables)
     own = _tables_by_bond(tables, operator) if operator != HAMILTONIAN else {}
     shared = {} if operator.elements else _tables_by_bond(tables, HAMILTONIAN)
     stencil = system.stencil_of(operator)

@@ -13,7 +13,7 @@ from cpgf_mpi.hamiltonian.named_operators import OperatorSettings, named_operato
 from cpgf_mpi.hamiltonian.operators import CellOperator
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.run_settings import RunSettings
-from cpgf_mpi.stages.estimator import Estimator
+from cpgf_mpi.stages.estimator import Estimator, VectorBudget
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,13 @@ class Ensemble:
     def serving(self, estimator: Estimator) -> "Ensemble":
         """This ensemble, with the kind of vectors and the twist that an estimator needs."""
         system = self.system.twisted(estimator.seam_twist)
-        if estimator.need != system.need:
-            system = replace(system, need=estimator.need)
+        need = estimator.need
+        if system.has_position_elements:
+            stages = estimator.stages(VectorBudget(vectors=0, signs=False))
+            parts = system.position_parts(one for stage in stages for one in stage.operators)
+            need = replace(need, operators=need.operators + parts)
+        if need != system.need:
+            system = replace(system, need=need)
         return self if system is self.system else replace(self, system=system)
 
     def operator(self, key: str, name: str) -> CellOperator:
@@ -77,10 +82,15 @@ class Ensemble:
         twists = self.run.realisations or self.run.random_vectors or 1
         return self.system.twist.is_random and is_clean and twists >= ENOUGH_SAMPLES
 
+    @property
+    def realisations(self) -> int:
+        """The realisations to start with: the job's own number, or else one for each snapshot."""
+        return self.run.realisations or len(self.system.frames) or 1
+
     def sampling(self, estimator: Estimator, realisations: int | None = None) -> Sampling:
         """The numbers of samples to take: at first, or once a target has raised `realisations`."""
         run = self.run
-        first = run.realisations or 1
+        first = self.realisations
         realisations = realisations or first
         wanted = estimator.vectors_wanted(self.system)
         if not estimator.is_trace:
@@ -88,7 +98,7 @@ class Ensemble:
         if self.is_exact:
             return Sampling(realisations, 1)
         vectors = run.random_vectors or math.ceil(wanted / first)
-        is_free = run.realisations is None and run.target_error is None
+        is_free = not (run.realisations or run.target_error or self.system.frames)
         if is_free and self.system.is_random and not estimator.is_map:
             return Sampling(vectors, 1)
         return Sampling(realisations, vectors)

@@ -40,8 +40,11 @@ class ErrorBars:
         cls, ensemble: Ensemble, estimator: Estimator, samples: Samples, least_broadening: float
     ) -> "ErrorBars":
         disordered = ensemble.system.is_random
-        average = Average(samples, disordered)
+        of_snapshots = bool(ensemble.system.frames)
+        average = Average(samples, disordered, of_snapshots)
         independent = samples.independent(disordered)
+        if of_snapshots:
+            independent = len({label.realisation for label in samples.sites})
         reason: str | None = "there are enough samples"
         if independent < ENOUGH_SAMPLES:
             reason = reason_against_slabs(ensemble, estimator, least_broadening)
@@ -56,7 +59,8 @@ class ErrorBars:
         elif len(average.groups) == 1:
             source, note = None, f"no error bars: there is one sample, and {reason}"
         elif disordered and independent > 1:
-            source, note = "realisations", f"error bars from {independent} realisations"
+            kind = "snapshots" if of_snapshots else "realisations"
+            source, note = "realisations", f"error bars from {independent} {kind}"
         else:
             source, note = "random vectors", f"error bars from {len(samples)} random vectors"
             if disordered:

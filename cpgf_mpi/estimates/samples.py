@@ -125,27 +125,31 @@ class Samples:
         realisations = Counter(seed if seed in records else MIXED for seed in seeds)
         return {seed: realisations[seed] / count for seed, count in records.items()}
 
-    def groups(self, disordered: bool, whole_realisations: bool = False) -> list[list[Label]]:
+    def groups(
+        self, disordered: bool, whole_realisations: bool = False, of_snapshots: bool = False
+    ) -> list[list[Label]]:
         """The subtotals, in groups that are independent of each other.
 
         Vectors on one realisation share its disorder, so they stand apart only if there is no other
-        realisation, and `whole_realisations` are not asked for.
+        realisation, and `whole_realisations` are not asked for. Realisations `of_snapshots` with
+        one number share their structure, whatever their seed.
         """
-        has_several = len({label[:2] for label in self.subtotals}) > 1
+        shared = slice(1 if of_snapshots else 0, 2)
+        has_several = len({label[shared] for label in self.subtotals}) > 1
         if not (disordered and (has_several or whole_realisations)):
             return [[label] for label in sorted(self.subtotals)]
         groups = defaultdict(list)
         for label in sorted(self.subtotals):
-            groups[label[:2]].append(label)
+            groups[label[shared]].append(label)
         return list(groups.values())
 
 
 class Average:
     """The mean record of some samples, and how their independent groups scatter about it."""
 
-    def __init__(self, samples: Samples, disordered: bool) -> None:
+    def __init__(self, samples: Samples, disordered: bool, of_snapshots: bool = False) -> None:
         self._subtotals = samples.subtotals
-        self.groups = samples.groups(disordered)
+        self.groups = samples.groups(disordered, of_snapshots=of_snapshots)
         units = samples.units(disordered)
         in_all = sum(
             units[label.seed] * subtotal.count for label, subtotal in samples.subtotals.items()

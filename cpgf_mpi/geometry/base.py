@@ -278,6 +278,19 @@ class Geometry(RowFormat, Places):
         """The most rows that any of `listed_bonds` crosses."""
         return 0
 
+    def take_matrix(self, key: str, digest: str, matrix: Any) -> None:
+        """Keep an operator's sparse matrix under its digest, or refuse the job's `key`."""
+        why = "is for a Structure; on a lattice give the elements that every cell has"
+        raise Refusal(key, None, why)
+
+    def matrix_bonds(self, rows: range, digest: str) -> Iterator[Bonds]:
+        """The elements of a kept matrix that start in some rows."""
+        raise NotImplementedError
+
+    def matrix_reach(self, digest: str) -> int:
+        """The most rows that an element of a kept matrix crosses."""
+        raise NotImplementedError
+
     def bonds(self, rows: range) -> Iterator[Bonds]:
         """All bonds that start in some rows."""
         yield from RepeatedBonds.of_stencil(Sites(self, rows), self.stencil)

@@ -22,6 +22,8 @@ from cpgf_mpi.profiles.intervals import Interval
 if TYPE_CHECKING:
     from cpgf_mpi.hamiltonian.system import System
 
+_STEPS_OF_A_COMMON_SCALE = 16
+
 
 def safe_scale(system: "System") -> Scale:
     """The rescaling of H into [-1, 1].
@@ -52,6 +54,17 @@ def padded_scale(low: float, high: float) -> Scale:
     digits = 4 - math.floor(math.log10(half))
     centre = round(float(high + low) / 2, digits) + 0.0
     return Scale(centre, round(float(half) * PADDING, digits))
+
+
+def common_scale(scales: Sequence[Scale]) -> Scale:
+    """A scale that holds those of some snapshots.
+
+    Its ends are rounded outward by a few percent. So other snapshots of the same ensemble mostly
+    get the same scale, and their results merge.
+    """
+    low, high = min(one.ends[0] for one in scales), max(one.ends[1] for one in scales)
+    unit = 2.0 ** math.floor(math.log2((high - low) / _STEPS_OF_A_COMMON_SCALE))
+    return Scale.between(unit * math.floor(low / unit), unit * math.ceil(high / unit))
 
 
 def _edges_with_phases(system: "System") -> tuple[float, float]:

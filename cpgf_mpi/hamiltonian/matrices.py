@@ -97,7 +97,8 @@ class Numbering:
 
     def matrix(self, operator: Operator) -> Any:
         """An operator as a scipy sparse array."""
-        half = self.hoppings(operator).at(0)
+        parts = (operator, *self._realisation.system.position_parts([operator]))
+        half: Any = sum(self.hoppings(part).at(0) for part in parts)
         diagonal = operator.weight(HERE) * (self.energies() - operator.zero)
         matrix = half + operator.conjugate_sign * half.conj().T + sparse.diags_array(diagonal)
         return matrix.tocsr()

@@ -4,16 +4,18 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, StrictBool
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from cpgf_mpi.base.ranges import one_or_several
 from cpgf_mpi.base.schema import Number, Refusal, Table, checks, format_value, listed, suggest
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.bonds import Element
 from cpgf_mpi.geometry.landscape import Landscape, parsed
+from cpgf_mpi.hamiltonian.given_matrix import Matrix
 from cpgf_mpi.hamiltonian.operators import CellOperator
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.lattices.lattice import CellStep, Name, real_and_imaginary
+from cpgf_mpi.lattices.spin_order import HOW_TO_DECLARE_SPINS
 
 MAX_ELEMENTS = 10_000
 
@@ -70,8 +72,10 @@ class OperatorSettings(Table):
     Args:
         elements: The matrix elements. Each has the orbitals `from` and `to`, a `value` that may be
             complex, and perhaps the `cell` of the second orbital.
-        of: The name of a spin, a site or an orbital, instead of `elements`. Without either, the
-            profile multiplies the identity.
+        matrix: On a structure, a sparse matrix over the orbitals of one box, instead of `elements`;
+            or the path of one that `scipy.sparse.save_npz` wrote.
+        of: The name of a spin, a site or an orbital, instead of either. Without any of the three,
+            the profile multiplies the identity.
         profile: A formula of x, y and z in nm, which multiplies each element at its middle.
 
     Example:
@@ -82,20 +86,28 @@ class OperatorSettings(Table):
     elements: Annotated[
         tuple[OperatorElement, ...], Field(max_length=MAX_ELEMENTS), BeforeValidator(listed)
     ] = ()
+    matrix: Matrix | None = None
     of: Name | None = None
     profile: Annotated[str, BeforeValidator(_formula_only)] | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _from_a_bare_matrix(cls, given: Any) -> Any:
+        return {"matrix": given} if hasattr(given, "shape") else given
+
     @checks
     def _check(self) -> Self:
-        if self.elements and self.of:
-            raise Refusal("of", self.of, "cannot stand beside elements; remove one of them")
-        if not (self.elements or self.of or self.profile):
+        given = [key for key in ("elements", "matrix", "of") if getattr(self, key)]
+        if len(given) > 1:
+            value = self.of if given[1] == "of" else None
+            raise Refusal(given[1], value, f"cannot stand beside {given[0]}; remove one of them")
+        if not (given or self.profile):
             raise Refusal("elements", None, "is missing; add it, or a profile")
         return self
 
     def on(self, system: System, name: str) -> CellOperator:
         """The operator on a system. Raises `Refusal` if it is not Hermitian, or does not fit."""
-        if system.wiring.set_bonds and any(element.bonds for element in self.elements):
+        if system.wiring.settings and any(element.bonds for element in self.elements):
             why = (
                 "has bonds = true, but defects cut and add bonds, so these differ from cell to "
                 "cell; give each element its cell, for the bonds of the clean lattice"
@@ -103,6 +115,12 @@ class OperatorSettings(Table):
             raise Refusal(f"operators.{name}.elements", None, why)
         if self.elements:
             operator = self._from_elements(system.geometry, f"operators.{name}.elements")
+        elif self.matrix:
+            summary = self.matrix.summary
+            for one in system.frames or (system,):
+                key = f"operators.{name}.matrix"
+                one.geometry.take_matrix(key, summary.digest, self.matrix.elements)
+            operator = CellOperator(matrix=summary)
         elif self.of:
             operator = named_operator(system, {}, f"operators.{name}.of", self.of)
         else:
@@ -156,10 +174,7 @@ def named_operator(
     if name in groups:
         return _projector(system, groups[name])
     if name in _PAULI:
-        why = (
-            'needs orbitals that declare their spin; give each spin = "up" or "down" (a Structure '
-            "takes spins=)"
-        )
+        why = f"needs orbitals that declare their spin; {HOW_TO_DECLARE_SPINS}"
         raise Refusal(key, name, f"{why}, or define the operator under operators")
     known = [*own, *(_PAULI if cell.spin_pairs else ()), *groups]
     kinds = "spin" if key.endswith(".of") else "operator"

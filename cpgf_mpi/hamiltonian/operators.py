@@ -8,13 +8,33 @@ from typing import Any
 from cpgf_mpi.base.chebyshev import Scale
 from cpgf_mpi.geometry.bonds import Element
 
+SQUARE_TOLERANCE = 1e-3
+"""How far an element of O² may be from that of 1, as it is for values of few digits."""
+
+
+@dataclass(frozen=True)
+class ListedMatrix:
+    """What a result keeps of a sparse matrix on a structure. The cell holds its elements."""
+
+    digest: str
+    norm: float
+    is_complex: bool
+    squares_to_one: bool
+    factor: float = 1.0
+
 
 class Operator(ABC):
-    """O_ij = weight(r_j - r_i) · (H - zero)_ij, or else its own `elements`."""
+    """O_ij = weight(r_j - r_i) · (H - zero)_ij, or else its own `elements` or `matrix`."""
 
     elements: tuple[Element, ...] = ()
+    matrix: "ListedMatrix | None" = None
     profile: str | None = None
     """A formula of position that multiplies each element, read at the middle of its two ends."""
+
+    @property
+    def is_own(self) -> bool:
+        """Whether the operator has elements of its own, rather than weighing those of H."""
+        return bool(self.elements or self.matrix)
 
     @property
     def zero(self) -> float:
@@ -60,7 +80,7 @@ class Rescaled(Operator):
 
 @dataclass(frozen=True)
 class Commutator(Operator):
-    """[x_a, [x_b, ... H]] for the `axes` (a, b, ...), in eV times a power of nm.
+    """[x_b, [x_a, H]] for the `axes` (a, b), and so on, in eV times a power of nm.
 
     One axis gives K = [x, H] = iħv, and none gives H. It is made from the bonds' vectors and
     never from positions, so it is right on a torus.
@@ -68,7 +88,9 @@ class Commutator(Operator):
 
     axes: tuple[int, ...]
     unstrained: bool = False
-    """Whether x is the position that a site had before any strain."""
+    """Whether x is the point at which a site stood before any strain, with no position elements."""
+    is_symmetrised: bool = False
+    """Whether it is the mean over the orders of the axes. They differ only by position elements."""
 
     @property
     def follows_strain(self) -> bool:
@@ -101,6 +123,7 @@ class CellOperator(Operator):
     profile: str | None = None
     peak: float = 1.0
     """The largest size of the profile on any site."""
+    matrix: ListedMatrix | None = None
 
     def weight(self, displacement: Any) -> Any:
         return 0.0
@@ -110,10 +133,13 @@ class CellOperator(Operator):
             one._replace(real=factor * one.real, imaginary=factor * one.imaginary)
             for one in self.elements
         )
-        return replace(self, elements=tuple(scaled))
+        matrix = self.matrix and replace(self.matrix, factor=factor * self.matrix.factor)
+        return replace(self, elements=tuple(scaled), matrix=matrix)
 
     @property
     def is_complex(self) -> bool:
+        if self.matrix:
+            return self.matrix.is_complex
         return any(element.imaginary for element in self.elements)
 
     @property
@@ -121,15 +147,50 @@ class CellOperator(Operator):
         """Whether the operator keeps some components as they are, and drops the rest."""
         is_local = all(one.shift and not any(one.shift) for one in self.elements)
         keeps = all(one.start == one.end and one.value == 1 for one in self.elements)
-        return is_local and keeps and self.profile is None
+        return is_local and keeps and self.profile is None and self.matrix is None
 
     @property
     def norm(self) -> float:
         """An estimate of the size of the operator's largest eigenvalue."""
+        if self.matrix:
+            return self.peak * abs(self.matrix.factor) * self.matrix.norm
         row_sums: dict[int, float] = defaultdict(float)
         for element in self.elements:
             row_sums[element.start] += abs(element.value)
         return self.peak * max(row_sums.values())
+
+    def squares_to_one(self, components: int) -> bool:
+        """Whether O² = 1 on a cell of so many components, before any phases."""
+        if self.profile or not all(element.shift for element in self.elements):
+            return False
+        if self.matrix:
+            return self.matrix.squares_to_one
+        square: dict[tuple[Any, ...], complex] = defaultdict(complex)
+        starting_at = defaultdict(list)
+        for element in self.elements:
+            starting_at[element.start].append(element)
+        for one in self.elements:
+            for other in starting_at[one.end]:
+                shift = tuple(a + b for a, b in zip(one.shift, other.shift, strict=True))
+                square[one.start, other.end, shift] += one.value * other.value
+        for component in range(components):
+            square[component, component, (0,) * len(self.elements[0].shift)] -= 1
+        return all(abs(value) < SQUARE_TOLERANCE for value in square.values())
+
+
+@dataclass(frozen=True, eq=False)
+class PositionPart(Operator):
+    """What a lattice's position elements add to a `Commutator`. It is the same in every cell."""
+
+    elements: tuple[Element, ...] = ()
+    sign: int = 1
+
+    def weight(self, displacement: Any) -> Any:
+        return 0.0
+
+    @property
+    def conjugate_sign(self) -> int:
+        return self.sign
 
 
 HAMILTONIAN = Commutator(())
@@ -147,7 +208,7 @@ class Need:
     A `Need` that asks for nothing is false.
     """
 
-    operators: tuple[CellOperator, ...] = ()
+    operators: tuple[Operator, ...] = ()
     complex_vectors: bool = False
 
     def __bool__(self) -> bool:

@@ -26,6 +26,12 @@ class Realisation:
     seed: int
     number: int
 
+    @classmethod
+    def of(cls, system: System, seed: int, realisation: int) -> "Realisation":
+        """A job's realisation, which may be one of its snapshots."""
+        own = system.of_realisation(realisation)
+        return cls(own, seed, own.draw_of(realisation))
+
     @functools.cached_property
     def samples(self) -> list[TermSample]:
         """A `TermSample` for each of the system's terms."""
@@ -79,8 +85,10 @@ class Realisation:
 
     def elements(self, operator: Operator, bonds: Bonds) -> NDArray[Any]:
         """The matrix elements of an operator on some of `system.bonds`."""
-        if operator.elements:
+        if operator.is_own:
             values = self._with_phases(self._clean_values(bonds), bonds)
+            if operator.matrix:
+                values *= operator.matrix.factor
             return values * _profile_on(operator.profile, bonds) if operator.profile else values
         steps: Any = HERE
         if operator.reads_displacements:
@@ -95,6 +103,7 @@ class Realisation:
                 values *= np.where(is_touched, sample.term.factors(sample, bonds.forward), 1.0)
         if isinstance(bonds, RepeatedBonds):
             self._set_by_defects(values, bonds)
+            self._add_couplings(values, bonds)
         return self._with_phases(values, bonds)
 
     def _clean_values(self, bonds: Bonds) -> NDArray[Any]:
@@ -114,6 +123,12 @@ class Realisation:
             sample = self.samples[setting.term]
             is_set = sample.term.covered(sample, bonds.span, *setting.place)[:: bonds.rows.step]
             values[is_set] = setting.value if self.system.is_complex else setting.value.real
+
+    def _add_couplings(self, values: NDArray[Any], bonds: RepeatedBonds) -> None:
+        for number in self.system.wiring.couplings.get(bonds.number, ()):
+            sample, sites = self.samples[number], Sites(self.system.geometry, bonds.rows)
+            added = sample.term.couplings(sample, sites, bonds.bond.start, bonds.bond.end)
+            values += added if self.system.is_complex else added.real
 
     # ---- Phases
 

@@ -13,9 +13,18 @@ from cpgf_mpi.hamiltonian.system import System
 
 
 def keeps_time_reversal(system: System) -> bool:
-    if system.has_flux or system.wiring.adds_complex_hoppings:
+    if system.has_flux or _adds_complex_terms(system) or _may_be_magnetic(system):
         return False
     return system.geometry.keeps_time_reversal()
+
+
+def _adds_complex_terms(system: System) -> bool:
+    return system.wiring.adds_complex_hoppings or system.geometry.unit_cell.has_complex_positions
+
+
+def _may_be_magnetic(system: System) -> bool:
+    """Whether disorder acts on a spin, which matters to a current only if H is complex."""
+    return system.has_complex_h and any(term.couples_orbitals for term in system.disorder)
 
 
 def has_hall_effect(system: System, a: int, b: int) -> bool:
@@ -23,7 +32,7 @@ def has_hall_effect(system: System, a: int, b: int) -> bool:
     if keeps_time_reversal(system):
         return False
     has_other_flux = any(term.has_flux for term in system.disorder)
-    is_complex = system.geometry.has_complex_hoppings or system.wiring.adds_complex_hoppings
+    is_complex = system.geometry.has_complex_hoppings or _adds_complex_terms(system)
     is_real = not (is_complex or has_other_flux)
     return not (is_real and 2 in (a, b) and is_untilted(system, a, b))
 
@@ -55,6 +64,8 @@ def _turns(a: int, b: int) -> list[Floats]:
 
 def _has_any(system: System, operations: list[Floats]) -> bool:
     geometry = system.geometry
-    if geometry.region or not all(term.is_isotropic for term in system.disorder):
+    if geometry.region or system.has_position_elements:
+        return False
+    if not all(term.is_isotropic for term in system.disorder):
         return False
     return any(map(geometry.is_symmetric_under, operations))

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import math
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
@@ -11,19 +12,21 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.chebyshev import Scale
+from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.base.schema import Refusal, format_value
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.bipartite import Sublattices
 from cpgf_mpi.geometry.bonds import Bond, Bonds, Element, RepeatedBonds, Stencil
 from cpgf_mpi.geometry.sites import HERE, AddedOrbital, Sites
-from cpgf_mpi.hamiltonian.bounds import safe_scale
+from cpgf_mpi.hamiltonian.bounds import common_scale, safe_scale
 from cpgf_mpi.hamiltonian.deformation import (
     UNDEFORMED,
     Deformation,
     deformation_by,
     displacement_by,
 )
-from cpgf_mpi.hamiltonian.operators import Need, Operator
+from cpgf_mpi.hamiltonian.operators import Commutator, Need, Operator, PositionPart
+from cpgf_mpi.hamiltonian.position_parts import position_part
 from cpgf_mpi.hamiltonian.terms.base import Term
 from cpgf_mpi.hamiltonian.terms.magnetic_field import AskedField, MagneticField
 from cpgf_mpi.hamiltonian.terms.trial import try_out
@@ -63,6 +66,24 @@ class System:
     twist: Twist = dataclasses.field(default_factory=Twist)
     charge: Charge = dataclasses.field(default_factory=Charge)
     need: Need = dataclasses.field(default_factory=Need)
+    frames: tuple["System", ...] = ()
+    """The system of each snapshot, if every realisation has a geometry of its own."""
+    draw: int | None = None
+    """The number that a snapshot has in random streams, whatever its place in a list."""
+
+    def of_realisation(self, number: int) -> "System":
+        """The system that a realisation belongs to: this one, or that of its snapshot."""
+        if not self.frames:
+            return self
+        if number >= len(self.frames):
+            raise InputError(f"realisation = {number} is beyond the {len(self.frames)} snapshot(s)")
+        frame = self.frames[number]
+        return replace(frame, need=self.need) if self.need else frame
+
+    def draw_of(self, realisation: int) -> int:
+        """The number from which a realisation draws its disorder and its vectors."""
+        draw = self.frames[realisation].draw if self.frames else self.draw
+        return realisation if draw is None else draw
 
     @functools.cached_property
     def field(self) -> MagneticField:
@@ -82,6 +103,8 @@ class System:
 
     def check(self) -> None:
         """Refuse terms that do not fit the geometry, or each other."""
+        for frame in self.frames[1:]:
+            frame.check()
         for term in self.disorder:
             term.check(self.geometry)
             if not type(term).__module__.startswith("cpgf_mpi."):
@@ -123,11 +146,20 @@ class System:
         geometry = self.geometry.shrunk(orbitals, rows)
         disorder = tuple(term.for_timing(geometry) for term in self.disorder)
         field = AskedField(typed=self.field.tesla)
-        return replace(self, geometry=geometry, disorder=disorder, asked_field=field)
+        return replace(self, geometry=geometry, disorder=disorder, asked_field=field, frames=())
 
     def twisted(self, turns: tuple[float, ...] | None) -> "System":
         """The system with these turns along its axes, if any are given."""
-        return self if turns is None else replace(self, twist=Twist.along_axes(turns))
+        if turns is None:
+            return self
+        by_side = {self.geometry.side_of(axis): turn for axis, turn in enumerate(turns)}
+        frames = tuple(
+            frame.twisted(
+                tuple(by_side[frame.geometry.side_of(axis)] for axis in range(len(turns)))
+            )
+            for frame in self.frames
+        )
+        return replace(self, twist=Twist.along_axes(turns), frames=frames)
 
     # ---- Extent
 
@@ -153,10 +185,15 @@ class System:
     def volume(self) -> float:
         """Ω, which divides a conductivity: the length, area or volume, in powers of nm.
 
-        A shape has the share of it that it has of the orbitals.
+        A shape has the share of it that it has of the orbitals, and snapshots have their mean.
         """
         share = self.geometry.orbitals_inside / self.geometry.orbitals_in_all
-        return self.geometry.volume * share * self.deformation.volume
+        return self._unstrained_volume * share * self.deformation.volume
+
+    @property
+    def _unstrained_volume(self) -> float:
+        volumes = [frame.geometry.volume for frame in self.frames]
+        return math.fsum(volumes) / len(volumes) if volumes else self.geometry.volume
 
     def wraps(self, axis: int) -> bool:
         """Whether a wave can go round the sample along an axis."""
@@ -177,6 +214,8 @@ class System:
     def reason_against_slabs(self) -> str | None:
         """Why groups of rows cannot stand for independent samples, if they cannot."""
         axis = len(self.geometry.grid) - 1
+        if self.frames:
+            return "spatial blocks of one snapshot do not show how snapshots differ"
         if not self.geometry.periodic[axis]:
             side = self.geometry.side_name(axis)
             return f"the lattice is open along {side}, so its spatial blocks differ by design"
@@ -236,15 +275,27 @@ class System:
 
     def stencil_of(self, operator: Operator) -> Stencil:
         """The bonds of H, or those of an operator's own elements."""
-        if not operator.elements:
+        if not operator.is_own:
             return self.stencil
-        if operator.elements not in self._stencils:
-            self._stencils[operator.elements] = self._stencil_from(operator.elements)
-        return self._stencils[operator.elements]
+        if operator not in self._stencils:
+            self._stencils[operator] = self._stencil_from(operator.elements)
+        return self._stencils[operator]
 
     @functools.cached_property
-    def _stencils(self) -> dict[tuple[Element, ...], Stencil]:
+    def _stencils(self) -> dict[Operator, Stencil]:
         return {}
+
+    @property
+    def has_position_elements(self) -> bool:
+        return bool(self.geometry.unit_cell.position_elements)
+
+    def position_parts(self, operators: Iterable[Operator]) -> tuple[PositionPart, ...]:
+        """What the lattice's position elements add to those operators that are commutators."""
+        if not self.has_position_elements:
+            return ()
+        chosen = (one for one in operators if isinstance(one, Commutator) and not one.unstrained)
+        parts = (position_part(self.geometry, one) for one in dict.fromkeys(chosen) if one.axes)
+        return tuple(part for part in parts if part.elements)
 
     def _stencil_from(self, elements: tuple[Element, ...]) -> Stencil:
         """An operator reaches an added orbital only on its site, as a projector or a spin does."""
@@ -261,7 +312,10 @@ class System:
     def bonds(self, rows: range, operator: Operator) -> Iterator[Bonds]:
         """All bonds of an operator that start in some rows."""
         yield from RepeatedBonds.of_stencil(self.sites(rows), self.stencil_of(operator))
-        yield from self.geometry.listed_bonds(rows, operator.elements)
+        if operator.matrix:
+            yield from self.geometry.matrix_bonds(rows, operator.matrix.digest)
+        else:
+            yield from self.geometry.listed_bonds(rows, operator.elements)
 
     def has_separable_phase(self, bond: Bond) -> bool:
         """Whether the field or the twist gives a bond of a stencil a phase."""
@@ -306,7 +360,9 @@ class System:
         shifts = [(0, 0, 0), *self._shifts_of(self.stencil), *self.operator_shifts]
         columns, layers, rows = np.abs(shifts).max(axis=0).tolist()
         elements = [element for operator in self.need.operators for element in operator.elements]
-        return Reach(columns, layers, max(rows, self.geometry.listed_reach(elements)))
+        digests = (operator.matrix.digest for operator in self.need.operators if operator.matrix)
+        listed = [self.geometry.listed_reach(elements), *map(self.geometry.matrix_reach, digests)]
+        return Reach(columns, layers, max(rows, *listed))
 
     # ---- Properties of H
 
@@ -341,7 +397,7 @@ class System:
     @property
     def splits_in_sublattices(self) -> bool:
         """Whether a vector can be kept on one sublattice alone, in half the memory."""
-        return self.sublattices is not None and not self.need
+        return self.sublattices is not None and not (self.need or self.has_position_elements)
 
     @functools.cached_property
     def only_loses_sites(self) -> bool:
@@ -352,7 +408,10 @@ class System:
     @functools.cached_property
     def has_complex_h(self) -> bool:
         has_phases = any(term.adds_phases for term in self.terms)
-        return has_phases or self.geometry.has_complex_hoppings or self.wiring.adds_complex_hoppings
+        is_added = (
+            self.wiring.adds_complex_hoppings or self.geometry.unit_cell.has_complex_positions
+        )
+        return has_phases or self.geometry.has_complex_hoppings or is_added
 
     @property
     def is_complex(self) -> bool:
@@ -366,13 +425,14 @@ class System:
     @property
     def is_random(self) -> bool:
         """Whether realisations differ from each other."""
-        return any(term.is_random for term in self.terms)
+        return bool(self.frames) or any(term.is_random for term in self.terms)
 
     @functools.cached_property
     def has_random_bonds(self) -> bool:
         """Whether the values of the bonds differ between realisations."""
         terms = [self.twist, *(self.disorder[number] for number in self.bond_terms)]
-        return any(term.is_random for term in terms)
+        terms += [term for term in self.disorder if term.couples_orbitals]
+        return bool(self.frames) or any(term.is_random for term in terms)
 
     def scale(self) -> Scale:
         """A safe rescaling for every realisation."""
@@ -380,7 +440,9 @@ class System:
 
     @functools.cached_property
     def _scale(self) -> Scale:
-        return safe_scale(self)
+        return (
+            common_scale([one.scale() for one in self.frames]) if self.frames else safe_scale(self)
+        )
 
 
 def once_a_system(

@@ -41,13 +41,19 @@ class Wiring:
 
         Where several apply, the last counts.
         """
+        self.couplings: dict[int, list[int]] = defaultdict(list)
+        """The numbers of the terms that add to a bond within a site, by the bond's number."""
         self.adds_complex_hoppings = False
         for index, term in enumerate(disorder):
             if term.added_level:
                 self._add_levels(index, term)
             if defect := term.defect(geometry):
                 self._add_defect(index, defect)
-        self.set_bonds = {number for _, number in self.settings}
+        for index, term in enumerate(disorder):
+            if term.couples_orbitals:
+                self._add_couplings(index, term)
+        self.set_bonds = {number for _, number in self.settings} | set(self.couplings)
+        """The numbers of the bonds whose value is not the clean one times factors."""
 
     @property
     def possible_bonds(self) -> list[Bond]:
@@ -56,7 +62,9 @@ class Wiring:
         for (kind, number), settings in self.settings.items():
             bond = self.stencil[kind][number]
             found += [dataclasses.replace(bond, value=setting.value) for setting in settings]
-        return found
+        return found + [
+            dataclasses.replace(self.stencil[0][one], value=1) for one in self.couplings
+        ]
 
     @property
     def _components(self) -> int:
@@ -71,6 +79,23 @@ class Wiring:
                 bonds.append(Bond(host, self._components, same_cell, hopping, HERE))
             name = f"adatom on {self._geometry.unit_cell.orbitals[host].name}"
             self.added_orbitals.append(AddedOrbital(index, host, name, energy))
+
+    def _add_couplings(self, index: int, term: Term) -> None:
+        """Only a lattice with one kind of row has several orbitals on a site."""
+        if not (pairs := term.coupled_pairs(self._geometry)):
+            return
+        (bonds,), (wanted,) = self.stencil, self._geometry.stencil_of(pairs)
+        number_of = {
+            frozenset((bond.start, bond.end)): number
+            for number, bond in enumerate(bonds)
+            if not any(bond.shift)
+        }
+        for bond in wanted:
+            self.adds_complex_hoppings |= bool(bond.value.imag)
+            number = number_of.get(frozenset((bond.start, bond.end)), len(bonds))
+            if number == len(bonds):
+                bonds.append(dataclasses.replace(bond, value=0j))
+            self.couplings[number].append(index)
 
     def _add_defect(self, index: int, defect: Defect) -> None:
         self.defects[index] = defect

@@ -1,7 +1,6 @@
 """A model of ASE atoms, with one orbital on each and hoppings that follow from their distances."""
 
-import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,20 +9,12 @@ from numpy.typing import ArrayLike, NDArray
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.base.schema import Energy, checked, format_value, suggest
-from cpgf_mpi.geometry.sparse.neighbours import Pairs, neighbours
-from cpgf_mpi.importers.imported import ANGSTROM, Imported, PositiveLength, require
+from cpgf_mpi.geometry.sparse.neighbours import Pairs
+from cpgf_mpi.importers.atoms import OfDistance, at_distances, bonded_atoms, electrons_of
+from cpgf_mpi.importers.imported import Imported
 from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import Lattice
 from cpgf_mpi.models.structure import Structure
-
-log = logging.getLogger("cpgf_mpi")
-
-OfDistance = float | str | Callable[[Floats], ArrayLike]
-
-_LIKELY_ANGSTROMS = 1.2
-"""A bare cutoff above this is more likely a bond's length in Å than a range in nm."""
-_SAME_PLACE = 1e-3
-"""Atoms closer than this many nm are at one place."""
 
 
 def from_ase(
@@ -33,6 +24,7 @@ def from_ase(
     *,
     spin_degeneracy: int,
     onsite: ArrayLike | Mapping[str, float | str] = 0.0,
+    electrons: float | Mapping[str, float] | None = None,
     as_lattice: bool = False,
     dimensions: int | None = None,
 ) -> Structure | Lattice:
@@ -49,6 +41,7 @@ def from_ase(
         spin_degeneracy: 2 for electrons whose spin plays no part.
         onsite: The on-site energy in eV: a number, one for each atom, or a dict with one for each
             element.
+        electrons: The number of electrons in the neutral box, or a dict with those of each element.
         as_lattice: Give the `Lattice` of which the atoms are a unit cell, and not a `Structure`.
         dimensions: The sample's dimensions, as for `Structure`. Give 2 for a flake that is not
             flat, or for a ribbon's σ in e²/h.
@@ -58,20 +51,7 @@ def from_ase(
         ...     return -2.7 * np.exp(-3.37 * (distance / 0.142 - 1))
         >>> tube = from_ase(ase.build.nanotube(6, 6, 100), hopping, "1.8 Å", spin_degeneracy=2)
     """
-    require(atoms, ("get_chemical_symbols", "positions", "pbc"), "from_ase takes an ase.Atoms")
-    distance = checked(PositiveLength, "cutoff", cutoff)
-    if distance > _LIKELY_ANGSTROMS and not isinstance(cutoff, str):
-        log.warning(
-            f'from_ase: cutoff = {distance:g} is in nm; write "{distance:g} nm" to confirm that, '
-            f'or "{distance:g} Å"'
-        )
-    elements = np.array(atoms.get_chemical_symbols())
-    positions, vectors = ANGSTROM * atoms.positions, ANGSTROM * np.array(atoms.cell)[atoms.pbc]
-    pairs = neighbours(positions, vectors, distance)
-    if not len(pairs.start):
-        raise InputError(f"cutoff = {distance:g} nm joins no two atoms; take a longer one")
-    _require_apart(pairs)
-
+    elements, positions, vectors, pairs = bonded_atoms(atoms, cutoff, "from_ase")
     each = np.arange(len(elements))
     terms = Hoppings(
         len(elements),
@@ -88,24 +68,15 @@ def from_ase(
         orbital_counts=np.ones_like(each),
         species=elements,
         spin_degeneracy=spin_degeneracy,
+        electrons=electrons_of(elements, electrons),
     )
     return imported.model(as_lattice, dimensions)
-
-
-def _require_apart(pairs: Pairs) -> None:
-    distances = np.linalg.norm(pairs.vector, axis=1)
-    if distances.min() < _SAME_PLACE:
-        pair = distances.argmin()
-        raise InputError(
-            f"the atoms {pairs.start[pair]} and {pairs.end[pair]} are at one place, or at its "
-            "periodic images; remove one of them"
-        )
 
 
 def _hoppings(hopping: Any, pairs: Pairs, elements: NDArray[np.str_]) -> Floats:
     distances = np.linalg.norm(pairs.vector, axis=1)
     if not isinstance(hopping, Mapping):
-        return _evaluated("hopping", hopping, distances)
+        return at_distances("hopping", hopping, distances)
     if not hopping:
         raise InputError('hopping is empty; give one for each pair, as in {("B", "N"): -2.3}')
     values, known = np.zeros(len(distances)), np.unique(elements).tolist()
@@ -121,29 +92,7 @@ def _hoppings(hopping: Any, pairs: Pairs, elements: NDArray[np.str_]) -> Floats:
         is_one, is_other = elements == pair[0], elements == pair[1]
         chosen = is_one[pairs.start] & is_other[pairs.end]
         chosen |= is_other[pairs.start] & is_one[pairs.end]
-        values[chosen] = _evaluated(key, of_distance, distances[chosen])
-    return values
-
-
-def _evaluated(key: str, hopping: Any, distances: Floats) -> Floats:
-    if not callable(hopping):
-        return np.full(len(distances), checked(Energy, key, hopping))
-    try:
-        values = np.asarray(hopping(distances))
-    except (TypeError, ValueError):  # it was written for one distance at a time
-        values = np.array([hopping(distance) for distance in distances.tolist()])
-    if values.dtype.kind not in "iuf" or values.shape not in ((), distances.shape):
-        raise InputError(
-            f"{key} must give one real number for each distance; for {len(distances)} distances it "
-            f"gave {values.dtype} with the shape {values.shape}"
-        )
-    values = np.broadcast_to(values, distances.shape).astype(float)
-    faulty = np.flatnonzero(~np.isfinite(values))
-    if len(faulty):
-        raise InputError(
-            f"{key} is {values[faulty[0]]} at the distance {distances[faulty[0]]:.4g} nm; "
-            "it must be finite"
-        )
+        values[chosen] = at_distances(key, of_distance, distances[chosen])
     return values
 
 

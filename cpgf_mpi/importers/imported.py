@@ -1,7 +1,6 @@
 """What every importer reads from its package, and the model that is made of it."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -12,9 +11,10 @@ from pydantic import Field, StrictBool
 
 from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import Energy, Length, checked
+from cpgf_mpi.base.schema import Energy, Length, checked, format_value
 from cpgf_mpi.lattices.hoppings import Hoppings
-from cpgf_mpi.lattices.lattice import MAX_HOPPINGS, MAX_ORBITALS, Lattice
+from cpgf_mpi.lattices.lattice import MAX_HOPPINGS, MAX_ORBITALS, Lattice, Spin
+from cpgf_mpi.lattices.spin_order import SpinOrder, states_and_spins
 from cpgf_mpi.models.structure import Structure
 
 ANGSTROM = 0.1
@@ -38,43 +38,45 @@ class Imported:
     species: Sequence[str] | NDArray[np.str_]
     """The element, sublattice or family of each site."""
     spin_degeneracy: int
-    has_spin: bool = False
-    """Whether the orbitals are up and down in turn."""
+    spin_order: SpinOrder | None = None
+    """The order of the spins on each site, if the orbitals have any."""
+    electrons: float | None = None
     dropped_weight: float = 0.0
     neutral_energy: float | None = None
 
     def model(self, as_lattice: bool, dimensions: int | None) -> Structure | Lattice:
-        if not checked(StrictBool, "as_lattice", as_lattice):
-            return self._structure(dimensions)
-        if dimensions is not None:
-            raise InputError(
-                "dimensions is for a Structure, and a lattice has as many as it has vectors; "
-                "remove it, or give as_lattice=False"
-            )
-        return self._lattice()
+        return (
+            self._lattice()
+            if wants_lattice(as_lattice, dimensions)
+            else self._structure(dimensions)
+        )
 
     def _structure(self, dimensions: int | None) -> Structure:
         """The `Structure`, with the orbitals in the given order, each named after its species."""
-        names_on = functools.cache(self._names_on)
+        orbitals_of = functools.cache(self._orbitals_of)
         sites = zip(map(str, self.species), self.orbital_counts.tolist(), strict=True)
+        names, spins = zip(*(one for site in sites for one in orbitals_of(*site)), strict=True)
         return Structure(
             hamiltonian=self.terms.blocks(),
             positions=np.repeat(self.positions, self.orbital_counts, axis=0),
             vectors=self.vectors,
             spin_degeneracy=self.spin_degeneracy,
             dimensions=dimensions,
-            neutral_energy=self.neutral_energy,
-            orbitals=np.array([name for site in sites for name in names_on(*site)]),
-            spins=np.resize(["up", "down"], self.terms.size) if self.has_spin else None,
+            orbitals=np.array(names),
+            spins=np.array(spins) if self.spin_order else None,
+            **self._charge,
         )
+
+    @property
+    def _charge(self) -> dict[str, Any]:
+        """The key that says where the model is neutral. The user's own electrons come first."""
+        if self.electrons is None:
+            return {"neutral_energy": self.neutral_energy}
+        return {"electrons": self.electrons}
 
     def _lattice(self) -> Lattice:
         """The `Lattice`, with the sites numbered after their species, as "C0" and "C1"."""
-        if not self.terms.axes:
-            raise InputError(
-                "as_lattice = true needs a periodic model, and no bond of this one leaves its "
-                "cell; leave it out to get a Structure"
-            )
+        require_periodic(self.terms.axes)
         check_size(self.terms)
         orbitals: list[dict[str, Any]] = []
         site_at: dict[tuple[float, ...], str] = {}
@@ -82,9 +84,7 @@ class Imported:
             species = str(self.species[number])
             stem = f"{species}-{number}" if species[-1:].isdigit() else f"{species}{number}"
             site = site_at.setdefault(tuple(position.round(9)), stem)
-            names = self._names_on(stem, int(self.orbital_counts[number]))
-            spins = itertools.cycle(["up", "down"] if self.has_spin else [None])
-            for name, spin in zip(names, spins, strict=False):
+            for name, spin in self._orbitals_of(stem, int(self.orbital_counts[number])):
                 orbitals.append({"name": name, "site": site, "position": position, "spin": spin})
         return lattice_of(
             self.terms,
@@ -92,19 +92,41 @@ class Imported:
             vectors=self.vectors.tolist(),
             spin_degeneracy=self.spin_degeneracy,
             dropped_weight=self.dropped_weight,
-            neutral_energy=self.neutral_energy,
+            **self._charge,
         )
 
-    def _names_on(self, stem: str, count: int) -> list[str]:
-        """The names of a site's orbitals.
+    def _orbitals_of(self, stem: str, count: int) -> list[tuple[str, Spin | None]]:
+        """The names and spins of a site's orbitals.
 
         They are "C" alone, or "C.0" and "C.1", and with spin "C.0_up" and so on.
         """
-        endings = ["_up", "_down"] if self.has_spin else [""]
-        states = [f"{stem}.{number}" for number in range(count // len(endings))]
-        if len(states) == 1:
-            states = [stem]
-        return [state + ending for state in states for ending in endings]
+        listed: Sequence[tuple[int, Spin | None]] = [(state, None) for state in range(count)]
+        if self.spin_order:
+            listed = states_and_spins(self.spin_order, count, f"the site {format_value(stem)}")
+        has_several = any(state for state, _ in listed)
+        return [
+            (stem + f".{state}" * has_several + (f"_{spin}" if spin else ""), spin)
+            for state, spin in listed
+        ]
+
+
+def wants_lattice(as_lattice: Any, dimensions: int | None) -> bool:
+    """An importer's `as_lattice`, checked against its `dimensions`."""
+    is_wanted: bool = checked(StrictBool, "as_lattice", as_lattice)
+    if is_wanted and dimensions is not None:
+        raise InputError(
+            "dimensions is for a Structure, and a lattice has as many as it has vectors; "
+            "remove it, or give as_lattice=False"
+        )
+    return is_wanted
+
+
+def require_periodic(axes: int) -> None:
+    if not axes:
+        raise InputError(
+            "as_lattice = true needs a periodic model, and no bond of this one leaves its "
+            "cell; leave it out to get a Structure"
+        )
 
 
 def lattice_of(terms: Hoppings, orbitals: list[dict[str, Any]], **keys: Any) -> Lattice:

@@ -13,6 +13,7 @@ from cpgf_mpi.importers.bloch_sums import reproduces, separated
 from cpgf_mpi.importers.imported import Imported, PositiveLength, require
 from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import Lattice
+from cpgf_mpi.lattices.spin_order import checked_spin_order
 from cpgf_mpi.models.structure import Structure
 
 log = logging.getLogger("cpgf_mpi")
@@ -25,6 +26,8 @@ def from_kwant(
     system: Any,
     *,
     spin_degeneracy: int,
+    spin_order: str | None = None,
+    electrons: float | None = None,
     params: Mapping[str, Any] | None = None,
     length_unit: float | str = 1.0,
     as_lattice: bool = False,
@@ -39,6 +42,9 @@ def from_kwant(
     Args:
         system: The system from `builder.finalized()`, with energies in eV.
         spin_degeneracy: 2 if spin is left out of the orbitals, and else 1.
+        spin_order: If the orbitals hold both spins, their order on a site: "alternating" for up and
+            down in turn, or "blocks" for all up and then all down. The spin operators need it.
+        electrons: The number of electrons in the neutral system or cell, with both spins.
         params: The arguments of the system's value functions, but for the momenta of `wraparound`.
         length_unit: The unit of the sites' positions, in nm.
         as_lattice: Give the `Lattice` of which the system is a unit cell, and not a `Structure`.
@@ -83,6 +89,8 @@ def from_kwant(
         orbital_counts=np.asarray(counts, np.int64),
         species=[str(site.family.name or "site") for site in sites],
         spin_degeneracy=spin_degeneracy,
+        spin_order=checked_spin_order(spin_order, spin_degeneracy),
+        electrons=electrons,
     )
     return imported.model(as_lattice, dimensions)
 

@@ -10,12 +10,18 @@ import numpy as np
 from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.base.schema import format_value, suggest
 from cpgf_mpi.lattices.lattice import Lattice
+from cpgf_mpi.lattices.spin_order import SpinOrder, checked_spin_order, states_and_spins
 
 log = logging.getLogger("cpgf_mpi")
 
 
 def from_pybinding(
-    lattice: Any, *, spin_degeneracy: int, sites: Mapping[str, str] | None = None
+    lattice: Any,
+    *,
+    spin_degeneracy: int,
+    sites: Mapping[str, str] | None = None,
+    spin_order: str | None = None,
+    electrons: float | None = None,
 ) -> Lattice:
     """The same model as a `pybinding.Lattice`, or as the lattice of a `pybinding.Model`.
 
@@ -29,6 +35,9 @@ def from_pybinding(
             site share their disorder. Any other sublattice is a site of its own. Without this
             argument, a job with disorder warns of sublattices at one position; `sites={}` confirms
             that they are apart.
+        spin_order: If the orbitals hold both spins, their order on a site: "alternating" for up and
+            down in turn, or "blocks" for all up and then all down. The spin operators need it.
+        electrons: The number of electrons in the neutral cell, with both spins.
     """
     lattice = _lattice_of(lattice)
     site_names = _site_names(list(lattice.sublattices), sites)
@@ -51,6 +60,8 @@ def from_pybinding(
             cell = tuple(int(step) for step in term.relative_index[:axes])
             for (m, n), value in np.ndenumerate(np.atleast_2d(family.energy)):
                 terms[names[term.from_id][m], names[term.to_id][n], cell] += value
+    if order := checked_spin_order(spin_order, spin_degeneracy):
+        _declare_spins(orbitals, order)
     hoppings: Any = [
         {"from": m, "to": n, "cell": cell, "value": complex(value)}
         for (m, n, cell), value in terms.items()
@@ -61,8 +72,19 @@ def from_pybinding(
         spin_degeneracy=spin_degeneracy,
         orbitals=orbitals,
         hoppings=hoppings,
+        electrons=electrons,
         sites_guessed=sites is None,
     )
+
+
+def _declare_spins(orbitals: list[dict[str, Any]], order: SpinOrder) -> None:
+    by_site = defaultdict(list)
+    for orbital in orbitals:
+        by_site[orbital["site"]].append(orbital)
+    for site, members in by_site.items():
+        listed = states_and_spins(order, len(members), f"the site {format_value(site)}")
+        for orbital, (_, spin) in zip(members, listed, strict=True):
+            orbital["spin"] = spin
 
 
 def _lattice_of(given: Any) -> Any:

@@ -14,6 +14,7 @@ from cpgf_mpi.importers.bloch_sums import reproduces, separated
 from cpgf_mpi.importers.imported import Imported, require
 from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import Lattice
+from cpgf_mpi.lattices.spin_order import checked_spin_order
 from cpgf_mpi.models.structure import Structure
 
 log = logging.getLogger("cpgf_mpi")
@@ -23,7 +24,13 @@ _ROUNDING = 5e-7
 
 
 def from_pybinding_model(
-    model: Any, *, spin_degeneracy: int, as_lattice: bool = False, dimensions: int | None = None
+    model: Any,
+    *,
+    spin_degeneracy: int,
+    spin_order: str | None = None,
+    electrons: float | None = None,
+    as_lattice: bool = False,
+    dimensions: int | None = None,
 ) -> Structure | Lattice:
     """The sample of a `pybinding.Model`, with its shape, modifiers and generators.
 
@@ -34,6 +41,9 @@ def from_pybinding_model(
     Args:
         model: The `pybinding.Model`, in eV and nm, as always in pybinding.
         spin_degeneracy: 2 if spin is left out of the orbitals, and else 1.
+        spin_order: If the orbitals hold both spins, their order on a site: "alternating" for up and
+            down in turn, or "blocks" for all up and then all down. The spin operators need it.
+        electrons: The number of electrons in the neutral sample or cell, with both spins.
         as_lattice: Give the `Lattice` of which the model is a unit cell, and not a `Structure`.
         dimensions: The sample's dimensions, as for `Structure`. Give 2 for a flake that is not
             flat, or for a ribbon's σ in e²/h.
@@ -68,6 +78,8 @@ def from_pybinding_model(
         orbital_counts=counts,
         species=np.repeat([names[number] for number in families.alias_ids], families.site_counts),
         spin_degeneracy=spin_degeneracy,
+        spin_order=checked_spin_order(spin_order, spin_degeneracy),
+        electrons=electrons,
     )
     return imported.model(as_lattice, dimensions)
 

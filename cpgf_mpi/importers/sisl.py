@@ -35,6 +35,7 @@ def from_sisl(
     hamiltonian: Any,
     *,
     cutoff: float | str | None = None,
+    electrons: float | None = None,
     as_lattice: bool | None = None,
     dimensions: int | None = None,
 ) -> Structure | Lattice:
@@ -51,6 +52,8 @@ def from_sisl(
         hamiltonian: The `sisl.Hamiltonian`, in eV and Å, as always in sisl.
         cutoff: The size in eV below which hoppings are dropped. The default is 1e-4 with an
             overlap, else 0.
+        electrons: The number of electrons in the neutral cell, with both spins. By default a
+            first-principles model is neutral at its own Fermi level.
         as_lattice: Give a `Lattice`, or else a `Structure`. By default it is a lattice if it is
             periodic and has at most 1000 orbitals.
         dimensions: The sample's dimensions, as for `Structure`. Give 2 for a flake that is not
@@ -88,7 +91,8 @@ def from_sisl(
         orbital_counts=spins * geometry.orbitals,
         species=[atom.symbol for atom in geometry.atoms],
         spin_degeneracy=2 // spins,
-        has_spin=has_spin,
+        spin_order="alternating" if has_spin else None,
+        electrons=electrons,
         dropped_weight=dropped,
         # Only a first-principles file gives the orbitals their charges.
         neutral_energy=0.0 if geometry.q0 else None,

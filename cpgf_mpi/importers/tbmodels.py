@@ -18,6 +18,7 @@ from cpgf_mpi.importers.imported import (
 )
 from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import Lattice
+from cpgf_mpi.lattices.spin_order import checked_spin_order, with_spins
 
 
 def from_tbmodels(
@@ -27,6 +28,8 @@ def from_tbmodels(
     length_unit: float | str = ANGSTROM,
     cutoff: float | str = 0.0,
     sites: Sequence[str] | None = None,
+    spin_order: str | None = None,
+    electrons: float | None = None,
 ) -> Lattice:
     """The lattice of a `tbmodels.Model`, so that `lattice.bands(k)` is `model.eigenval(k)`.
 
@@ -40,6 +43,9 @@ def from_tbmodels(
         cutoff: The size in eV below which hoppings are dropped. Their share is the lattice's
             `dropped_weight`.
         sites: The name of each orbital's site. Without it, orbitals at one position are a site.
+        spin_order: If the orbitals hold both spins, their order in the cell: "alternating" for up
+            and down in turn, or "blocks" for all up and then all down. The spin operators need it.
+        electrons: The number of electrons in the neutral cell; by default from the model's `occ`.
 
     Example:
         >>> model = tbmodels.Model.from_hdf5_file("silicon.hdf5")
@@ -61,13 +67,17 @@ def from_tbmodels(
         vectors = length_unit * np.array(model.uc, float)
         for orbital, fractions in zip(orbitals, model.pos, strict=True):
             orbital["position"] = fractions @ vectors
+    order = checked_spin_order(spin_order, spin_degeneracy)
+    if electrons is None and model.occ is not None:
+        electrons = spin_degeneracy * model.occ
     return lattice_of(
         terms,
-        orbitals,
+        with_spins(orbitals, order) if order else orbitals,
         vectors=vectors,
         spin_degeneracy=spin_degeneracy,
         dropped_weight=dropped,
-        electrons=None if model.occ is None else spin_degeneracy * model.occ,
+        electrons=electrons,
+        sites_guessed=bool(order) and sites is None,
     )
 
 

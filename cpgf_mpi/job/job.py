@@ -2,6 +2,8 @@
 
 import functools
 import itertools
+import json
+import zlib
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self, TypeVar, get_args
 
@@ -40,6 +42,7 @@ from cpgf_mpi.quantities.diffusion import DiffusionSettings
 from cpgf_mpi.quantities.dos import DosSettings
 from cpgf_mpi.quantities.local_dos import LocalDosSettings
 from cpgf_mpi.quantities.local_dos_map import LocalDosMapSettings
+from cpgf_mpi.quantities.relaxation import RelaxationSettings
 from cpgf_mpi.quantities.spectral import SpectralSettings
 from cpgf_mpi.quantities.typical_dos import TypicalDosSettings
 from cpgf_mpi.quantities.wave_packet import WavePacketSettings
@@ -50,6 +53,8 @@ if TYPE_CHECKING:
     from cpgf_mpi.hamiltonian.matrices import Matrices
 
 MAX_EXACT_ORBITALS = 100_000
+WITHOUT_POSITIONS = {"dos", "ldos", "ldos_map", "typical_dos", "spectral", "relaxation"}
+"""The tables whose moments depend on H alone."""
 _QuantityClass = TypeVar("_QuantityClass", bound=type[Quantity])
 
 
@@ -77,6 +82,7 @@ class Job(SampleKeys):
         second_order: `SecondOrderSettings`, for the shift current and the second harmonic.
         chern: `ChernSettings`, for the Chern marker.
         diffusion: `DiffusionSettings`, for the mean square displacement.
+        relaxation: `RelaxationSettings`, for the decay of a spin and its lifetime.
         wave_packet: `WavePacketSettings`, for the motion of one packet.
         operators: `OperatorSettings` by name, which the tables of quantities may refer to.
         sweep: A `Sweep` of one key, or a list of them for every combination.
@@ -106,6 +112,7 @@ class Job(SampleKeys):
     second_order: SecondOrderSettings | None = None
     chern: ChernSettings | None = None
     diffusion: DiffusionSettings | None = None
+    relaxation: RelaxationSettings | None = None
     wave_packet: WavePacketSettings | None = None
     sweep: Sweeps = None
 
@@ -123,6 +130,7 @@ class Job(SampleKeys):
         check_together(self.sweeps, self._keys())
         self._check_sample(info)
         self._check_sampling()
+        self._check_snapshots()
         self.cases  # noqa: B018 (validates each of them)
         self._is_checked = True
         return self
@@ -150,6 +158,21 @@ class Job(SampleKeys):
         if key:
             why = f"has no meaning for the {' or '.join(self.quantities)}; remove it"
             raise Refusal(f"run.{key}", getattr(run, key), why)
+
+    def _check_snapshots(self) -> None:
+        if not (count := len(self.system.frames)):
+            return
+        run, every = self.run, f"a job takes each of its {count} snapshot(s) once"
+        if run.realisations not in (None, count):
+            why = f"cannot be, since {every}; remove it. For more samples, raise random_vectors"
+            raise Refusal("run.realisations", run.realisations, why)
+        if run.target_error:
+            why = f"has no realisations to add, since {every}; remove it and max_realisations"
+            raise Refusal("run.target_error", run.target_error, why)
+        for table, estimator in self.estimators().items():
+            if estimator.places(self.system):
+                why = "belongs to places, which differ between snapshots; run it on one of them"
+                raise Refusal(table, None, why)
 
     # ---- What it computes
 
@@ -309,6 +332,10 @@ class Job(SampleKeys):
         del tables["model"]["electrons"], tables["model"]["neutral_energy"]
         if isinstance(lattice := tables["model"].get("lattice"), dict):
             del lattice["sites_guessed"], lattice["electrons"], lattice["neutral_energy"]
+            elements = lattice.pop("position_elements")
+            if elements and self.quantities.keys() - WITHOUT_POSITIONS:
+                checksum = zlib.crc32(json.dumps(elements).encode())
+                lattice["position_elements"] = f"{len(elements)} with the checksum {checksum:08x}"
             for orbital, site in zip(lattice["orbitals"], first.model.unit_cell.sites, strict=True):
                 orbital["site"] = site
                 # The presets' names told the spin before their orbitals declared it.

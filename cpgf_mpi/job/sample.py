@@ -9,10 +9,13 @@ from cpgf_mpi.base.schema import FrozenDict, Table, Whole, checked, checks, list
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.landscape import is_swept
-from cpgf_mpi.hamiltonian.named_operators import OperatorSettings
+from cpgf_mpi.hamiltonian.named_operators import OperatorSettings, named_operator
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.system import System
+from cpgf_mpi.hamiltonian.terms.base import Term
 from cpgf_mpi.hamiltonian.terms.kinds import Disorder
+from cpgf_mpi.hamiltonian.terms.onsite import Onsite
+from cpgf_mpi.hamiltonian.terms.onsite_operator import OnsiteTimesOperators
 from cpgf_mpi.lattices.lattice import Name
 from cpgf_mpi.models.choice import Model
 from cpgf_mpi.run_settings import RunSettings
@@ -53,7 +56,17 @@ class SampleKeys(Table):
 
     @functools.cached_property
     def system(self) -> System:
-        return self.model.system(self.disorder)
+        return self.model.system([self._with_its_operators(term) for term in self.disorder])
+
+    def _with_its_operators(self, term: Term) -> Term:
+        if not (isinstance(term, Onsite) and term.operator):
+            return term
+        clean = self.model.system()
+        names = listed(term.operator)
+        operators = [
+            named_operator(clean, self.operators, "disorder.operator", one) for one in names
+        ]
+        return OnsiteTimesOperators.of(term, operators, clean.geometry)
 
     @property
     def geometry(self) -> Geometry:
@@ -68,4 +81,4 @@ class SampleKeys(Table):
         from cpgf_mpi.hamiltonian.matrices import matrices_of  # scipy is slow to import
 
         number = checked(Annotated[Whole, Field(ge=0)], "realisation", realisation)
-        return matrices_of(Realisation(self.system, self.run.seed, number))
+        return matrices_of(Realisation.of(self.system, self.run.seed, number))

@@ -74,7 +74,7 @@ class Hoppings:
         first_step = steps[np.arange(len(steps)), np.argmax(steps != 0, axis=1)]
         return np.asarray(first_step > 0)
 
-    def where(self, kept: Flags) -> "Hoppings":
+    def where(self, kept: Flags | Indices | slice) -> "Hoppings":
         return Hoppings(
             self.size, self.start[kept], self.end[kept], self.cell[kept], self.value[kept]
         )

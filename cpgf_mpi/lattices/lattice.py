@@ -30,7 +30,7 @@ from cpgf_mpi.lattices.bands import BlochHamiltonian
 from cpgf_mpi.lattices.hoppings import Hoppings
 
 MAX_ORBITALS, MAX_HOPPINGS, MAX_RANGE = 1000, 500_000, 100
-_NEAREST_ATOMS = 0.05
+NEAREST_ATOMS = 0.05
 """The least distance between two atoms, in nm: a little under the shortest chemical bond."""
 
 
@@ -55,6 +55,7 @@ Coordinates = Annotated[
     tuple[Length, ...], Field(min_length=1, max_length=3), BeforeValidator(listed)
 ]
 ComplexEnergy = Annotated[tuple[Energy, Energy], BeforeValidator(real_and_imaginary)]
+_ComplexLength = Annotated[tuple[Length, Length], BeforeValidator(real_and_imaginary)]
 Electrons = Annotated[float, Field(ge=0, le=1e18), BeforeValidator(without_numpy)]
 CellStep = Annotated[Whole, Field(ge=-MAX_RANGE, le=MAX_RANGE)]
 
@@ -99,7 +100,27 @@ class Orbital(Table):
     spin: Annotated[Spin, BeforeValidator(read_spin)] | None = None
 
 
-class Hopping(Table):
+class _Link(Table):
+    """The place of a matrix element.
+
+    Args:
+        from_: The name of an orbital in the cell at the origin.
+        to: The name of the other orbital.
+        cell: The cell of the orbital `to`, in lattice vectors.
+    """
+
+    from_: Name = Field(alias="from")
+    to: Name
+    cell: Annotated[
+        tuple[CellStep, ...], Field(min_length=1, max_length=3), BeforeValidator(listed)
+    ]
+
+    def __str__(self) -> str:
+        ends = f"from = {format_value(self.from_)}, to = {format_value(self.to)}"
+        return f"{{ {ends}, cell = {format_value(self.cell)} }}"
+
+
+class Hopping(_Link):
     """<from, cell 0| H |to, cell> in eV. The conjugate is implied.
 
     Args:
@@ -112,16 +133,20 @@ class Hopping(Table):
         Hopping(from_="A", to="B", cell=[0, -1], value=-2.7)
     """
 
-    from_: Name = Field(alias="from")
-    to: Name
-    cell: Annotated[
-        tuple[CellStep, ...], Field(min_length=1, max_length=3), BeforeValidator(listed)
-    ]
     value: ComplexEnergy
 
-    def __str__(self) -> str:
-        ends = f"from = {format_value(self.from_)}, to = {format_value(self.to)}"
-        return f"{{ {ends}, cell = {format_value(self.cell)} }}"
+
+class PositionElement(_Link):
+    """<from, cell 0| r |to, cell> in nm, between two orbitals. The conjugate is implied.
+
+    Args:
+        value: The elements of x, y and z, each a number or [re, im].
+
+    Example:
+        PositionElement(from_="s", to="px", cell=[0, 0], value=[0.05, 0, 0])
+    """
+
+    value: tuple[_ComplexLength, _ComplexLength, _ComplexLength]
 
 
 class Lattice(Table):
@@ -135,6 +160,8 @@ class Lattice(Table):
         orbitals: The orbitals of the cell. Each is an `Orbital`, or a dict of its keys.
         hoppings: The hoppings between the orbitals. Each is a `Hopping`, or a dict of its keys.
             Give each bond one way only.
+        position_elements: The elements of the position between different orbitals, each a
+            `PositionElement` or a dict of its keys. They enter the velocity.
         electrons: The number of electrons in a neutral cell, with both spins. Carrier densities
             count from there, and it sets the default Fermi energy.
         neutral_energy: The Fermi energy of the neutral lattice in eV, instead of `electrons`.
@@ -158,6 +185,9 @@ class Lattice(Table):
     hoppings: Annotated[
         tuple[Hopping, ...], Field(max_length=MAX_HOPPINGS), BeforeValidator(listed)
     ] = ()
+    position_elements: Annotated[
+        tuple[PositionElement, ...], Field(max_length=MAX_HOPPINGS), BeforeValidator(listed)
+    ] = ()
     electrons: Electrons | None = None
     neutral_energy: Energy | None = None
     dropped_weight: Fraction = 0.0
@@ -177,11 +207,15 @@ class Lattice(Table):
             raise Refusal(
                 "vectors", self.vectors, "do not span a cell; give independent vectors, in nm"
             )
-        seen: set[tuple[str, str, tuple[int, ...]]] = set()
-        for hop in self.hoppings:
-            if why := self._fault(hop, seen):
-                raise Refusal("hoppings", None, f"entry {hop} {why}")
-            seen.add((hop.from_, hop.to, hop.cell))
+        for key, diagonal in (("hoppings", "onsite"), ("position_elements", "position")):
+            seen: set[tuple[str, str, tuple[int, ...]]] = set()
+            for link in getattr(self, key):
+                if why := self._fault(link, seen, diagonal):
+                    raise Refusal(key, None, f"entry {link} {why}")
+                seen.add((link.from_, link.to, link.cell))
+        if self.position_elements and not self.has_positions:
+            why = "need the lattice's vectors and each orbital's position; add them"
+            raise Refusal("position_elements", None, why)
         self._check_spins()
         check_electrons(
             self.electrons, self.neutral_energy, self.spin_degeneracy * len(self.orbitals)
@@ -214,14 +248,16 @@ class Lattice(Table):
             pairs += zip(ups, downs, strict=False)
         return pairs
 
-    def _fault(self, hop: Hopping, seen: set[tuple[str, str, tuple[int, ...]]]) -> str | None:
+    def _fault(
+        self, hop: _Link, seen: set[tuple[str, str, tuple[int, ...]]], diagonal: str
+    ) -> str | None:
         for name in (hop.from_, hop.to):
             if name not in self.index:
                 return f"names no orbital; {suggest(name, self.index)}"
         if len(hop.cell) != self.dimensions:
             return f"needs {self.dimensions} number(s) in its cell, one for each lattice vector"
         if hop.from_ == hop.to and not any(hop.cell):
-            return "joins an orbital to itself; give that as the orbital's onsite"
+            return f"joins an orbital to itself; give that as the orbital's {diagonal}"
         if (hop.from_, hop.to, hop.cell) in seen:
             return "is given twice; keep one"
         if (hop.to, hop.from_, tuple(-step for step in hop.cell)) in seen:
@@ -291,7 +327,7 @@ class Lattice(Table):
         unnamed = np.array(
             [orbital.site is None or self.sites_guessed for orbital in self.orbitals]
         )
-        close = np.linalg.norm(offsets[:, None] - offsets, axis=-1) < _NEAREST_ATOMS
+        close = np.linalg.norm(offsets[:, None] - offsets, axis=-1) < NEAREST_ATOMS
         pairs = np.argwhere(close & (sites[:, None] != sites) & unnamed[:, None] & unnamed)
         if not len(pairs):
             return None
@@ -312,17 +348,30 @@ class Lattice(Table):
     @functools.cached_property
     def bloch(self) -> BlochHamiltonian:
         """The on-site energies and the hoppings as arrays."""
-        listed = self.hoppings
-        axes = self.dimensions or 1
-        parts = np.array([hop.value for hop in listed], float).reshape(-1, 2)
-        hoppings = Hoppings(
+        hoppings = self._as_arrays(self.hoppings, [hop.value for hop in self.hoppings])
+        return BlochHamiltonian.of(np.array([one.onsite for one in self.orbitals]), hoppings)
+
+    @functools.cached_property
+    def position_matrices(self) -> list[Hoppings]:
+        """The `position_elements` of x, of y and of z, as arrays."""
+        links = self.position_elements
+        return [self._as_arrays(links, [one.value[axis] for one in links]) for axis in range(3)]
+
+    @functools.cached_property
+    def has_complex_positions(self) -> bool:
+        return any(part[1] for one in self.position_elements for part in one.value)
+
+    def _as_arrays(self, links: Sequence[_Link], values: list[tuple[float, float]]) -> Hoppings:
+        parts = np.array(values, float).reshape(-1, 2)
+        return Hoppings(
             size=len(self.orbitals),
-            start=np.array([self.index[hop.from_] for hop in listed], np.int64),
-            end=np.array([self.index[hop.to] for hop in listed], np.int64),
-            cell=np.array([hop.cell for hop in listed], np.int64).reshape(-1, axes),
+            start=np.array([self.index[link.from_] for link in links], np.int64),
+            end=np.array([self.index[link.to] for link in links], np.int64),
+            cell=np.array([link.cell for link in links], np.int64).reshape(
+                -1, self.dimensions or 1
+            ),
             value=parts[:, 0] + 1j * parts[:, 1],
         )
-        return BlochHamiltonian.of(np.array([one.onsite for one in self.orbitals]), hoppings)
 
     def plus(self, term: BlochHamiltonian) -> Self:
         """The lattice with further energies and hoppings, which add to those that it has."""
@@ -349,16 +398,19 @@ class Lattice(Table):
         Hoppings across the others join `dropped_weight`.
         """
         across = [axis for axis in range(self.dimensions or 0) if axis not in axes]
-        kept = [
-            hop.unchecked(cell=tuple(hop.cell[axis] for axis in axes))
-            for hop in self.hoppings
-            if not any(hop.cell[axis] for axis in across)
-        ]
+        kept = {
+            key: [
+                link.unchecked(cell=tuple(link.cell[axis] for axis in axes))
+                for link in getattr(self, key)
+                if not any(link.cell[axis] for axis in across)
+            ]
+            for key in ("hoppings", "position_elements")
+        }
         weight_across = self.bloch.hoppings.weight_across(across)
         dropped = self.dropped_weight + (1 - self.dropped_weight) * weight_across
         vectors = self.vectors and [self.vectors[axis] for axis in axes]
         return self.model_copy(
-            update={"vectors": vectors, "hoppings": kept, "dropped_weight": min(dropped, 1)}
+            update={"vectors": vectors, "dropped_weight": min(dropped, 1), **kept}
         )
 
     def bands(self, k: ArrayLike) -> Floats:

@@ -26,6 +26,7 @@ from cpgf_mpi.base.wording import worded
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.crystal import CrystalGeometry
 from cpgf_mpi.geometry.landscape import Varying
+from cpgf_mpi.geometry.sparse.cell import Cell
 from cpgf_mpi.geometry.sparse.geometry import SparseGeometry
 from cpgf_mpi.hamiltonian.system import Charge, System
 from cpgf_mpi.hamiltonian.terms.base import Term
@@ -33,6 +34,7 @@ from cpgf_mpi.hamiltonian.terms.magnetic_field import AskedField, MagneticField
 from cpgf_mpi.hamiltonian.terms.twist import Twist
 from cpgf_mpi.hamiltonian.terms.zeeman import Zeeman
 from cpgf_mpi.lattices.lattice import Electrons, Lattice, check_electrons
+from cpgf_mpi.lattices.spin_order import HOW_TO_DECLARE_SPINS
 
 Boundary = Annotated[Literal["periodic", "open"], AnyCase]
 NEEDS_SPINS = "it is for models whose orbitals have a spin"
@@ -113,6 +115,11 @@ class ModelTable(Table, ABC):
         if (self.electrons, self.neutral_energy) != (None, None):
             return Charge(self.electrons, self.neutral_energy)
         return Charge(self.geometry.electrons, self.unit_cell.neutral_energy)
+
+    @property
+    def snapshot_cells(self) -> tuple[Cell, ...]:
+        """The cell of each snapshot; none, unless the model is a list of structures."""
+        return ()
 
     # ---- A structure's file
 
@@ -208,10 +215,10 @@ class ModelWithSpins(ModelTable):
             return system
         return replace(system, geometry=self._with_zeeman(system.field.tesla))
 
-    def _check_zeeman(self, remedy: str) -> None:
+    def _check_zeeman(self) -> None:
         if self.zeeman is not None and len(self.zeeman) not in (1, 3):
             raise Refusal("zeeman", self.zeeman, "needs three energies [x, y, z], or z alone")
         for key in ("zeeman", "g_factor"):
             if getattr(self, key) is not None and not self._without_zeeman.unit_cell.spin_pairs:
-                why = f"needs orbitals that declare their spin; {remedy}"
+                why = f"needs orbitals that declare their spin; {HOW_TO_DECLARE_SPINS}"
                 raise Refusal(key, getattr(self, key), why)

@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator
@@ -23,11 +22,12 @@ from cpgf_mpi.base.schema import (
     unit_in,
 )
 from cpgf_mpi.geometry.crystal import CrystalGeometry
-from cpgf_mpi.lattices.hoppings import VACUUM_WEIGHT
 from cpgf_mpi.lattices.lattice import Lattice
 from cpgf_mpi.lattices.presets import preset
 from cpgf_mpi.models.base import Boundary, ModelWithSpins
-from cpgf_mpi.wannier90 import Wannier90, read_wannier90
+from cpgf_mpi.models.structure import Structure
+from cpgf_mpi.models.wannier import model_in_files, names_wannier_files
+from cpgf_mpi.wannier90 import Wannier90
 
 _NOT_ENERGIES = {"spacing": Length, "flux": Angle}
 
@@ -56,26 +56,14 @@ def preset_name(typed: str) -> str:
     return typed.strip().lower().replace("_", "-").replace(" ", "-")
 
 
-def _wire_or_sheet(read: Callable[[int], Lattice], axes: int) -> Lattice:
-    """The lattice along the `axes` vectors that it extends along.
+class LargeCellError(InputError):
+    """Wannier90 files have turned out to hold a structure, which a job then takes as its model."""
 
-    These are the first vectors, unless the hoppings show that one of those crosses a vacuum.
-    `read(n)` gives the lattice along the first n.
-    """
-    first = read(axes)
-    weakest = 0.0
-    if first.hoppings:
-        weakest = min(first.bloch.hoppings.weight_across([axis]) for axis in range(axes))
-    if axes == 3 or weakest >= first.dropped_weight:
-        return first
-    whole = read(3)
-    if not whole.hoppings:
-        return first
-    weights = [whole.bloch.hoppings.weight_across([axis]) for axis in range(3)]
-    by_weight = sorted(range(3), key=lambda axis: -weights[axis])
-    kept = sorted(by_weight[:axes])
-    is_clear = weights[by_weight[axes]] < VACUUM_WEIGHT * weights[by_weight[axes - 1]]
-    return whole.along(kept) if is_clear and kept != list(range(axes)) else first
+    def __init__(self, structure: Structure) -> None:
+        super().__init__(
+            "the files' cell is too large for a Crystal; give the job its model as a dict"
+        )
+        self.structure = structure
 
 
 class Crystal(ModelWithSpins):
@@ -131,23 +119,13 @@ class Crystal(ModelWithSpins):
     def _resolve(cls, given: Any, info: ValidationInfo) -> Any:
         if isinstance(given, str):
             return preset_name(given)
-        if not (
-            isinstance(given, Mapping)
-            and any(str(key).lower().startswith("wannier") for key in given)
-        ):
+        if not names_wannier_files(given):
             return Lattice.model_validate(given)
-        files = Wannier90.model_validate(given)
-        seedname = Path((info.context or {}).get("folder", "."), files.wannier90)
         axes = len(info.data.get("cells", (1, 1, 1)))
-        options = files.model_dump(exclude={"wannier90"})
-        try:
-            if files.vectors:  # the job itself says which vectors count
-                return read_wannier90(seedname, dimensions=axes, **options)
-            return _wire_or_sheet(
-                lambda count: read_wannier90(seedname, dimensions=count, **options), axes
-            )
-        except InputError as error:
-            raise Refusal("wannier90", files.wannier90, f"cannot be used: {error}") from None
+        model = model_in_files(Wannier90.model_validate(given), axes, info.context)
+        if not isinstance(model, Lattice):
+            raise LargeCellError(model)
+        return model
 
     @checks
     def _check(self) -> Self:
@@ -171,7 +149,7 @@ class Crystal(ModelWithSpins):
             raise Refusal("boundaries", self.boundaries, f"needs one word for all sides, or {axes}")
         if math.prod(self.cells) * len(self._lattice.orbitals) > 10**18:
             raise Refusal("cells", self.cells, "hold more than the limit of 1e18 orbitals")
-        self._check_zeeman('give each spin = "up" or "down"')
+        self._check_zeeman()
         self._check_shared_keys()
         return self
 

@@ -1,8 +1,10 @@
 """A model that is given as a sparse matrix, or as the file of one."""
 
 import functools
+import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
@@ -31,12 +33,16 @@ from cpgf_mpi.geometry.sparse.building import build_cell
 from cpgf_mpi.geometry.sparse.cell import Cell, Spot, Summary
 from cpgf_mpi.geometry.sparse.file import Elsewhere, InFile, open_cell
 from cpgf_mpi.geometry.sparse.geometry import SparseGeometry
+from cpgf_mpi.hamiltonian.system import System
+from cpgf_mpi.hamiltonian.terms.base import Term
 from cpgf_mpi.models.base import ModelWithSpins
+from cpgf_mpi.models.snapshots import MAX_SNAPSHOTS, check_alike, shared_keys
 from cpgf_mpi.models.tiled import TiledModel
 
 _REQUIRED = ("hamiltonian", "positions", "spin_degeneracy")
 _OPTIONAL = ("vectors", "orbitals", "sites", "spins", "dimensions", "volume")
-_FIELD_KEYS = {"magnetic_field", "magnetic_flux"}
+_ALTERNATIVES = ({"magnetic_field", "magnetic_flux"}, {"electrons", "neutral_energy"})
+"""Groups of keys, any one of which replaces all that were saved."""
 _NUMBERS = {
     "spin_degeneracy": Annotated[Count, Field(le=16)],
     "dimensions": Annotated[Count, Field(le=3)],
@@ -53,7 +59,9 @@ class _Stored(Table):
     ranges: tuple[tuple[str, tuple[float, float]], ...] = ()
 
 
-def _restored(given: Any) -> Cell:
+def _restored(given: Any) -> Any:
+    if isinstance(given, list | tuple):
+        return tuple(map(_restored, given))
     if isinstance(given, Cell):
         return given
     if not isinstance(given, Mapping):
@@ -64,7 +72,9 @@ def _restored(given: Any) -> Cell:
     return Cell(stored.summary, source, dict(stored.spots), dict(stored.ranges))
 
 
-def _stored(cell: Cell, info: SerializationInfo) -> Any:
+def _stored(cell: Cell | tuple[Cell, ...], info: SerializationInfo) -> Any:
+    if isinstance(cell, tuple):
+        return [_stored(one, info) for one in cell]
     if (info.context or {}).get("comparing"):
         return f"{cell.summary.orbitals} orbitals with the digest {cell.summary.digest}"
     path = cell.source.path if isinstance(cell.source, InFile | Elsewhere) else None
@@ -106,7 +116,8 @@ class Structure(TiledModel, ModelWithSpins):
             a flake of a few layers is a sheet.
         volume: The length, area or volume of one cell, in powers of nm, which divides σ. By
             default that of the box, or with open sides that which the sites fill.
-        structure: The path of a file that `save` wrote, instead of the arrays.
+        structure: The path of a file that `save` wrote, instead of the arrays. A list of paths or
+            of Structures is an ensemble of snapshots, each of which is one realisation.
 
     Example:
         chain = scipy.sparse.diags_array([-1.0] * 4, offsets=[-99, -1, 1, 99], shape=(100, 100))
@@ -122,7 +133,9 @@ class Structure(TiledModel, ModelWithSpins):
         ),
     }
 
-    structure: Annotated[Cell, PlainValidator(_restored), PlainSerializer(_stored)]
+    structure: Annotated[
+        Cell | tuple[Cell, ...], PlainValidator(_restored), PlainSerializer(_stored)
+    ]
 
     if TYPE_CHECKING:
 
@@ -134,7 +147,9 @@ class Structure(TiledModel, ModelWithSpins):
         if not isinstance(given, Mapping):
             return given
         keys = dict(given)
-        if is_swept(info) and not isinstance(keys.get("structure"), Cell):
+        if is_swept(info) and not all(
+            isinstance(one, Cell) for one in _each(keys.get("structure"))
+        ):
             why = "cannot be swept, since a result keeps one structure; make a job for each"
             raise Refusal("structure", None, why)
         found = {
@@ -148,22 +163,24 @@ class Structure(TiledModel, ModelWithSpins):
         if arrays:
             why = "cannot stand beside structure, which holds its own; remove one of them"
             raise Refusal(next(iter(arrays)), None, why)
-        defaults: dict[str, Any] = {}
-        if isinstance(structure, TiledModel):
-            defaults = {key: getattr(structure, key) for key in structure.saved_keys()}
-            structure = structure.cell
-        elif isinstance(structure, str | os.PathLike):
-            try:
-                structure, defaults = open_cell(
-                    Path((info.context or {}).get("folder", "."), structure)
-                )
-            except InputError as error:
-                raise Refusal("structure", str(structure), f"cannot be used: {error}") from None
         typed = {str(key).lower() for key in keys}
-        if typed & _FIELD_KEYS:  # either replaces the field that was saved
-            typed |= _FIELD_KEYS
-        kept = {key: value for key, value in defaults.items() if key not in typed}
-        return kept | keys | {"structure": structure}
+        for group in _ALTERNATIVES:
+            typed |= group if typed & group else set()
+        if isinstance(structure, Structure) and structure.snapshot_cells:
+            return (
+                shared_keys([structure.changed_keys()], typed)
+                | keys
+                | {"structure": structure.structure}
+            )
+        is_list = isinstance(structure, list | tuple)
+        if is_list and not 0 < len(structure) <= MAX_SNAPSHOTS:
+            raise Refusal("structure", None, f"must list from 1 to {MAX_SNAPSHOTS} snapshots")
+        names = (f"structure[{number}]" if is_list else "structure" for number in itertools.count())
+        folder = (info.context or {}).get("folder", ".")
+        cells, saved = zip(
+            *map(functools.partial(_opened, folder), names, _each(structure)), strict=True
+        )
+        return shared_keys(saved, typed) | keys | {"structure": cells if is_list else cells[0]}
 
     @classmethod
     def _unknown_key(cls, typed: object) -> Refusal:
@@ -179,21 +196,42 @@ class Structure(TiledModel, ModelWithSpins):
 
     @property
     def cell(self) -> Cell:
-        return self.structure
+        """The one cell, or that of the first snapshot."""
+        return self.structure[0] if isinstance(self.structure, tuple) else self.structure
+
+    @property
+    def snapshot_cells(self) -> tuple[Cell, ...]:
+        return self.structure if isinstance(self.structure, tuple) else ()
 
     @functools.cached_property
     def _without_zeeman(self) -> SparseGeometry:
         return SparseGeometry(**self._tiling_keys())
 
+    def system(self, disorder: Sequence[Term] = ()) -> System:
+        """The ensemble of Hamiltonians. That of snapshots has the geometry of the first."""
+        system = super().system(disorder)
+        frames = tuple(
+            replace(
+                self.unchecked(structure=cell).system(disorder),
+                draw=int(cell.summary.digest[:15], 16),
+            )
+            for cell in self.snapshot_cells
+        )
+        return replace(system, frames=frames) if frames else system
+
     def _check_own_keys(self) -> None:
-        self._check_zeeman("make the Structure with spins=[...]")
+        check_alike(self.snapshot_cells)
+        if self.snapshot_cells and self.shape is not None:
+            why = "would leave each snapshot another number of orbitals; cut them as you make them"
+            raise Refusal("shape", self.shape, why)
+        self._check_zeeman()
 
     def look_for_arrays_near(self, folder: Path) -> None:
-        source = self.cell.source
-        if isinstance(source, Elsewhere) and source.path:
-            tails = [Path(*source.path.parts[-count:]) for count in (1, 2)]
-            folders = folder.absolute(), folder.absolute().parent
-            source.other_paths += [near / tail for near in folders for tail in tails]
+        for source in (cell.source for cell in _each(self.structure)):
+            if isinstance(source, Elsewhere) and source.path:
+                tails = [Path(*source.path.parts[-count:]) for count in (1, 2)]
+                folders = folder.absolute(), folder.absolute().parent
+                source.other_paths += [near / tail for near in folders for tail in tails]
 
     def find_arrays_in(self, other: "Structure | str | os.PathLike[str]") -> None:
         cell = other.cell if isinstance(other, Structure) else open_cell(Path(other))[0]
@@ -201,6 +239,28 @@ class Structure(TiledModel, ModelWithSpins):
             raise InputError(f"the result is of the structure {self.cell}, and not of {cell}")
         if isinstance(self.cell.source, Elsewhere):
             self.cell.source.found = cell.source
+
+
+def _each(structure: Any) -> Sequence[Any]:
+    return structure if isinstance(structure, list | tuple) else [structure]
+
+
+def _opened(folder: str | Path, key: str, given: Any) -> tuple[Any, dict[str, Any]]:
+    """A model or a path as its cell, with the keys that it brings along."""
+    if isinstance(given, Structure) and given.snapshot_cells:
+        raise Refusal(key, None, "holds snapshots itself; list them all in one list")
+    if isinstance(given, TiledModel):
+        return given.cell, given.changed_keys()
+    if not isinstance(given, str | os.PathLike):
+        if isinstance(given, Cell | Mapping):
+            return given, {}
+        raise Refusal(
+            key, None, "must be a Structure, or the path of a file that Structure.save wrote"
+        )
+    try:
+        return open_cell(Path(folder, given))
+    except InputError as error:
+        raise Refusal(key, str(given), f"cannot be used: {error}") from None
 
 
 def _built(arrays: dict[str, Any]) -> Cell:

@@ -6,8 +6,10 @@ from abc import abstractmethod
 from pathlib import Path
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field
 
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.base.schema import Count, Refusal, checks, listed
 from cpgf_mpi.geometry.python_values import PythonValues
@@ -37,6 +39,11 @@ class TiledModel(ModelTable):
     def digest(self) -> str:
         """A fingerprint of one cell's orbitals and bonds, which a result keeps."""
         return self.cell.summary.digest
+
+    @property
+    def vectors(self) -> Floats:
+        """The periodic vectors of one cell in nm, in rows. A bilayer's are its moiré vectors."""
+        return np.array(self.cell.summary.sides)[: self._side_count]
 
     @property
     def _side_count(self) -> int:
@@ -85,17 +92,17 @@ class TiledModel(ModelTable):
         """
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"a structure is saved to a path, not a {type(path).__name__}")
+        if self.snapshot_cells:
+            raise InputError("a file holds one structure; save each snapshot, and list their paths")
         if isinstance(self.shape, PythonValues):
             raise InputError(
                 f"a file cannot hold a shape that is given as a {self.shape.kind}; write it as a "
                 "formula, or save the structure without it"
             )
-        keys = self.model_dump(mode="json", include=set(self.saved_keys()), exclude_defaults=True)
-        save_cell(self.cell, keys, Path(path))
+        save_cell(self.cell, self.changed_keys(), Path(path))
 
-    @classmethod
-    def saved_keys(cls) -> list[str]:
-        """The keys that a file keeps beside the cell."""
-        return [
-            key for key in cls.model_fields if key not in ("structure", "lattice", "parameters")
-        ]
+    def changed_keys(self) -> dict[str, Any]:
+        """The keys beside the cell that are not at their defaults, as a file keeps them."""
+        beside = set(type(self).model_fields) - {"structure", "lattice", "parameters", "shape"}
+        keys = self.model_dump(mode="json", include=beside, exclude_defaults=True)
+        return keys if self.shape is None else keys | {"shape": self.shape}

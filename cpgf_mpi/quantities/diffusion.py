@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.base.chebyshev import Kernel, Scale, doubled
+from cpgf_mpi.base.chebyshev import Scale, doubled
 from cpgf_mpi.base.constants import HBAR
 from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.schema import Refusal, checks
@@ -31,6 +31,7 @@ from cpgf_mpi.quantities.base import check_value_count
 from cpgf_mpi.quantities.conductivity.base import per_volume, units_of
 from cpgf_mpi.quantities.density import Density, DensityQuery
 from cpgf_mpi.quantities.directions import DIRECTION, Direction, axes_named
+from cpgf_mpi.quantities.energy_filter import filtered, states_formula, states_of
 from cpgf_mpi.quantities.local_dos import most_local_moments
 from cpgf_mpi.quantities.times import Times, check_longest
 from cpgf_mpi.stages.base import Apply, Combine, Seed, Stage
@@ -39,9 +40,6 @@ from cpgf_mpi.stages.estimator import MomentEstimator, Sums, VectorBudget
 from cpgf_mpi.stages.recursions import MOST_ACCUMULATORS, Moments
 from cpgf_mpi.stages.series import evolution
 
-_STATES = Form(Heading("density of states", "", ""))
-_NO_STATES = 1e-4
-"""The share of its mean over the band below which a density of states is rounding."""
 _LAST_STEP = 0.8
 """The time that gives the last time its slope, as a share of the last time."""
 _COLLISIONS = np.geomspace(1e-3, 1e4, 4000)
@@ -155,14 +153,6 @@ class _Traces:
         return np.where(is_spanned, limit / self.states * collision, np.nan)
 
 
-def _filtered(
-    scale: Scale, moments: Floats, energies: Floats, eta: float, kernel: Kernel | None
-) -> Floats:
-    if kernel:
-        return scale.density(moments, energies, eta, kernel)
-    return scale.gaussian_density(moments, energies, eta)
-
-
 def _formula(
     table: "DiffusionSettings",
     estimator: Displacements,
@@ -181,14 +171,9 @@ def _formula(
     asked = np.searchsorted(times, table.times)
 
     def values(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
-        rows = _filtered(scale, records[..., :count], energies, eta, query.kernel)
-        fewest = _NO_STATES * records[:, :1, :1] / (2 * scale.bound)
-        states = np.where(rows[:, :1] > fewest, rows[:, :1], np.nan)
-        found = of_traces(_Traces(states, rows[:, 2 + order], times))
+        rows = filtered(scale, records[..., :count], energies, eta, query.kernel)
+        found = of_traces(_Traces(states_of(scale, records, rows), rows[:, 2 + order], times))
         return found[:, asked] if heading.drawn_over else found
-
-    def states(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
-        return _filtered(scale, records[:, 0, :count], energies, eta, query.kernel)
 
     form = Form(
         heading,
@@ -196,7 +181,7 @@ def _formula(
         labels={TIME: times[asked]} if heading.drawn_over else {},
         sensitivity=Sensitivity(),
     )
-    divisor = Formula(_STATES, states) if is_ratio else None
+    divisor = states_formula(scale, query.kernel) if is_ratio else None
     return Formula(
         form, values, is_damped=bool(query.kernel), is_linear=not is_ratio, divisor=divisor
     )

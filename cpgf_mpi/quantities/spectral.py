@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -11,6 +12,7 @@ from pydantic import BeforeValidator, Field
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.chebyshev import doubled
+from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.base.ranges import listed_or_spaced
 from cpgf_mpi.base.schema import (
     Count,
@@ -31,18 +33,25 @@ from cpgf_mpi.estimates.labels import Axis, Backdrop, Heading, column_of, in_tex
 from cpgf_mpi.estimates.samples import Samples
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.geometry.sparse.primitive import Primitive
+from cpgf_mpi.hamiltonian.starts import Start
 from cpgf_mpi.hamiltonian.system import System
-from cpgf_mpi.lattices.lattice import Name
+from cpgf_mpi.lattices.lattice import Coordinates, Name
 from cpgf_mpi.quantities.base import check_value_count
 from cpgf_mpi.quantities.density import Density, DensityQuery
 from cpgf_mpi.quantities.local_dos import most_local_moments
-from cpgf_mpi.stages import momenta
+from cpgf_mpi.stages import momenta, unfolding
 from cpgf_mpi.stages.base import Seed, Stage
 from cpgf_mpi.stages.estimator import MomentEstimator, Sums, VectorBudget
-from cpgf_mpi.stages.momenta import Momentum, PlaneWave, Reduced
+from cpgf_mpi.stages.momenta import Momentum, PlaneWave, Reduced, Zone
 from cpgf_mpi.stages.recursions import Moments
 
 MAX_MOMENTA = 10_000
+_NOT_UNFOLDED = Notice(
+    "not-unfolded",
+    "no primitive cell is found in the structure, so A(k, E) has one wave for all orbitals of a "
+    "name; if it is a crystal, give spectral.primitive",
+)
 _MOST_RECURSIONS = 200_000
 _DEFAULT_STEPS = 100
 _BAND_POINTS = 400
@@ -77,6 +86,10 @@ class Spectral(MomentEstimator):
     """Each component's sublattice, for starts on one sublattice. If None, it is the component."""
     twist: tuple[float, ...] | None = None
     """The twist with which the momenta fit the torus, if the model's own does not."""
+    primitive: Primitive | None = None
+    """The cell on which a structure unfolds. Without one, each component has a wave of its own."""
+    orbitals: tuple[tuple[int, tuple[int, ...]], ...] = ()
+    """The orbitals of the primitive cell, as `unfolding.orbitals_of` gives them."""
 
     kind = "spectral"
     is_trace = False
@@ -96,14 +109,20 @@ class Spectral(MomentEstimator):
             parts = ["whole"]
         stages: list[Stage] = []
         for index, momentum in enumerate(self.momenta):
-            for component, part in itertools.product(self.components, parts):
-                sublattice = self.sublattices[component] if self.sublattices else component
+            for start, sublattice in self._waves(momentum, parts):
                 wave = Vector("k", Sublattice(sublattice) if self.one_sublattice else None)
-                stages += [
-                    Seed(wave, PlaneWave(momentum, component, part)),
-                    Moments(f"momentum {index}", wave, self.moments),
-                ]
+                stages += [Seed(wave, start), Moments(f"momentum {index}", wave, self.moments)]
         return stages
+
+    def _waves(self, momentum: Reduced, parts: list[Any]) -> Iterator[tuple[Start, int]]:
+        """The starts of one momentum, each with its sublattice."""
+        if self.primitive:
+            for (site, components), part in itertools.product(self.orbitals, parts):
+                yield unfolding.BlochWave(momentum, self.primitive, site, components, part), 0
+            return
+        for component, part in itertools.product(self.components, parts):
+            sublattice = self.sublattices[component] if self.sublattices else component
+            yield PlaneWave(momentum, component, part), sublattice
 
     def record(self, sums: Sums) -> Floats:
         names = (f"momentum {index}" for index in range(len(self.momenta)))
@@ -142,12 +161,16 @@ class SpectralSettings(Density):
     `path` and `grid`. With `momenta` the torus is twisted so that they fit it. With `path` or
     `grid` each momentum moves to the nearest that fits.
 
+    A structure that is a supercell unfolds on its primitive cell, which is found from its sites.
+
     Args:
         momenta: A list of momenta, each in reciprocal lattice vectors or a name such as "K".
         path: The corners of a path, each given as for `momenta`. It gets `steps` points in all.
         grid: A grid of momenta, as `{"kx": ..., "ky": ...}` in 1/nm, each a list or a range.
         orbitals: The names of the α to sum over; by default all of a cell's.
         energies: E in eV. `broadenings`, `tolerance` and `moments` are as for `DosSettings`.
+        primitive: The vectors of a structure's primitive cell, in nm. Numbers in `momenta` and
+            `path` are then in its reciprocal vectors, and no longer in those of the box.
         steps: The number of points of a `path` in all; by default 100.
 
     Example:
@@ -166,6 +189,7 @@ class SpectralSettings(Density):
     steps: Annotated[Count, Field(ge=2, le=MAX_MOMENTA)] | None = None
     grid: MomentumGrid | None = None
     orbitals: _Names | None = None
+    primitive: Annotated[tuple[Coordinates, ...], Field(min_length=1, max_length=3)] | None = None
 
     @checks
     def _check_momenta(self) -> Self:
@@ -183,12 +207,25 @@ class SpectralSettings(Density):
 
     # ---- Momenta
 
-    def _chosen(self, system: System) -> _Chosen:
+    def _zone(self, geometry: Geometry, primitive: Primitive | None) -> Zone:
+        return Zone(geometry, primitive.steps if primitive else (), bool(self.primitive))
+
+    def _refuse_named_points(self) -> None:
+        for key in ("momenta", "path"):
+            for point in getattr(self, key) or ():
+                if isinstance(point, str) and point != "Γ":
+                    why = (
+                        "is a point of a crystal, and none is found in this structure; give "
+                        "spectral.primitive, or numbers in the reciprocal vectors of its box"
+                    )
+                    raise Refusal(f"spectral.{key}", point, why)
+
+    def _chosen(self, system: System, zone: Zone) -> _Chosen:
         geometry = system.geometry
         if self.momenta:
-            given = (momenta.reduced(geometry, "spectral.momenta", one) for one in self.momenta)
+            given = (zone.reduced("spectral.momenta", one) for one in self.momenta)
             distinct = list(dict.fromkeys(given))
-            return _Chosen(distinct, {_MOMENTUM: column_of(distinct)})
+            return _Chosen(distinct, {_MOMENTUM: column_of(zone.as_typed(distinct))})
         if self.grid:
             geometry.require_positions("spectral.grid")
             pairs = itertools.product(dict.fromkeys(self.grid.kx), dict.fromkeys(self.grid.ky))
@@ -197,14 +234,16 @@ class SpectralSettings(Density):
             labels = {_KX: vectors[:, 0], _KY: vectors[:, 1]}
             drawn_over = _KX.name, _KY.name
         else:
-            distances, wanted = _Path.of(geometry, self.path or ()).at(self.steps or _DEFAULT_STEPS)
+            distances, wanted = _Path.of(zone, self.path or ()).at(self.steps or _DEFAULT_STEPS)
             labels = {_DISTANCE: distances}
             drawn_over = _DISTANCE.name, "energy"
         allowed = list(map(tuple, momenta.nearest_allowed(system, wanted).tolist()))
-        labels[replace(_MOMENTUM, follows=drawn_over[0], is_printed=True)] = column_of(allowed)
+        labels[replace(_MOMENTUM, follows=drawn_over[0], is_printed=True)] = column_of(
+            zone.as_typed(allowed)
+        )
         return _Chosen(allowed, labels, drawn_over)
 
-    def _fitting_twist(self, system: System) -> tuple[float, ...] | None:
+    def _fitting_twist(self, system: System, zone: Zone) -> tuple[float, ...] | None:
         """The turns with which the waves of the listed momenta close, unless they do already."""
         geometry = system.geometry
         if system.field and geometry.has_loops_around_z:
@@ -215,7 +254,7 @@ class SpectralSettings(Density):
             raise Refusal("model.twist", "random", why)
         if not self.momenta:
             return None
-        given = np.array(self._chosen(system).momenta)
+        given = np.array(self._chosen(system, zone).momenta)
         turns = momenta.wave_vectors(geometry, given) @ geometry.supercell.T / (2 * np.pi)
         turns *= system.wrapping
         if not _misses(turns - system.twist.fixed_turns(geometry) * system.wrapping).any():
@@ -224,18 +263,24 @@ class SpectralSettings(Density):
         if can_twist and not _misses(turns - turns[0]).any():
             return tuple((turns[0].round(9) % 1).tolist())
         first = _misses(turns - system.twist.fixed_turns(geometry) * system.wrapping).argmax()
-        nearest = momenta.nearest_allowed(system, given)[first].tolist()
+        asked, nearest = zone.as_typed(
+            [given[first], momenta.nearest_allowed(system, given)[first]]
+        )
         why = (
             f"does not fit the periodic sides, where its wave would break; take "
             f"{format_value(nearest)}, or change model.{geometry.size_key}"
         )
         alone = ", or give it a job of its own" if can_twist else ""
-        raise Refusal("spectral.momenta", given[first].tolist(), why + alone)
+        raise Refusal("spectral.momenta", asked, why + alone)
 
     # ---- Values
 
     def estimator_for(self, ensemble: Ensemble) -> Spectral:
-        twist = self._fitting_twist(ensemble.system)
+        primitive = unfolding.primitive_of(ensemble.system, self.primitive)
+        if unfolding.lacks_a_cell(ensemble.geometry, primitive):
+            self._refuse_named_points()
+        zone = self._zone(ensemble.geometry, primitive)
+        twist = self._fitting_twist(ensemble.system, zone)
         index = ensemble.geometry.unit_cell.index
         system = ensemble.system.twisted(twist)
         for name in self.orbitals or ():
@@ -243,7 +288,7 @@ class SpectralSettings(Density):
                 why = f"names no orbital; {suggest(name, index)}"
                 raise Refusal("spectral.orbitals", name, why)
         components = tuple(sorted({index[name] for name in self.orbitals or index}))
-        distinct = tuple(dict.fromkeys(self._chosen(system).momenta))
+        distinct = tuple(dict.fromkeys(self._chosen(system, zone).momenta))
         if len(distinct) * len(components) > _MOST_RECURSIONS:
             why = f"needs more than {_MOST_RECURSIONS} recursions; take fewer momenta or orbitals"
             raise Refusal("spectral", None, why)
@@ -252,6 +297,9 @@ class SpectralSettings(Density):
         whole = Spectral(
             ensemble.scale, False, count, distinct, components, system.is_complex, twist=twist
         )
+        if primitive:
+            orbitals = unfolding.orbitals_of(system.geometry, primitive, set(components))
+            return replace(whole, primitive=primitive, orbitals=orbitals)
         halves = system.sublattices
         if not (halves and ensemble.one_sublattice) or any(halves.swaps):
             return whole  # on a chessboard, a wave of one orbital covers both sublattices
@@ -262,22 +310,29 @@ class SpectralSettings(Density):
     ) -> list[Curve]:
         """The curves, scaled by the number of cells that a wave covers.
 
-        A structure has no cells to count, so its samples tell how many sites a wave covers.
+        A structure with no primitive cell has none to count, so its samples tell that number.
         """
         curves = super().curves(ensemble, estimator, samples, query)
+        if estimator.primitive:
+            return curves
         site_counts = np.mean(list(samples.sites.values()), axis=0)
         factor = 1 / ensemble.geometry.cells_counted(
             site_counts[: ensemble.geometry.component_count]
         )
-        return [curve.scaled(np.full(len(curve), factor)) for curve in curves]
+        notices = [_NOT_UNFOLDED] if unfolding.lacks_a_cell(ensemble.geometry, None) else []
+        return [curve.scaled(np.full(len(curve), factor)).warned(*notices) for curve in curves]
 
     def formulas(
         self, ensemble: Ensemble, estimator: Spectral, query: DensityQuery
     ) -> list[Formula]:
-        geometry, chosen = ensemble.geometry, self._chosen(ensemble.system)
+        geometry, zone = ensemble.geometry, self._zone(ensemble.geometry, estimator.primitive)
+        chosen = self._chosen(ensemble.system, zone)
         row_of = {momentum: row for row, momentum in enumerate(dict.fromkeys(chosen.momenta))}
         rows = [row_of[momentum] for momentum in chosen.momenta]
         cells = ensemble.system.orbital_count / geometry.row_shape[0]
+        if estimator.primitive:
+            share = ensemble.system.orbital_count / geometry.orbitals_in_all
+            cells = share * unfolding.cells_in_all(geometry, estimator.primitive)
 
         def values(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
             density = estimator.scale.density(records[..., :count], energies, eta, query.kernel)
@@ -289,7 +344,7 @@ class SpectralSettings(Density):
             "A",
             "1 / eV",
             drawn_over=chosen.drawn_over,
-            backdrop=_Path.of(geometry, self.path).backdrop if self.path else None,
+            backdrop=_Path.of(zone, self.path).backdrop if self.path else None,
         )
         form = Form(
             heading,
@@ -316,8 +371,9 @@ class _Path:
     """The distance along the path to each corner, in 1/nm."""
 
     @classmethod
-    def of(cls, geometry: Geometry, given: tuple[str | Reduced, ...]) -> "_Path":
-        corners = np.array([momenta.reduced(geometry, "spectral.path", one) for one in given])
+    def of(cls, zone: Zone, given: tuple[str | Reduced, ...]) -> "_Path":
+        geometry = zone.geometry
+        corners = np.array([zone.reduced("spectral.path", one) for one in given])
         legs = np.linalg.norm(momenta.wave_vectors(geometry, np.diff(corners, axis=0)), axis=1)
         if not len(legs) or not legs.all():
             why = "needs at least two corners, and each must differ from the one before"

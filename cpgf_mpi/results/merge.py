@@ -15,6 +15,7 @@ from cpgf_mpi.estimates.slab_rules import pairs_rows
 from cpgf_mpi.geometry.slabs import Slabs
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.results.result import Case, Measurement, Result
+from cpgf_mpi.results.snapshots import renumbered, take_in_snapshots
 from cpgf_mpi.results.storage import read_result
 from cpgf_mpi.run_settings import SAMPLING_KEYS
 from cpgf_mpi.stages.estimator import Estimator
@@ -22,6 +23,8 @@ from cpgf_mpi.stages.estimator import Estimator
 
 def merge(results: Iterable[Result | str | os.PathLike[str]], names: Iterable[str] = ()) -> Result:
     """One result with all the samples of several, whose jobs may differ in seed and sample counts.
+
+    Results of snapshots may also hold different ones, such as the parts of a trajectory.
 
     Args:
         results: Results or their paths. They are taken one at a time, which saves memory.
@@ -43,16 +46,18 @@ def merge(results: Iterable[Result | str | os.PathLike[str]], names: Iterable[st
         if merged is None:
             cases = [_without_samples(case) for case in result.cases]
             merged = Result(result.job, cases, dataclasses.replace(result.run), finished=True)
-            first_name = name
+            first_name, offset = name, 0
         else:
             _check_same_physics(result, name, merged, first_name)
+            offset = take_in_snapshots(merged, result, name)
             merged.run.add_seconds_of(result.run)
         for into, case in zip(merged.cases, result.cases, strict=True):
             into.warnings = list(dict.fromkeys(into.warnings + case.warnings))
             if index > 1:
                 into.forget_missed_target()
             for table, measurement in case.measurements.items():
-                _absorb(into.measurements[table], measurement, name, case.job.system)
+                moved = renumbered(measurement, offset)
+                _absorb(into.measurements[table], moved, name, case.job.system)
     if merged is None:
         raise InputError("there is nothing to merge")
     return merged
@@ -66,7 +71,9 @@ def _check_same_physics(result: Result, name: str, first: Result, first_name: st
         "run.spectral_bound",
         *SAMPLING_KEYS,
     )
-    if found := result.job.difference(first.job, ignoring=free_keys):
+    has_snapshots = result.job.model.snapshot_cells and first.job.model.snapshot_cells
+    ignored = (*free_keys, "model.structure") if has_snapshots else free_keys
+    if found := result.job.difference(first.job, ignoring=ignored):
         key, here, there = found
         values = f"{key} = {format_value(here)}, but {format_value(there)} in {first_name}"
         raise InputError(f"{name} holds different physics: {values}")
@@ -106,11 +113,11 @@ def _check_same_records(ours: Estimator, theirs: Estimator, name: str) -> None:
 
 
 def _whatever_the_start(fields: dict[str, Any]) -> dict[str, Any]:
-    """An estimator's stored fields, without those that follow from the starting sublattices."""
+    """An estimator's stored fields, without those that follow from where its waves start."""
     kept = {
         key: value
         for key, value in fields.items()
-        if "sublattice" not in key and key != "gauges_bias"
+        if "sublattice" not in key and key not in ("gauges_bias", "primitive")
     }
     return kept | {"members": [_whatever_the_start(one) for one in fields.get("members", ())]}
 
@@ -148,7 +155,7 @@ def _absorb(into: Measurement, other: Measurement, name: str, system: System) ->
     ours.add_slabs(_slabs_that_fit(into, other, system), disordered)
     ours.add_partial_sums(theirs.partial_sums)
     is_large = into.estimator.pooled and len(ours.subtotals) > 2 * POOLS
-    if is_mixed or (is_large and not ours.slabs):
+    if is_mixed or (is_large and not ours.slabs and not system.frames):
         ours = _repooled(ours, disordered)
     into.samples = ours
 

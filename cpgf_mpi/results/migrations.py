@@ -9,10 +9,9 @@ from typing import Any
 
 from cpgf_mpi.base.notices import MISSED_TARGET, Notice
 from cpgf_mpi.base.schema import listed
+from cpgf_mpi.job.job import WITHOUT_POSITIONS
 from cpgf_mpi.stages.estimator import Estimator
 
-_WITHOUT_POSITIONS = {"dos", "ldos", "ldos_map", "typical_dos", "spectral"}
-"""The tables whose moments depend on H alone."""
 _NO_QUANTITIES = {"model", "disorder", "run", "operators", "sweep"}
 _FIELD_KEYS = "magnetic_field", "magnetic_flux"
 
@@ -44,7 +43,7 @@ def upgraded_job(stored: dict[str, Any]) -> tuple[dict[str, Any], list[Notice]]:
     # Only the function itself could tell the strained area.
     given = (part for term in strains for part in (*term["displacement"], term["where"]))
     has_functions = any(isinstance(part, Mapping) for part in given)
-    if not strains or not (has_field or has_functions or tables - _WITHOUT_POSITIONS):
+    if not strains or not (has_field or has_functions or tables - WITHOUT_POSITIONS):
         return stored, []
     terms = [
         term | {"moves_sites": False} if term in strains else term for term in stored["disorder"]

@@ -45,7 +45,7 @@ class Case(Curves):
     def empty(cls, job: Job) -> "Case":
         """A case without samples, with the warnings that are known before the run."""
         measurements = {name: Measurement(one) for name, one in job.resolved.estimators.items()}
-        return cls(job, measurements, job.run.realisations or 1, list(job.resolved.warnings))
+        return cls(job, measurements, job.ensemble.realisations, list(job.resolved.warnings))
 
     @property
     def sample_count(self) -> int:

@@ -3,6 +3,7 @@
 A *reduced* momentum is in reciprocal lattice vectors, and a *wave vector* is Cartesian, in 1/nm.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -66,18 +67,47 @@ def named_points(vectors: Floats) -> dict[str, Reduced]:
     return points
 
 
-def reduced(geometry: Geometry, key: str, momentum: str | Reduced) -> Reduced:
-    """The reduced momentum that a job's `key` gives, by name or in numbers."""
-    if isinstance(momentum, str):
-        points = named_points(cell_vectors(geometry))
-        if momentum not in points:
-            why = f"is no named point of this lattice; {suggest(momentum, points)}"
-            raise Refusal(key, momentum, f"{why}, or give its numbers")
-        return points[momentum]
-    if len(momentum) != len(geometry.grid):
-        why = f"needs {len(geometry.grid)} number(s), one for each reciprocal lattice vector"
-        raise Refusal(key, momentum, why)
-    return momentum
+@dataclass(frozen=True)
+class Zone:
+    """How a job's momenta are read. The program's own are reduced by the geometry's cell.
+
+    Names are those of a primitive cell, of which that cell may be a supercell.
+    """
+
+    geometry: Geometry
+    steps: tuple[tuple[int, ...], ...] = ()
+    """The periodic vectors of the geometry's cell, in those of the primitive cell."""
+    has_primitive_numbers: bool = False
+    """Whether the job's numbers are reduced by the primitive cell too."""
+
+    @property
+    def _steps(self) -> Floats:
+        steps = np.eye(len(self.geometry.grid))
+        steps[: len(self.steps), : len(self.steps)] = self.steps
+        return steps
+
+    def reduced(self, key: str, momentum: str | Reduced) -> Reduced:
+        """The reduced momentum that a job's `key` gives, by name or in numbers."""
+        axes = len(self.geometry.grid)
+        if isinstance(momentum, str):
+            points = named_points(
+                np.linalg.solve(self._steps, cell_vectors(self.geometry)).astype(float)
+            )
+            if momentum not in points:
+                why = f"is no named point of this lattice; {suggest(momentum, points)}"
+                raise Refusal(key, momentum, f"{why}, or give its numbers")
+            return tuple((self._steps @ points[momentum]).tolist())
+        if len(momentum) != axes:
+            why = f"needs {axes} number(s), one for each reciprocal lattice vector"
+            raise Refusal(key, momentum, why)
+        return tuple((self._steps @ momentum).tolist()) if self.has_primitive_numbers else momentum
+
+    def as_typed(self, momenta: Sequence[Reduced]) -> list[Reduced]:
+        """Reduced momenta in the numbers that the job uses."""
+        if not self.has_primitive_numbers:
+            return list(momenta)
+        typed = np.linalg.solve(self._steps, np.transpose(momenta)).T.round(12) + 0.0
+        return list(map(tuple, typed.tolist()))
 
 
 def wave_vectors(geometry: Geometry, momenta: Any) -> Floats:

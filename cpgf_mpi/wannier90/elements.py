@@ -8,22 +8,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.lattices.lattice import MAX_ORBITALS
-from cpgf_mpi.wannier90.lines import LARGEST_INDEX, Integers
+from cpgf_mpi.wannier90.lines import FARTHEST_CELL, Integers
 
 Complexes = NDArray[np.complex128]
 
 ROUNDING = 1e-6
 """The last digit of `_hr.dat`, in eV."""
 
-_FARTHEST = 2 * LARGEST_INDEX
-_KEY_SHAPE = (*3 * [2 * _FARTHEST + 1], MAX_ORBITALS + 1, MAX_ORBITALS + 1)
+
+def farthest_cell(size: int) -> int:
+    """The limit on R and on an image's shift, with which a whole key is numbered in 64 bits."""
+    return min(FARTHEST_CELL, int((2**62 / (size + 1) ** 2) ** (1 / 3) / 4))
 
 
-def codes_of(keys: Integers) -> Integers:
-    """One integer for each row (R1, R2, R3, m, n), which sorts as the rows do."""
-    from_zero = keys + np.array([_FARTHEST, _FARTHEST, _FARTHEST, 0, 0])
-    return np.asarray(np.ravel_multi_index(tuple(from_zero.T), _KEY_SHAPE), np.int64)
+def codes_of(keys: Integers, size: int) -> Integers:
+    """One integer for each row (R1, R2, R3, m, n) of `size` orbitals. It sorts as the rows do."""
+    reach = 2 * farthest_cell(size)
+    from_zero = keys + np.array([reach, reach, reach, 0, 0])
+    shape = (*3 * [2 * reach + 1], size + 1, size + 1)
+    return np.asarray(np.ravel_multi_index(tuple(from_zero.T), shape), np.int64)
 
 
 def groups_of(codes: Integers) -> tuple[Integers, Integers]:
@@ -46,9 +49,9 @@ def divided(values: Complexes, counts: Integers) -> Complexes:
 
 @dataclasses.dataclass(frozen=True)
 class MatrixElements:
-    """⟨m, 0| H |n, R⟩ in eV, for each row (R1, R2, R3, m, n) of `keys`.
+    """⟨m, 0| H |n, R⟩ in eV, or the same of a position in nm, for each row of `keys`.
 
-    Orbitals are counted from 1 to `size`.
+    A row is (R1, R2, R3, m, n). Orbitals are counted from 1 to `size`.
     """
 
     size: int
@@ -71,14 +74,14 @@ class MatrixElements:
 
     @functools.cached_property
     def codes(self) -> Integers:
-        return codes_of(self.keys)
+        return codes_of(self.keys, self.size)
 
     @functools.cached_property
     def cell_codes(self) -> Integers:
         """One integer for each term's R alone, as `codes` has for its whole key."""
         keys = self.keys.copy()
         keys[:, 3:] = 0
-        return codes_of(keys)
+        return codes_of(keys, self.size)
 
     @functools.cached_property
     def mirror_keys(self) -> Integers:
@@ -95,9 +98,14 @@ class MatrixElements:
         """Each term's value according to its mirror."""
         return self.values_at(self.mirrors).conj()
 
+    @property
+    def stands_for_pair(self) -> NDArray[np.bool_]:
+        """True for one term of each conjugate pair, and for none that is its own mirror."""
+        return (self.codes > codes_of(self.mirror_keys, self.size)) | (self.mirrors < 0)
+
     def rows_of(self, keys: Integers) -> Integers:
         """The row of each of these keys, or −1 if it is missing."""
-        wanted = codes_of(keys)
+        wanted = codes_of(keys, self.size)
         order = np.argsort(self.codes)
         rows = order[np.searchsorted(self.codes[order], wanted).clip(max=len(order) - 1)]
         return np.where(self.codes[rows] == wanted, rows, -1)

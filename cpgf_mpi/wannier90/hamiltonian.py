@@ -8,9 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.lattices.lattice import MAX_ORBITALS
-from cpgf_mpi.wannier90.elements import MatrixElements, divided, format_key, groups_of
-from cpgf_mpi.wannier90.lines import NM_PER_ANGSTROM, Columns, FileLines, Integers
+from cpgf_mpi.wannier90.elements import (
+    MatrixElements,
+    divided,
+    farthest_cell,
+    format_key,
+    groups_of,
+)
+from cpgf_mpi.wannier90.lines import LARGEST_INDEX, NM_PER_ANGSTROM, Columns, FileLines, Integers
 
 _HR_ENTRY = Columns("R1 R2 R3 m n Re Im", 5, 2)
 _TB_CELL = Columns("R1 R2 R3", 3)
@@ -22,7 +27,7 @@ _TB_POSITION = Columns("m n and three complex positions", 2, 6)
 class HamiltonianFile:
     """The contents of a Hamiltonian's file, with the terms divided by their degeneracies.
 
-    Only `_tb.dat` has `vectors` and `centres`, here in nm.
+    Only `_tb.dat` has `vectors`, `centres` and `positions`, here in nm.
     """
 
     path: Path
@@ -30,6 +35,8 @@ class HamiltonianFile:
     omits_zeros: bool = False
     vectors: Floats | None = None
     centres: Floats | None = None
+    positions: tuple[MatrixElements, ...] = ()
+    """The elements of x, y and z, with the keys of the `terms`."""
 
 
 class _Header(NamedTuple):
@@ -175,11 +182,18 @@ def _is_entry(text: str) -> bool:
 
 def _size(lines: FileLines, row: int) -> int:
     (size,) = lines.positive_integers(row, "the number of orbitals", 1)
-    if size > MAX_ORBITALS:
+    if size > LARGEST_INDEX:
         raise lines.fault(
-            row, f"the number of orbitals is {size}, above the limit of {MAX_ORBITALS}"
+            row, f"the number of orbitals is {size}, above the limit of {LARGEST_INDEX}"
         )
     return size
+
+
+def require_near(lines: FileLines, rows: Integers, keys: Integers, size: int) -> None:
+    """Refuse a row whose first three numbers are a cell that no real file has."""
+    limit = farthest_cell(size)
+    if len(far := np.flatnonzero((abs(keys[:, :3]) > limit).any(axis=1))):
+        raise lines.unexpected(rows[far[0]], f"a cell R1 R2 R3 within {limit} of the origin")
 
 
 def _terms(
@@ -189,6 +203,7 @@ def _terms(
     outside = np.flatnonzero(((keys[:, 3:] < 1) | (keys[:, 3:] > size)).any(axis=1))
     if len(outside):
         raise lines.unexpected(rows[outside[0]], f"orbitals from 1 to {size}")
+    require_near(lines, rows, keys, size)
     terms = MatrixElements(size, keys, parts[:, 0] + 1j * parts[:, 1])
     first_rows, groups = groups_of(terms.codes)
     repeated = np.flatnonzero(first_rows[groups] != np.arange(len(keys)))
@@ -218,9 +233,14 @@ def _read_tb(lines: FileLines) -> HamiltonianFile:
     diagonal = positions.rows_of(np.array([(0, 0, 0, m, m) for m in range(1, header.size + 1)]))
     if (diagonal < 0).any():
         raise lines.fault(rows[0], "the positions that start here have no block for R = [0, 0, 0]")
-    return HamiltonianFile(
-        lines.path, terms, vectors=vectors, centres=NM_PER_ANGSTROM * parts[diagonal, ::2]
+    values = NM_PER_ANGSTROM * (parts[:, ::2] + 1j * parts[:, 1::2]) / degeneracies[:, None]
+    with_terms = positions.rows_of(terms.keys)
+    matrices = tuple(
+        dataclasses.replace(terms, values=np.where(with_terms >= 0, one[with_terms], 0))
+        for one in values.T
     )
+    centres = NM_PER_ANGSTROM * parts[diagonal, ::2]
+    return HamiltonianFile(lines.path, terms, vectors=vectors, centres=centres, positions=matrices)
 
 
 def _blocks(

@@ -13,7 +13,7 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.wannier90.elements import MatrixElements, codes_of, divided, format_key, groups_of
-from cpgf_mpi.wannier90.hamiltonian import HamiltonianFile
+from cpgf_mpi.wannier90.hamiltonian import HamiltonianFile, require_near
 from cpgf_mpi.wannier90.lines import Columns, FileLines, Integers
 
 _ENTRY = Columns("R1 R2 R3 m n", 5)
@@ -35,7 +35,7 @@ class Images:
         keys = terms.keys[self.rows]
         keys[:, :3] += self.shifts
         shares = divided(terms.values[self.rows], np.bincount(self.rows)[self.rows])
-        first_rows, groups = groups_of(codes_of(keys))
+        first_rows, groups = groups_of(codes_of(keys, terms.size))
         sums = np.bincount(groups, shares.real) + 1j * np.bincount(groups, shares.imag)
         return MatrixElements(terms.size, keys[first_rows], np.asarray(sums, np.complex128))
 
@@ -52,12 +52,15 @@ def read_images(path: Path, hamiltonian: HamiltonianFile) -> Images:
     lines, terms = FileLines(path, titles=1), hamiltonian.terms
     entry_rows, counts = _layout(lines)
     keys, _ = lines.table(entry_rows, _ENTRY)
-    shifts, _ = lines.table(np.flatnonzero(lines.widths == _SHIFT.width), _SHIFT)
+    shift_rows = np.flatnonzero(lines.widths == _SHIFT.width)
+    shifts, _ = lines.table(shift_rows, _SHIFT)
+    require_near(lines, entry_rows, keys, terms.size)
+    require_near(lines, shift_rows, shifts, terms.size)
     outside = np.flatnonzero(((keys[:, 3:] < 1) | (keys[:, 3:] > terms.size)).any(axis=1))
     if len(outside):
         raise lines.unexpected(entry_rows[outside[0]], f"orbitals from 1 to {terms.size}")
     rows = terms.rows_of(keys)
-    first_rows, groups = groups_of(codes_of(keys))
+    first_rows, groups = groups_of(codes_of(keys, terms.size))
     is_stray = first_rows[groups] != np.arange(len(keys))
     if not hamiltonian.omits_zeros:
         is_stray |= rows < 0

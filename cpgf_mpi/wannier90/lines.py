@@ -17,11 +17,9 @@ from cpgf_mpi.base.text import read_text
 Integers = NDArray[np.int64]
 
 NM_PER_ANGSTROM = 0.1
-LARGEST_INDEX = 4999
-"""The largest index in a file.
-
-It is far above any real cell or orbital, and low enough to number a whole entry in 64 bits.
-"""
+FARTHEST_CELL = 4999
+LARGEST_INDEX = 100_000
+"""The largest number of an orbital in a file."""
 
 _LARGEST_NUMBER = 1e12
 _MAX_FILE_BYTES = 1 << 30

@@ -1,27 +1,31 @@
-"""From the files of a run to a `Lattice`."""
+"""From the files of a run to its terms and orbitals, and on to a `Lattice`."""
 
+import contextlib
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, StrictBool
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import MAX_ENERGY, Count, Energy, Table, format_value, listed
+from cpgf_mpi.base.schema import Count, Energy, Table, format_value, listed
 from cpgf_mpi.lattices.lattice import MAX_HOPPINGS, Coordinates, Lattice, Name
+from cpgf_mpi.lattices.spin_order import SpinOrder, checked_spin_order, with_spins
 from cpgf_mpi.wannier90.centres import (
     better_centres,
     read_centres,
     translated_centres,
     xyz_fits_the_orbitals,
 )
-from cpgf_mpi.wannier90.elements import ROUNDING, MatrixElements, codes_of, format_key
+from cpgf_mpi.wannier90.elements import ROUNDING, MatrixElements, format_key
 from cpgf_mpi.wannier90.files import Files, find_files
 from cpgf_mpi.wannier90.hamiltonian import HamiltonianFile, read_hamiltonian
 from cpgf_mpi.wannier90.images import Images, nearest_images, read_images
+from cpgf_mpi.wannier90.positions import position_elements
 from cpgf_mpi.wannier90.win import Win
 
 _Rows = Annotated[tuple[Coordinates, ...], BeforeValidator(listed)]
@@ -42,54 +46,69 @@ class Wannier90(Table):
     sites: tuple[Name, ...] | None = None
     vectors: Annotated[_Rows, Field(min_length=1, max_length=3)] | None = None
     positions: _Rows | None = None
+    spin_order: SpinOrder | None = None
+    position_elements: StrictBool = True
 
 
-def read_wannier90(
-    seedname: str | os.PathLike[str],
-    *,
-    spin_degeneracy: int,
-    cutoff: float = 0.0,
-    dimensions: int | None = None,
-    sites: Sequence[str] | None = None,
-    vectors: ArrayLike | None = None,
-    positions: ArrayLike | None = None,
-) -> Lattice:
-    """The lattice of `seedname_tb.dat`, or else of `seedname_hr.dat`.
+@dataclass(frozen=True)
+class WannierModel:
+    """What the files of a run and the job's keys say together."""
 
-    Its orbitals are named "1", "2" and so on.
+    table: Wannier90
+    hamiltonian: HamiltonianFile
+    images: Images | None
+    terms: MatrixElements
+    vectors: Floats | None
+    orbitals: list[dict[str, Any]]
+    """The keys of each `Orbital`."""
+    moves: Floats
+    """The cells by which the run has moved each orbital for H(R)."""
+    neutral_energy: float | None
 
-    `seedname.win`, `seedname_centres.xyz` and `seedname_wsvec.dat` are used if they are there. The
-    `fermi_energy` of the first is the lattice's `neutral_energy`.
+    @property
+    def is_real(self) -> bool:
+        return bool((abs(self.terms.values.imag) <= ROUNDING).all())
 
-    Args:
-        seedname: The path of the files without their endings, or the path of the Hamiltonian's
-            file.
-        spin_degeneracy: 2 if spin is left out of the orbitals, and else 1.
-        cutoff: The size in eV below which hoppings are dropped. The lattice's `dropped_weight`
-            tells how much that was.
-        dimensions: The number of axes that are kept. Hoppings along the others are dropped too. The
-            default is the number of `vectors`, or else 3.
-        sites: The name of each orbital's site, which the files do not tell.
-        vectors: The lattice vectors in nm, in place of those in the files.
-        positions: Each orbital's Cartesian position in nm, in place of the centres in the files.
+    def position_elements(self, axes: int) -> list[dict[str, Any]]:
+        """None, if the job has put its own points in the place of the files' centres."""
+        has_centres = self.orbitals[0]["position"] is not None and not self.table.positions
+        if not (self.table.position_elements and self.hamiltonian.positions and has_centres):
+            return []
+        matrices = self.hamiltonian.positions
+        return position_elements(matrices, self.images, self.moves, axes, self.is_real)
 
-    Example:
-        read_wannier90("chain_hr.dat", spin_degeneracy=2, vectors=[[0.25]], positions=[[0.0]])
-    """
-    # A negative cutoff keeps every hopping, and an infinite one none.
-    if isinstance(cutoff, int | float):
-        cutoff = float(np.clip(cutoff, 0, MAX_ENERGY))
-    keys: dict[str, Any] = {"cutoff": cutoff, "vectors": vectors, "positions": positions}
-    keys["sites"] = None if sites is None else list(sites)
-    table = Wannier90(wannier90=os.fspath(seedname), spin_degeneracy=spin_degeneracy, **keys)
-    axes = _axes(table, dimensions)
-    files = find_files(seedname)
+    def lattice(self, axes: int) -> Lattice:
+        """The lattice along the first `axes`."""
+        hoppings, dropped = _hoppings(self, axes)
+        if len(hoppings) > MAX_HOPPINGS:
+            why = f"has {len(hoppings)} hoppings, above the limit of {MAX_HOPPINGS}; set a cutoff"
+            raise InputError(f"{self.hamiltonian.path} {why}")
+        keys: dict[str, Any] = {
+            "vectors": None if self.vectors is None else self.vectors[:axes].tolist(),
+            "orbitals": self.orbitals,
+            "position_elements": self.position_elements(axes),
+        }
+        return Lattice(
+            spin_degeneracy=self.table.spin_degeneracy,
+            hoppings=hoppings,
+            dropped_weight=dropped,
+            neutral_energy=self.neutral_energy,
+            sites_guessed=bool(self.orbitals[0].get("spin")) and not self.table.sites,
+            **keys,
+        )
+
+
+def read_model(table: Wannier90, folder: str | os.PathLike[str] = ".") -> WannierModel:
+    """Read the files that a table names, relative to a folder."""
+    files = find_files(Path(folder, table.wannier90))
     win = Win(files.win) if files.win else None
-    if win and win.is_true("spinors") and table.spin_degeneracy > 1:
+    has_spinors = bool(win and win.is_true("spinors"))
+    if has_spinors and table.spin_degeneracy > 1:
         raise InputError(
-            f"spin_degeneracy = {table.spin_degeneracy} would count spin twice, since {win.path} "
+            f"spin_degeneracy = {table.spin_degeneracy} would count spin twice, since {files.win} "
             "has spinors = true and the orbitals hold both spins; set spin_degeneracy = 1"
         )
+    order = checked_spin_order(table.spin_order, table.spin_degeneracy)
     hamiltonian = read_hamiltonian(files.hamiltonian)
     size = hamiltonian.terms.size
     for key, entries in (("sites", table.sites), ("positions", table.positions)):
@@ -102,25 +121,24 @@ def read_wannier90(
     terms = images.spread(hamiltonian.terms) if images else hamiltonian.terms
     _check_hermitian(terms, hamiltonian, files)
     cell, centres = _geometry(table, files, win, hamiltonian, terms)
+    moves = np.zeros((size, 3))
     if win and win.translating_key():
-        terms, centres = _after_translation(win, hamiltonian, images, cell, centres)
+        terms, moved = _after_translation(win, hamiltonian, images, cell, centres)
+        if moved is not None and centres is not None and hamiltonian.vectors is not None:
+            moves = (moved - centres) @ np.linalg.pinv(hamiltonian.vectors)
+        centres = moved
 
-    hoppings, dropped = _hoppings(terms, table.cutoff, axes)
-    if len(hoppings) > MAX_HOPPINGS:
-        why = f"has {len(hoppings)} hoppings, above the limit of {MAX_HOPPINGS}; set a cutoff"
-        raise InputError(f"{hamiltonian.path} {why}")
-    lattice_vectors: Any = None if cell is None else cell[:axes].tolist()
-    return Lattice(
-        vectors=lattice_vectors,
-        spin_degeneracy=table.spin_degeneracy,
-        orbitals=_orbitals(terms, centres, table.sites),
-        hoppings=hoppings,
-        dropped_weight=dropped,
-        neutral_energy=win.number("fermi_energy") if win else None,
-    )
+    orbitals = _orbitals(terms, centres, table.sites)
+    if order:
+        orbitals = with_spins(orbitals, order)
+    elif has_spinors and size == 2:  # both orders are the same
+        with contextlib.suppress(InputError):
+            orbitals = with_spins(orbitals, "alternating")
+    neutral_energy = win.number("fermi_energy") if win else None
+    return WannierModel(table, hamiltonian, images, terms, cell, orbitals, moves, neutral_energy)
 
 
-def _axes(table: Wannier90, dimensions: int | None) -> int:
+def kept_axes(table: Wannier90, dimensions: int | None) -> int:
     if dimensions is None:
         return len(table.vectors) if table.vectors else 3
     if dimensions not in (1, 2, 3):
@@ -248,20 +266,20 @@ def _orbitals(terms: MatrixElements, centres: Floats | None, sites: Sequence[str
     ]
 
 
-def _hoppings(terms: MatrixElements, cutoff: float, axes: int) -> tuple[Any, float]:
+def _hoppings(model: WannierModel, axes: int) -> tuple[Any, float]:
     """One of each conjugate pair that is kept, and the share of Σ|t|² that is not.
 
     A checkpoint resumes only under an equal lattice, so the order of the hoppings and of the sums
     must not change.
     """
-    stands_for_pair = (terms.codes > codes_of(terms.mirror_keys)) | (terms.mirrors < 0)
+    terms, cutoff = model.terms, model.table.cutoff
+    stands_for_pair = terms.stands_for_pair
     keys = terms.keys[stands_for_pair]
     values = (terms.values + terms.conjugates)[stands_for_pair] / 2
     sizes = np.hypot(values.real, values.imag)
     is_dropped = (sizes < cutoff) | keys[:, axes:3].any(axis=1)
     is_kept = ~is_dropped & (values != 0)
-    is_real = (abs(terms.values.imag) <= ROUNDING).all()
-    kept_values = values[is_kept].real if is_real else values[is_kept]
+    kept_values = values[is_kept].real if model.is_real else values[is_kept]
     hoppings = [
         {"from": str(key[3]), "to": str(key[4]), "cell": key[:axes], "value": value}
         for key, value in zip(keys[is_kept].tolist(), kept_values.tolist(), strict=True)

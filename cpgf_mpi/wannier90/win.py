@@ -10,7 +10,7 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.wannier90.lines import LARGEST_INDEX, NM_PER_ANGSTROM, FileLines, Integers
+from cpgf_mpi.wannier90.lines import FARTHEST_CELL, NM_PER_ANGSTROM, FileLines, Integers
 
 _NM_PER_BOHR = 0.0529177210903
 
@@ -66,7 +66,7 @@ class Win:
             raise InputError(f"{self.path} has no mp_grid")
         row, value = found
         counts = self._lines.numbers(row, "three counts for mp_grid", 3, value)
-        if not all(count.is_integer() and 1 <= count <= LARGEST_INDEX // 2 for count in counts):
+        if not all(count.is_integer() and 1 <= count <= FARTHEST_CELL // 2 for count in counts):
             raise self._lines.unexpected(row, "three counts for mp_grid")
         return np.array(counts, np.int64)
 

@@ -31,7 +31,7 @@ DESCRIBED_BY = {
 MEMBERS = {
     "Job": "replaced matrices swept_values model_warnings plain",
     "Lattice": "bands",
-    "Structure": "save",
+    "Structure": "save vectors",
     "Result": "job cases finished version warnings curve plot dos ldos conductivity optical",
     "Notice": "plain",
     "DisorderTerm": "selected energies energy_range factors factor_range phases",
@@ -66,6 +66,7 @@ def tables() -> dict[str, dict[str, type[Table]]]:
             "[model.lattice]": cpgf_mpi.Lattice,
             "An orbital": cpgf_mpi.Orbital,
             "A hopping": cpgf_mpi.Hopping,
+            "A position element": cpgf_mpi.PositionElement,
             "[model.lattice] from Wannier90": Wannier90,
             "[model] of a structure": cpgf_mpi.Structure,
             "[model] of a twisted bilayer": TwistedBilayer,

@@ -1,6 +1,7 @@
 """The example jobs, and the code and jobs in the docs, work as written."""
 
 import re
+import runpy
 
 import numpy as np
 import pytest
@@ -26,6 +27,8 @@ def cut_down(job):
         tables["wave_packet"] = {"times": [0.1]}
     if job.diffusion:
         tables["diffusion"] |= {"times": [0.1]}
+    if job.relaxation:
+        tables["relaxation"] |= {"times": [0.1]}
     has_places = job.ldos or job.ldos_map or job.wave_packet
     if not (job.model.magnetic_field or job.model.geometry.region or has_places):
         tables["model"] = (
@@ -45,6 +48,17 @@ def test_an_example_job_runs(path):
     assert path.parent.name == "paper" or cpgf_mpi.Result.empty(job).warnings == []
 
 
+@pytest.mark.parametrize(("name", "size"), [("amorphous-carbon", 144), ("thermal-snapshots", 5)])
+def test_an_example_script_runs(name, size):
+    pytest.importorskip("ase")
+    job = runpy.run_path(str(ROOT / "jobs" / f"{name}.py"))["make_job"](size)
+    values = numbers(
+        cpgf_mpi.run(job.replaced(**{one: {"moments": 16} for one in job.estimators()}))
+    )
+    assert np.isfinite(values).all()
+    assert values.any()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_a_page_of_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -62,8 +76,8 @@ def test_a_page_of_the_docs(page, tmp_path, monkeypatch):
 
 def test_the_gallery_has_every_example():
     page = (ROOT / "docs/gallery.md").read_text("utf-8")
-    names = sorted(path.stem for path in (ROOT / "jobs").glob("*.toml"))
-    for pattern in (r'--8<-- "jobs/(.+)\.toml"', r"figures/(.+)\.png", r"--example (\S+)` writes"):
+    names = sorted(path.stem for path in (ROOT / "jobs").glob("*.*"))
+    for pattern in (r'--8<-- "jobs/(.+)\.\w+"', r"figures/(.+)\.png", r"--example (\S+)` writes"):
         assert sorted(re.findall(pattern, page)) == names
 
 

@@ -41,6 +41,14 @@ FILES = {
     ),
     "_centres.xyz": "3\ncentres\nX 0 0 0\nX 1 0.5 0\nC 0 0 0\n",
 }
+
+
+def position(cell, m, n):
+    """A line of the positions. The second orbital is a point at (1, 0.5, 0) Å."""
+    x = int(m == n == 2 and not np.any(cell))
+    return f"{m} {n} {x} 0 {x / 2} 0 0 0\n"
+
+
 TB = (
     HEADER.replace("up\n", "up\n2 0 0\n0 3 0\n0 0 9\n")
     + "".join(
@@ -48,7 +56,7 @@ TB = (
         for cell, d, block in BLOCKS
     )
     + "".join(
-        f"\n{point(cell)}\n" + "".join(f"{m} {n} {m - 1} 0 {(m - 1) / 2} 0 0 0\n" for m, n in PAIRS)
+        f"\n{point(cell)}\n" + "".join(position(cell, *pair) for pair in PAIRS)
         for cell, _, _ in BLOCKS
     )
 )

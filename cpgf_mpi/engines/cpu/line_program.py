@@ -24,6 +24,7 @@ from cpgf_mpi.engines.cpu.line_terms import HopArrays, LineTerms, TermMaker
 from cpgf_mpi.engines.cpu.lines import LineLayout
 from cpgf_mpi.engines.cpu.stencil_loops import LineData
 from cpgf_mpi.engines.sparse import aligned
+from cpgf_mpi.geometry.bonds import Bond
 from cpgf_mpi.hamiltonian.realisation import Realisation
 
 MOST_WRITTEN_TERMS = 400
@@ -53,7 +54,7 @@ class LineProgram:
         self._functions: dict[Mode, Indices] = {}
         geometry = lines.setup.system.geometry
         maker = TermMaker(lines, stencil, realisation)
-        class_of_line = _classes(lines, rows, has_phases=bool(stencil.paths))
+        class_of_line = _classes(lines, rows, stencil.paths)
         weights_of_line = np.zeros(len(class_of_line), np.int64)
         self._classes: list[ClassCode] = []
         first_weight = 0
@@ -119,13 +120,13 @@ def _stretches(classes: Indices, period: int) -> tuple[Indices, Indices]:
     return usual, np.where(is_unusual, -1, np.cumsum(is_unusual))
 
 
-def _classes(lines: LineLayout, rows: range, has_phases: bool) -> Indices:
-    """The class of each line."""
-    system, geometry = lines.setup.system, lines.setup.system.geometry
+def _classes(lines: LineLayout, rows: range, paths: list[Bond]) -> Indices:
+    """The class of each line, for an operator whose hops along `paths` have phases."""
+    geometry = lines.setup.system.geometry
     row_period, layer_period = _row_period(lines), lines.periods[1]
     row_reach, layer_reach = 0, lines.reach.layers
-    if has_phases:  # they go by the bond itself, and not by its nearest image
-        farthest = np.abs([bond.shift for bonds in system.stencil for bond in bonds]).max(axis=0)
+    if paths:  # they go by the bond itself, and not by its nearest image
+        farthest = np.abs([path.shift for path in paths]).max(axis=0)
         row_reach, layer_reach = farthest[-1], farthest[1] if len(farthest) == 3 else 0
     by_row = _alike(np.array(rows), geometry.rows, row_period, row_reach)
     by_layer = _alike(np.arange(lines.layers), lines.layers, layer_period, layer_reach)

@@ -56,8 +56,12 @@ def build_cell(
     spins: Any = None,
     dimensions: int | None = None,
     volume: float | None = None,
+    has_positions: bool = True,
 ) -> Cell:
-    """The cell of a structure. The arguments are those of `Structure`."""
+    """The cell of a structure. The arguments are those of `Structure`.
+
+    Without `has_positions`, the positions and the vectors only stand in for unknown ones.
+    """
     points, box = checked_geometry(positions, vectors)
     onsite, bonds = checked_hamiltonian(hamiltonian, points, box)
     found = find_sites(points, orbitals, sites, spins)
@@ -94,6 +98,7 @@ def build_cell(
     summary = Summary(
         **defining,
         spins=found.spins,
+        has_positions=has_positions,
         loop_parities=loop_parities(bonds),
         digest=_digest(defining | _spins_beyond_names(found), arrays),
         orbitals=len(points),

@@ -17,6 +17,7 @@ from pydantic import Field
 
 from cpgf_mpi.base.schema import Count, Table
 from cpgf_mpi.geometry.sparse.filled import filled_volume, hull_volume
+from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import Spin
 
 OF_SLOTS = ("index", "position", "onsite")
@@ -50,6 +51,8 @@ class Summary(Table):
     """What `loops.loop_parities` has found. Format 1 lacks it."""
     is_complex: bool
     has_onsite: bool
+    has_positions: bool = True
+    """False for Wannier90 files without centres, whose positions and sides are made up."""
 
     sides: Annotated[tuple[Point, ...], Field(min_length=1, max_length=3)]
     periodic_sides: int
@@ -149,6 +152,8 @@ class Cell:
 
     They too are stored beside the summary.
     """
+    matrices: dict[str, Hoppings] = field(default_factory=dict)
+    """The operators that a job has given as matrices, by digest: between slots, in their order."""
 
     @functools.cached_property
     def _orbitals(self) -> dict[tuple[int, int, int], int]:

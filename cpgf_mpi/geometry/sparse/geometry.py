@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from cpgf_mpi.base.arrays import Flags, Floats, Indices
+from cpgf_mpi.base.errors import NotStoredError
 from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.geometry.base import CleanLevel
 from cpgf_mpi.geometry.bonds import Bond, Bonds, Element, Shift, Stencil
@@ -21,6 +22,7 @@ from cpgf_mpi.geometry.sparse.cell import OF_BONDS
 from cpgf_mpi.geometry.sparse.given import MAX_LENGTH
 from cpgf_mpi.geometry.sparse.listed_bonds import ListedBonds
 from cpgf_mpi.geometry.sparse.loops import allows_sublattices
+from cpgf_mpi.geometry.sparse.matrices import between_slots
 from cpgf_mpi.geometry.sparse.ranges import remembered, structure_range
 from cpgf_mpi.geometry.sparse.tiling import Tiling
 from cpgf_mpi.geometry.sparse.view import StructureView
@@ -54,8 +56,9 @@ class SparseGeometry(Tiling):
         summary = self.summary
         energies = self.within_sites.onsite.tolist() if self.within_sites else itertools.repeat(0.0)
         columns = summary.components, summary.spins or itertools.repeat(None), energies
+        place = (0.0,) if summary.has_positions else None
         orbitals = tuple(
-            Orbital.model_construct(name=name, position=(0.0,), site=site, spin=spin, onsite=energy)
+            Orbital.model_construct(name=name, position=place, site=site, spin=spin, onsite=energy)
             for (name, site), spin, energy in zip(*columns, strict=False)
         )
         return Lattice.model_construct(
@@ -89,11 +92,7 @@ class SparseGeometry(Tiling):
     def listed_bonds(self, rows: range, elements: Sequence[Element] = ()) -> Iterator[Bonds]:
         on_bonds = [element for element in elements if not element.shift]
         to_cells = self._between_sites(elements)
-        each = self.rows_a_copy
-        for copy in range(rows.start // each, -(-rows.stop // each)):
-            first, stop = max(rows.start - copy * each, 0), min(rows.stop - copy * each, each)
-            span = range(copy * each + first, copy * each + stop)
-            cell_rows = range(first * self.stacked, stop * self.stacked)
+        for span, cell_rows in self._by_copy(rows):
             if not elements:
                 yield ListedBonds(self, span, self._own_bonds(cell_rows))
             if on_bonds:
@@ -101,6 +100,14 @@ class SparseGeometry(Tiling):
             if to_cells:
                 is_here = np.isin(to_cells.start // self._slots_a_cell_row, cell_rows)
                 yield ListedBonds(self, span, to_cells.where(is_here))
+
+    def _by_copy(self, rows: range) -> Iterator[tuple[range, range]]:
+        """The part of some rows in each copy of the cell, with the cell's own rows in it."""
+        each = self.rows_a_copy
+        for copy in range(rows.start // each, -(-rows.stop // each)):
+            first, stop = max(rows.start - copy * each, 0), min(rows.stop - copy * each, each)
+            span = range(copy * each + first, copy * each + stop)
+            yield span, range(first * self.stacked, stop * self.stacked)
 
     @property
     def _slots_a_cell_row(self) -> int:
@@ -111,12 +118,40 @@ class SparseGeometry(Tiling):
         return Hoppings(self.summary.rows * self._slots_a_cell_row, *arrays)
 
     def listed_reach(self, elements: Sequence[Element] = ()) -> int:
-        reach = self.row_reach
-        if to_cells := self._between_sites(elements):
-            starts, ends = self.row_and_slot(to_cells.start)[0], self.row_and_slot(to_cells.end)[0]
-            shifts = np.pad(to_cells.cell, ((0, 0), (0, 3)))[:, [self.row_side]]
-            reach = max(reach, int(np.abs(ends - starts + shifts * self.rows_a_copy).max()))
+        to_cells = self._between_sites(elements)
+        return self._reach_with(to_cells) if to_cells else self.row_reach
+
+    def _reach_with(self, others: Hoppings) -> int:
+        """The most rows that a bond of H crosses, or one of these between slots of the cell."""
+        starts, ends = self.row_and_slot(others.start)[0], self.row_and_slot(others.end)[0]
+        shifts = np.pad(others.cell, ((0, 0), (0, 3)))[:, [self.row_side]].astype(np.int64)
+        reach = max(self.row_reach, int(np.abs(ends - starts + shifts * self.rows_a_copy).max()))
         return min(reach, self.rows // 2 if self.rows_wrap else self.rows - 1)
+
+    # ---- Operators that are given as matrices
+
+    def take_matrix(self, key: str, digest: str, matrix: Any) -> None:
+        if matrix is not None and digest not in self.cell.matrices:
+            self.cell.matrices[digest] = between_slots(self.cell, key, matrix)
+
+    def matrix_bonds(self, rows: range, digest: str) -> Iterator[Bonds]:
+        elements = self._kept_matrix(digest)
+        for span, cell_rows in self._by_copy(rows):
+            bounds = np.multiply([cell_rows.start, cell_rows.stop], self._slots_a_cell_row)
+            yield ListedBonds(
+                self, span, elements.where(slice(*elements.start.searchsorted(bounds)))
+            )
+
+    def matrix_reach(self, digest: str) -> int:
+        return self._reach_with(self._kept_matrix(digest))
+
+    def _kept_matrix(self, digest: str) -> Hoppings:
+        if digest not in self.cell.matrices:
+            raise NotStoredError(
+                "an operator's matrix is only the summary that a result keeps; give the job the "
+                "matrix itself, or the path of its file"
+            )
+        return self.cell.matrices[digest]
 
     # ---- The elements of operators
 

@@ -70,8 +70,7 @@ def checked_hamiltonian(given: Any, positions: Floats, box: Floats) -> tuple[Flo
     if has_shifts:
         blocks = _blocks(given, len(positions), len(box))
     else:
-        matrix = _matrix("hamiltonian", given, len(positions))
-        blocks = {home: _hermitian_part("hamiltonian", matrix, "hamiltonian", matrix)}
+        blocks = {home: hermitian_matrix("hamiltonian", given, len(positions))}
 
     onsite = np.zeros(len(positions))
     parts = []
@@ -88,8 +87,14 @@ def checked_hamiltonian(given: Any, positions: Floats, box: Floats) -> tuple[Flo
         value = np.ascontiguousarray(value.real)
     bonds = Hoppings(len(positions), start, end, shifts, value)
     if len(box) and not has_shifts:
-        _take_nearest_images(bonds, positions, box)
+        take_nearest_images("hamiltonian", bonds, positions, box)
     return onsite, bonds
+
+
+def hermitian_matrix(key: str, given: Any, size: int | None = None) -> Any:
+    """A checked sparse array, of any size if none is given."""
+    matrix = _matrix(key, given, size)
+    return _hermitian_part(key, matrix, key, matrix)
 
 
 def _blocks(given: Mapping[Any, Any], size: int, axes: int) -> dict[tuple[int, ...], Any]:
@@ -121,7 +126,7 @@ def _blocks(given: Mapping[Any, Any], size: int, axes: int) -> dict[tuple[int, .
     return blocks
 
 
-def _matrix(key: str, given: Any, size: int) -> Any:
+def _matrix(key: str, given: Any, size: int | None) -> Any:
     from scipy import sparse  # slow to import
 
     try:
@@ -130,7 +135,9 @@ def _matrix(key: str, given: Any, size: int) -> Any:
         matrix = np.asarray(None)
     if matrix.dtype.kind not in "biufc":
         raise Refusal(key, None, "must be a matrix of numbers in eV, such as a scipy sparse array")
-    if matrix.shape != (size, size):
+    if size is None and (matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]):
+        raise Refusal(key, None, f"has the shape {matrix.shape}; give a square matrix")
+    if size is not None and matrix.shape != (size, size):
         why = (
             f"has the shape {matrix.shape}, and positions has {size} rows; give a square matrix, "
             "and one row of positions for each of its orbitals"
@@ -160,16 +167,17 @@ def _hermitian_part(key: str, matrix: Any, other_key: str, other: Any) -> Any:
     errors = np.abs(difference.data)
     if errors.max() > _ROUNDING * max(np.abs(matrix.data).max(initial=0), 1e-6):
         row, column = _place(difference, int(errors.argmax()))
+        subject = "H" if key.startswith("hamiltonian") else "an operator"
         partner = f"{other_key}[{column}, {row}] = {format_value(other[column, row].item())}"
         why = (
-            f"is not the conjugate of {partner}, and H must be Hermitian; if the matrix holds each "
-            "bond once, add its conjugate transpose"
+            f"is not the conjugate of {partner}, and {subject} must be Hermitian; if the "
+            "matrix holds each bond once, add its conjugate transpose"
         )
         raise Refusal(f"{key}[{row}, {column}]", matrix[row, column].item(), why)
     return (matrix + adjoint) / 2
 
 
-def _take_nearest_images(bonds: Hoppings, positions: Floats, box: Floats) -> None:
+def take_nearest_images(name: str, bonds: Hoppings, positions: Floats, box: Floats) -> None:
     """Fill in the bonds' shifts."""
     to_fractions = np.linalg.pinv(box)
     thinnest = 1 / np.linalg.norm(to_fractions, axis=0).max()
@@ -185,9 +193,11 @@ def _take_nearest_images(bonds: Hoppings, positions: Floats, box: Floats) -> Non
                 bond = some.start + np.flatnonzero(is_long)[is_tied.argmax()]
                 why = (
                     "is a bond too long for the nearest image: two images of its end are equally "
-                    "near; take a larger box, or give hamiltonian as {cell shift: matrix}"
+                    "near; take a larger box"
                 )
-                key = f"hamiltonian[{bonds.start[bond]}, {bonds.end[bond]}]"
+                if name == "hamiltonian":
+                    why += ", or give hamiltonian as {cell shift: matrix}"
+                key = f"{name}[{bonds.start[bond]}, {bonds.end[bond]}]"
                 raise Refusal(key, bonds.value[bond].item(), why)
             shift[is_long] += further
         bonds.cell[some] = narrow_shifts(shift)

@@ -42,33 +42,47 @@ class Pairs:
     def blocks(self, values: ArrayLike, onsite: ArrayLike = 0.0) -> dict[tuple[int, ...], Any]:
         """The `hamiltonian` of a `Structure`, from each pair's hopping and the energies.
 
-        Both are in eV.
+        Both are in eV. If the hoppings are matrices of n × n, each position has n orbitals.
         """
         from scipy import sparse  # slow to import
 
-        hoppings = _one_for_each("the hoppings", values, len(self.start), "pair")
-        energies = _one_for_each("onsite", onsite, self.orbitals, "orbital")
-        shape, home = (self.orbitals,) * 2, (0,) * self.shift.shape[1]
-        blocks = {home: sparse.diags_array(energies * 1.0).tocsr()}
+        size = max((np.shape(one)[-1] for one in (values, onsite) if np.ndim(one) > 1), default=1)
+        hoppings = _one_for_each("the hoppings", values, len(self.start), size, "pair")
+        energies = _one_for_each("onsite", onsite, self.orbitals, size, "position")
+
+        def matrix(entries: Any, start: Indices, end: Indices) -> Any:
+            order = np.argsort(start, kind="stable")
+            first = np.r_[0, np.cumsum(np.bincount(start, minlength=self.orbitals))]
+            shape = (size * self.orbitals,) * 2
+            block = sparse.bsr_array((entries[order] * 1.0, end[order], first), shape).tocsr()
+            block.eliminate_zeros()
+            return block
+
+        each = np.arange(self.orbitals)
+        blocks = {(0,) * self.shift.shape[1]: matrix(energies, each, each)}
         changes = np.flatnonzero((self.shift[1:] != self.shift[:-1]).any(axis=1)) + 1
         for first, stop in itertools.pairwise([0, *changes, len(self.start)]):
             if first < stop:
                 some, shift = slice(first, stop), tuple(self.shift[first].tolist())
-                block = sparse.csr_array(
-                    (hoppings[some], (self.start[some], self.end[some])), shape
-                )
+                block = matrix(hoppings[some], self.start[some], self.end[some])
+                block.sort_indices()
                 blocks[shift] = block + blocks[shift] if shift in blocks else block
         return blocks
 
 
-def _one_for_each(name: str, given: ArrayLike, count: int, item: str) -> Any:
+def _one_for_each(name: str, given: ArrayLike, count: int, size: int, item: str) -> Any:
+    """The values with shape (count, size, size). A number multiplies the identity."""
     values = np.asarray(given)
-    if values.dtype.kind not in "iufc" or values.shape not in ((), (count,)):
+    shapes = (), (count,), (size, size), (count, size, size)
+    if values.dtype.kind not in "iufc" or values.shape not in shapes:
         raise InputError(
             f"{name} must be one number in eV, or one for each {item}, with the shape ({count},); "
-            f"that is {values.dtype} with the shape {values.shape}"
+            f"or square matrices of one size in their place; that is {values.dtype} with the shape "
+            f"{values.shape}"
         )
-    return np.broadcast_to(values, count)
+    if values.ndim < 2:
+        values = values[..., None, None] * np.eye(size)
+    return np.broadcast_to(values, (count, size, size))
 
 
 def neighbours(positions: ArrayLike, vectors: ArrayLike | None, cutoff: float) -> Pairs:
@@ -131,7 +145,7 @@ def hoppings_within(
     positions: ArrayLike,
     vectors: ArrayLike | None,
     cutoff: float,
-    hopping: Callable[[Floats], ArrayLike] | float,
+    hopping: Callable[[Floats], ArrayLike] | ArrayLike,
     onsite: ArrayLike = 0.0,
 ) -> dict[tuple[int, ...], Any]:
     """The `hamiltonian` of a `Structure` with H_ij = hopping(r_j - r_i), up to a distance.
@@ -142,8 +156,9 @@ def hoppings_within(
         cutoff: The length of the longest bond, in nm.
         hopping: A function that takes displacements with shape (pairs, 3) in nm, and gives a value
             in eV for each. Reversing a displacement must conjugate its value. A number serves for
-            all pairs.
-        onsite: The on-site energy in eV: one for all orbitals, or one for each orbital.
+            all pairs. If the values are matrices, with shape (pairs, n, n), each position has n
+            orbitals in a row, and the `Structure` takes `numpy.repeat(positions, n, axis=0)`.
+        onsite: The on-site energy in eV, or a matrix of n × n: one for all positions, or for each.
 
     Example:
         hoppings_within(r, box, 0.3, lambda d: -np.exp(-np.linalg.norm(d, axis=1) / 0.1))

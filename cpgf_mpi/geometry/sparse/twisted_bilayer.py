@@ -7,10 +7,10 @@ import functools
 import math
 import re
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, StrictBool
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.schema import Count, Energy, Length, Number, Refusal, Table, checks
@@ -18,6 +18,7 @@ from cpgf_mpi.geometry.base import CleanLevel
 from cpgf_mpi.geometry.sparse.building import build_cell
 from cpgf_mpi.geometry.sparse.cell import Cell
 from cpgf_mpi.geometry.sparse.geometry import SparseGeometry
+from cpgf_mpi.geometry.sparse.moire_relaxation import relative_displacements
 from cpgf_mpi.geometry.sparse.neighbours import hoppings_within
 from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.presets import BOND
@@ -61,6 +62,7 @@ class TwistParameters(Table):
     cutoff: Annotated[Length, Field(ge=0.15, le=1.5)] = 0.57
     separation: _Distance = _GRAPHITE
     corrugation: Annotated[Length, Field(ge=0, le=0.1)] = 0.0
+    relaxed: StrictBool = False
 
     @checks
     def _check(self) -> Self:
@@ -89,6 +91,14 @@ class TwistParameters(Table):
         pi = -self.hopping * np.exp((BOND - distance) / self.decay)
         sigma = self.interlayer * np.exp((_GRAPHITE - distance) / self.decay)
         return np.asarray(pi * (1 - upright) + sigma * upright)
+
+
+class Atoms(NamedTuple):
+    """The atoms of one moiré cell, in nm."""
+
+    positions: Floats
+    box: Floats
+    names: list[str]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -120,7 +130,11 @@ class MoireGeometry(SparseGeometry):
 
 @functools.lru_cache(maxsize=4)
 def moire_cell(parameters: TwistParameters) -> Cell:
-    points, box, names = _atoms(parameters)
+    return cell_of(parameters, atoms_of(parameters))
+
+
+def cell_of(parameters: TwistParameters, atoms: Atoms) -> Cell:
+    points, box, names = atoms
     blocks = hoppings_within(points, box, parameters.cutoff, parameters.hopping_along)
     return build_cell(blocks, points, box, 2, orbitals=names)
 
@@ -137,7 +151,7 @@ def _dirac_energy(parameters: TwistParameters) -> float:
     phases = np.cos(2 * np.pi * cells[is_bond] @ _CORNER)
     of_layer = parameters.hopping_along(steps[is_bond]) @ phases
 
-    points, box, _ = _atoms(parameters)
+    points, box, _ = atoms_of(parameters)
     blocks = hoppings_within(points, box, parameters.cutoff, parameters.hopping_along)
     at_corner = Hoppings.of_blocks(len(points), 2, list(blocks.items())).at(_CORNER)
     start = np.cos(np.arange(len(points)) ** 2.0) + 0j
@@ -150,8 +164,8 @@ def _dirac_energy(parameters: TwistParameters) -> float:
     return round(float(levels.mean()), 6)
 
 
-def _atoms(parameters: TwistParameters) -> tuple[Floats, Floats, list[str]]:
-    """The atoms' positions, the periodic box, and the atoms' names."""
+@functools.lru_cache(maxsize=4)
+def atoms_of(parameters: TwistParameters) -> Atoms:
     index = parameters.chosen_index
     side = _SPACING * math.sqrt(3 * index**2 + 3 * index + 1)
     box = side * np.array([[1, 0, 0], [0.5, math.sqrt(3) / 2, 0]])
@@ -164,7 +178,28 @@ def _atoms(parameters: TwistParameters) -> tuple[Floats, Floats, list[str]]:
             points[:, 2] = sign * _separation(parameters, fractions) / 2
             positions.append(points)
             names += [sublattice + layer] * len(points)
-    return np.vstack(positions), box, names
+    points = np.vstack(positions)
+    if parameters.relaxed:
+        _relax(parameters, points, box[:, :2], [layer[:2] for layer in layers.values()])
+    points.flags.writeable = False
+    return Atoms(points, box, names)
+
+
+def _relax(
+    parameters: TwistParameters, points: Floats, box: Floats, steps: list[tuple[int, int]]
+) -> None:
+    """Move the atoms in place. `steps` is the box's first vector in those of each layer."""
+    reciprocal = []
+    for first, second in steps:
+        vectors = np.linalg.solve([[first, second], [-second, first + second]], box)
+        reciprocal.append([[1, 0], [0, 1], [-1, -1]] @ (2 * np.pi * np.linalg.inv(vectors).T))
+    lower, upper = reciprocal
+    waves, moire = (lower + upper) / 2, lower - upper
+    in_plane, sign = points[:, :2], np.sign(points[:, 2])
+    apart = relative_displacements(box, waves, moire, in_plane)
+    stacking = (3 + 2 * np.cos(in_plane @ moire.T + apart @ waves.T).sum(axis=1)) / 9
+    points[:, 2] = sign * (parameters.separation + parameters.corrugation * stacking) / 2
+    points[:, :2] += sign[:, None] * apart / 2
 
 
 def _sublattice(first: int, second: int, offset: int) -> Floats:

@@ -11,12 +11,13 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cpgf_mpi.base import generator
 from cpgf_mpi.base.arrays import Flags, Floats
 from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.geometry.base import Geometry
-from cpgf_mpi.geometry.bonds import Bonds
+from cpgf_mpi.geometry.bonds import Bonds, Element
 from cpgf_mpi.geometry.row_format import Slot
 from cpgf_mpi.geometry.sites import Sites
 from cpgf_mpi.hamiltonian.terms.defects.patterns import Defect
@@ -41,6 +42,8 @@ class Term:
     """Whether the term has `factors` and a `factor_range`."""
     adds_phases: ClassVar[bool] = False
     """Whether the term has `phases`."""
+    couples_orbitals: ClassVar[bool] = False
+    """Whether the term has `coupled_pairs` and `couplings`, which its `energy_range` covers too."""
 
     def check(self, geometry: Geometry) -> None:
         """Raise a `Refusal` if the term does not fit the geometry."""
@@ -61,6 +64,14 @@ class Term:
 
     def phases(self, sample: "TermSample", bonds: Bonds) -> Floats:
         """The phase that the term gives each hopping between two sites, in radians."""
+        raise NotImplementedError
+
+    def coupled_pairs(self, geometry: Geometry) -> list[Element]:
+        """The pairs of orbitals on one site that the term may join, each with a typical value."""
+        raise NotImplementedError
+
+    def couplings(self, sample: "TermSample", sites: Sites, start: int, end: int) -> NDArray[Any]:
+        """What the term adds to <start|H|end> in each cell, with shape (rows, columns)."""
         raise NotImplementedError
 
     def chosen(self, geometry: Geometry) -> list[int]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.notices import Notice
+from cpgf_mpi.base.ranges import one_or_several
 from cpgf_mpi.base.schema import MAX_ENERGY, AnyCase, Energy, PositiveEnergy, Refusal, checks
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.landscape import Landscape, Varying, refusing
@@ -16,6 +17,7 @@ from cpgf_mpi.hamiltonian.terms.base import TermSample
 from cpgf_mpi.hamiltonian.terms.correlated import CorrelatedNoise
 from cpgf_mpi.hamiltonian.terms.disorder import SiteDisorder
 from cpgf_mpi.hamiltonian.terms.distributions import Distribution, Extent, require_one_of
+from cpgf_mpi.lattices.lattice import Name
 from cpgf_mpi.profiles.intervals import Interval
 
 
@@ -29,6 +31,9 @@ class Onsite(SiteDisorder):
         profile: V in eV, as a formula of x, y and z in nm. A vectorised function f(x, y, z) or an
             array with a value for each site serves too.
         correlation_length: The length ξ in nm, which makes <V(r) V(0)> = deviation² exp(-r² / 2ξ²).
+        operator: The name of an operator within a site, which V multiplies: "spin_z" gives Ising
+            impurities. With a list, each site takes their sum along a random direction, so
+            `["spin_x", "spin_y", "spin_z"]` gives classical spins.
         concentration: The probability for each site; by default 1. `positions`, `sublattice`,
             `orbitals` and `where` are as for `Vacancies`.
 
@@ -36,6 +41,7 @@ class Onsite(SiteDisorder):
         Onsite(width=2.0)
         Onsite(profile="0.2 * tanh((x - 50) / 2)")
         Onsite(deviation="50 meV", correlation_length=10)
+        Onsite(value=0.4, concentration="1%", operator=["spin_x", "spin_y", "spin_z"])
     """
 
     everywhere_by_default = True
@@ -47,6 +53,7 @@ class Onsite(SiteDisorder):
     value: Energy | None = None
     profile: Varying | None = None
     correlation_length: Extent | None = None
+    operator: Annotated[str | tuple[str, ...], one_or_several(Name, 16)] | None = None
 
     @checks
     def _check(self) -> Self:

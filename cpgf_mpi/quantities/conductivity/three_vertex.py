@@ -76,7 +76,9 @@ class ThreeVertices(MomentEstimator):
                 stages.append(FillLeft("left", left.partner, tall, side, rows))
                 for place, others in enumerate([(b, c), (a, c), (a, b)]):
                     if self.axes[place] == axis:
-                        stages += [Seed(right), multiply(rows, Commutator(others), side + place)]
+                        # The current's axis is innermost, and the two fields have no order.
+                        vertex = Commutator(others, is_symmetrised=place == 0 and b != c)
+                        stages += [Seed(right), multiply(rows, vertex, side + place)]
                 if axis != a:
                     continue
                 stages.append(Seed(outer))

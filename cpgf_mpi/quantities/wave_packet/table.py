@@ -112,7 +112,7 @@ class WavePacketSettings(Quantity):
         if ensemble.system.twist.is_random:
             raise Refusal("model.twist", "random", "has no meaning for a wave packet; remove it")
         check_longest(self.table, ensemble.scale, self.times)
-        momentum = momenta.reduced(geometry, "wave_packet.momentum", self.momentum)
+        momentum = momenta.Zone(geometry).reduced("wave_packet.momentum", self.momentum)
         packet = Packet(
             self._centre(geometry), self.width, momentum, self._amplitudes(geometry, momentum)
         )

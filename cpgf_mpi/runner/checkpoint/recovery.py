@@ -116,7 +116,7 @@ def _adopt_case(job: Job, case: Case, name: str) -> None:
     run = job.run
     reached = min(case.realisations, run.max_realisations or 0)  # by a target error
     job.geometry.surveyed.update(case.job.geometry.surveyed)
-    case.job, case.realisations = job, max(run.realisations or 1, reached)
+    case.job, case.realisations = job, max(job.ensemble.realisations, reached)
     for measurement in case.measurements.values():
         sampling = job.ensemble.sampling(measurement.estimator, case.realisations)
         for label in measurement.samples.sites:

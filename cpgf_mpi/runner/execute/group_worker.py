@@ -40,11 +40,17 @@ class GroupWorker:
         self, assignment: Assignment, team: Team, group: int, store: Store | None, overwrite: bool
     ) -> None:
         self.team = team
-        self.loop = SampleLoop(assignment.layout, team)
+        self._layout = assignment.layout
         self._waiting = deque(assignment.labels[group :: assignment.layout.groups])
+        self._realisation = self._waiting[0].realisation if self._waiting else 0
+        """The realisation that the loop was made for."""
+        self.loop = SampleLoop(self._layout.of_realisation(self._realisation), team)
         self._snapshots = assignment.snapshots
         self._store = store
         self._overwrite = overwrite
+
+    def close(self) -> None:
+        self.loop.engine.close()
 
     @property
     def _is_busy(self) -> bool:
@@ -107,7 +113,7 @@ class GroupWorker:
 
     def _next_labels(self) -> list[Label]:
         """The waiting samples of the next batch. They stand at one step, and may share bonds."""
-        layout = self.loop.layout
+        layout = self._layout
         by_realisation = layout.shares_bonds and layout.work.ensemble.system.has_random_bonds
 
         def standing(label: Label) -> tuple[Cursor | None, int | None]:
@@ -119,8 +125,19 @@ class GroupWorker:
         labels = list(itertools.islice(alike, layout.samples_at_once))
         return [self._waiting.popleft() for _ in labels]
 
+    def _turn_to(self, realisation: int) -> None:
+        """Make a new loop for another snapshot, since each has rows of its own."""
+        if realisation == self._realisation or not self._layout.work.ensemble.system.frames:
+            return
+        seconds = self.loop.stopwatch.seconds
+        self.close()
+        del self.loop  # before the next one takes its memory
+        self.loop = SampleLoop(self._layout.of_realisation(realisation), self.team)
+        self.loop.stopwatch.seconds, self._realisation = seconds, realisation
+
     def _start_next(self) -> CpgfError | None:
         labels = self._next_labels()
+        self._turn_to(labels[0].realisation)
         if labels[0] in self._snapshots:
             if failure := self._start(labels, self._snapshots[labels[0]].cursor):
                 return failure

@@ -40,7 +40,7 @@ class Rounds:
         group = assignment.layout.partition.group_of(self.world.rank)
         with self.world.split(group) as team, self.world.split(team.is_root) as leaders:
             worker = GroupWorker(assignment, team, group, self.store, self.overwrite)
-            with contextlib.closing(worker.loop.engine):
+            with contextlib.closing(worker):
                 self._take_rounds(assignment, worker, leaders)
 
     def _take_rounds(self, assignment: Assignment, worker: GroupWorker, leaders: Team) -> None:

@@ -58,7 +58,7 @@ class SampleLoop:
         }
         self.hamiltonian.start_sums(shapes)
         self._realisations = [
-            Realisation(self._system, label.seed, label.realisation) for label in labels
+            Realisation.of(self._system, label.seed, label.realisation) for label in labels
         ]
         self._load_probes()
         if cursor is None:

@@ -86,6 +86,7 @@ class Hamiltonian:
                     run=run,
                 )
                 number = checked(_Number, "realisation", realisation)
+                self._own_keys.system.of_realisation(number)  # refuses a snapshot that is not there
             self._keys, self._realisation = world.broadcast((self._own_keys, number))
             machine = machine_for(world, self._keys.run)
             self._team = team = held.enter_context(world.split(0))
@@ -123,7 +124,7 @@ class Hamiltonian:
     @property
     def volume(self) -> float:
         """Ω, the length, area or volume that divides a conductivity, in powers of nm."""
-        return self._keys.system.volume
+        return self._keys.system.of_realisation(self._realisation).volume
 
     @property
     def centre(self) -> float:
@@ -193,7 +194,8 @@ class Hamiltonian:
                     checked(_Distribution, "distribution", distribution),
                 )
             number, distribution = self._team.broadcast(given)
-            key = generator.stream("vector", self._keys.run.seed, self._realisation, number)
+            draw = self._keys.system.draw_of(self._realisation)
+            key = generator.stream("vector", self._keys.run.seed, draw, number)
             start = RANDOM_PROBES[distribution](key)
             return StateVector(self, workspace.seeded(start, is_complex=distribution == "phases"))
 

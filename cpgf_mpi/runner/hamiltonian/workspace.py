@@ -51,9 +51,9 @@ class Amplitudes:
 class Workspace:
     def __init__(self, ensemble: Ensemble, realisation: int, machine: Machine, team: Team) -> None:
         self.team = team
-        self.realisation = Realisation(ensemble.system, ensemble.run.seed, realisation)
+        self.realisation = Realisation.of(ensemble.system, ensemble.run.seed, realisation)
         self.scale = ensemble.scale
-        self._ensemble = ensemble
+        self._ensemble = replace(ensemble, system=self.realisation.system)
         self._machine = machine
         self._operators: tuple[Operator, ...] = ()
         self._is_complex = ensemble.system.is_complex
@@ -79,7 +79,7 @@ class Workspace:
     def _setup(self, operators: tuple[Operator, ...], is_complex: bool) -> Setup:
         """The setup of such an engine. Raises `InputError` on every rank if it cannot be held."""
         system, run, backend = self._ensemble.system, self._ensemble.run, self._machine.backend
-        own = tuple(one for one in operators if isinstance(one, CellOperator))
+        own = tuple(one for one in operators if one.is_own) + system.position_parts(operators)
         if need := Need(own, complex_vectors=is_complex and not system.is_complex):
             system = replace(system, need=need)
         rows, ranks = system.geometry.rows, self.team.size
@@ -125,8 +125,9 @@ class Workspace:
             self._operators, self._is_complex = operators, is_complex
 
     def _needs_room(self, operator: Operator) -> bool:
-        is_strained = bool(self._ensemble.system.displacing_terms)
-        return bool(operator.elements) or (operator.follows_strain and is_strained)
+        system = self._ensemble.system
+        has_more_terms = bool(system.displacing_terms) or system.has_position_elements
+        return operator.is_own or (operator.follows_strain and has_more_terms)
 
     def _put(self, vector: Vector, amplitudes: Amplitudes) -> None:
         array = amplitudes.array

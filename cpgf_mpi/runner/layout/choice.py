@@ -60,9 +60,9 @@ def _why_strips_are_thick(task: Task) -> str:
 
 
 def _most_strips(task: Task, machine: Machine) -> int:
-    return most_strips(
-        task.ensemble.geometry.rows, machine.backend.halo_rows(task.ensemble.system, 1)
-    )
+    system = task.ensemble.system
+    own = map(system.of_realisation, range(len(system.frames) or 1))
+    return min(most_strips(one.geometry.rows, machine.backend.halo_rows(one, 1)) for one in own)
 
 
 def _group_counts(task: Task, machine: Machine, samples: int) -> list[int]:

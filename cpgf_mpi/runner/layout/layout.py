@@ -52,6 +52,17 @@ class Layout:
             return setup
         return with_depth(setup, backend, work.storage, self.partition.thinnest, run.halo_steps)
 
+    def of_realisation(self, number: int) -> "Layout":
+        """This layout, for the geometry of a realisation. Only snapshots have their own."""
+        task = self.work.task
+        if not task.ensemble.system.frames:
+            return self
+        ensemble = dataclasses.replace(
+            task.ensemble, system=task.ensemble.system.of_realisation(number)
+        )
+        work = SampleWork(dataclasses.replace(task, ensemble=ensemble), self.work.vector_budget)
+        return dataclasses.replace(self, work=work)
+
     def engine(self, strip: range) -> Engine:
         return self.machine.backend.engine(self.setup, strip, self.work.storage)
 

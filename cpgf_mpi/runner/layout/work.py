@@ -136,6 +136,7 @@ class SampleWork:
         return len(self._traced_slots)
 
     def probe(self, label: Label, number: int) -> Start:
+        label = label._replace(realisation=self.ensemble.system.draw_of(label.realisation))
         if own := self.estimator.own_probe(self.ensemble.system, *label):
             return own
         if not self.ensemble.is_exact:
