@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +28,9 @@ from cpgf_mpi.lattices.bands import BlochHamiltonian
 from cpgf_mpi.lattices.lattice import Lattice
 from cpgf_mpi.profiles.boxes import Measure
 from cpgf_mpi.profiles.intervals import Interval
+
+if TYPE_CHECKING:
+    from cpgf_mpi.geometry.sparse.primitive import Primitive, Vectors
 
 
 class SiteLines(NamedTuple):
@@ -277,6 +280,32 @@ class Geometry(RowFormat, Places):
     def listed_reach(self, elements: Sequence[Element] = ()) -> int:
         """The most rows that any of `listed_bonds` crosses."""
         return 0
+
+    @property
+    def may_be_a_supercell(self) -> bool:
+        """Whether the cell is periodic and has many sites of one name."""
+        return False
+
+    def primitive_cell(self, key: str, given: "Vectors | None") -> "Primitive | None":
+        """The cell with the vectors that a job's `key` gives, or else any that is found."""
+        if given:
+            why = "is for a Structure; a lattice's momenta are those of its own cell"
+            raise Refusal(key, given, why)
+        return None
+
+    def stands_on(self, cell: "Primitive") -> bool:
+        """Whether the sites of a supercell stand near those of a crystal."""
+        raise NotImplementedError
+
+    @property
+    def periodic_box(self) -> Floats:
+        """The periodic vectors of a supercell, in nm."""
+        raise NotImplementedError
+
+    @property
+    def boxes(self) -> int:
+        """How often the sample repeats a supercell."""
+        raise NotImplementedError
 
     def take_matrix(self, key: str, digest: str, matrix: Any) -> None:
         """Keep an operator's sparse matrix under its digest, or refuse the job's `key`."""

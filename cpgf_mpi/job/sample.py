@@ -14,7 +14,6 @@ from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.hamiltonian.terms.base import Term
 from cpgf_mpi.hamiltonian.terms.kinds import Disorder
-from cpgf_mpi.hamiltonian.terms.onsite import Onsite
 from cpgf_mpi.hamiltonian.terms.onsite_operator import OnsiteTimesOperators
 from cpgf_mpi.lattices.lattice import Name
 from cpgf_mpi.models.choice import Model
@@ -59,13 +58,10 @@ class SampleKeys(Table):
         return self.model.system([self._with_its_operators(term) for term in self.disorder])
 
     def _with_its_operators(self, term: Term) -> Term:
-        if not (isinstance(term, Onsite) and term.operator):
+        if not term.operator_names:
             return term
-        clean = self.model.system()
-        names = listed(term.operator)
-        operators = [
-            named_operator(clean, self.operators, "disorder.operator", one) for one in names
-        ]
+        clean, key = self.model.system(), "disorder.operator"
+        operators = [named_operator(clean, self.operators, key, one) for one in term.operator_names]
         return OnsiteTimesOperators.of(term, operators, clean.geometry)
 
     @property

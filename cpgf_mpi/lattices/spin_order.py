@@ -11,7 +11,7 @@ from cpgf_mpi.lattices.lattice import NEAREST_ATOMS, Spin
 SpinOrder = Annotated[Literal["alternating", "blocks"], AnyCase]
 """Up and down in turn; or first all that are up, and then the same states down."""
 HOW_TO_DECLARE_SPINS = (
-    'give each spin = "up" or "down" (a Structure takes spins=). Wannier90 files and other '
+    'give each spin = "up" or "down" (a Structure takes spins=[...]). Wannier90 files and other '
     'programs\' models do not tell their order, so give those spin_order = "alternating" for up '
     'and down in turn, or "blocks" for all up and then all down'
 )

@@ -10,7 +10,7 @@ from cpgf_mpi.lattices.presets import PRESETS
 from cpgf_mpi.models.base import ModelTable
 from cpgf_mpi.models.crystal import Crystal, LargeCellError, preset_name
 from cpgf_mpi.models.graphene import Graphene
-from cpgf_mpi.models.structure import Structure
+from cpgf_mpi.models.structure import Structure, is_structure
 from cpgf_mpi.models.twisted_bilayer import TWISTED_BILAYER, TwistedBilayer
 
 
@@ -25,7 +25,7 @@ def _by_lattice(given: Any, info: ValidationInfo) -> Any:
     if keys.keys() & {"structure", "hamiltonian", "positions"}:
         return Structure.model_validate(given, context=info.context)
     lattice = keys.get("lattice", "graphene")
-    if isinstance(lattice, Structure):
+    if is_structure(lattice):
         return _in_place_of_the_lattice(lattice, given, info)
     if isinstance(lattice, str) and preset_name(lattice) == TWISTED_BILAYER:
         return TwistedBilayer.model_validate(given, context=info.context)

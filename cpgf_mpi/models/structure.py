@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, TypeGuard
 
 from pydantic import (
     BeforeValidator,
@@ -239,6 +239,11 @@ class Structure(TiledModel, ModelWithSpins):
             raise InputError(f"the result is of the structure {self.cell}, and not of {cell}")
         if isinstance(self.cell.source, Elsewhere):
             self.cell.source.found = cell.source
+
+
+def is_structure(given: Any) -> TypeGuard[Structure]:
+    """Whether an importer has given a structure, where it might have given a lattice."""
+    return isinstance(given, Structure)
 
 
 def _each(structure: Any) -> Sequence[Any]:

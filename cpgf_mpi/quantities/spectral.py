@@ -277,7 +277,7 @@ class SpectralSettings(Density):
 
     def estimator_for(self, ensemble: Ensemble) -> Spectral:
         primitive = unfolding.primitive_of(ensemble.system, self.primitive)
-        if unfolding.lacks_a_cell(ensemble.geometry, primitive):
+        if not primitive and ensemble.geometry.may_be_a_supercell:
             self._refuse_named_points()
         zone = self._zone(ensemble.geometry, primitive)
         twist = self._fitting_twist(ensemble.system, zone)
@@ -319,7 +319,7 @@ class SpectralSettings(Density):
         factor = 1 / ensemble.geometry.cells_counted(
             site_counts[: ensemble.geometry.component_count]
         )
-        notices = [_NOT_UNFOLDED] if unfolding.lacks_a_cell(ensemble.geometry, None) else []
+        notices = [_NOT_UNFOLDED] if ensemble.geometry.may_be_a_supercell else []
         return [curve.scaled(np.full(len(curve), factor)).warned(*notices) for curve in curves]
 
     def formulas(
@@ -332,7 +332,7 @@ class SpectralSettings(Density):
         cells = ensemble.system.orbital_count / geometry.row_shape[0]
         if estimator.primitive:
             share = ensemble.system.orbital_count / geometry.orbitals_in_all
-            cells = share * unfolding.cells_in_all(geometry, estimator.primitive)
+            cells = share * estimator.primitive.cells_a_box * geometry.boxes
 
         def values(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
             density = estimator.scale.density(records[..., :count], energies, eta, query.kernel)

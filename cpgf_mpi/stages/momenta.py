@@ -105,7 +105,7 @@ class Zone:
     def as_typed(self, momenta: Sequence[Reduced]) -> list[Reduced]:
         """Reduced momenta in the numbers that the job uses."""
         if not self.has_primitive_numbers:
-            return list(momenta)
+            return [tuple(map(float, one)) for one in momenta]
         typed = np.linalg.solve(self._steps, np.transpose(momenta)).T.round(12) + 0.0
         return list(map(tuple, typed.tolist()))
 

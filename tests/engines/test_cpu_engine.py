@@ -167,7 +167,7 @@ def test_long_hoppings_by_fourier_transform(name, monkeypatch):
 @pytest.mark.parametrize(
     ("cells", "disorder", "model", "is_used"),
     [
-        ([300, 30, 30], SITE_TERMS, {}, True),
+        ([300, 30, 30], [*DISORDER["vacancies"], *ONSITE], {}, True),
         ([14, 4, 4], SITE_TERMS, {}, False),
         ([300, 30, 30], DISORDER["bonds"], {}, False),
         ([300, 30, 30], [], {"twist": [0.1, 0.2, 0.3]}, False),

@@ -28,7 +28,7 @@ def cut_down(job):
     if job.diffusion:
         tables["diffusion"] |= {"times": [0.1]}
     if job.relaxation:
-        tables["relaxation"] |= {"times": [0.1]}
+        tables["relaxation"] |= {"times": [0.1], "broadenings": [3.0]}
     has_places = job.ldos or job.ldos_map or job.wave_packet
     if not (job.model.magnetic_field or job.model.geometry.region or has_places):
         tables["model"] = (

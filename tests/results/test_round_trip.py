@@ -28,6 +28,7 @@ TABLES = {
     "second_order": POINT | {"component": "yxx", "moments": 4, "fermi_energy": 0.1},
     "chern": POINT,
     "diffusion": POINT | {"times": [0.3]},
+    "relaxation": POINT | {"operator": "A", "times": [0.3]},
     "wave_packet": {"times": [0, 0.5], "width": 1.0},
 }
 ON_SITES = [
@@ -84,6 +85,8 @@ def drawn_job(name, folder, **run):
     if isinstance(model, dict):
         disorder.append(ON_BONDS[list(MODELS).index(name) % len(ON_BONDS)])
     tables = TABLES | {"ldos": POINT | {"sites": [site]}}
+    if not isinstance(model, cpgf_mpi.Structure):  # elsewhere the square of A is not 1
+        del tables["relaxation"]
     if name == "bilayer":
         tables["response"] = POINT | {"operator": "A1"}
     for table in ("ldos_map", "chern"):
@@ -134,7 +137,7 @@ def test_a_result_makes_the_round_trip(name, tmp_path):
         check=False,
     )
     assert other.returncode == 0, other.stderr[-3000:]
-    assert TABLES.keys() <= json.loads(other.stdout.splitlines()[0]).keys()
+    assert first.job.quantities.keys() <= json.loads(other.stdout.splitlines()[0]).keys()
     for step, values in expected.items():
         np.testing.assert_allclose(np.load(there / f"{step}.npy"), values, 1e-7, 1e-9, err_msg=step)
 

@@ -18,6 +18,7 @@ from cpgf_mpi.geometry.landscape import Landscape
 from cpgf_mpi.geometry.outline import MOST_SLICES, MOST_VISITED, Outline, Slicing
 from cpgf_mpi.geometry.points import Points
 from cpgf_mpi.geometry.sites import HERE, Sites
+from cpgf_mpi.geometry.sparse import primitive
 from cpgf_mpi.geometry.sparse.cell import OF_BONDS
 from cpgf_mpi.geometry.sparse.given import MAX_LENGTH
 from cpgf_mpi.geometry.sparse.listed_bonds import ListedBonds
@@ -127,6 +128,34 @@ class SparseGeometry(Tiling):
         shifts = np.pad(others.cell, ((0, 0), (0, 3)))[:, [self.row_side]].astype(np.int64)
         reach = max(self.row_reach, int(np.abs(ends - starts + shifts * self.rows_a_copy).max()))
         return min(reach, self.rows // 2 if self.rows_wrap else self.rows - 1)
+
+    # ---- The primitive cell
+
+    @property
+    def may_be_a_supercell(self) -> bool:
+        return bool(self.summary.periodic_sides) and not primitive.has_names_for_each_site(self)
+
+    def primitive_cell(
+        self, key: str, given: primitive.Vectors | None
+    ) -> primitive.Primitive | None:
+        if not self.cell.source.is_at_hand:
+            return None
+        if given:
+            return primitive.with_vectors(self, key, given)
+        return primitive.find_primitive(self) if self.may_be_a_supercell else None
+
+    def stands_on(self, cell: primitive.Primitive) -> bool:
+        if not self.cell.source.is_at_hand:
+            return True
+        return primitive.SiteCloud(self, primitive.LOOSELY_NEAR, cell.heights).fits(cell)
+
+    @property
+    def periodic_box(self) -> Floats:
+        return primitive.box_of(self)
+
+    @property
+    def boxes(self) -> int:
+        return math.prod(self.copies)
 
     # ---- Operators that are given as matrices
 

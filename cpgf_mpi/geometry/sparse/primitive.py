@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from cpgf_mpi.base.arrays import Floats, Indices
+from cpgf_mpi.base.schema import Refusal, format_value
 from cpgf_mpi.geometry.sparse.cell import Point
 from cpgf_mpi.geometry.sparse.tiling import Tiling
 
@@ -22,6 +23,8 @@ _MOST_SLOTS, _FEWEST_ROWS = 200_000, 24
 _CANDIDATES, _TRIED_SITES = 200, 128
 _NEAR, LOOSELY_NEAR = 0.3, 0.45
 """A site is near a place within this share of the usual distance between neighbours."""
+_WHOLE = 0.2
+"""How far a box may be from a whole number of the user's primitive vectors."""
 _MANY_CELLS = 8
 """With fewer cells in the box, noise can pass for a crystal, so the sites must fit closely."""
 _SMALL_BOX = 16
@@ -30,6 +33,8 @@ _MOST = 0.85
 """The share of the sites that must fit. In a perovskite, a false translation fits 80%."""
 _FILLINGS = 0.6, 1.25
 """The fewest and the most sites for each place of the perfect crystal."""
+
+Vectors = tuple[tuple[float, ...], ...]
 
 
 @dataclass(frozen=True)
@@ -261,3 +266,22 @@ def find_primitive(tiling: Tiling) -> Primitive | None:
     cloud = SiteCloud(tiling)
     is_repeated = math.prod(tiling.copies) > 1 and len(cloud.points) <= MOST_BASIS_SITES
     return cloud.primitive(np.eye(len(cloud.box), dtype=np.int64)) if is_repeated else None
+
+
+def with_vectors(geometry: Tiling, key: str, given: Vectors) -> Primitive:
+    """The cell whose vectors a job has given under `key`."""
+    box, vectors = box_of(geometry), np.array([(*row, 0.0, 0.0)[:3] for row in given])
+    if len(vectors) != len(box):
+        raise Refusal(key, given, f"needs {len(box)} vector(s), one for each of the structure's")
+    steps = np.rint(box @ np.linalg.pinv(vectors))
+    misfit = np.abs(box - steps @ vectors).max() / np.linalg.norm(vectors, axis=1).min().clip(1e-9)
+    if misfit > _WHOLE or not round(np.linalg.det(steps)):
+        why = f"must add up to the box {format_value(box.round(4).tolist())} in whole steps, in nm"
+        raise Refusal(key, given, why)
+    trials = (cloud.primitive(steps.astype(np.int64)) for cloud in ever_looser(geometry))
+    if not (found := next(filter(None, trials), None)):
+        why = (
+            "is no cell of this structure, whose sites do not repeat with it; correct or remove it"
+        )
+        raise Refusal(key, given, why)
+    return found

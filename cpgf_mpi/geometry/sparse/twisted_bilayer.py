@@ -108,6 +108,11 @@ class MoireGeometry(SparseGeometry):
     parameters: TwistParameters
 
     @property
+    def may_be_a_supercell(self) -> bool:
+        """No, since the names of the orbitals tell the sublattices of each layer already."""
+        return False
+
+    @property
     def electrons(self) -> float:
         return self.summary.orbitals
 

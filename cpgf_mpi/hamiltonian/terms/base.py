@@ -66,6 +66,11 @@ class Term:
         """The phase that the term gives each hopping between two sites, in radians."""
         raise NotImplementedError
 
+    @property
+    def operator_names(self) -> tuple[str, ...]:
+        """The job's operators that the term multiplies."""
+        return ()
+
     def coupled_pairs(self, geometry: Geometry) -> list[Element]:
         """The pairs of orbitals on one site that the term may join, each with a typical value."""
         raise NotImplementedError

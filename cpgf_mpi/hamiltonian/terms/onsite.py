@@ -55,6 +55,10 @@ class Onsite(SiteDisorder):
     correlation_length: Extent | None = None
     operator: Annotated[str | tuple[str, ...], one_or_several(Name, 16)] | None = None
 
+    @property
+    def operator_names(self) -> tuple[str, ...]:
+        return (self.operator,) if isinstance(self.operator, str) else self.operator or ()
+
     @checks
     def _check(self) -> Self:
         require_one_of(self, "width", "deviation", "value", "profile")

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.base.schema import Refusal, listed
+from cpgf_mpi.base.schema import Refusal
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.bonds import Element
 from cpgf_mpi.geometry.sites import Sites
 from cpgf_mpi.hamiltonian.operators import CellOperator
-from cpgf_mpi.hamiltonian.terms.base import TermSample
+from cpgf_mpi.hamiltonian.terms.base import Term, TermSample
 from cpgf_mpi.hamiltonian.terms.distributions import Distribution
 from cpgf_mpi.hamiltonian.terms.onsite import Onsite
 from cpgf_mpi.profiles.intervals import Interval
@@ -33,9 +33,10 @@ class OnsiteTimesOperators(Onsite):
     components: int
 
     @classmethod
-    def of(cls, table: Onsite, operators: Sequence[CellOperator], geometry: Geometry) -> "Onsite":
+    def of(cls, table: Term, operators: Sequence[CellOperator], geometry: Geometry) -> "Onsite":
+        assert isinstance(table, Onsite)
         site = geometry.first_of_site
-        for name, operator in zip(listed(table.operator), operators, strict=True):
+        for name, operator in zip(table.operator_names, operators, strict=True):
             if operator.matrix or operator.profile:
                 why = (
                     "must be the same on every site; give it by its elements, and the disorder "

@@ -33,10 +33,10 @@ def lay_out(
     fastest = min(option.relative_time for option in options)
     chosen = next(one for one in options if one.relative_time <= _NEARLY_FASTEST * fastest)
     is_resumed = vector_budget is not None
-    separate = in_batches(options[-1], is_resumed)
+    separate = in_batches(options[-1], is_resumed=is_resumed)
     if separate.shares_bonds:  # which gains more than strips can, and they have no batches
         return separate
-    return separate if chosen is options[-1] else in_batches(chosen, is_resumed)
+    return separate if chosen is options[-1] else in_batches(chosen, is_resumed=is_resumed)
 
 
 def check_ranks(task: Task, machine: Machine) -> None:

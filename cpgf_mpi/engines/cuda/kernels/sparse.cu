@@ -96,7 +96,8 @@ take_step(Region region, Shape shape, Step step, const Value* __restrict__ sourc
       }
     }
   });
-  if (IS_PRODUCT) return;
+  if (!IS_PRODUCT) {
 #pragma unroll
-  for (int copy = 0; copy < SHARING; ++copy) add_partials(partials, region, norm[copy], overlap[copy], copy);
+    for (int copy = 0; copy < SHARING; ++copy) add_partials(partials, region, norm[copy], overlap[copy], copy);
+  }
 }
