@@ -27,6 +27,7 @@ nav:
   - Computing:
       - jobs.md
       - quantities.md
+      - devices.md
       - python.md
       - cluster.md
       - gpu.md

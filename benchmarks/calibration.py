@@ -7,6 +7,7 @@ That of a disorder average is the mean of a long run with another seed, whose ow
 0.05 error bars.
 """
 
+import dataclasses
 import logging
 import sys
 from dataclasses import dataclass
@@ -95,6 +96,37 @@ def target(estimator, seeds, error):
     return Calibration.of(curves, disorder_average(estimator, (20, 20), 8000))
 
 
+def device(cells, width, **run):
+    """The conductance of a disordered wire. The first energy is the one that counts."""
+    return cpgf_mpi.run(
+        cpgf_mpi.Job(
+            model={"lattice": "square", "cells": cells, "boundaries": "open", "hopping": 1.0},
+            disorder={"kind": "onsite", "width": width},
+            leads=[{"name": way, "direction": [way, 0]} for way in (-1, 1)],
+            conductance={"energies": [-1.43]},
+            run=run,
+        )
+    )
+
+
+def vectors_in_a_device(width, question, seeds):
+    """Each seed has its own sample, whose true value is its exact trace."""
+    curves = []
+    for seed in seeds:
+        exact = device([24, 12], width, seed=seed, trace="exact").curve(question)
+        curve = device([24, 12], width, seed=seed, realisations=1, random_vectors=8).curve(question)
+        curves.append(dataclasses.replace(curve, value=curve.value - exact.value))
+    return Calibration.of(curves, 0.0)
+
+
+def realisations_of_a_device(seeds):
+    def mean(**run):
+        return device([12, 6], 2.0, random_vectors=1, **run).conductance()
+
+    truth = mean(seed=REFERENCE_SEED, realisations=4000).value[0]
+    return Calibration.of([mean(seed=seed, realisations=10) for seed in seeds], truth)
+
+
 STUDIES = {
     f"{study.__name__}, {estimator}": partial(study, estimator)
     for study in (vectors, realisations, blocks, merges)
@@ -102,6 +134,10 @@ STUDIES = {
 }
 STUDIES["target of 5%, DOS"] = partial(target, "DOS", error=0.05)
 STUDIES["target of 10%, symmetric"] = partial(target, "symmetric", error=0.1)
+STUDIES["vectors, ballistic device"] = partial(vectors_in_a_device, 0.5, "conductance")
+STUDIES["vectors, diffusive device"] = partial(vectors_in_a_device, 2.0, "conductance")
+STUDIES["vectors, resistance of a device"] = partial(vectors_in_a_device, 2.0, "resistance")
+STUDIES["realisations, device"] = realisations_of_a_device
 
 
 def main(seeds="300", word=""):

@@ -54,11 +54,27 @@ def timed_run(name: str, folder: Path) -> None:
 
 
 def draw(name: str, result: cpgf_mpi.Result) -> Figure:
+    if result.job.leads:
+        return draw_device(result)
     if name != "thermoelectric":
         return cpgf_mpi.plot(result, **OPTIONS.get(name, {}))
     figure = Figure(figsize=(7.2, 5.6))
     for axes, quantity in zip(figure.subplots(2, 2).flat, TRANSPORT, strict=True):
         cpgf_mpi.plot(result, only=quantity, ax=axes)
+    return figure
+
+
+def draw_device(result: cpgf_mpi.Result) -> Figure:
+    """The conductance of two leads or the resistances of a Hall bar, beside the current."""
+    figure = Figure(figsize=(9.6, 3.0), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=[1, 1.5])
+    curve = result.conductance().where(to="drain")
+    if len(result.job.leads) > 2:
+        pairs = ("top 1", "bottom 1"), ("top 1", "top 2")
+        curves = [result.resistance(current=("source", "drain"), voltage=one) for one in pairs]
+        curve = cpgf_mpi.Curve.joined(curves)
+    curve.plot(ax=left)
+    result.current_map().where(component="size").plot(ax=right)
     return figure
 
 

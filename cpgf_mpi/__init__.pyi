@@ -9,6 +9,8 @@ from .base.notices import Notice as Notice
 from .estimates.curve import Curve as Curve
 from .geometry.graphene import SIGMA_ZEM as SIGMA_ZEM
 from .geometry.sparse.neighbours import hoppings_within as hoppings_within
+from .hamiltonian.leads.keys import Lead as Lead
+from .hamiltonian.leads.listed import ListedLead as ListedLead
 from .hamiltonian.matrices import Matrices as Matrices
 from .hamiltonian.named_operators import OperatorSettings as OperatorSettings
 from .hamiltonian.terms.adatoms import Adatoms as Adatoms
@@ -49,6 +51,8 @@ from .quantities.conductivity.optical import OpticalSettings as OpticalSettings
 from .quantities.conductivity.response import ResponseSettings as ResponseSettings
 from .quantities.conductivity.second_order import SecondOrderSettings as SecondOrderSettings
 from .quantities.conductivity.static import ConductivitySettings as ConductivitySettings
+from .quantities.devices.conductance import ConductanceSettings as ConductanceSettings
+from .quantities.devices.current_map import CurrentMapSettings as CurrentMapSettings
 from .quantities.diffusion import DiffusionSettings as DiffusionSettings
 from .quantities.dos import DosSettings as DosSettings
 from .quantities.local_dos import LocalDosSettings as LocalDosSettings

@@ -64,6 +64,7 @@ class RunSettings(Table):
         spatial_blocks: Whether a run of few samples takes its error bars from parts of the lattice.
         precision: The precision of the vectors, "single" or "double". Sums are always double.
         trace: How traces are taken: "stochastic", or "exact" over all sites of a small lattice.
+            By default they are stochastic, and a device takes whichever costs less.
         distribution: The entries of the random vectors: ±1 ("signs"), "uniform" on ±√3, or ±1 and
             ±i ("phases"). By default they are signs, or phases where those give less noise.
         sublattices: The sublattices of a bipartite lattice that a vector starts on: "one" or
@@ -83,7 +84,7 @@ class RunSettings(Table):
     precision: Annotated[Literal["single", "double"], AnyCase] = "single"
     realisations: Count | None = None
     random_vectors: Count | None = None
-    trace: Annotated[Literal["stochastic", "exact"], AnyCase] = "stochastic"
+    trace: Annotated[Literal["stochastic", "exact"], AnyCase] | None = None
     distribution: Annotated[Literal["signs", "uniform", "phases"], AnyCase] | None = None
     sublattices: Annotated[Literal["one", "both"], AnyCase] | None = None
     spectral_bound: Annotated[float | tuple[float, ...], BeforeValidator(_width_or_ends)] | None = (

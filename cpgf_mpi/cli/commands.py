@@ -197,6 +197,8 @@ def show(
     component: Several = None,
     times: Several = None,
     densities: Several = None,
+    current: Several = None,
+    voltage: Several = None,
     neutral_energy: str | None = None,
     moments: Several = None,
     kernel: Kernel | None = None,
@@ -216,6 +218,8 @@ def show(
         component: Some of the conductivity's computed components, such as xy.
         times: Some of the wave packet's computed times in fs, for its maps.
         densities: Carrier densities per cm² (or cm, or cm³), instead of Fermi energies.
+        current: For --only resistance, the leads at which the current enters and leaves.
+        voltage: For --only resistance, the two leads whose voltage is measured.
         neutral_energy: The Fermi energy at which the carrier density is zero, in eV.
         moments: Cut the series at these counts, to see it converge.
         kernel: Give the DOS by the kernel polynomial method.
@@ -237,6 +241,8 @@ def show(
         component=component,
         times=times,
         densities=densities,
+        current=current,
+        voltage=voltage,
         neutral_energy=neutral_energy,
         moments=moments,
         kernel=kernel,
@@ -262,6 +268,8 @@ def plot(
     component: Several = None,
     times: Several = None,
     densities: Several = None,
+    current: Several = None,
+    voltage: Several = None,
     neutral_energy: str | None = None,
     moments: Several = None,
     kernel: Kernel | None = None,
@@ -305,6 +313,8 @@ def plot(
         component=component,
         times=times,
         densities=densities,
+        current=current,
+        voltage=voltage,
         neutral_energy=neutral_energy,
         moments=moments,
         kernel=kernel,

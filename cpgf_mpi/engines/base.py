@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.base.chebyshev import Scale
 from cpgf_mpi.engines.stencil_terms import CellTable, tables_of
 from cpgf_mpi.engines.sums import Totals
@@ -191,6 +191,18 @@ class HaloBuffers(NamedTuple):
     incoming: tuple[NDArray[Any], NDArray[Any]]
 
 
+def as_planes(values: NDArray[Any]) -> NDArray[Any]:
+    """Values by (vector, slot) as real numbers by (vector, real or imaginary part, slot)."""
+    if values.dtype.kind == "c":
+        return np.stack([values.real, values.imag], axis=1)
+    return values[:, None]
+
+
+def from_planes(planes: NDArray[Any]) -> NDArray[Any]:
+    """The reverse of `as_planes`."""
+    return np.asarray(planes[:, 0] + 1j * planes[:, 1] if planes.shape[1] == 2 else planes[:, 0])
+
+
 class Engine(ABC):
     """The vectors of one strip, all zero at first, and the operations on them.
 
@@ -317,6 +329,21 @@ class Engine(ABC):
         self, name: str, entry: tuple[int, int], rows: range, values: NDArray[Any]
     ) -> None:
         """The reverse of `read_block`."""
+
+    def selection(self, slots: Indices) -> Any:
+        """Some of the strip's slots, counted through the lattice, for `read_at` and `write_at`."""
+        return slots - self.strip.start * math.prod(self.setup.system.row_shape)
+
+    def read_at(self, names: Sequence[str], selection: Any) -> NDArray[Any]:
+        """Some vectors on a `selection`, by (vector, real or imaginary part, slot)."""
+        return as_planes(np.array([self.read(one, self.strip).ravel()[selection] for one in names]))
+
+    def write_at(self, names: Sequence[str], selection: Any, values: NDArray[Any]) -> None:
+        """The reverse of `read_at`."""
+        for name, own in zip(names, from_planes(values), strict=True):
+            whole = self.read(name, self.strip)
+            whole.flat[selection] = own
+            self.write(name, self.strip, whole)
 
     def copy_of(self, name: str) -> StripArray:
         """A vector's own rows in a new array on the device, which outlives the engine."""

@@ -93,7 +93,7 @@ class Ensemble:
         first = self.realisations
         realisations = realisations or first
         wanted = estimator.vectors_wanted(self.system)
-        if not estimator.is_trace:
+        if not estimator.is_trace or estimator.splits_its_trace:
             return Sampling(realisations, wanted)
         if self.is_exact:
             return Sampling(realisations, 1)

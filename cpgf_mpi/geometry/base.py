@@ -30,6 +30,7 @@ from cpgf_mpi.profiles.boxes import Measure
 from cpgf_mpi.profiles.intervals import Interval
 
 if TYPE_CHECKING:
+    from cpgf_mpi.geometry.leads.repetition import Repetition
     from cpgf_mpi.geometry.sparse.primitive import Primitive, Vectors
 
 
@@ -374,6 +375,11 @@ class Geometry(RowFormat, Places):
     @abstractmethod
     def shortest_bond(self) -> float:
         """The least length of a bond above zero, in nm; infinite if no bond has any."""
+
+    @property
+    @abstractmethod
+    def repetition(self) -> "Repetition":
+        """The sample as copies of one cell, which a lead continues."""
 
     # ---- The clean spectrum
 

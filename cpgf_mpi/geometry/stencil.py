@@ -20,6 +20,7 @@ from cpgf_mpi.geometry.bonds import Bond, Element, Shift, Stencil
 from cpgf_mpi.geometry.box_outline import counted_in_boxes, estimated_in_boxes, is_cut_short
 from cpgf_mpi.geometry.cell_boxes import all_sites, bond_boxes, cells_with, site_boxes
 from cpgf_mpi.geometry.landscape import MOST_POINTS_READ, Guess, Landscape
+from cpgf_mpi.geometry.leads.repetition import Repetition, whole_elements
 from cpgf_mpi.geometry.outline import MOST_VISITED, Outline, Slicing
 from cpgf_mpi.geometry.points import Points
 from cpgf_mpi.geometry.row_format import Slot
@@ -192,6 +193,35 @@ class StencilGeometry(Geometry):
     def shortest_bond(self) -> float:
         lengths = np.linalg.norm(self.bond_span, axis=1)
         return float(lengths[lengths > 0].min(initial=np.inf))
+
+    @property
+    def repetition(self) -> Repetition:
+        """The sample as copies of a cell that holds one row of each kind."""
+        kinds, size, out = self.row_kinds, self.component_count, self.bloch.hoppings
+        rows_a_cell = np.array([1] * (len(self.grid) - 1) + [kinds])
+        last_axis = np.eye(len(self.grid), dtype=np.int64)[-1]
+        shifts = (out.cell + np.outer(out.start // size, last_axis)) // rows_a_cell
+        back = Hoppings(out.size, out.end, out.start, -shifts, out.value.conj())
+        offsets = self.origins + np.arange(kinds)[:, None, None] * self.cell_steps[-1]
+
+        def slot_in_grid(cells: Indices, orbitals: Indices) -> Indices:
+            kind, component = np.divmod(orbitals, size)
+            own_cells = cells * rows_a_cell + np.outer(kind, last_axis)
+            row, column = self.locate(own_cells)
+            first_rows = self.filled(range(min(kinds, self.rows)))
+            is_filled = (row < self.rows) & first_rows[row % len(first_rows), component, column]
+            return np.where(is_filled, (row * size + component) * self.row_shape[1] + column, -1)
+
+        return Repetition(
+            counts=tuple((-(-np.array(self.grid) // rows_a_cell)).tolist()),
+            periodic=self.periodic,
+            steps=rows_a_cell[:, None] * self.cell_steps,
+            offsets=offsets.reshape(-1, 3),
+            site_offsets=offsets[:, self.first_of_site].reshape(-1, 3),
+            elements=whole_elements(self.bloch.onsite, [replace(out, cell=shifts), back]),
+            slot_in_grid=slot_in_grid,
+            sides_to_axes=np.eye(len(self.grid), dtype=np.int64),
+        )
 
     # ---- The clean spectrum
 

@@ -25,6 +25,7 @@ from cpgf_mpi.hamiltonian.deformation import (
     deformation_by,
     displacement_by,
 )
+from cpgf_mpi.hamiltonian.leads.keys import LeadKeys
 from cpgf_mpi.hamiltonian.operators import Commutator, Need, Operator, PositionPart
 from cpgf_mpi.hamiltonian.position_parts import position_part
 from cpgf_mpi.hamiltonian.terms.base import Term
@@ -70,6 +71,8 @@ class System:
     """The system of each snapshot, if every realisation has a geometry of its own."""
     draw: int | None = None
     """The number that a snapshot has in random streams, whatever its place in a list."""
+    leads: tuple[LeadKeys, ...] = ()
+    """The contacts. They are no part of H, and only the quantities of a device open them."""
 
     def of_realisation(self, number: int) -> "System":
         """The system that a realisation belongs to: this one, or that of its snapshot."""
@@ -146,7 +149,9 @@ class System:
         geometry = self.geometry.shrunk(orbitals, rows)
         disorder = tuple(term.for_timing(geometry) for term in self.disorder)
         field = AskedField(typed=self.field.tesla)
-        return replace(self, geometry=geometry, disorder=disorder, asked_field=field, frames=())
+        return replace(
+            self, geometry=geometry, disorder=disorder, asked_field=field, frames=(), leads=()
+        )
 
     def twisted(self, turns: tuple[float, ...] | None) -> "System":
         """The system with these turns along its axes, if any are given."""

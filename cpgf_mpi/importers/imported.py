@@ -43,6 +43,8 @@ class Imported:
     electrons: float | None = None
     dropped_weight: float = 0.0
     neutral_energy: float | None = None
+    leads: Sequence[dict[str, Any]] = ()
+    """The keys of each `ListedLead` of a finite sample."""
 
     def model(self, as_lattice: bool, dimensions: int | None) -> Structure | Lattice:
         return (
@@ -64,6 +66,7 @@ class Imported:
             dimensions=dimensions,
             orbitals=np.array(names),
             spins=np.array(spins) if self.spin_order else None,
+            leads=self.leads,
             **self._charge,
         )
 

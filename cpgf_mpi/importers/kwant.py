@@ -1,6 +1,5 @@
 """Conversion of a finalised Kwant system."""
 
-import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,8 +14,6 @@ from cpgf_mpi.lattices.hoppings import Hoppings
 from cpgf_mpi.lattices.lattice import Lattice
 from cpgf_mpi.lattices.spin_order import checked_spin_order
 from cpgf_mpi.models.structure import Structure
-
-log = logging.getLogger("cpgf_mpi")
 
 _ROUNDING = 1e-13
 _MOST_CELLS_REACHED = 4
@@ -36,8 +33,8 @@ def from_kwant(
     """The model of a finalised Kwant system, with H = `system.hamiltonian_submatrix(params)`.
 
     A system with one translational symmetry is periodic along it, and so is one from
-    `kwant.wraparound` along all of its own. Leads are left out, with a warning. The orbitals are
-    named after their site's family, as in "a", or "a.0" and "a.1" if it has two.
+    `kwant.wraparound` along all of its own. Leads are kept, with the names "0", "1" and so on.
+    The orbitals are named after their site's family, as in "a", or "a.0" and "a.1" if it has two.
 
     Args:
         system: The system from `builder.finalized()`, with energies in eV.
@@ -59,12 +56,6 @@ def from_kwant(
     require(system, ("hamiltonian_submatrix", "sites"), "from_kwant takes a finalised Kwant system")
     length_unit = checked(PositiveLength, "length_unit", length_unit)
     params = _checked_params(system, params)
-    if leads := len(getattr(system, "leads", ())):
-        log.warning(
-            f"from_kwant leaves out the system's {leads} lead(s), so the sample is closed and its "
-            "conductivity is no conductance; finalise it without leads to confirm this"
-        )
-
     sites = system.sites[: getattr(system, "cell_size", len(system.sites))]
     positions = _positions(sites)
     own = None if len(sites) == len(system.sites) else range(len(sites))
@@ -91,8 +82,48 @@ def from_kwant(
         spin_degeneracy=spin_degeneracy,
         spin_order=checked_spin_order(spin_order, spin_degeneracy),
         electrons=electrons,
+        leads=[
+            _lead(system, number, params, counts, length_unit)
+            for number in range(len(getattr(system, "leads", ())))
+        ],
     )
     return imported.model(as_lattice, dimensions)
+
+
+def _lead(
+    system: Any, number: int, params: dict[str, Any], counts: Any, length_unit: float
+) -> dict[str, Any]:
+    """The keys of a `ListedLead`. `counts` are the orbitals of each of the system's sites.
+
+    Kwant's hopping leads to the interface, which is the first sites of the cell before.
+    """
+    from scipy import sparse  # slow to import
+
+    lead, interface = system.leads[number], np.asarray(system.lead_interfaces[number])
+    if not hasattr(lead, "inter_cell_hopping"):
+        raise InputError(
+            f"lead {number} is only a self-energy or modes, and from_kwant needs its Hamiltonian; "
+            "attach a Builder with a translational symmetry"
+        )
+    cell = range(lead.cell_size)
+    home, own_counts, _ = lead.hamiltonian_submatrix(
+        to_sites=cell, from_sites=cell, sparse=True, return_norb=True, params=params
+    )
+    hopping = sparse.coo_array(lead.inter_cell_hopping(sparse=True, params=params))
+    firsts = np.cumsum(counts) - counts
+    touched = np.concatenate([firsts[site] + np.arange(counts[site]) for site in interface])
+    ends = hopping.row, touched[hopping.col]
+    coupling = sparse.coo_array((hopping.data, ends), (home.shape[0], np.sum(counts)))
+    shift = np.subtract(system.sites[interface[0]].pos, lead.sites[lead.cell_size].pos)
+    positions = np.repeat(_positions(lead.sites[: lead.cell_size]) + shift, own_counts, axis=0)
+    return {
+        "name": str(number),
+        "positions": length_unit * positions,
+        "period": length_unit * np.array(lead.symmetry.periods[0], float),
+        "hamiltonian": home,
+        "hopping": hopping,
+        "coupling": coupling,
+    }
 
 
 def _momenta(system: Any) -> tuple[str, ...]:
@@ -111,7 +142,9 @@ def _checked_params(system: Any, params: Mapping[str, Any] | None) -> dict[str, 
             raise InputError(
                 f"params has the momentum {name}; leave it out, and give the model a twist instead"
             )
-    if missing := sorted(set(system.parameters or ()) - {*given, *momenta}):
+    parts = (system, *getattr(system, "leads", ()))
+    taken = {name for part in parts for name in getattr(part, "parameters", None) or ()}
+    if missing := sorted(taken - {*given, *momenta}):
         raise InputError(f"params lacks {format_value(missing)}, which the system's functions take")
     return given
 

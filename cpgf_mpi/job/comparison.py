@@ -24,5 +24,5 @@ def _flattened(data: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     if isinstance(data, dict):
         for key, value in data.items():
             yield from _flattened(value, f"{path}.{key}".lstrip("."))
-    elif data is not None and (path, data) != ("disorder", []):
+    elif data is not None and not (data == [] and path in ("disorder", "leads", "model.leads")):
         yield path, data

@@ -38,6 +38,8 @@ from cpgf_mpi.quantities.conductivity.optical import OpticalSettings
 from cpgf_mpi.quantities.conductivity.response import ResponseSettings
 from cpgf_mpi.quantities.conductivity.second_order import SecondOrderSettings
 from cpgf_mpi.quantities.conductivity.static import ConductivitySettings
+from cpgf_mpi.quantities.devices.conductance import ConductanceSettings
+from cpgf_mpi.quantities.devices.current_map import CurrentMapSettings
 from cpgf_mpi.quantities.diffusion import DiffusionSettings
 from cpgf_mpi.quantities.dos import DosSettings
 from cpgf_mpi.quantities.local_dos import LocalDosSettings
@@ -70,6 +72,7 @@ class Job(SampleKeys):
             of a twisted bilayer.
         disorder: One disorder term or a list: `Vacancies`, `Onsite`, `BondDisorder`, `Adatoms`,
             `GaussianImpurities`, `CoulombImpurities`, `Defects` or `Strain`.
+        leads: A list of `Lead`s, the contacts of a device.
         run: `RunSettings`: the seed, the number of samples, the precision and the device.
         dos: `DosSettings`, for the density of states.
         conductivity: `ConductivitySettings`, for the Kubo conductivity.
@@ -84,6 +87,8 @@ class Job(SampleKeys):
         diffusion: `DiffusionSettings`, for the mean square displacement.
         relaxation: `RelaxationSettings`, for the decay of a spin and its lifetime.
         wave_packet: `WavePacketSettings`, for the motion of one packet.
+        conductance: `ConductanceSettings`, for the conductances and resistances between leads.
+        current_map: `CurrentMapSettings`, for a map of the current from one lead.
         operators: `OperatorSettings` by name, which the tables of quantities may refer to.
         sweep: A `Sweep` of one key, or a list of them for every combination.
 
@@ -114,6 +119,8 @@ class Job(SampleKeys):
     diffusion: DiffusionSettings | None = None
     relaxation: RelaxationSettings | None = None
     wave_packet: WavePacketSettings | None = None
+    conductance: ConductanceSettings | None = None
+    current_map: CurrentMapSettings | None = None
     sweep: Sweeps = None
 
     _is_checked: bool = PrivateAttr(default=False)
@@ -141,7 +148,9 @@ class Job(SampleKeys):
 
     def _check_sampling(self) -> None:
         run = self.run
-        if run.trace == "exact" and self.geometry.orbitals_in_all > MAX_EXACT_ORBITALS:
+        is_closed = not all(quantity.uses_leads for quantity in self.quantities.values())
+        is_large = self.geometry.orbitals_in_all > MAX_EXACT_ORBITALS
+        if run.trace == "exact" and is_closed and is_large:
             why = f'is for lattices of up to {MAX_EXACT_ORBITALS} sites; use "stochastic"'
             raise Refusal("run.trace", "exact", why)
         if run.distribution == "phases" and not self.system.is_complex:
@@ -341,6 +350,8 @@ class Job(SampleKeys):
                 # The presets' names told the spin before their orbitals declared it.
                 if orbital["name"].endswith(f"_{orbital['spin']}"):
                     orbital["spin"] = None
+        if not first.system.leads:  # only a device may choose an exact trace by itself
+            tables["run"]["trace"] = tables["run"]["trace"] or "stochastic"
         del tables["sweep"]
         sweeps = [
             {"key": axis.name, "values": [labels[axis] for labels in self.case_labels]}

@@ -27,6 +27,13 @@ class Resolution:
         warnings = model_warnings(system)
         for quantity in self.quantities.values():
             warnings += quantity.warnings(system)
+        closed = [name for name, quantity in self.quantities.items() if not quantity.uses_leads]
+        if system.leads and closed:
+            text = (
+                f"the {' and the '.join(closed)} belong(s) to the closed sample, without its "
+                "leads; for the open device take the conductance"
+            )
+            warnings.append(Notice("closed-sample", text))
         return list(dict.fromkeys(warnings))
 
     @functools.cached_property

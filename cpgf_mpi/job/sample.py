@@ -1,6 +1,7 @@
 """The tables that say which samples there are, whatever is computed on them."""
 
 import functools
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
@@ -9,6 +10,8 @@ from cpgf_mpi.base.schema import FrozenDict, Table, Whole, checked, checks, list
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.landscape import is_swept
+from cpgf_mpi.hamiltonian.leads.attached import check_leads
+from cpgf_mpi.hamiltonian.leads.keys import MAX_LEADS, Lead
 from cpgf_mpi.hamiltonian.named_operators import OperatorSettings, named_operator
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.system import System
@@ -28,6 +31,7 @@ MAX_OPERATORS = 100
 _DisorderTerms = Annotated[
     tuple[Disorder, ...], Field(max_length=MAX_DISORDER_TABLES), BeforeValidator(listed)
 ]
+_Leads = Annotated[tuple[Lead, ...], Field(max_length=MAX_LEADS), BeforeValidator(listed)]
 _Operators = Annotated[
     dict[Name, OperatorSettings], Field(max_length=MAX_OPERATORS), AfterValidator(FrozenDict)
 ]
@@ -38,6 +42,7 @@ class SampleKeys(Table):
 
     model: Model
     disorder: _DisorderTerms = ()
+    leads: _Leads = ()
     run: RunSettings = RunSettings()
     operators: _Operators = Field(default_factory=FrozenDict)
 
@@ -48,6 +53,7 @@ class SampleKeys(Table):
 
     def _check_sample(self, info: ValidationInfo) -> None:
         self.system.check()
+        check_leads(self.system)
         if not is_swept(info):  # a sweep's values are stored as typed, and must stay readable
             self.system.check_site_names()
         for name, operator in self.operators.items():
@@ -55,7 +61,8 @@ class SampleKeys(Table):
 
     @functools.cached_property
     def system(self) -> System:
-        return self.model.system([self._with_its_operators(term) for term in self.disorder])
+        system = self.model.system([self._with_its_operators(term) for term in self.disorder])
+        return replace(system, leads=system.leads + self.leads) if self.leads else system
 
     def _with_its_operators(self, term: Term) -> Term:
         if not term.operator_names:

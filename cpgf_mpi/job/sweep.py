@@ -58,8 +58,8 @@ class Sweep(Table):
     A job with a list of sweeps is run for every combination of their values.
 
     Args:
-        key: The key of the model or the disorder to sweep, such as "model.magnetic_field" or
-            "disorder.2.width".
+        key: The key of the model, the disorder or a lead to sweep, such as
+            "model.magnetic_field" or "disorder.2.width".
         values: The values to take, in the swept key's unit: a list, or
             `{"start": ..., "stop": ..., "count": ...}`.
 
@@ -77,7 +77,7 @@ class Sweep(Table):
         change. All others stay as they are, which spares validating a large lattice again.
         """
         *words, last = self.key.split(".")
-        if not words or words[0] not in ("model", "disorder"):
+        if not words or words[0] not in ("model", "disorder", "leads"):
             why = 'must be like "model.sites" or "disorder.concentration"'
             raise Refusal("sweep.key", self.key, why)
         path: list[str | int] = []

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -25,6 +26,7 @@ from cpgf_mpi.base.schema import (
     Table,
     checked,
     format_value,
+    listed,
     suggest,
     without_numpy,
 )
@@ -33,6 +35,8 @@ from cpgf_mpi.geometry.sparse.building import build_cell
 from cpgf_mpi.geometry.sparse.cell import Cell, Spot, Summary
 from cpgf_mpi.geometry.sparse.file import Elsewhere, InFile, open_cell
 from cpgf_mpi.geometry.sparse.geometry import SparseGeometry
+from cpgf_mpi.hamiltonian.leads.keys import MAX_LEADS
+from cpgf_mpi.hamiltonian.leads.listed import ListedLead
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.hamiltonian.terms.base import Term
 from cpgf_mpi.models.base import ModelWithSpins
@@ -118,6 +122,8 @@ class Structure(TiledModel, ModelWithSpins):
             default that of the box, or with open sides that which the sites fill.
         structure: The path of a file that `save` wrote, instead of the arrays. A list of paths or
             of Structures is an ensemble of snapshots, each of which is one realisation.
+        leads: `ListedLead`s with matrices of their own, as `from_kwant` gives. A job's own
+            `leads`, which continue the structure, come after these.
 
     Example:
         chain = scipy.sparse.diags_array([-1.0] * 4, offsets=[-99, -1, 1, 99], shape=(100, 100))
@@ -136,6 +142,10 @@ class Structure(TiledModel, ModelWithSpins):
     structure: Annotated[
         Cell | tuple[Cell, ...], PlainValidator(_restored), PlainSerializer(_stored)
     ]
+
+    leads: Annotated[
+        tuple[ListedLead, ...], Field(max_length=MAX_LEADS), BeforeValidator(listed)
+    ] = ()
 
     if TYPE_CHECKING:
 
@@ -209,7 +219,7 @@ class Structure(TiledModel, ModelWithSpins):
 
     def system(self, disorder: Sequence[Term] = ()) -> System:
         """The ensemble of Hamiltonians. That of snapshots has the geometry of the first."""
-        system = super().system(disorder)
+        system = replace(super().system(disorder), leads=self.leads)
         frames = tuple(
             replace(
                 self.unchecked(structure=cell).system(disorder),
@@ -224,6 +234,9 @@ class Structure(TiledModel, ModelWithSpins):
         if self.snapshot_cells and self.shape is not None:
             why = "would leave each snapshot another number of orbitals; cut them as you make them"
             raise Refusal("shape", self.shape, why)
+        if self.leads and math.prod(self.cells) > 1:
+            why = "would move the orbitals that the structure's own leads touch; remove it"
+            raise Refusal("cells", self.cells, why)
         self._check_zeeman()
 
     def look_for_arrays_near(self, folder: Path) -> None:

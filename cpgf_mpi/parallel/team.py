@@ -56,6 +56,10 @@ class Team:
             return [value]
         return self.comm.gather(value) or []
 
+    def scatter(self, values: list[T]) -> T:
+        """This rank's item of the root's `values`."""
+        return self.comm.scatter(values or None) if self.comm else values[0]
+
     def sum_on_root(self, array: NDArray[Any]) -> None:
         """Replace the root's array with the sum over ranks."""
         if self.comm:

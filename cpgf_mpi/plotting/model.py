@@ -12,6 +12,7 @@ from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.plotting.model_bands import band_panels, draw_bands
 from cpgf_mpi.plotting.model_close_up import close_up_of, draw_close_up
+from cpgf_mpi.plotting.model_leads import draw_leads
 from cpgf_mpi.plotting.model_maps import draw_map, maps_of
 from cpgf_mpi.plotting.style import PANEL_INCHES, STYLE, Picture, save_figure
 
@@ -30,7 +31,7 @@ def plot_model(
 
     The panels are a close-up of sites and bonds, the clean bands, and a ribbon's own bands if a
     side is open. Maps of the whole sample follow, for those of its potential, sites and hoppings
-    that vary.
+    that vary. A device also has a panel with its leads.
 
     Args:
         job: The job whose model is drawn.
@@ -51,8 +52,10 @@ def plot_model(
     close_up = close_up_of(sample, region)
     bands, maps = band_panels(sample), maps_of(sample)
     with mpl.rc_context(STYLE):
-        figure, (first, *others) = _panels(1 + len(bands) + len(maps))
+        figure, (first, *others) = _panels(1 + bool(job.system.leads) + len(bands) + len(maps))
         draw_close_up(first, close_up)
+        if job.system.leads:
+            draw_leads(others.pop(0), job.system)
         for axes, panel in zip(others, bands, strict=False):
             draw_bands(axes, panel, _energies_asked(job))
         for axes, whole in zip(others[len(bands) :], maps, strict=True):

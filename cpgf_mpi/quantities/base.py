@@ -58,6 +58,8 @@ class Quantity(Table, ABC):
     """The class of the options that the quantity's evaluation takes."""
     derived: ClassVar[tuple[Derived, ...]] = ()
     """The further quantities that follow from this one's samples."""
+    uses_leads: ClassVar[bool] = False
+    """Whether the quantity is one of the open device, rather than of the closed sample."""
     error_factor: ClassVar[int] = 1
     """The truncation error in units of exp(-κN).
 

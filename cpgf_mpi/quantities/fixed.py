@@ -39,11 +39,12 @@ class OwnPoints(Options):
         is_chosen = np.ones(len(points), bool)
         for key, own in (("energies", points.energy), ("broadenings", points.broadening)):
             if wanted := getattr(self, key):
-                is_chosen &= np.isin(own, [_own_value(table, key, own, one) for one in wanted])
+                is_chosen &= np.isin(own, [own_value(table, key, own, one) for one in wanted])
         return is_chosen
 
 
-def _own_value(table: str, key: str, own: Floats, wanted: float) -> float:
+def own_value(table: str, key: str, own: Floats, wanted: float) -> float:
+    """The one of a table's `own` values that is `wanted`, which must be among them."""
     nearest = float(own[np.abs(own - wanted).argmin()])
     if not math.isclose(nearest, wanted, rel_tol=1e-5, abs_tol=1e-12):
         raise InputError(

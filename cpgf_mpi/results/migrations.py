@@ -12,7 +12,7 @@ from cpgf_mpi.base.schema import listed
 from cpgf_mpi.job.job import WITHOUT_POSITIONS
 from cpgf_mpi.stages.estimator import Estimator
 
-_NO_QUANTITIES = {"model", "disorder", "run", "operators", "sweep"}
+_NO_QUANTITIES = {"model", "disorder", "leads", "run", "operators", "sweep"}
 _FIELD_KEYS = "magnetic_field", "magnetic_flux"
 
 UNMOVED_SITES = Notice(

@@ -7,10 +7,14 @@ known before anything is allocated, and (stage, step, vectors, sums) is all ther
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+from numpy.typing import NDArray
+
 from cpgf_mpi.engines.base import Engine, Portion, Vector
 from cpgf_mpi.engines.sums import Totals
 from cpgf_mpi.hamiltonian.operators import Operator
+from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.starts import Start
+from cpgf_mpi.parallel.team import Team
 
 
 class Tally(Protocol):
@@ -46,9 +50,21 @@ class Stage:
     reads_rows: ClassVar[bool] = False
     """Whether the stage copies rows out of the engine, which a batch cannot do."""
 
+    has_ended: bool = False
+    """Whether a stage that watches its own convergence needs none of its further `steps`."""
+
     @property
     def steps(self) -> int:
         return 1
+
+    @property
+    def expected_steps(self) -> int:
+        """The steps that the stage is likely to take, which are fewer if it may end early."""
+        return self.steps
+
+    def steps_from(self, first: int, depth: int) -> int:
+        """The steps of the pass that starts at step `first`, if the halos last for `depth`."""
+        return min(depth if self.fuses_steps else 1, self.steps - first)
 
     @property
     def vector_names(self) -> tuple[str, ...]:
@@ -93,6 +109,22 @@ class Stage:
         """The number of consecutive steps that always cost the same, though single ones differ."""
         return 1
 
+    def running_on(self, engine: Engine, team: Team, is_depth_given: bool) -> "Stage":
+        """The stage as one rank runs it: itself, unless it keeps a `state` beside the engine."""
+        return self
+
+    def for_timing(self) -> "Stage":
+        """A stage whose time for each unit of `cost` is the same, and that fits any lattice."""
+        return self
+
+    def load(self, realisation: Realisation, probe: Start) -> None:
+        """Take on a sample, as the engine just has. Collective."""
+
+    @property
+    def state(self) -> dict[str, NDArray[Any]]:
+        """The arrays on the group's root that a checkpoint holds, beside vectors and sums."""
+        return {}
+
     def begin(self, engine: Engine, tally: Tally) -> None:
         """Prepare for step 0, before its halos are exchanged."""
 
@@ -114,6 +146,9 @@ class Seed(Stage):
     @property
     def cost(self) -> float:
         return 20.0
+
+    def for_timing(self) -> Stage:
+        return Seed(self.vector)  # its own start may lie outside a small lattice
 
     def run(self, engine: Engine, *_: Any) -> None:
         engine.seed(self.vector, self.start)
@@ -184,4 +219,4 @@ class Overlap(Stage):
 
 def total_cost(stages: list[Stage]) -> float:
     """The time of some stages, in units of a Chebyshev step on the whole lattice."""
-    return sum(stage.steps * stage.cost for stage in stages)
+    return sum(stage.expected_steps * stage.cost for stage in stages)

@@ -130,7 +130,7 @@ class Estimator(ABC):
 
     @property
     def is_map(self) -> bool:
-        """Whether the values form a picture, of one realisation unless the job asks for more."""
+        """Whether the values are of one realisation unless the job asks for more, as a map is."""
         return False
 
     @property
@@ -142,8 +142,18 @@ class Estimator(ABC):
         """The number of samples in a realisation. For a trace, the job may set another."""
         return 1
 
+    @property
+    def splits_its_trace(self) -> bool:
+        """Whether the `vectors_wanted` are the terms of an exact trace, which no job can change."""
+        return False
+
+    @property
+    def own_probes(self) -> int | None:
+        """The number of probes in a sample, if the estimator sets it."""
+        return None
+
     def own_probe(self, system: System, seed: int, realisation: int, vector: int) -> Start | None:
-        """A sample's probe, or None if it is a random vector."""
+        """A probe, or None if it is a random vector. `vector` counts through all `own_probes`."""
         return None
 
     @property

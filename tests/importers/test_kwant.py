@@ -76,11 +76,21 @@ def test_a_wrapped_system_is_periodic(cells):
     np.testing.assert_allclose(levels_of(structure), lattice.bands([0, 0])[0], atol=1e-12)
 
 
-def test_leads_are_warned_of(caplog):
+def test_leads_are_kept_and_give_kwants_transmissions():
     builder = disc()
-    builder.attach_lead(ribbon())
-    from_kwant(builder.finalized(), spin_degeneracy=1, params=PARAMS)
-    assert "leaves out the system's 1 lead(s)" in caplog.text
+    upward = filled(
+        kwant.TranslationalSymmetry((0.3, 1)), lambda place: abs(place[0] - 0.3 * place[1]) < 1.2
+    )
+    for lead in (ribbon(), ribbon().reversed(), upward):
+        builder.attach_lead(lead)
+    system = builder.finalized()
+    model = from_kwant(system, spin_degeneracy=1, params=PARAMS)
+    curve = cpgf_mpi.run(cpgf_mpi.Job(model=model, conductance={"energies": 0.9})).conductance()
+    matrix = kwant.smatrix(system, 0.9, params=PARAMS)
+    pairs = zip(curve["to"], curve["from"], strict=True)
+    expected = [matrix.transmission(int(end), int(start)) for end, start in pairs]
+    assert min(expected) > 0.05
+    np.testing.assert_allclose(curve.value, expected, atol=0.005)
 
 
 def test_faulty_systems_are_refused():

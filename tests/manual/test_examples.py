@@ -21,6 +21,10 @@ def cut_down(job):
     """The same job with little work: one sample, few moments, and a small lattice where that is
     allowed.
     """
+    if job.leads:
+        limits = {"max_steps": 200, "absorber_cells": 8}
+        tables = dict.fromkeys(job.estimators(), limits)
+        return job.replaced(run={"realisations": 1, "random_vectors": 1}, **tables)
     tables = {name: {"moments": 16} for name in job.estimators()}
     tables["sweep"] = [{"key": sweep.key, "values": sweep.values[:2]} for sweep in job.sweeps]
     if job.wave_packet:

@@ -113,7 +113,8 @@ def in_another_process(name, folder):
 
 def test_every_table_takes_part():
     own = {name for name, kind in known_quantities().items() if "cpgf_mpi" in kind.__module__}
-    assert own == TABLES.keys()
+    of_devices = {name for name, kind in known_quantities().items() if kind.uses_leads}
+    assert own - of_devices == TABLES.keys()  # quantities/test_leads.py has those of devices
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -1,12 +1,13 @@
 """Blocks of vectors in the node's memory, and their products by BLAS."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.engines.base import BlockShape, Engine, Setup
 from cpgf_mpi.geometry.slabs import Slabs
 
@@ -17,9 +18,18 @@ _PRODUCT_SLOTS = 1 << 15
 
 
 class HostEngine(Engine):
-    """An engine whose blocks are arrays from `new_block`."""
+    """An engine whose vectors are numpy arrays, and whose blocks are from `new_block`."""
 
     _blocks: dict[str, NDArray[Any]]
+    _vectors: dict[str, NDArray[Any]]
+    """The vectors as real arrays. A `selection` has flat places in them, by (part, slot)."""
+
+    def read_at(self, names: Sequence[str], selection: Indices) -> NDArray[Any]:
+        return np.array([self._vectors[name].take(selection) for name in names])
+
+    def write_at(self, names: Sequence[str], selection: Indices, values: NDArray[Any]) -> None:
+        for name, own in zip(names, values, strict=True):
+            self._vectors[name].reshape(-1)[selection] = own
 
     def project(self, source: str, target: str, weights: Floats, adds: bool) -> None:
         _, made, taken = weights.shape

@@ -238,6 +238,12 @@ class SparseEngine(HostEngine):
         if len(planes) > 1:
             planes[1] = values.imag
 
+    def selection(self, slots: Indices) -> Indices:
+        shape = self.geometry.rows, *self.setup.system.row_shape
+        row, component, column = np.unravel_index(slots, shape)
+        at = row - self._stored.start, np.arange(self._packing.planes)[:, None], component, column
+        return np.asarray(np.ravel_multi_index(at, next(iter(self._vectors.values())).shape))
+
     def _planes(self, name: str, rows: range) -> NDArray[Any]:
         """A view of each plane in row format."""
         columns = self.geometry.row_shape[1]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.engines.base import Setup, Storage, Vector
 from cpgf_mpi.engines.cpu.blocks import HostEngine, block_products, new_block
 from cpgf_mpi.engines.cpu.cores import Cores
@@ -149,6 +149,16 @@ class TiledEngine(HostEngine):
 
     def write(self, name: str, rows: range, values: NDArray[Any]) -> None:
         self._scatter(Vector(name), rows, self.geometry.across_seam(values, rows))
+
+    def selection(self, slots: Indices) -> Indices:
+        lines, tiling = self.lines, self.tiling
+        shape = self.geometry.rows, lines.components, *self.geometry.section
+        row, component, layer, x = np.unravel_index(slots, shape)
+        column, strand = np.divmod(x, lines.weave)
+        tile, place = np.divmod(column, tiling.owned)
+        plane = np.arange(lines.planes)[:, None]
+        at = tile, row - self._stored.start, layer, component, strand, plane, place + tiling.ghosts
+        return np.asarray(np.ravel_multi_index(at, self._shape))
 
     def wrap_halos(self, names: Sequence[str], depth: int) -> None:
         if self.geometry.fold > 1:

@@ -58,8 +58,11 @@ class HoneycombLayout(CardLayout):
 
     @property
     def has_wavefront(self) -> bool:
-        """Whether full passes use the wavefront. The copies in a batch are too small for it."""
-        return self.setup.depth > 1 and self.setup.copies == 1
+        """Whether full passes use the wavefront.
+
+        It has no diagonal, which h has off centre. The copies in a batch are too small for it.
+        """
+        return self.setup.depth > 1 and self.setup.copies == 1 and not self.setup.scale.centre
 
     @property
     def width(self) -> int:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpgf_mpi.base.arrays import Floats
-from cpgf_mpi.engines.base import Engine, Pass, Portion, StripArray, Vector
+from cpgf_mpi.base.arrays import Floats, Indices
+from cpgf_mpi.engines.base import Engine, Pass, Portion, StripArray, Vector, as_planes, from_planes
 from cpgf_mpi.engines.cuda import blocks
 from cpgf_mpi.engines.cuda.card import address
 from cpgf_mpi.engines.cuda.drawing import Drawing
 from cpgf_mpi.engines.cuda.layout import CardLayout
-from cpgf_mpi.engines.cuda.programs import Program, packed, program
+from cpgf_mpi.engines.cuda.programs import THREADS, Program, packed, program
 from cpgf_mpi.engines.cuda.stencil_code import StencilCode
 from cpgf_mpi.engines.cuda.strip import StripOnCard
 from cpgf_mpi.engines.cuda.windows import windows
@@ -275,6 +275,39 @@ class CudaStencilEngine(Engine):
             self._layout.stored(rows),
             self.geometry.across_seam(values, rows),
         )
+
+    def selection(self, slots: Indices) -> tuple[int, str]:
+        """The number of slots, and the name of their places among the card's arrays."""
+        layout, arrays = self._layout, self._on_card.arrays
+        line, column = np.divmod(slots, layout.columns)
+        places = (line - layout.row_shift * layout.components) * layout.pitch + column
+        name = f"selection {len(arrays)}"
+        arrays[name] = self._on_card.card.upload(np.r_[places, 0])  # never empty
+        arrays[f"{name} values"] = self._on_card.card.zeros(len(slots) + 1, self.setup.row_dtype)
+        return len(slots), name
+
+    def read_at(self, names: Sequence[str], selection: tuple[int, str]) -> NDArray[Any]:
+        count, places = selection
+        values = np.empty((len(names), count + 1), self.setup.row_dtype)
+        for name, own in zip(names, values, strict=True):
+            self._copy_selected(name, selection, is_reading=True)
+            self._on_card.card.download(self._on_card.arrays[f"{places} values"], own)
+        return as_planes(values[:, :count])
+
+    def write_at(
+        self, names: Sequence[str], selection: tuple[int, str], values: NDArray[Any]
+    ) -> None:
+        staged = self._on_card.arrays[f"{selection[1]} values"]
+        for name, own in zip(names, from_planes(values), strict=True):
+            self._on_card.card.upload(np.r_[own, 0].astype(self.setup.row_dtype), staged)
+            self._copy_selected(name, selection, is_reading=False)
+
+    def _copy_selected(self, name: str, selection: tuple[int, str], is_reading: bool) -> None:
+        on_card, (count, places) = self._on_card, selection
+        arrays = on_card.vector(name), on_card.arrays[places], on_card.arrays[f"{places} values"]
+        blocks = (count // THREADS + 1,)
+        arguments = *arrays, count, int(is_reading)
+        on_card.card.launch(on_card.vector_kernels, "copy_selected", blocks, THREADS, *arguments)
 
     def _current_view(self, name: str) -> bytes:
         return self._on_card.view(name, self.current_copy * self._layout.copy_rows)

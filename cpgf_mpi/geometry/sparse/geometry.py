@@ -15,6 +15,7 @@ from cpgf_mpi.base.notices import Notice
 from cpgf_mpi.geometry.base import CleanLevel
 from cpgf_mpi.geometry.bonds import Bond, Bonds, Element, Shift, Stencil
 from cpgf_mpi.geometry.landscape import Landscape
+from cpgf_mpi.geometry.leads.repetition import Repetition
 from cpgf_mpi.geometry.outline import MOST_SLICES, MOST_VISITED, Outline, Slicing
 from cpgf_mpi.geometry.points import Points
 from cpgf_mpi.geometry.sites import HERE, Sites
@@ -25,6 +26,7 @@ from cpgf_mpi.geometry.sparse.listed_bonds import ListedBonds
 from cpgf_mpi.geometry.sparse.loops import allows_sublattices
 from cpgf_mpi.geometry.sparse.matrices import between_slots
 from cpgf_mpi.geometry.sparse.ranges import remembered, structure_range
+from cpgf_mpi.geometry.sparse.repetition import repetition_of
 from cpgf_mpi.geometry.sparse.tiling import Tiling
 from cpgf_mpi.geometry.sparse.view import StructureView
 from cpgf_mpi.geometry.view import View
@@ -128,6 +130,10 @@ class SparseGeometry(Tiling):
         shifts = np.pad(others.cell, ((0, 0), (0, 3)))[:, [self.row_side]].astype(np.int64)
         reach = max(self.row_reach, int(np.abs(ends - starts + shifts * self.rows_a_copy).max()))
         return min(reach, self.rows // 2 if self.rows_wrap else self.rows - 1)
+
+    @property
+    def repetition(self) -> Repetition:
+        return repetition_of(self)
 
     # ---- The primitive cell
 

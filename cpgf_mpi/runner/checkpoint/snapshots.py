@@ -127,7 +127,11 @@ def _restore_rows(engine: Engine, file: h5py.File, held: range) -> None:
 def _restore_sums(sums: Mapping[str, Floats], file: h5py.File) -> None:
     has_slabs = hdf5.version_of(file) > 1
     for name, path in _paths(file, "sums", sums):
-        file[path].read_direct(sums[name] if has_slabs else sums[name][0])
+        into = sums[name] if has_slabs else sums[name][0]
+        if into.flags.c_contiguous:
+            file[path].read_direct(into)
+        else:
+            into[...] = file[path]
 
 
 def _paths(file: h5py.File, group: str, names: Iterable[str]) -> list[tuple[str, str]]:

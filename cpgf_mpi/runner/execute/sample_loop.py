@@ -35,6 +35,10 @@ class SampleLoop:
         )
         self.engine = self.hamiltonian.engine
         self.stopwatch = self.hamiltonian.stopwatch
+        is_depth_given = bool(self.work.ensemble.run.halo_steps)
+        self._stages = [
+            one.running_on(self.engine, team, is_depth_given) for one in self.work.stages
+        ]
         self.labels: list[Label] = []
         self.cursor = Cursor()
         self._system = self.work.ensemble.system
@@ -75,9 +79,10 @@ class SampleLoop:
         orbitals = self.layout.copies * self._system.geometry.orbitals_in_all / self.team.size
         while budget > 0 and not self.is_complete:
             before = self.cursor
-            count = self.hamiltonian.take_pass(self.work.stages[before.stage], before.step)
+            stage = self._stages[before.stage]
+            count = self.hamiltonian.take_pass(stage, before.step)
             budget -= count * self.work.step_costs[before.stage] * orbitals + PASS_WORK
-            self.cursor = self.work.after(before, count)
+            self.cursor = self.work.after(before, stage.steps if stage.has_ended else count)
             if self.cursor.probe != before.probe:
                 self.cursor = Cursor(before.probe + self.layout.probes_at_once)
                 if not self.is_complete:
@@ -94,12 +99,18 @@ class SampleLoop:
             place = min(place, len(self.labels) - 1)
             probe = self.work.probe(self.labels[place], self.cursor.probe + further)
             self.engine.load(self._realisations[place], probe, copy)
+        for stage in self._stages:
+            stage.load(self._realisations[place], probe)
 
     def turn_to(self, copy: int) -> dict[str, Floats]:
-        """Make a copy the one that the engine reads and writes, and return views of its sums."""
+        """Make a copy the one that the engine reads and writes, and return views of its sums.
+
+        After them come the arrays that the stages keep themselves.
+        """
         self.engine.current_copy = copy
         slabs = self.work.vector_budget.slabs
-        return {name: own[copy * slabs :][:slabs] for name, own in self.tally.sums.items()}
+        sums = {name: own[copy * slabs :][:slabs] for name, own in self.tally.sums.items()}
+        return sums | {name: one for stage in self._stages for name, one in stage.state.items()}
 
     @property
     def is_complete(self) -> bool:

@@ -77,11 +77,11 @@ class DistributedHamiltonian:
                 self.reduce()
 
     def steps_a_pass(self, stage: Stage) -> int:
-        return min(self.engine.setup.depth if stage.fuses_steps else 1, stage.steps)
+        return stage.steps_from(0, self.engine.setup.depth)
 
     def take_pass(self, stage: Stage, first: int) -> int:
         """Take as many steps of a stage as one exchange of halos allows, and return how many."""
-        count = min(self.steps_a_pass(stage), stage.steps - first)
+        count = stage.steps_from(first, self.engine.setup.depth)
         if first == 0:
             stage.begin(self.engine, self.tally)
         if count:

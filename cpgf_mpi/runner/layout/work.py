@@ -131,13 +131,16 @@ class SampleWork:
     @functools.cached_property
     def probes(self) -> int:
         """The number of probes r in a sample: one, or all basis vectors of an exact trace."""
+        if self.estimator.own_probes:
+            return self.estimator.own_probes
         if not (self.ensemble.is_exact and self.estimator.is_trace):
             return 1
         return len(self._traced_slots)
 
     def probe(self, label: Label, number: int) -> Start:
         label = label._replace(realisation=self.ensemble.system.draw_of(label.realisation))
-        if own := self.estimator.own_probe(self.ensemble.system, *label):
+        counted = label._replace(vector=label.vector * self.probes + number)
+        if own := self.estimator.own_probe(self.ensemble.system, *counted):
             return own
         if not self.ensemble.is_exact:
             kind = RANDOM_PROBES[self.ensemble.distribution(self.estimator)]
@@ -165,7 +168,8 @@ class SampleWork:
     @functools.cached_property
     def _cost_before(self) -> list[float]:
         """The cost of the stages before each stage, and lastly that of all stages."""
-        return [0.0, *itertools.accumulate(stage.steps * stage.cost for stage in self.stages)]
+        costs = (stage.expected_steps * stage.cost for stage in self.stages)
+        return [0.0, *itertools.accumulate(costs)]
 
     @property
     def cost(self) -> float:
@@ -181,5 +185,6 @@ class SampleWork:
         return Cursor(cursor.probe + 1)
 
     def fraction_before(self, cursor: Cursor) -> float:
-        done = self._cost_before[cursor.stage] + cursor.step * self.stages[cursor.stage].cost
+        stage = self.stages[cursor.stage]
+        done = self._cost_before[cursor.stage] + min(cursor.step, stage.expected_steps) * stage.cost
         return (cursor.probe + done / self._cost_before[-1]) / self.probes

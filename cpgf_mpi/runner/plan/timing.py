@@ -14,7 +14,7 @@ from cpgf_mpi.runner.execute.sample_loop import SampleLoop
 from cpgf_mpi.runner.layout.layout import Layout
 from cpgf_mpi.runner.layout.memory import MemoryBudget
 from cpgf_mpi.runner.layout.work import SampleWork
-from cpgf_mpi.stages.base import Seed, Stage, total_cost
+from cpgf_mpi.stages.base import Stage, total_cost
 
 _TRIAL_BYTES, _TRIAL_ORBITALS = 3e8, 2e7
 """The limits of a trial lattice: enough to leave the caches, and few enough for a login node."""
@@ -83,9 +83,7 @@ def _stage_seconds(loop: SampleLoop) -> float:
             kinds[type(stage), len(stage.vector_names)].append(stage)
     seconds = 0.0
     for stages in kinds.values():
-        longest = max(stages, key=lambda stage: stage.steps * stage.cost)
-        if isinstance(longest, Seed):  # its own start may lie outside the small lattice
-            longest = Seed(longest.vector)
+        longest = max(stages, key=lambda stage: stage.steps * stage.cost).for_timing()
         seconds += _step_seconds(loop, longest) / longest.cost * total_cost(stages)
     return seconds
 

@@ -21,6 +21,15 @@ extern "C" __global__ void copy_rows(Region region, Index components, View targe
   });
 }
 
+// Copies between `count` places of a vector and a list of their values.
+extern "C" __global__ void copy_selected(Value* vector, const Index* places, Value* values, Index count,
+                                         Index is_reading) {
+  const Index at = Index(blockIdx.x) * THREADS + threadIdx.x;
+  if (at >= count) return;
+  if (is_reading) values[at] = vector[places[at]];
+  else vector[places[at]] = values[at];
+}
+
 // Both halos of a periodic lattice of this `height` ← its other end. The region is the lower one, `depth` rows deep.
 // A folded chain moves on by a column there, which is its `fold` of 1. It `wraps` if its two ends are joined.
 extern "C" __global__ void wrap_rows(Region region, Shape shape, Value* vector, Index height, Index depth, Index fold,

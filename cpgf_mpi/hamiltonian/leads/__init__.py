@@ -1,0 +1,1 @@
+"""Leads: their keys, their matrices, their channels, and the absorbers that end them."""

@@ -1,0 +1,1 @@
+"""What is measured on a sample with leads: conductances, resistances and maps of the current."""
