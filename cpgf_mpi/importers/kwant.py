@@ -119,7 +119,7 @@ def _lead(
     return {
         "name": str(number),
         "positions": length_unit * positions,
-        "period": length_unit * np.array(lead.symmetry.periods[0], float),
+        "period": length_unit * np.array(lead.symmetry.periods, float)[0],
         "hamiltonian": home,
         "hopping": hopping,
         "coupling": coupling,

@@ -70,7 +70,7 @@ def test_a_wrapped_system_is_periodic(cells):
     theirs = system.hamiltonian_submatrix(params=PARAMS | {"k_x": 0.7, "k_y": -2})
     ours = lattice.bands(np.array([0.7, -2]) / (2 * np.pi))[0]
     np.testing.assert_allclose(ours, np.linalg.eigvalsh(theirs), atol=1e-12)
-    bonds = cpgf_mpi.Crystal(lattice=lattice, cells=[2, 2]).bonds[0]
+    bonds = cpgf_mpi.Crystal(lattice=lattice, cells=[2, 2]).geometry.stencil[0]
     assert max(np.linalg.norm(bond.vector) for bond in bonds) == pytest.approx(2**0.5)
     structure = from_kwant(system, spin_degeneracy=1, params=PARAMS)
     np.testing.assert_allclose(levels_of(structure), lattice.bands([0, 0])[0], atol=1e-12)
