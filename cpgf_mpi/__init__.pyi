@@ -9,6 +9,7 @@ from .base.notices import Notice as Notice
 from .estimates.curve import Curve as Curve
 from .geometry.graphene import SIGMA_ZEM as SIGMA_ZEM
 from .geometry.sparse.neighbours import hoppings_within as hoppings_within
+from .hamiltonian.doubling import Superconductor as Superconductor
 from .hamiltonian.leads.keys import Lead as Lead
 from .hamiltonian.leads.listed import ListedLead as ListedLead
 from .hamiltonian.matrices import Matrices as Matrices
@@ -55,9 +56,13 @@ from .quantities.devices.conductance import ConductanceSettings as ConductanceSe
 from .quantities.devices.current_map import CurrentMapSettings as CurrentMapSettings
 from .quantities.diffusion import DiffusionSettings as DiffusionSettings
 from .quantities.dos import DosSettings as DosSettings
+from .quantities.green import GreenSettings as GreenSettings
 from .quantities.local_dos import LocalDosSettings as LocalDosSettings
 from .quantities.local_dos_map import LocalDosMapSettings as LocalDosMapSettings
 from .quantities.relaxation import RelaxationSettings as RelaxationSettings
+from .quantities.solved.densities import LocalDensitySettings as LocalDensitySettings
+from .quantities.solved.eigenstates import EigenstatesSettings as EigenstatesSettings
+from .quantities.solved.mean_field import MeanFieldSettings as MeanFieldSettings
 from .quantities.spectral import SpectralSettings as SpectralSettings
 from .quantities.typical_dos import TypicalDosSettings as TypicalDosSettings
 from .quantities.wave_packet import WavePacketSettings as WavePacketSettings
@@ -74,6 +79,7 @@ from .runner.checkpoint.store import load_result as load_result
 from .runner.execute.interrupts import interrupted_result as interrupted_result
 from .runner.execute.progress import Progress as Progress
 from .runner.execute.run import run as run
+from .runner.hamiltonian.local import LocalOrbitals as LocalOrbitals
 from .runner.hamiltonian.public import Hamiltonian as Hamiltonian
 from .runner.hamiltonian.vector import StateVector as StateVector
 from .runner.plan.plan import Plan as Plan

@@ -93,7 +93,7 @@ class Setup:
     copies: int = 1
     """How many samples are held side by side, as a *batch*.
 
-    A batch is one strip and has no blocks. Its rows are read and written only if it shares bonds.
+    A batch is one strip and has no blocks. Its rows are written only if it shares bonds.
     """
     pairs_rows: bool = False
     """Whether each slab has an even number of rows."""
@@ -221,7 +221,7 @@ class Engine(ABC):
         self.geometry = setup.system.geometry
         self.slabs = setup.slabs
         self.current_copy = 0
-        """The copy that `read` and `write` act on, in a batch that shares its bonds."""
+        """The copy that `read` and `write` act on, in a batch."""
         self._halo_buffers = self._host_array(
             storage.halo_bytes(setup, halo) // setup.row_dtype.itemsize
         )

@@ -87,7 +87,8 @@ def _own_tables(system: System, operator: Operator, with_phases: bool) -> list[i
     stencil = system.stencil_of(operator)
     numbers = range(len(stencil[0]))
     if not operator.elements:
-        is_moved = operator.follows_strain and system.displacing_terms
+        is_moved = operator.follows_strain and bool(system.displacing_terms)
+        is_moved = is_moved or (operator.reads_displacements and system.has_holes)
         return [number for number in numbers if is_moved and any(stencil[0][number].vector)]
     phased = {place for place in system.bond_terms if system.disorder[place].adds_phases}
     return [

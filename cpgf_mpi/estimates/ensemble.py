@@ -46,7 +46,11 @@ class Ensemble:
             need = replace(need, operators=need.operators + parts)
         if need != system.need:
             system = replace(system, need=need)
-        return self if system is self.system else replace(self, system=system)
+        run = self.run
+        if estimator.needs_double_precision:
+            run = run.model_copy(update={"precision": "double"})
+        is_same = system is self.system and run is self.run
+        return self if is_same else replace(self, system=system, run=run)
 
     def operator(self, key: str, name: str) -> CellOperator:
         """The operator of this `name`, which the job gives under `key`."""
@@ -99,6 +103,7 @@ class Ensemble:
             return Sampling(realisations, 1)
         vectors = run.random_vectors or math.ceil(wanted / first)
         is_free = not (run.realisations or run.target_error or self.system.frames)
+        is_free &= not self.system.room  # a realisation costs a whole mean field
         if is_free and self.system.is_random and not estimator.is_map:
             return Sampling(vectors, 1)
         return Sampling(realisations, vectors)

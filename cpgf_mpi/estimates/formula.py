@@ -66,7 +66,7 @@ class Form:
     """What a set of values is, and how it is to be judged and labelled.
 
     A point may have several values, its *channels*: one for each of the `sites`, or for each entry
-    of `labels`, or else the two parts of a complex number.
+    of `labels`. Complex values have all the real parts first, and then the imaginary ones.
     """
 
     heading: Heading
@@ -84,12 +84,15 @@ class Form:
     """How the values depend on the size of the lattice. None if the size does not matter."""
 
     @property
-    def channels(self) -> int:
+    def places(self) -> int:
+        """The number of values at each point."""
         if self.sites:
             return len(self.sites.names)
-        if self.labels:
-            return len(next(iter(self.labels.values())))
-        return 2 if self.is_complex else 1
+        return len(next(iter(self.labels.values()))) if self.labels else 1
+
+    @property
+    def channels(self) -> int:
+        return self.places * (2 if self.is_complex else 1)
 
     def relative_truncation(self, found: Estimates) -> Floats:
         """The relative truncation error of the worst channel at each point.
@@ -99,7 +102,7 @@ class Form:
         size = np.maximum(np.abs(found.value), found.error)
         truncation = found.truncation
         if self.is_complex:
-            size, truncation = np.hypot(*size)[None], np.hypot(*truncation)[None]
+            size, truncation = np.hypot(*np.split(size, 2)), np.hypot(*np.split(truncation, 2))
         relative = truncation / np.maximum(size, max(self.floor, 1e-100))
         return np.asarray(np.nan_to_num(relative).max(axis=0))
 
@@ -112,7 +115,7 @@ class Form:
         self, points: Points, found: Estimates, bars: ErrorBars, warnings: list[Notice]
     ) -> Curve:
         """The curve of these estimates, with all points of one channel before those of the next."""
-        repeats = 1 if self.is_complex else self.channels
+        repeats = self.places
         own_axes = (self.energy_axis, BROADENING, MOMENTS) if self.energy_axis else ()
         labels = {axis.name: np.repeat(one, len(points)) for axis, one in self.labels.items()}
         curve = Curve(
@@ -141,7 +144,8 @@ class Form:
 
     def _column(self, channels: Floats) -> NDArray[Any]:
         if self.is_complex:
-            return np.asarray(channels[0] + 1j * channels[1])
+            real, imaginary = np.split(channels, 2)
+            return np.ravel(real + 1j * imaginary)
         return channels.ravel()
 
 

@@ -215,6 +215,10 @@ class RepeatedBonds(Bonds):
             for number in range(len(stencil[0])):
                 yield cls(alike, stencil, number)
 
+    def of_number(self, stencil: Stencil, number: int) -> "RepeatedBonds":
+        """Another bond of the stencil, from the same cells."""
+        return RepeatedBonds(self._sites, stencil, number)
+
     @property
     def value(self) -> complex:
         return self.bond.value

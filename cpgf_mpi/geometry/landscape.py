@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
-from pydantic import PlainSerializer, PlainValidator, ValidationInfo
+from pydantic import BeforeValidator, PlainSerializer, PlainValidator, ValidationInfo
 
 from cpgf_mpi.base.arrays import Flags, Floats
 from cpgf_mpi.base.errors import DeviceError, InputError
@@ -60,6 +60,16 @@ def _plain(given: str | PythonValues) -> Any:
 
 Varying = Annotated[str | PythonValues, PlainValidator(_read), PlainSerializer(_plain)]
 """A key of a job that takes a landscape."""
+
+
+def _formula_only(given: Any) -> Any:
+    if not isinstance(given, str):
+        raise ValueError('must be a formula in quotes, such as "x < 50", which a result can keep')
+    return parsed(given).text
+
+
+FormulaText = Annotated[str, BeforeValidator(_formula_only)]
+"""A key of a job that takes a formula of position, and no function or array."""
 
 
 class SampleError(InputError, DeviceError):

@@ -25,7 +25,7 @@ class AddedOrbital(NamedTuple):
     """A component that is present only where a term of the disorder puts it."""
 
     term: int
-    """The number of that term."""
+    """The number of that term; or -1 for a copy of an orbital, such as its hole."""
     host: int
     """The orbital of the same cell that it stands beside."""
     name: str

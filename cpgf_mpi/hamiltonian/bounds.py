@@ -32,6 +32,8 @@ def safe_scale(system: "System") -> Scale:
     spectrum. The ranges of terms that can meet on one orbital or bond add up.
     """
     geometry = system.geometry
+    if system is not system.plain:
+        return _extended_scale(system)
     if geometry.exact_bound and system.only_loses_sites:
         return Scale(0.0, geometry.exact_bound * PADDING)
     on_orbitals, on_bonds = _meeting_on_orbitals(system), _meeting_on_bonds(system)
@@ -43,6 +45,21 @@ def safe_scale(system: "System") -> Scale:
     low = min([low, *(lowest for lowest, _ in edges)])
     high = max([high, *(highest for _, highest in edges)])
     return padded_scale(low, high)
+
+
+def _extended_scale(system: "System") -> Scale:
+    """The scale with holes or room. A pairing's norm is at most its largest sum on an orbital."""
+    low, high = system.plain.scale().ends
+    margin = system.room.norm if system.room else 0.0
+    if not (system.doubling and (given := system.doubling.superconductor)):
+        return padded_scale(low - margin, high + margin)
+    sums: dict[int, float] = defaultdict(float)
+    for pair in system.wiring.pairs.values():
+        for component in (pair.bonds[0].start, pair.bonds[0].end):
+            sums[component] += abs(pair.bonds[0].value)
+    margin += max(sums.values(), default=0) * given.peak(system.geometry)
+    bound = max(given.fermi_energy - low, high - given.fermi_energy) + margin
+    return padded_scale(-bound, bound)
 
 
 def padded_scale(low: float, high: float) -> Scale:

@@ -10,7 +10,7 @@ from cpgf_mpi.base.ranges import one_or_several
 from cpgf_mpi.base.schema import Number, Refusal, Table, checks, format_value, listed, suggest
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.bonds import Element
-from cpgf_mpi.geometry.landscape import Landscape, parsed
+from cpgf_mpi.geometry.landscape import FormulaText, Landscape
 from cpgf_mpi.hamiltonian.given_matrix import Matrix
 from cpgf_mpi.hamiltonian.operators import CellOperator
 from cpgf_mpi.hamiltonian.system import System
@@ -60,12 +60,6 @@ class OperatorElement(Table):
         return f"{{ from = {format_value(self.from_)}, to = {format_value(self.to)}{cell} }}"
 
 
-def _formula_only(given: Any) -> Any:
-    if not isinstance(given, str):
-        raise ValueError('must be a formula in quotes, such as "x < 50", which a result can keep')
-    return parsed(given).text
-
-
 class OperatorSettings(Table):
     """A Hermitian operator: the same elements in every cell, times a function of position.
 
@@ -88,7 +82,7 @@ class OperatorSettings(Table):
     ] = ()
     matrix: Matrix | None = None
     of: Name | None = None
-    profile: Annotated[str, BeforeValidator(_formula_only)] | None = None
+    profile: FormulaText | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -124,7 +118,7 @@ class OperatorSettings(Table):
         elif self.of:
             operator = named_operator(system, {}, f"operators.{name}.of", self.of)
         else:
-            operator = _projector(system, range(system.row_shape[0]))
+            operator = electron_projector(system)
         if self.profile is None:
             return operator
         geometry = system.geometry
@@ -159,6 +153,8 @@ def named_operator(
 ) -> CellOperator:
     """The operator of a name. The job's `own` come first, then the spins, and then projectors."""
     cell, here = system.geometry.unit_cell, (0,) * len(system.geometry.grid)
+    if system.doubling and not system.has_holes:
+        return _of_doubled_spins(system, key, name)
     if name in own:
         return own[name].on(system, name)
     if name in _PAULI and cell.spin_pairs:
@@ -179,6 +175,20 @@ def named_operator(
     known = [*own, *(_PAULI if cell.spin_pairs else ()), *groups]
     kinds = "spin" if key.endswith(".of") else "operator"
     raise Refusal(key, name, f"names no {kinds}, site or orbital; {suggest(name, known)}")
+
+
+def _of_doubled_spins(system: System, key: str, name: str) -> CellOperator:
+    """The one operator of a model whose two spins only a mean field tells apart."""
+    if name != "spin_z":
+        why = 'is not for a magnetic mean field, unless the model declares its spins; take "spin_z"'
+        raise Refusal(key, name, why)
+    count, here = system.plain.row_shape[0], (0,) * len(system.geometry.grid)
+    return _operator({(one, one, here): 1 if one < count else -1 for one in range(2 * count)})
+
+
+def electron_projector(system: System) -> CellOperator:
+    """The projector that leaves out a superconductor's holes."""
+    return _projector(system, range(system.plain.row_shape[0]))
 
 
 def _spin_pairs(system: System) -> list[tuple[int, int]]:

@@ -24,13 +24,15 @@ def neutrality_of(system: System) -> Neutrality:
     if neutral_energy is not None:
         return Neutrality(neutral_energy)
     filling = 0.5 if electrons is None else electrons / geometry.states_a_cell
-    if filling == 0.5 and _is_symmetric(system):
+    if filling == 0.5 and _is_symmetric(system.plain):
         return Neutrality(0.0)
     if electrons is None and not geometry.is_half_filled_at_zero():
         raise InputError(
             "this model does not say where it is neutral; give model.electrons, those of one "
             "cell, or model.neutral_energy"
         )
+    if system.room:  # a mean field moves the bands
+        return Neutrality(None, filling)
     level = geometry.fermi_level(filling)
     if level is None:
         return Neutrality(0.0) if electrons is None else Neutrality(None, filling)

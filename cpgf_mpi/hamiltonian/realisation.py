@@ -13,6 +13,7 @@ from cpgf_mpi.geometry.bonds import Bonds, Paths, RepeatedBonds, StraightPaths
 from cpgf_mpi.geometry.landscape import parsed
 from cpgf_mpi.geometry.sites import HERE, Sites
 from cpgf_mpi.hamiltonian.deformation import displacement_by
+from cpgf_mpi.hamiltonian.doubling import CopiedBonds, OwnValues, PairBond
 from cpgf_mpi.hamiltonian.operators import Operator
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.hamiltonian.terms.base import TermSample
@@ -25,12 +26,16 @@ class Realisation:
     system: System
     seed: int
     number: int
+    own_values: OwnValues | None = None
+    """What a mean field or a user has added, within the system's room."""
 
     @classmethod
-    def of(cls, system: System, seed: int, realisation: int) -> "Realisation":
+    def of(
+        cls, system: System, seed: int, realisation: int, own_values: OwnValues | None = None
+    ) -> "Realisation":
         """A job's realisation, which may be one of its snapshots."""
         own = system.of_realisation(realisation)
-        return cls(own, seed, own.draw_of(realisation))
+        return cls(own, seed, own.draw_of(realisation), own_values)
 
     @functools.cached_property
     def samples(self) -> list[TermSample]:
@@ -48,13 +53,15 @@ class Realisation:
             if sample.term.removes_sites:
                 present &= ~sample.term.selected(sample, sites)
         added = []
-        for orbital in self.system.added_orbitals:
+        for orbital in self.system.plain.added_orbitals:
             sample = self.samples[orbital.term]
             if orbital.term in self.system.wiring.defects:
                 added.append(self._at_defects(sample, rows))
             else:
                 added.append((present & sample.term.selected(sample, sites))[:, orbital.host])
-        return np.hstack([present, np.stack(added, axis=1)]) if added else present
+        if added:
+            present = np.hstack([present, np.stack(added, axis=1)])
+        return np.hstack([present, present]) if self.system.doubling else present
 
     def _at_defects(self, sample: TermSample, rows: range) -> Flags:
         """The cells in which defects stand. A defect that adds orbitals has one variant."""
@@ -63,19 +70,37 @@ class Realisation:
         return np.asarray(np.any(cells, axis=0))
 
     def onsite(self, rows: range) -> Floats:
-        """What disorder adds to the energies of the cell's own orbitals, in row format."""
+        """What differs from cell to cell on the diagonal, but for a structure's own energies.
+
+        It is in row format, and may lack the last components if they have nothing.
+        """
         sites = Sites(self.system.geometry, rows)
         energies = np.zeros(sites.shape)
         for sample in self.samples:
             if sample.term.changes_energies:
                 energies += sample.term.energies(sample, sites)
+        return energies if self.system is self.system.plain else self._extended(energies, rows)
+
+    def _extended(self, disorder: Floats, rows: range) -> Floats:
+        """The `onsite` of all components, with that of the copies and any own values."""
+        system, geometry = self.system, self.system.geometry
+        energies = np.zeros((len(rows), *system.row_shape))
+        plain, count = system.plain.row_shape[0], geometry.component_count
+        energies[:, :count] = disorder
+        if system.doubling:
+            copies = disorder + geometry.listed_energies(rows)
+            energies[:, plain : plain + count] = system.doubling.sign * copies
+        if own := self.own_values:
+            added = own.in_rows(own.energies, rows, geometry.rows)
+            energies += np.hstack([added, -added]) if system.has_holes else added
         return energies
 
     def energies(self, rows: range, zero: float = 0.0) -> Floats:
         """The diagonal of H - zero, in row format."""
         system, geometry = self.system, self.system.geometry
         energies = np.zeros((len(rows), *system.row_shape))
-        energies[:, : geometry.component_count] = self.onsite(rows)
+        onsite = self.onsite(rows)
+        energies[:, : onsite.shape[1]] = onsite
         energies -= zero
         energies[:, : geometry.component_count] += geometry.listed_energies(rows)
         energies += np.array(system.energies)[:, None]
@@ -92,11 +117,25 @@ class Realisation:
             return values * _profile_on(operator.profile, bonds) if operator.profile else values
         steps: Any = HERE
         if operator.reads_displacements:
-            steps = self._moved_steps(bonds) if operator.follows_strain else bonds.steps
+            steps = self._charge_steps(bonds, operator.follows_strain)
         return np.asarray(operator.weight(steps) * self.hoppings(bonds))
+
+    def _charge_steps(self, bonds: Bonds, follows_strain: bool) -> list[Any]:
+        """How far each bond moves an electron's charge: backward for holes, and 0 for pairs."""
+        if self._pair_of(bonds):
+            return list(HERE)
+        if self.system.doubling and (originals := self._originals(bonds)):
+            sign = self.system.doubling.sign
+            return [sign * step for step in self._charge_steps(originals, follows_strain)]
+        return self._moved_steps(bonds) if follows_strain else bonds.steps
 
     def hoppings(self, bonds: Bonds) -> NDArray[Any]:
         """The elements of H on some of its bonds, whether or not their ends are present."""
+        if pair := self._pair_of(bonds):
+            return self._twisted(self._pairing(pair, bonds), bonds, 1)
+        if originals := self._originals(bonds):
+            values = self.hoppings(originals)
+            return self._twisted(-values.conj(), bonds, 2) if self.system.has_holes else values
         values = self._clean_values(bonds)
         for sample, is_touched in self._terms_on(bonds):
             if sample.term.changes_hoppings:
@@ -129,6 +168,41 @@ class Realisation:
             sample, sites = self.samples[number], Sites(self.system.geometry, bonds.rows)
             added = sample.term.couplings(sample, sites, bonds.bond.start, bonds.bond.end)
             values += added if self.system.is_complex else added.real
+
+    # ---- Copies
+
+    def _originals(self, bonds: Bonds) -> Bonds | None:
+        """The bonds that these repeat, if they join copies."""
+        if isinstance(bonds, CopiedBonds):
+            return bonds.originals
+        if isinstance(bonds, RepeatedBonds) and bonds.number in self.system.wiring.originals:
+            return bonds.of_number(self.system.stencil, self.system.wiring.originals[bonds.number])
+        return None
+
+    def _pair_of(self, bonds: Bonds) -> PairBond | None:
+        return (
+            self.system.wiring.pairs.get(bonds.number) if isinstance(bonds, RepeatedBonds) else None
+        )
+
+    def _pairing(self, pair: PairBond, bonds: Bonds) -> NDArray[Any]:
+        system, own = self.system, self.own_values
+        assert system.doubling and system.doubling.superconductor  # noqa: PT018
+        factors = system.doubling.superconductor.factors(system.geometry, bonds.points)
+        values = self._clean_values(bonds) * (np.conj(factors) if pair.starts_on_hole else factors)
+        if own and own.pairing is not None and pair.is_on_site:
+            values += own.in_rows(
+                own.pairing[:, pair.bonds[0].start], bonds.rows, system.geometry.rows
+            )
+        return np.asarray(values)
+
+    def _twisted(self, values: NDArray[Any], bonds: Bonds, times: int) -> NDArray[Any]:
+        """The values with the twist's phases, `times` over.
+
+        A twist is a momentum, which holes share with the electrons. A conjugate has reversed it.
+        """
+        if not (twist := self.system.twist) or not bonds.has_length:
+            return values
+        return np.asarray(values * np.exp(1j * times * twist.phases(self.samples[-1], bonds)))
 
     # ---- Phases
 
@@ -196,7 +270,8 @@ class Realisation:
     def bond_key(self) -> Hashable:
         """A key that is equal for two realisations of a system whose bonds have the same values."""
         system = self.system
-        return (system, self.seed, self.number) if system.has_random_bonds else system
+        own = self.own_values if system.has_holes else None
+        return (system, self.seed, self.number, own) if system.has_random_bonds else (system, own)
 
 
 def _profile_on(profile: str, bonds: Bonds) -> Floats:

@@ -24,7 +24,8 @@ def _adds_complex_terms(system: System) -> bool:
 
 def _may_be_magnetic(system: System) -> bool:
     """Whether disorder acts on a spin, which matters to a current only if H is complex."""
-    return system.has_complex_h and any(term.couples_orbitals for term in system.disorder)
+    acts_on_spins = bool(system.room) or any(term.couples_orbitals for term in system.disorder)
+    return system.has_complex_h and acts_on_spins
 
 
 def has_hall_effect(system: System, a: int, b: int) -> bool:
@@ -64,7 +65,7 @@ def _turns(a: int, b: int) -> list[Floats]:
 
 def _has_any(system: System, operations: list[Floats]) -> bool:
     geometry = system.geometry
-    if geometry.region or system.has_position_elements:
+    if geometry.region or system.has_position_elements or system.room:
         return False
     if not all(term.is_isotropic for term in system.disorder):
         return False

@@ -25,6 +25,7 @@ from cpgf_mpi.hamiltonian.deformation import (
     deformation_by,
     displacement_by,
 )
+from cpgf_mpi.hamiltonian.doubling import CopiedBonds, Doubling, Room
 from cpgf_mpi.hamiltonian.leads.keys import LeadKeys
 from cpgf_mpi.hamiltonian.operators import Commutator, Need, Operator, PositionPart
 from cpgf_mpi.hamiltonian.position_parts import position_part
@@ -73,6 +74,34 @@ class System:
     """The number that a snapshot has in random streams, whatever its place in a list."""
     leads: tuple[LeadKeys, ...] = ()
     """The contacts. They are no part of H, and only the quantities of a device open them."""
+    doubling: Doubling | None = None
+    room: Room | None = None
+
+    @functools.cached_property
+    def plain(self) -> "System":
+        """The system with no copies of its orbitals, and no room for a mean field."""
+        return self.extended(None, None) if self.doubling or self.room else self
+
+    def extended(self, doubling: Doubling | None, room: Room | None) -> "System":
+        frames = tuple(frame.extended(doubling, room) for frame in self.frames)
+        return replace(self, doubling=doubling, room=room, frames=frames)
+
+    @property
+    def has_holes(self) -> bool:
+        return bool(self.doubling and self.doubling.superconductor)
+
+    @property
+    def spin_degeneracy(self) -> int:
+        """The states that each electron's orbital stands for."""
+        is_told_apart = self.doubling and not self.has_holes
+        return 1 if is_told_apart else self.geometry.spin_degeneracy
+
+    def on_originals(self, values: Floats) -> Floats:
+        """A density in row format, with that of holes left out and that of two spins added."""
+        if not self.doubling:
+            return values
+        originals, copies = np.split(values, 2, axis=1)
+        return np.hstack([originals if self.has_holes else originals + copies, 0 * copies])
 
     def of_realisation(self, number: int) -> "System":
         """The system that a realisation belongs to: this one, or that of its snapshot."""
@@ -115,6 +144,7 @@ class System:
         if self.asked_field.typed:
             self.geometry.require_positions(f"model.{self.asked_field.key}")
         self.deformation  # noqa: B018 (a result keeps it)
+        self._check_doubling()
         if not self.field:
             return
         if any(term.displaces_a_part for term in self.displacing_terms):
@@ -123,6 +153,19 @@ class System:
                 "the part into its displacement, or give it moves_sites = false"
             )
         self.field.check(self.geometry)
+
+    def _check_doubling(self) -> None:
+        if not self.doubling:
+            return
+        if self.has_position_elements:
+            why = (
+                "are not for holes or a mean field; give position_elements = false, or remove them"
+            )
+            raise Refusal("model.lattice.position_elements", None, why)
+        if self.geometry.spin_degeneracy > 2:
+            why = "must be 1 or 2 for holes or a mean field"
+            raise Refusal("model.spin_degeneracy", self.geometry.spin_degeneracy, why)
+        self.scale()  # which refuses a pairing that does not fit
 
     def check_site_names(self) -> None:
         """Refuse disorder on a site that is split because only some of its orbitals name it.
@@ -242,7 +285,7 @@ class System:
 
     @functools.cached_property
     def wiring(self) -> Wiring:
-        return Wiring(self.geometry, self.disorder)
+        return Wiring(self.geometry, self.disorder, self.doubling, self.room)
 
     @property
     def added_orbitals(self) -> list[AddedOrbital]:
@@ -258,12 +301,20 @@ class System:
     @property
     def energies(self) -> list[float]:
         """The clean on-site energy of each component."""
+        if doubling := self.doubling:
+            originals = [energy - doubling.fermi_energy for energy in self.plain.energies]
+            return originals + [doubling.sign * energy for energy in originals]
         own = [orbital.onsite for orbital in self.geometry.unit_cell.orbitals]
         return own + [orbital.energy for orbital in self.added_orbitals]
 
     @functools.cached_property
     def disordered_components(self) -> list[int]:
         """The components whose on-site energy varies."""
+        if self.room or (self.doubling and self.geometry.has_listed_energies):
+            return list(range(self.row_shape[0]))
+        if self.doubling:
+            originals = self.plain.disordered_components
+            return originals + [one + self.plain.row_shape[0] for one in originals]
         terms = (term for term in self.disorder if term.changes_energies)
         return sorted({component for term in terms for component in term.affected(self.geometry)})
 
@@ -320,7 +371,10 @@ class System:
         if operator.matrix:
             yield from self.geometry.matrix_bonds(rows, operator.matrix.digest)
         else:
-            yield from self.geometry.listed_bonds(rows, operator.elements)
+            for bonds in self.geometry.listed_bonds(rows, operator.elements):
+                yield bonds
+                if self.doubling and not operator.is_own:
+                    yield CopiedBonds(bonds, math.prod(self.plain.row_shape))
 
     def has_separable_phase(self, bond: Bond) -> bool:
         """Whether the field or the twist gives a bond of a stencil a phase."""
@@ -380,6 +434,8 @@ class System:
     @functools.cached_property
     def bond_sublattices(self) -> Sublattices | None:
         """The two sets of slots that every bond runs between, if a rule tells them."""
+        if self.doubling:
+            return None
         return self.geometry.sublattices(self.wiring.possible_bonds, self.row_shape[0])
 
     @property
@@ -389,6 +445,8 @@ class System:
 
     @functools.cached_property
     def has_bipartite_bonds(self) -> bool:
+        if self.doubling:
+            return False
         return self.geometry.is_bipartite(self.wiring.possible_bonds, self.row_shape[0])
 
     @property
@@ -437,6 +495,7 @@ class System:
         """Whether the values of the bonds differ between realisations."""
         terms = [self.twist, *(self.disorder[number] for number in self.bond_terms)]
         terms += [term for term in self.disorder if term.couples_orbitals]
+        terms += self.disorder if self.room and self.has_holes else ()
         return bool(self.frames) or any(term.is_random for term in terms)
 
     def scale(self) -> Scale:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from cpgf_mpi.geometry.base import Geometry
 from cpgf_mpi.geometry.bonds import Bond, Shift
 from cpgf_mpi.geometry.sites import HERE, AddedOrbital
+from cpgf_mpi.hamiltonian.doubling import Doubling, PairBond, Room
 from cpgf_mpi.hamiltonian.terms.base import Term
 from cpgf_mpi.hamiltonian.terms.defects.patterns import Defect, Link
 
@@ -26,7 +27,13 @@ class Setting(NamedTuple):
 
 
 class Wiring:
-    def __init__(self, geometry: Geometry, disorder: Sequence[Term]) -> None:
+    def __init__(
+        self,
+        geometry: Geometry,
+        disorder: Sequence[Term],
+        doubling: Doubling | None = None,
+        room: Room | None = None,
+    ) -> None:
         self._geometry = geometry
         self.added_orbitals: list[AddedOrbital] = []
         self.stencil = [list(bonds) for bonds in geometry.stencil]
@@ -54,6 +61,15 @@ class Wiring:
                 self._add_couplings(index, term)
         self.set_bonds = {number for _, number in self.settings} | set(self.couplings)
         """The numbers of the bonds whose value is not the clean one times factors."""
+        self.originals: dict[int, int] = {}
+        """The number of the bond that each bond between copies repeats."""
+        self.pairs: dict[int, PairBond] = {}
+        """The bonds between electrons and holes, by their numbers."""
+        if doubling:
+            self._add_copies(
+                doubling, any(one.changes_hoppings or one.adds_phases for one in disorder)
+            )
+            self._add_pairs(doubling, room)
 
     @property
     def possible_bonds(self) -> list[Bond]:
@@ -69,6 +85,33 @@ class Wiring:
     @property
     def _components(self) -> int:
         return self._geometry.row_shape[0] + len(self.added_orbitals)
+
+    def _add_copies(self, doubling: Doubling, has_bond_disorder: bool) -> None:
+        components, count = self._components, len(self.stencil[0])
+        cell = self._geometry.unit_cell.orbitals
+        originals = [AddedOrbital(-1, n, one.name, one.onsite) for n, one in enumerate(cell)]
+        self.added_orbitals += [
+            one._replace(term=-1, name=doubling.name_of_copy(one.name))
+            for one in originals + self.added_orbitals
+        ]
+        for bonds in self.stencil:
+            bonds += [doubling.copied(bond, components) for bond in bonds]
+        self.originals = {count + number: number for number in range(count)}
+        varying = range(count) if has_bond_disorder else self.set_bonds
+        self.set_bonds |= {count + number for number in varying}
+
+    def _add_pairs(self, doubling: Doubling, room: Room | None) -> None:
+        if not (given := doubling.superconductor):
+            return
+        self.adds_complex_hoppings |= bool(given.phase or (room and room.has_complex_pairing))
+        for pair in doubling.pair_bonds(self._geometry, self._components // 2, bool(room)):
+            number = len(self.stencil[0])
+            self.pairs[number] = pair
+            self.adds_complex_hoppings |= bool(pair.bonds[0].value.imag)
+            if given.profile or given.phase or (room and pair.is_on_site):
+                self.set_bonds.add(number)
+            for bonds, bond in zip(self.stencil, pair.bonds, strict=True):
+                bonds.append(bond)
 
     def _add_levels(self, index: int, term: Term) -> None:
         assert term.added_level

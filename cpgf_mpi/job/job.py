@@ -28,6 +28,7 @@ from cpgf_mpi.base.schema import (
 )
 from cpgf_mpi.estimates.derived import Derived
 from cpgf_mpi.estimates.labels import Axis, Role
+from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.job.comparison import first_difference
 from cpgf_mpi.job.resolve import Resolution, resolve
 from cpgf_mpi.job.sample import SampleKeys
@@ -42,9 +43,13 @@ from cpgf_mpi.quantities.devices.conductance import ConductanceSettings
 from cpgf_mpi.quantities.devices.current_map import CurrentMapSettings
 from cpgf_mpi.quantities.diffusion import DiffusionSettings
 from cpgf_mpi.quantities.dos import DosSettings
+from cpgf_mpi.quantities.green import GreenSettings
 from cpgf_mpi.quantities.local_dos import LocalDosSettings
 from cpgf_mpi.quantities.local_dos_map import LocalDosMapSettings
 from cpgf_mpi.quantities.relaxation import RelaxationSettings
+from cpgf_mpi.quantities.solved.densities import LocalDensitySettings
+from cpgf_mpi.quantities.solved.eigenstates import EigenstatesSettings
+from cpgf_mpi.quantities.solved.mean_field import MeanFieldSettings
 from cpgf_mpi.quantities.spectral import SpectralSettings
 from cpgf_mpi.quantities.typical_dos import TypicalDosSettings
 from cpgf_mpi.quantities.wave_packet import WavePacketSettings
@@ -55,7 +60,18 @@ if TYPE_CHECKING:
     from cpgf_mpi.hamiltonian.matrices import Matrices
 
 MAX_EXACT_ORBITALS = 100_000
-WITHOUT_POSITIONS = {"dos", "ldos", "ldos_map", "typical_dos", "spectral", "relaxation"}
+WITHOUT_POSITIONS = {
+    "dos",
+    "ldos",
+    "ldos_map",
+    "typical_dos",
+    "spectral",
+    "relaxation",
+    "green",
+    "eigenstates",
+    "local_density",
+    "mean_field",
+}
 """The tables whose moments depend on H alone."""
 _QuantityClass = TypeVar("_QuantityClass", bound=type[Quantity])
 
@@ -89,6 +105,10 @@ class Job(SampleKeys):
         wave_packet: `WavePacketSettings`, for the motion of one packet.
         conductance: `ConductanceSettings`, for the conductances and resistances between leads.
         current_map: `CurrentMapSettings`, for a map of the current from one lead.
+        green: `GreenSettings`, for the Green function between orbitals.
+        eigenstates: `EigenstatesSettings`, for the levels nearest to an energy and their states.
+        local_density: `LocalDensitySettings`, for the electrons on every orbital.
+        mean_field: `MeanFieldSettings`, for self-consistent pairing or magnetism.
         operators: `OperatorSettings` by name, which the tables of quantities may refer to.
         sweep: A `Sweep` of one key, or a list of them for every combination.
 
@@ -106,6 +126,7 @@ class Job(SampleKeys):
     )
 
     # A line here registers a quantity.
+    mean_field: MeanFieldSettings | None = None  # first, since the others run on its outcome
     dos: DosSettings | None = None
     conductivity: ConductivitySettings | None = None
     optical: OpticalSettings | None = None
@@ -121,6 +142,9 @@ class Job(SampleKeys):
     wave_packet: WavePacketSettings | None = None
     conductance: ConductanceSettings | None = None
     current_map: CurrentMapSettings | None = None
+    green: GreenSettings | None = None
+    eigenstates: EigenstatesSettings | None = None
+    local_density: LocalDensitySettings | None = None
     sweep: Sweeps = None
 
     _is_checked: bool = PrivateAttr(default=False)
@@ -182,6 +206,11 @@ class Job(SampleKeys):
             if estimator.places(self.system):
                 why = "belongs to places, which differ between snapshots; run it on one of them"
                 raise Refusal(table, None, why)
+
+    def _prepared(self, system: System) -> System:
+        for quantity in self.quantities.values():
+            system = quantity.prepared(system)
+        return system
 
     # ---- What it computes
 

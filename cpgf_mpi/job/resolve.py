@@ -50,5 +50,7 @@ class Resolution:
 
 def resolve(ensemble: Ensemble, quantities: Mapping[str, Quantity]) -> Resolution:
     """Choose how each quantity is sampled. Raises `Refusal` for one that does not fit the model."""
+    for quantity in quantities.values():
+        quantity.check_fits(ensemble.system)
     estimators = {name: quantity.estimator_for(ensemble) for name, quantity in quantities.items()}
     return Resolution(ensemble, quantities, estimators)

@@ -62,12 +62,17 @@ class SampleKeys(Table):
     @functools.cached_property
     def system(self) -> System:
         system = self.model.system([self._with_its_operators(term) for term in self.disorder])
-        return replace(system, leads=system.leads + self.leads) if self.leads else system
+        return self._prepared(
+            replace(system, leads=system.leads + self.leads) if self.leads else system
+        )
+
+    def _prepared(self, system: System) -> System:
+        return system
 
     def _with_its_operators(self, term: Term) -> Term:
         if not term.operator_names:
             return term
-        clean, key = self.model.system(), "disorder.operator"
+        clean, key = self.model.system().plain, "disorder.operator"
         operators = [named_operator(clean, self.operators, key, one) for one in term.operator_names]
         return OnsiteTimesOperators.of(term, operators, clean.geometry)
 

@@ -28,6 +28,7 @@ from cpgf_mpi.geometry.crystal import CrystalGeometry
 from cpgf_mpi.geometry.landscape import Varying
 from cpgf_mpi.geometry.sparse.cell import Cell
 from cpgf_mpi.geometry.sparse.geometry import SparseGeometry
+from cpgf_mpi.hamiltonian.doubling import Doubling, Superconductor
 from cpgf_mpi.hamiltonian.system import Charge, System
 from cpgf_mpi.hamiltonian.terms.base import Term
 from cpgf_mpi.hamiltonian.terms.magnetic_field import AskedField, MagneticField
@@ -75,6 +76,8 @@ class ModelTable(Table, ABC):
         electrons: The number of electrons in a neutral cell, with both spins, if not the lattice's
             own. Carrier densities count from there, and it sets the default Fermi energy.
         neutral_energy: The Fermi energy of the neutral sample in eV, instead of `electrons`.
+        superconductor: The keys of a `Superconductor`, which double the model into electrons and
+            holes.
     """
 
     magnetic_field: Tesla = 0.0
@@ -83,6 +86,7 @@ class ModelTable(Table, ABC):
     electrons: Electrons | None = None
     neutral_energy: Energy | None = None
     shape: Varying | None = None
+    superconductor: Superconductor | None = None
     twist: Annotated[tuple[float, ...] | Literal["random"], BeforeValidator(_twist)] | None = None
 
     @property
@@ -102,7 +106,10 @@ class ModelTable(Table, ABC):
     def system(self, disorder: Sequence[Term] = ()) -> System:
         """The ensemble of Hamiltonians that this model has with some disorder."""
         twist = Twist.of(self.geometry, self.twist)
-        return System(self.geometry, tuple(disorder), self._asked_field, twist, self._charge)
+        system = System(self.geometry, tuple(disorder), self._asked_field, twist, self._charge)
+        return (
+            system.extended(Doubling(self.superconductor), None) if self.superconductor else system
+        )
 
     @property
     def _asked_field(self) -> AskedField:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.parallel.team import Team, pieces
@@ -39,3 +40,15 @@ class Halos:
         if self._requests:
             self._requests[0].Waitall(self._requests)
             self._requests = []
+
+
+def with_halos(team: Team, strip: NDArray[Any], depth: int) -> NDArray[Any]:
+    """A strip's rows between `depth` rows of each neighbour, round the lattice. Collective."""
+    if not depth:
+        return strip
+    extended = np.concatenate([strip[:depth], strip, strip[-depth:]])
+    halos = Halos(team, periodic=True)
+    edges = extended[depth : 2 * depth], extended[-2 * depth : -depth]
+    halos.start(edges, (extended[:depth], extended[-depth:]))
+    halos.wait()
+    return extended

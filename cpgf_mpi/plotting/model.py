@@ -48,7 +48,7 @@ def plot_model(
             "load_job(path), or take a result's .job"
         )
     job = job.cases[0]
-    sample = Realisation.of(job.system, job.run.seed, 0)
+    sample = Realisation.of(job.system.plain, job.run.seed, 0)
     close_up = close_up_of(sample, region)
     bands, maps = band_panels(sample), maps_of(sample)
     with mpl.rc_context(STYLE):

@@ -27,6 +27,7 @@ from cpgf_mpi.estimates.query import MAX_VALUES, Options, Points, Query
 from cpgf_mpi.estimates.samples import Samples
 from cpgf_mpi.estimates.series import estimates_at, of_the_mean
 from cpgf_mpi.hamiltonian.system import System
+from cpgf_mpi.lattices.spin_order import HOW_TO_DECLARE_SPINS
 from cpgf_mpi.stages.estimator import Estimator, MomentEstimator
 
 DEFAULT_TOLERANCE = 1e-3
@@ -58,6 +59,12 @@ class Quantity(Table, ABC):
     """The class of the options that the quantity's evaluation takes."""
     derived: ClassVar[tuple[Derived, ...]] = ()
     """The further quantities that follow from this one's samples."""
+    takes_holes: ClassVar[bool] = False
+    """Whether the quantity has a meaning in a superconductor."""
+    takes_two_spins: ClassVar[bool] = False
+    """Whether the quantity knows the copies that a magnetic mean field makes of the orbitals."""
+    effort_keys: ClassVar[tuple[str, ...]] = ()
+    """The keys that a repeated run may raise, to go on with samples that have not converged."""
     uses_leads: ClassVar[bool] = False
     """Whether the quantity is one of the open device, rather than of the closed sample."""
     error_factor: ClassVar[int] = 1
@@ -83,6 +90,22 @@ class Quantity(Table, ABC):
         """A formula for each set of conditions. The arguments are of the quantity's own classes."""
 
     # ---- What a quantity may add
+
+    def prepared(self, system: System) -> System:
+        """The job's system, as this quantity needs it to be for all tables."""
+        return system
+
+    def check_fits(self, system: System) -> None:
+        """Refuse a system whose copies of the orbitals the quantity does not know."""
+        if system.has_holes and not self.takes_holes:
+            why = (
+                "has no meaning with holes, or would lack the condensate's part; remove it, or "
+                "run it on the normal model"
+            )
+            raise Refusal(f"[{self.table}]", None, why)
+        if system.doubling and not system.has_holes and not self.takes_two_spins:
+            why = f"needs the spins of a magnetic mean field to be declared; {HOW_TO_DECLARE_SPINS}"
+            raise Refusal(f"[{self.table}]", None, why)
 
     def warnings(self, system: System) -> list[Notice]:
         """Warnings that the model may not be the one that was meant for this quantity."""

@@ -152,6 +152,11 @@ class _Filling:
         system = stored.ensemble.system
         if stored.table.operator:
             raise InputError("a carrier density needs the whole DOS; run it without dos.operator")
+        if system.has_holes:
+            raise InputError(
+                "a superconductor's energies count from its Fermi energy; for its density "
+                "take [local_density]"
+            )
         if not system.geometry.unit_cell.has_positions:
             raise InputError("a carrier density needs the lattice's vectors and positions")
         self._scale: Scale = stored.estimator.scale

@@ -12,7 +12,7 @@ from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Form, Formula
 from cpgf_mpi.estimates.labels import OPERATOR
-from cpgf_mpi.hamiltonian.named_operators import OperatorNames
+from cpgf_mpi.hamiltonian.named_operators import OperatorNames, electron_projector
 from cpgf_mpi.hamiltonian.operators import CellOperator, Need
 from cpgf_mpi.quantities.base import check_value_count
 from cpgf_mpi.quantities.carriers import CARRIER_DENSITY
@@ -120,12 +120,17 @@ class DosSettings(Density):
     """
 
     table = "dos"
+    takes_holes = takes_two_spins = True
     derived = (CARRIER_DENSITY,)
 
     operator: OperatorNames | None = None
 
     def estimator_for(self, ensemble: Ensemble) -> Dos | ProjectedDos:
         count = self.moments_for(ensemble.scale, self.least_broadening)
+        if self.operator is None and ensemble.system.has_holes:
+            return ProjectedDos(
+                ensemble.scale, False, count, (electron_projector(ensemble.system),)
+            )
         if self.operator is None:
             return Dos(ensemble.scale, ensemble.one_sublattice, count)
         operators = (ensemble.operator("dos.operator", name) for name in listed(self.operator))
@@ -136,7 +141,7 @@ class DosSettings(Density):
         self, ensemble: Ensemble, estimator: Dos | ProjectedDos, query: DensityQuery
     ) -> list[Formula]:
         scale = estimator.scale
-        factor = ensemble.geometry.spin_degeneracy / ensemble.system.orbital_count
+        factor = ensemble.system.spin_degeneracy / ensemble.system.orbital_count
 
         def formula(form: Form, row: Any) -> Formula:
             def values(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
@@ -145,9 +150,14 @@ class DosSettings(Density):
 
             return Formula(form, values, is_damped=bool(query.kernel))
 
-        if isinstance(estimator, Dos):
+        if self.operator is None:
             heading = density_heading("density of states", r"\nu")
-            return [formula(Form(heading, query.conditions), np.newaxis)]
+            return [
+                formula(
+                    Form(heading, query.conditions), np.newaxis if isinstance(estimator, Dos) else 0
+                )
+            ]
+        assert isinstance(estimator, ProjectedDos)
         heading = density_heading("projected density of states", r"\nu_O")
         formulas = []
         for row, name in enumerate(listed(self.operator)):

@@ -21,10 +21,12 @@ from cpgf_mpi.estimates.samples import Samples
 from cpgf_mpi.estimates.series import estimates_of
 from cpgf_mpi.estimates.truncation import MARGIN
 from cpgf_mpi.quantities.base import OnGrid
-from cpgf_mpi.stages.bins import Pixels
+from cpgf_mpi.quantities.local_dos import MAX_LOCAL_ORBITALS
+from cpgf_mpi.stages.bins import Box, Orbitals, Pixels, box_of
 from cpgf_mpi.stages.estimator import Point
 
 MAX_FIXED_POINTS = 1000
+_PIXELS_ACROSS = 200
 
 _X, _Y = Axis("x", "nm", "x", "x"), Axis("y", "nm", "y", "y")
 
@@ -96,6 +98,23 @@ class AtFixedPoints(OnGrid):
         found.truncation += MARGIN * np.abs(bias)
         curve = form.curve(points, found, bars, self.warnings_for(ensemble, estimator, form))
         return curve.at(np.resize(query.chosen(self.table, points), len(curve)))
+
+
+def map_bins(
+    ensemble: Ensemble, table: str, region: Box | None, pixel: float | None, maps: int
+) -> Orbitals | Pixels:
+    """The places of some maps: the job's pixels, or else orbitals if they are few enough."""
+    box = box_of(ensemble.geometry, table, region)
+    most = min(MAX_LOCAL_ORBITALS, MAX_VALUES // maps)
+    bins: Orbitals | Pixels | None
+    if pixel:
+        bins = Pixels.over(box, pixel, f"{table}.pixel")
+    else:
+        bins = Orbitals.within(ensemble.system, box, most)
+    across = _PIXELS_ACROSS if most == MAX_LOCAL_ORBITALS else max(int(0.9 * math.sqrt(most)), 2)
+    bins = bins or Pixels.about(ensemble.geometry, box, across, cells=1)
+    check_map_size(table, maps, bins.count)
+    return bins
 
 
 def check_map_size(table: str, maps: int, bins: int) -> None:

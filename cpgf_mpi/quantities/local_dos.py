@@ -42,6 +42,8 @@ class LocalDos(MomentEstimator):
     slots: tuple[Slot, ...]
     sublattices: tuple[int, ...] | None = None
     """The sublattice of each slot, for starts on one sublattice. If None, it is the component."""
+    spin_offset: int = 0
+    """The components from an orbital to its copy with the other spin, whose moments are added."""
 
     kind = "ldos"
     is_trace = False
@@ -52,7 +54,9 @@ class LocalDos(MomentEstimator):
         sublattices = None
         if halves and ensemble.one_sublattice:
             sublattices = tuple(int(halves.of_slot(slot)) for slot in slots)
-        return cls(ensemble.scale, ensemble.one_sublattice, moments, slots, sublattices)
+        system = ensemble.system
+        offset = system.plain.row_shape[0] if system.doubling and not system.has_holes else 0
+        return cls(ensemble.scale, ensemble.one_sublattice, moments, slots, sublattices, offset)
 
     @property
     def algorithm(self) -> Algorithm:
@@ -68,10 +72,13 @@ class LocalDos(MomentEstimator):
     def stages(self, budget: VectorBudget) -> list[Stage]:
         stages: list[Stage] = []
         for index, slot in enumerate(self.slots):
-            _, component, _ = slot
+            row, component, column = slot
             sublattice = self.sublattices[index] if self.sublattices else component
             i = Vector("r", Sublattice(sublattice) if self.one_sublattice else None)
             stages += [Seed(i, OneSlot(slot)), Moments(f"orbital {index}", i, self.moments)]
+            if self.spin_offset:
+                down = OneSlot((row, component + self.spin_offset, column))
+                stages += [Seed(i, down), Moments(f"orbital {index}", i, self.moments)]
         return stages
 
     def record(self, sums: Sums) -> Floats:
@@ -100,6 +107,7 @@ class LocalDosSettings(Density):
     """
 
     table = "ldos"
+    takes_holes = takes_two_spins = True
 
     sites: _Places | None = None
     window: tuple[_Corner, _Corner] | None = None
@@ -169,7 +177,7 @@ class LocalDosSettings(Density):
     ) -> list[Formula]:
         def values(records: Floats, energies: Floats, eta: float, count: int) -> Floats:
             density = estimator.scale.density(records[..., :count], energies, eta, query.kernel)
-            return ensemble.geometry.spin_degeneracy * density
+            return ensemble.system.spin_degeneracy * density
 
         form = Form(
             density_heading("local density of states", r"\rho", covers_region=bool(self.window)),

@@ -13,20 +13,17 @@ from cpgf_mpi.engines.base import Vector
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.ensemble import Ensemble
 from cpgf_mpi.estimates.formula import Form, LabelledSites
-from cpgf_mpi.estimates.query import MAX_VALUES
 from cpgf_mpi.estimates.samples import ENOUGH_SAMPLES, Samples
 from cpgf_mpi.hamiltonian.system import System
 from cpgf_mpi.quantities.density import density_heading
-from cpgf_mpi.quantities.fixed import AtFixedPoints, OwnPoints, check_map_size, pixel_labels
-from cpgf_mpi.quantities.local_dos import MAX_LOCAL_ORBITALS
+from cpgf_mpi.quantities.fixed import AtFixedPoints, OwnPoints, map_bins, pixel_labels
 from cpgf_mpi.stages.base import Seed, Stage
-from cpgf_mpi.stages.bins import Orbitals, Pixels, PixelSize, Region, box_of, vectors_for
+from cpgf_mpi.stages.bins import Orbitals, Pixels, PixelSize, Region, vectors_for
 from cpgf_mpi.stages.estimator import Estimator, Point, Sums, VectorBudget
 from cpgf_mpi.stages.local import Gather
 from cpgf_mpi.stages.recursions import MOST_ACCUMULATORS, Filter
 from cpgf_mpi.stages.series import RootLorentzian
 
-_PIXELS_ACROSS = 200
 _HEADING = density_heading("map of the local density of states", r"\rho")
 _SENSITIVITY = Sensitivity(is_local=True)
 
@@ -104,21 +101,14 @@ class LocalDosMapSettings(AtFixedPoints):
 
     table = "ldos_map"
     error_factor = 2
+    takes_holes = takes_two_spins = True
 
     region: Region | None = None
     pixel: PixelSize | None = None
 
     def estimator_for(self, ensemble: Ensemble) -> LocalDosMap:
         points = self.points_for(ensemble)
-        box = box_of(ensemble.geometry, self.table, self.region)
-        bins: Orbitals | Pixels | None
-        if self.pixel:
-            bins = Pixels.over(box, self.pixel, "ldos_map.pixel")
-        else:
-            most = min(MAX_LOCAL_ORBITALS, MAX_VALUES // len(points))
-            bins = Orbitals.within(ensemble.system, box, most)
-        bins = bins or Pixels.about(ensemble.geometry, box, _PIXELS_ACROSS, cells=1)
-        check_map_size(self.table, len(points), bins.count)
+        bins = map_bins(ensemble, self.table, self.region, self.pixel, len(points))
         return LocalDosMap(ensemble.scale, False, points, bins)
 
     def expected_warnings(self, ensemble: Ensemble, estimator: LocalDosMap) -> list[Notice]:
@@ -137,7 +127,7 @@ class LocalDosMapSettings(AtFixedPoints):
         else:
             heading = dataclasses.replace(_HEADING, drawn_over=("x", "y"))
             form = Form(heading, labels=pixel_labels(bins, is_filled), sensitivity=_SENSITIVITY)
-        factors = ensemble.geometry.spin_degeneracy / np.pi / sizes[is_filled]
+        factors = ensemble.system.spin_degeneracy / np.pi / sizes[is_filled]
 
         def values(records: Floats) -> Floats:
             return np.asarray((records[..., is_filled] * factors).mT)

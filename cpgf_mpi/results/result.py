@@ -14,10 +14,12 @@ from cpgf_mpi.base.wording import worded
 from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Stored
 from cpgf_mpi.estimates.samples import Samples
+from cpgf_mpi.hamiltonian.doubling import OwnValues
 from cpgf_mpi.job.job import Job, derived_quantities, table_behind
 from cpgf_mpi.results.curves import Curves
 from cpgf_mpi.results.run_info import RunInfo
 from cpgf_mpi.stages.estimator import Estimator
+from cpgf_mpi.stages.solved import Densities
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,6 +55,18 @@ class Case(Curves):
 
     def _stored_warnings(self) -> list[Notice]:
         return self.warnings
+
+    def mean_fields(self) -> dict[int, OwnValues]:
+        """What the mean field adds to each realisation of the job's seed on which it converged."""
+        if not (found := self.measurements.get("mean_field")):
+            return {}
+        solver = found.estimator
+        assert isinstance(solver, Densities)
+        return {
+            label.realisation: solver.own_values(self.job.system, one.total)
+            for label, one in found.samples.subtotals.items()
+            if label.seed == self.job.run.seed and solver.has_converged(one.total)
+        }
 
     def forget_missed_target(self) -> None:
         """Drop the warning of a missed target, which holds only for its own samples and target."""

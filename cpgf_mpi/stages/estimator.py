@@ -83,6 +83,8 @@ class Estimator(ABC):
     is_trace: ClassVar[bool] = True
     """Whether the stages start from a vector that stands for a trace."""
 
+    uses_leads: ClassVar[bool] = False
+
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
             _KINDS[cls.kind] = cls
@@ -117,6 +119,11 @@ class Estimator(ABC):
     @property
     def need(self) -> Need:
         return Need()
+
+    @property
+    def needs_double_precision(self) -> bool:
+        """Whether the values are meant to be exact, so that single precision would spoil them."""
+        return False
 
     @property
     def is_local(self) -> bool:

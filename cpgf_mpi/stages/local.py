@@ -55,5 +55,6 @@ class Gather(Stage):
                 left = engine.read(self.left, rows)
                 right = left if self.right == self.left else engine.read(self.right, rows)
                 with np.errstate(all="ignore"):  # a divergence is reported from the norms
-                    self.bins.add(system, rows, (left.conj() * right).real, totals)
+                    values = system.on_originals((left.conj() * right).real)
+                    self.bins.add(system, rows, values, totals)
         tally.add(self.name, (0,), totals[None])

@@ -175,7 +175,8 @@ class TiledEngine(HostEngine):
         tiled = self._vectors[vector.name][:, self._local(rows)]
         arranged = self.lines.arranged(out)
         for piece in self.lines.pieces(vector.sublattice, rows.start):
-            self.tiling.gather(tiled[:, *piece], arranged[self._among_own(vector, piece)])
+            into = arranged[self._among_own(vector, piece)]
+            self.tiling.gather(tiled[:, *piece], into, self.current_copy)
         if self.lines.is_ragged:
             out[...] = self.lines.in_row_format(arranged)
 

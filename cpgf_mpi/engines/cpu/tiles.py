@@ -82,8 +82,9 @@ class ColumnTiles:
         for run in self._own_runs + self._ghost_runs:
             tiled[run.tile, ..., run.here] = rows[..., run.lattice]
 
-    def gather(self, tiled: NDArray[Any], rows: NDArray[Any]) -> None:
+    def gather(self, tiled: NDArray[Any], rows: NDArray[Any], copy: int = 0) -> None:
         """Copy into row format."""
+        tiled = tiled[..., copy :: self.copies]
         # Given both planes of a complex line, numpy would copy two numbers at a time.
         for strand, plane in itertools.product(*map(range, rows.shape[-3:-1])):
             source, target = tiled[..., strand, plane, :], rows[..., strand, plane, :]

@@ -162,10 +162,13 @@ class Drawing:
     def _can_draw_mask(self) -> bool:
         system = self._system
         terms = (term for term in system.disorder if term.removes_sites or term.added_level)
-        return system.geometry.region is None and all(term.is_plain for term in terms)
+        is_whole = system.geometry.region is None and not system.doubling
+        return is_whole and all(term.is_plain for term in terms)
 
     def _can_draw(self, table: CellTable) -> bool:
         system, geometry = self._system, self._system.geometry
+        if system is not system.plain:
+            return False
         if table.bond is None:
             terms = [term for term in system.disorder if term.changes_energies]
             return all(one.is_plain for one in terms if table.part in one.affected(geometry))

@@ -164,6 +164,9 @@ def check_leads(system: System) -> None:
     """Refuse leads that do not fit the sample, or each other."""
     if not system.leads:
         return
+    if system is not system.plain:
+        why = "are for normal electrons, without holes or a mean field; remove one of the two"
+        raise Refusal("leads", None, why)
     if system.frames:
         raise Refusal("leads", None, "cannot end snapshots; make a job for each structure")
     if system.twist.is_random:

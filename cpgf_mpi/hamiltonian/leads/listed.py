@@ -55,7 +55,7 @@ class ListedLead(LeadKeys):
         size = len(self.positions)
         for key in ("hamiltonian", "hopping", "coupling"):
             start, end, _ = _columns(getattr(self, key))
-            if np.r_[start, end if key != "coupling" else 0].max() >= size:
+            if np.r_[start, end if key != "coupling" else 0].max(initial=0) >= size:
                 why = f"is larger than the {size} orbital(s) of positions; give one for each"
                 raise Refusal(key, None, why)
         start, end, value = _columns(self.hamiltonian)

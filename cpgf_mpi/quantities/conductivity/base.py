@@ -58,6 +58,7 @@ class Conductivity(Quantity):
     """The current along one direction that a field along another drives."""
 
     error_factor: ClassVar[int] = 4
+    takes_two_spins = True
 
     component: ComponentNames = "xx"
     temperature: Temperatures = 0.0
@@ -193,4 +194,4 @@ def static_formula(
 
 def per_volume(system: System) -> float:
     """The spin degeneracy over the sample's volume, g_s / Ω."""
-    return system.geometry.spin_degeneracy / system.volume
+    return system.spin_degeneracy / system.volume

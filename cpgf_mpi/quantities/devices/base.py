@@ -22,7 +22,7 @@ from cpgf_mpi.stages.scattering.plan import EnergyGrid, LeadPlan, ScatteringPlan
 
 MAX_SOURCE_PAIRS = 50_000
 _MOST_NODES = 20_000
-_NODES_A_WIDTH = (24, 16, 12, 8, 6, 4, 3, 2)
+_NODES_A_WIDTH = (384, 192, 96, 48, 24, 16, 12, 8, 6, 4, 3, 2)
 _NODES_TIMES_CUTS = 4e5
 """The product of a thermal average's nodes and the cuts' orbitals that costs little time."""
 _MOST_LEAD_ORBITALS = 1e9

@@ -33,6 +33,7 @@ _PIXELS_ACROSS = 200
 _VECTORS, _MOST_FOR_EXACT = 100, 1000
 _COMPONENT = Axis("component", role=Role.NAME)
 _LEAD = Axis("lead", role=Role.CONDITION, words="from {}")
+_EXTENTS = ("nm", "nm²", "nm³")
 _UNITS = ("e²/h", "e²/h per nm", "e²/h per nm²")
 
 
@@ -100,8 +101,9 @@ class CurrentMap(ScatteringEstimator):
 class CurrentMapSettings(DeviceQuantity):
     """The current density when one lead is at a small voltage over all the others, for each volt.
 
-    Its x, y and z are in e²/h per nm in a sheet, and add up across the sample to the conductance.
-    A solid's are averaged along z. Each site has half of each of its bonds within the sample.
+    Its x, y and z are in e²/h per nm in a sheet. A solid's are averaged along z. Each value is the
+    mean over a pixel's sites, whose area or volume is its `extent`. Each site has half of each of
+    its bonds within the sample.
 
     Args:
         lead: The name of the lead that the electrons come from.
@@ -173,7 +175,8 @@ class CurrentMapSettings(DeviceQuantity):
         truncation = np.full(len(size), relative.max() * size.max())
         counted = truncation if is_short.any() or not bars.source else 0.0
 
-        labels = pixel_labels(pixels, is_filled)
+        extent = Axis("extent", _EXTENTS[len(geometry.grid) - 1], follows="x")
+        labels = pixel_labels(pixels, is_filled) | {extent: geometry.spin_degeneracy / factors}
         curve = Curve(
             energy=np.full(len(size), self.energy),
             broadening=np.zeros(len(size)),

@@ -43,6 +43,8 @@ class ScatteringEstimator(Estimator):
     has_complex_leads: bool
     lead_elements: int
 
+    uses_leads = True
+
     @property
     def need(self) -> Need:
         return Need(complex_vectors=self.has_complex_leads)
@@ -139,7 +141,7 @@ class ScatteringEstimator(Estimator):
         rows = is_short.any(axis=(0, 1))
         if not rows.any():
             return []
-        series = np.maximum(parts[Part.SERIES_ERROR], np.sqrt(parts[Part.STUCK]))
+        series = np.maximum(parts[Part.SERIES_ERROR], 2 * np.sqrt(parts[Part.STUCK]))
         errors = self.systematic_errors(parts)
         worst = np.unravel_index(np.argmax(errors * is_short), errors.shape)
         if series[worst] > errors[worst] / 2:
@@ -149,8 +151,8 @@ class ScatteringEstimator(Estimator):
             )
         elif abs(parts[Part.UNEVENNESS][worst]) > errors[worst] / 2:
             reason = (
-                "the transmission is too rough for the thermal average; take a narrower range of "
-                "energies, which gets a finer grid"
+                "the transmission is too rough for the thermal average; take fewer energies, which "
+                "get a finer grid, or average a run at 0 K over energies of your own"
             )
         else:
             cells = max(lead.absorber.cells for lead in self.plan.leads)

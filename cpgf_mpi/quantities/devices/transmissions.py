@@ -24,7 +24,9 @@ from cpgf_mpi.quantities.fixed import own_value
 from cpgf_mpi.stages.scattering.balance import SMALLEST_TRANSMISSION, Part
 
 _SMALL_STEP = 1e-4
-_NOISE_WORTH_A_WARNING = 5
+_NOISE_HIDES = 2
+"""The multiple of the noise beyond which the bound of the series and absorbers is the error."""
+_NOISE_WORTH_A_WARNING = 2
 """The tolerances of noise from which a run of the default size is told how to lessen it."""
 
 Function = Callable[[Floats], Floats]
@@ -88,6 +90,7 @@ class Transmissions:
         counted = self._errors * self._is_short if bars.source else self._errors
         has_errors = bars.source or self._plan.is_exact
         error = np.hypot(noise, self._moved_by(function, counted))
+        error = np.maximum(error, truncation - _NOISE_HIDES * noise)
         steps = self._parts[Part.STEPS].max() / self._estimator.samples_in_a_trace
         warnings = self._estimator.unconverged_warnings(
             self._table.table, self._parts, self._is_short, self._energies

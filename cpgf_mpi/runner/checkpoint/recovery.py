@@ -1,5 +1,6 @@
 """What a run starts from: nothing, an earlier result that it extends, or a checkpoint."""
 
+import dataclasses
 import logging
 
 from cpgf_mpi.base.errors import InputError
@@ -79,7 +80,9 @@ def _can_go_on(entry: Running, saved: Result, store: Store, overwrite: bool) -> 
 def _adopt(job: Job, stored: Result, name: str) -> Result:
     """A stored result as the start of `job`, which may ask for more samples but not for fewer."""
     job = _as_it_began(job, stored.job)
-    if found := job.difference(stored.job, ignoring=SAMPLING_KEYS + _left_to_the_model(job)):
+    if found := job.difference(
+        stored.job, ignoring=SAMPLING_KEYS + _left_to_the_model(job) + _effort_keys(job)
+    ):
         key, here, there = found
         values = f"{key} = {format_value(there)}, not {format_value(here)}"
         advice = _without_a_run(job, stored.job, key)
@@ -106,10 +109,14 @@ def _as_it_began(job: Job, stored: Job) -> Job:
 
 def _left_to_the_model(job: Job) -> tuple[str, ...]:
     """The keys of the Fermi energies that are left to the neutral sample. They change no moment."""
-    tables = job.quantities.items()
+    tables = ((name, one) for name, one in job.quantities.items() if not one.effort_keys)
     return tuple(
         f"{name}.fermi_energy" for name, one in tables if getattr(one, "fermi_energy", 0) is None
     )
+
+
+def _effort_keys(job: Job) -> tuple[str, ...]:
+    return tuple(f"{name}.{key}" for name, one in job.quantities.items() for key in one.effort_keys)
 
 
 def _adopt_case(job: Job, case: Case, name: str) -> None:
@@ -117,7 +124,12 @@ def _adopt_case(job: Job, case: Case, name: str) -> None:
     reached = min(case.realisations, run.max_realisations or 0)  # by a target error
     job.geometry.surveyed.update(case.job.geometry.surveyed)
     case.job, case.realisations = job, max(job.ensemble.realisations, reached)
-    for measurement in case.measurements.values():
+    for table, measurement in case.measurements.items():
+        effort = {
+            key: getattr(job.quantities[table], key) for key in job.quantities[table].effort_keys
+        }
+        if effort:
+            measurement.estimator = dataclasses.replace(measurement.estimator, **effort)
         sampling = job.ensemble.sampling(measurement.estimator, case.realisations)
         for label in measurement.samples.sites:
             if label.seed != run.seed:

@@ -3,14 +3,16 @@
 Rows go through a few at a time, so neither saving nor restoring makes a second copy of a vector.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from cpgf_mpi.base import hdf5
 from cpgf_mpi.base.arrays import Floats
@@ -79,13 +81,48 @@ def save(
 def restore(snapshot: Snapshot, folder: Path, engine: Engine, sums: Mapping[str, Floats]) -> None:
     """Read this rank's rows from whichever files hold them. Damage raises `InputError`."""
     for number, held in shares_holding(engine.geometry.rows, snapshot.strips, engine.strip).items():
-        path = folder / snapshot.file_name(number)
-        with hdf5.reading(path, FORMAT, FORMAT_VERSION) as file:
-            if hdf5.get_json(file, "about") != _about(snapshot, held):
-                raise InputError(f"{path} belongs to another checkpoint")
+        with _reading(snapshot, folder, number, held) as file:
             _restore_rows(engine, file, held)
             if number == 0:
                 _restore_sums(sums, file)
+
+
+@contextlib.contextmanager
+def _reading(snapshot: Snapshot, folder: Path, number: int, held: range) -> Iterator[h5py.File]:
+    path = folder / snapshot.file_name(number)
+    with hdf5.reading(path, FORMAT, FORMAT_VERSION) as file:
+        if hdf5.get_json(file, "about") != _about(snapshot, held):
+            raise InputError(f"{path} belongs to another checkpoint")
+        yield file
+
+
+def save_lines(
+    snapshot: Snapshot,
+    folder: Path,
+    rank: int,
+    strip: range,
+    numbers: Mapping[str, Any],
+    lines: Iterable[NDArray[Any]],
+) -> None:
+    """Write a solver's state: plain `numbers`, and this rank's strip of each of some arrays."""
+    with hdf5.writing(folder / snapshot.file_name(rank), FORMAT, FORMAT_VERSION) as file:
+        hdf5.put_json(file, "about", _about(snapshot, strip))
+        hdf5.put_json(file, "numbers", numbers)
+        for number, line in enumerate(lines):
+            hdf5.put(file, f"fields/{number}", line)
+
+
+def restore_lines(
+    snapshot: Snapshot, folder: Path, rows: int, strip: range
+) -> tuple[dict[str, Any], list[NDArray[Any]]]:
+    """The reverse of `save_lines`, for any strip of a lattice of so many `rows`."""
+    pieces: list[list[NDArray[Any]]] = []
+    for number, held in shares_holding(rows, snapshot.strips, strip).items():
+        with _reading(snapshot, folder, number, held) as file:
+            numbers, wanted = hdf5.get_json(file, "numbers"), within(held, overlap(strip, held))
+            count = len(file.get("fields", ()))
+            pieces.append([file[f"fields/{line}"][wanted] for line in range(count)])
+    return numbers, [np.concatenate([one.pop(0) for one in pieces]) for _ in range(count)]
 
 
 def _about(snapshot: Snapshot, strip: range) -> dict[str, Any]:

@@ -11,13 +11,14 @@ from cpgf_mpi.base.errors import CpgfError, InputError
 from cpgf_mpi.base.wording import option
 from cpgf_mpi.estimates.samples import Label
 from cpgf_mpi.parallel.team import Team
-from cpgf_mpi.runner.checkpoint import snapshots
 from cpgf_mpi.runner.checkpoint.snapshots import Snapshot
 from cpgf_mpi.runner.checkpoint.store import Store
 from cpgf_mpi.runner.execute.finished import FinishedSample
 from cpgf_mpi.runner.execute.sample_loop import SampleLoop
 from cpgf_mpi.runner.execute.sample_queue import Assignment
+from cpgf_mpi.runner.execute.solver_loop import SolverLoop
 from cpgf_mpi.runner.layout.work import Cursor
+from cpgf_mpi.stages.solved import Solved
 
 log = logging.getLogger("cpgf_mpi")
 
@@ -44,13 +45,20 @@ class GroupWorker:
         self._waiting = deque(assignment.labels[group :: assignment.layout.groups])
         self._realisation = self._waiting[0].realisation if self._waiting else 0
         """The realisation that the loop was made for."""
-        self.loop = SampleLoop(self._layout.of_realisation(self._realisation), team)
+        self._assignment = assignment
+        self.loop = self._loop_for(self._realisation)
         self._snapshots = assignment.snapshots
         self._store = store
         self._overwrite = overwrite
 
+    def _loop_for(self, realisation: int) -> SampleLoop | SolverLoop:
+        layout, assignment = self._layout.of_realisation(realisation), self._assignment
+        if isinstance(layout.work.estimator, Solved):
+            return SolverLoop(layout, self.team, assignment.mean_fields, assignment.unconverged)
+        return SampleLoop(layout, self.team, assignment.mean_fields)
+
     def close(self) -> None:
-        self.loop.engine.close()
+        self.loop.close()
 
     @property
     def _is_busy(self) -> bool:
@@ -86,8 +94,7 @@ class GroupWorker:
         for copy, snapshot in enumerate(running):
             assert self._store
             self._store.make_folder()
-            sums = self.loop.turn_to(copy)
-            snapshots.save(snapshot, self._store.folder, self.team.rank, self.loop.engine, sums)
+            self.loop.save(snapshot, self._store.folder, copy)
 
     def _advance(self, budget: float, report: Report) -> float:
         try:
@@ -132,7 +139,7 @@ class GroupWorker:
         seconds = self.loop.stopwatch.seconds
         self.close()
         del self.loop  # before the next one takes its memory
-        self.loop = SampleLoop(self._layout.of_realisation(realisation), self.team)
+        self.loop = self._loop_for(realisation)
         self.loop.stopwatch.seconds, self._realisation = seconds, realisation
 
     def _start_next(self) -> CpgfError | None:
@@ -162,8 +169,7 @@ class GroupWorker:
         damage = None
         try:
             for copy in range(self.loop.layout.copies):
-                snapshot, sums = saved[min(copy, len(saved) - 1)], self.loop.turn_to(copy)
-                snapshots.restore(snapshot, self._store.folder, self.loop.engine, sums)
+                self.loop.restore(saved[min(copy, len(saved) - 1)], self._store.folder, copy)
         except InputError as error:
             damage = error
         return self.team.first_failure(damage)

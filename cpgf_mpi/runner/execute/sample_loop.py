@@ -1,6 +1,7 @@
 """The one loop: it takes a group of ranks through the stages of a sample, a pass at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -8,8 +9,11 @@ from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import DivergenceError
 from cpgf_mpi.estimates.samples import Label
 from cpgf_mpi.geometry.bipartite import Sublattice
+from cpgf_mpi.hamiltonian.doubling import OwnValues
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.parallel.team import Team
+from cpgf_mpi.runner.checkpoint import snapshots
+from cpgf_mpi.runner.checkpoint.snapshots import Snapshot
 from cpgf_mpi.runner.execute.finished import FinishedSample
 from cpgf_mpi.runner.hamiltonian.distributed import DistributedHamiltonian, has_diverged
 from cpgf_mpi.runner.hamiltonian.tally import SharedTally
@@ -26,7 +30,11 @@ class SampleLoop:
     The methods that advance it are collective.
     """
 
-    def __init__(self, layout: Layout, team: Team) -> None:
+    def __init__(
+        self, layout: Layout, team: Team, mean_fields: Mapping[int, OwnValues] | None = None
+    ) -> None:
+        """`mean_fields` has what a converged mean field adds to each realisation."""
+        self._mean_fields = mean_fields or {}
         self.layout = layout
         self.team = team
         self.work = layout.work
@@ -62,7 +70,13 @@ class SampleLoop:
         }
         self.hamiltonian.start_sums(shapes)
         self._realisations = [
-            Realisation.of(self._system, label.seed, label.realisation) for label in labels
+            Realisation.of(
+                self._system,
+                label.seed,
+                label.realisation,
+                self._mean_fields.get(label.realisation),
+            )
+            for label in labels
         ]
         self._load_probes()
         if cursor is None:
@@ -102,7 +116,16 @@ class SampleLoop:
         for stage in self._stages:
             stage.load(self._realisations[place], probe)
 
-    def turn_to(self, copy: int) -> dict[str, Floats]:
+    def close(self) -> None:
+        self.engine.close()
+
+    def save(self, snapshot: Snapshot, folder: Path, copy: int) -> None:
+        snapshots.save(snapshot, folder, self.team.rank, self.engine, self._turn_to(copy))
+
+    def restore(self, snapshot: Snapshot, folder: Path, copy: int) -> None:
+        snapshots.restore(snapshot, folder, self.engine, self._turn_to(copy))
+
+    def _turn_to(self, copy: int) -> dict[str, Floats]:
         """Make a copy the one that the engine reads and writes, and return views of its sums.
 
         After them come the arrays that the stages keep themselves.

@@ -1,11 +1,13 @@
 """Which samples remain to be run. Used by the root rank alone."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
+from cpgf_mpi.base.arrays import Floats
 from cpgf_mpi.base.errors import InputError
 from cpgf_mpi.base.units import in_bytes
 from cpgf_mpi.estimates.samples import POOLS, Label, Subtotal
+from cpgf_mpi.hamiltonian.doubling import OwnValues
 from cpgf_mpi.results.result import Case, Measurement, Result
 from cpgf_mpi.runner.checkpoint.snapshots import Snapshot
 from cpgf_mpi.runner.checkpoint.store import Running
@@ -17,6 +19,7 @@ from cpgf_mpi.runner.layout.machine import Machine
 from cpgf_mpi.runner.layout.memory import MemoryBudget
 from cpgf_mpi.runner.layout.work import Task, tasks_of
 from cpgf_mpi.stages.estimator import Estimator
+from cpgf_mpi.stages.solved import Solved
 
 _BYTES_A_SAMPLE = 600
 """The memory of a sample's label, its entries in the result, and the headers of its arrays."""
@@ -35,6 +38,10 @@ class Assignment:
     memory: MemoryBudget
     labels: list[Label]
     snapshots: dict[Label, Snapshot]
+    unconverged: dict[Label, Floats] = field(default_factory=dict)
+    """The records of a solver that ran out of iterations, for those labels that go on from one."""
+    mean_fields: dict[int, OwnValues] = field(default_factory=dict)
+    """What the job's mean field adds to each realisation."""
 
     @property
     def layout(self) -> Layout:
@@ -75,7 +82,20 @@ class SampleQueue:
                 self._assign(index)
             else:
                 self._with_targets.pop(0)
-        return self.outstanding.pop(0) if self.outstanding else None
+        if not self.outstanding:
+            return None
+        assignment = self._on_mean_fields(self.outstanding.pop(0))
+        return assignment if assignment.labels else self.next()
+
+    def _on_mean_fields(self, assignment: Assignment) -> Assignment:
+        """An assignment with its realisations' mean fields. Those without a converged one wait."""
+        case = self.result.cases[assignment.case]
+        if "mean_field" in assignment.tables or "mean_field" not in case.measurements:
+            return assignment
+        found = case.mean_fields()
+        labels = [label for label in assignment.labels if label.realisation in found]
+        self.work_left -= (len(assignment.labels) - len(labels)) * assignment.layout.work.cost
+        return replace(assignment, labels=labels, mean_fields=found)
 
     @property
     def may_have_more(self) -> bool:
@@ -84,7 +104,10 @@ class SampleQueue:
     def accept(self, assignment: Assignment, finished: FinishedSample) -> None:
         case = self.result.cases[assignment.case]
         for table in assignment.tables:
-            if finished.label not in case.measurements[table].samples.sites:
+            samples = case.measurements[table].samples
+            if finished.label in assignment.unconverged:
+                del samples.sites[finished.label], samples.subtotals[finished.label]
+            if finished.label not in samples.sites:
                 _add(finished, case.measurements[table], case)
         self.running = self.running_except(assignment, {finished.label})
         self.work_done += assignment.layout.work.cost
@@ -102,7 +125,8 @@ class SampleQueue:
         """Queue the samples that a case still lacks."""
         case = self.result.cases[index]
         for task in _tasks(case):
-            labels = _missing_labels(case, task)
+            unconverged = _unconverged(case, task)
+            labels = [*unconverged, *_missing_labels(case, task)]
             if not labels:
                 continue
             under_way = [entry.snapshot for entry in self._running_in(index, task.tables)]
@@ -112,7 +136,7 @@ class SampleQueue:
             memory = MemoryBudget(lay_out(task, self._machine, len(labels), vector_budget))
             memory.check()
             check_ranks(task, self._machine)
-            self.outstanding.append(Assignment(index, memory, labels, snapshots))
+            self.outstanding.append(Assignment(index, memory, labels, snapshots, unconverged))
             self.work_left += self.outstanding[-1].cost
 
 
@@ -126,6 +150,13 @@ def _missing_labels(case: Case, task: Task) -> list[Label]:
     numbers = itertools.product(range(sampling.realisations), range(sampling.vectors))
     wanted = (Label(case.job.run.seed, realisation, vector) for realisation, vector in numbers)
     return [label for label in wanted if not all(label in labels for labels in held)]
+
+
+def _unconverged(case: Case, task: Task) -> dict[Label, Floats]:
+    if not isinstance(solver := task.estimator, Solved):
+        return {}
+    held = case.measurements[task.tables[0]].samples.subtotals
+    return {label: one.total for label, one in held.items() if solver.can_go_on(one.total)}
 
 
 def _add(finished: FinishedSample, measurement: Measurement, case: Case) -> None:

@@ -21,31 +21,39 @@ class OrbitalOrder:
 
     def __init__(self, realisation: Realisation, strip: range, team: Team) -> None:
         self._realisation = realisation
-        self._strip = strip
+        self.strip = strip
         self._team = team
 
     @functools.cached_property
-    def _present(self) -> Flags:
-        chunks = self._realisation.system.geometry.row_chunks(self._strip)
+    def present(self) -> Flags:
+        chunks = self._realisation.system.geometry.row_chunks(self.strip)
         return np.concatenate([self._realisation.present(rows) for rows in chunks])
+
+    @functools.cached_property
+    def count(self) -> int:
+        return int(self.present.sum())
+
+    def in_rows(self, values: NDArray[Any]) -> NDArray[Any]:
+        """The strip in row format, from a value for each of its own present orbitals."""
+        strip = np.zeros(self.present.shape, values.dtype)
+        strip[self.present] = values
+        return strip
 
     @functools.cached_property
     def _places(self) -> Indices:
         """Where each present orbital of the strip stands in the whole list."""
         system = self._realisation.system
-        own = system.geometry.orbital_numbers(self._strip, system.row_shape[0])[self._present]
+        own = system.geometry.orbital_numbers(self.strip, system.row_shape[0])[self.present]
         every = self._team.broadcast(np.sort(np.concatenate(self._team.gather(own) or [own])))
         return np.searchsorted(every, own)
 
     def strip_of(self, values: NDArray[Any]) -> NDArray[Any]:
         """The strip's part, in row format, of an array with a value for every present orbital."""
-        strip = np.zeros(self._present.shape, values.dtype)
-        strip[self._present] = values[self._places]
-        return strip
+        return self.in_rows(values[self._places])
 
     def gathered(self, strip: NDArray[Any]) -> NDArray[Any] | None:
         """The values of all present orbitals, from each rank's strip. Only the root gets them."""
-        parts = self._team.gather((self._places, strip[self._present]))
+        parts = self._team.gather((self._places, strip[self.present]))
         if not parts:
             return None
         values = np.empty(sum(len(places) for places, _ in parts), strip.dtype)
@@ -58,7 +66,7 @@ class OrbitalOrder:
     ) -> NDArray[Any]:
         """A function of x, y and z on the strip's present orbitals. It needs no other rank."""
         system, parts = self._realisation.system, []
-        for rows in system.geometry.row_chunks(self._strip):
+        for rows in system.geometry.row_chunks(self.strip):
             present = self._realisation.present(rows)
             points = system.sites(rows).positions[present]
             if system.displacing_terms:

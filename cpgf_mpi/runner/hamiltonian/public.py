@@ -1,8 +1,10 @@
 """`Hamiltonian`: one sample, on which users can run an algorithm of their own."""
 
 import contextlib
+import functools
 import logging
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
@@ -10,11 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
 from cpgf_mpi.base import generator
-from cpgf_mpi.base.arrays import Floats
+from cpgf_mpi.base.arrays import Floats, Indices
 from cpgf_mpi.base.errors import InputError
-from cpgf_mpi.base.schema import AnyCase, MomentCount, Refusal, Tolerance, Whole, checked
+from cpgf_mpi.base.schema import AnyCase, Energy, MomentCount, Refusal, Tolerance, Whole, checked
 from cpgf_mpi.diagnostics.model_warnings import model_warnings
 from cpgf_mpi.geometry.landscape import guesses_on
+from cpgf_mpi.hamiltonian.doubling import Room
 from cpgf_mpi.hamiltonian.operators import HAMILTONIAN, Operator, velocity
 from cpgf_mpi.hamiltonian.starts import RANDOM_PROBES
 from cpgf_mpi.job.sample import SampleKeys
@@ -23,7 +26,7 @@ from cpgf_mpi.parallel.team import Communicator, Team
 from cpgf_mpi.run_settings import Device, RunSettings
 from cpgf_mpi.runner.hamiltonian.distributed import check_guesses, count_shape
 from cpgf_mpi.runner.hamiltonian.functions import coefficients_of
-from cpgf_mpi.runner.hamiltonian.order import OrbitalOrder
+from cpgf_mpi.runner.hamiltonian.local import LocalOrbitals, check_adjustment, colours_in_rows
 from cpgf_mpi.runner.hamiltonian.vector import StateVector
 from cpgf_mpi.runner.hamiltonian.workspace import Workspace
 from cpgf_mpi.runner.layout.machine import machine_for
@@ -51,6 +54,7 @@ class Hamiltonian:
         model: The model, as in a `Job`. `disorder` and `operators` are as in a `Job` too.
         seed: The seed, as in a job's `run` table. `device` and `threads` are as in that table too.
         realisation: The number of the disorder's realisation.
+        room: The most by which `adjust` may move a level, in eV.
         precision: The precision of the vectors, "double" or "single". Sums are always double.
         comm: An MPI communicator. Without one, this process works alone.
 
@@ -68,6 +72,7 @@ class Hamiltonian:
         operators: Any = None,
         seed: int = 0,
         realisation: int = 0,
+        room: float = 0.0,
         precision: Literal["single", "double"] = "double",
         device: Device = "cpu",
         threads: int | None = None,
@@ -86,19 +91,37 @@ class Hamiltonian:
                     run=run,
                 )
                 number = checked(_Number, "realisation", realisation)
+                room = checked(Annotated[Energy, Field(ge=0)], "room", room)
                 self._own_keys.system.of_realisation(number)  # refuses a snapshot that is not there
-            self._keys, self._realisation = world.broadcast((self._own_keys, number))
-            machine = machine_for(world, self._keys.run)
-            self._team = team = held.enter_context(world.split(0))
-            check_guesses(team, guesses_on(self._keys.geometry))
-            count_shape(team, self._keys.geometry)
-            for warning in model_warnings(self._keys.system) if team.is_root else ():
+            keys, number, room = world.broadcast((self._own_keys, number, room))
+            machine = machine_for(world, keys.run)
+            team = held.enter_context(world.split(0))
+            check_guesses(team, guesses_on(keys.geometry))
+            count_shape(team, keys.geometry)
+            for warning in model_warnings(keys.system) if team.is_root else ():
                 log.warning(warning)
-            workspace = Workspace(self._keys.ensemble, self._realisation, machine, team)
+            ensemble, system = keys.ensemble, keys.system
+            if room:
+                allowed = Room(room, has_complex_pairing=system.has_holes and system.is_complex)
+                ensemble = replace(ensemble, system=system.extended(system.doubling, allowed))
+            workspace = Workspace(ensemble, number, machine, team)
             held.callback(workspace.close)
-            self._size = workspace.orbital_count()
-            self._order = OrbitalOrder(workspace.realisation, workspace.strip, team)
-            self._workspace, self._held = workspace, held.pop_all()
+            self._take(workspace)
+            self._held = held.pop_all()
+
+    @classmethod
+    def _on(cls, workspace: Workspace) -> Self:
+        """The Hamiltonian of a job's sample, whose workspace the caller closes."""
+        hamiltonian = cls.__new__(cls)
+        hamiltonian._take(workspace)
+        return hamiltonian
+
+    def _take(self, workspace: Workspace) -> None:
+        self._ensemble, self._realisation = workspace.ensemble, workspace.realisation
+        self._team, self._order = workspace.team, workspace.order
+        self._scale = workspace.scale
+        self._size = workspace.orbital_count()
+        self._workspace = workspace
 
     def close(self) -> None:
         """Give back the memory of the Hamiltonian and of its vectors."""
@@ -124,21 +147,25 @@ class Hamiltonian:
     @property
     def volume(self) -> float:
         """Ω, the length, area or volume that divides a conductivity, in powers of nm."""
-        return self._keys.system.of_realisation(self._realisation).volume
+        return self._ensemble.system.volume
 
     @property
     def centre(self) -> float:
         """The energy in eV at the centre of an interval that holds the spectrum, within `bound`."""
-        return self._keys.ensemble.scale.centre
+        return self._scale.centre
 
     @property
     def bound(self) -> float:
         """The half-width of an interval that holds the spectrum, in eV."""
-        return self._keys.ensemble.scale.bound
+        return self._scale.bound
 
     def matrices(self) -> "Matrices":
         """H, ħv and the positions of a small sample on every rank, as in `Job.matrices`."""
-        return self._keys.matrices(self._realisation)
+        from cpgf_mpi.hamiltonian.matrices import matrices_of  # scipy is slow to import
+
+        if self._workspace and self._ensemble.system.room:
+            return matrices_of(self._workspace.whole_realisation())
+        return matrices_of(self._realisation)
 
     # ---- Vectors
 
@@ -148,14 +175,11 @@ class Hamiltonian:
         Each rank calls the function on its own orbitals alone, so it suits any size.
         """
         with self._working_on() as workspace:
-            dtype = self._keys.run.dtype
             with self._team.sharing_failures():
                 if callable(values):
-                    own = self._order.evaluated(values, dtype)
+                    own = self._finite(self._order.evaluated(values, self._ensemble.run.dtype))
                 else:
-                    own = self._array(values)
-                if not (np.abs(own) <= np.finfo(dtype).max).all():
-                    raise InputError("a vector's entries must all be finite, and fit its precision")
+                    own = self._array(values, self._size, "that is present")
             is_listed, is_complex = self._team.largest(not callable(values), np.iscomplexobj(own))
             with self._team.sharing_failures():
                 if is_listed and callable(values):
@@ -165,18 +189,23 @@ class Hamiltonian:
             strip = self._order.strip_of(own) if is_listed else own
             return StateVector(self, workspace.from_host(strip, bool(is_complex)))
 
-    def _array(self, given: Any) -> NDArray[Any]:
+    def _array(self, given: Any, size: int, which: str) -> NDArray[Any]:
         try:
             values = np.asarray(given)
         except ValueError:
             values = np.asarray(None)
         if values.dtype.kind not in "biufc":
             raise InputError("a vector needs an array of numbers, or a function of x, y and z")
-        if values.shape != (self._size,):
+        if values.shape != (size,):
             raise InputError(
-                f"the vector has the shape {values.shape}; give one of ({self._size},), with an "
-                "entry for each orbital that is present"
+                f"the vector has the shape {values.shape}; give one of ({size},), with an "
+                f"entry for each orbital {which}"
             )
+        return self._finite(values)
+
+    def _finite(self, values: NDArray[Any]) -> NDArray[Any]:
+        if not np.abs(values).max(initial=0) <= np.finfo(self._ensemble.run.dtype).max:
+            raise InputError("a vector's entries must all be finite, and fit its precision")
         return values
 
     def random_vector(self, number: int = 0, distribution: str = "signs") -> StateVector:
@@ -194,10 +223,58 @@ class Hamiltonian:
                     checked(_Distribution, "distribution", distribution),
                 )
             number, distribution = self._team.broadcast(given)
-            draw = self._keys.system.draw_of(self._realisation)
-            key = generator.stream("vector", self._keys.run.seed, draw, number)
+            draw = self._realisation.number
+            key = generator.stream("vector", self._ensemble.run.seed, draw, number)
             start = RANDOM_PROBES[distribution](key)
             return StateVector(self, workspace.seeded(start, is_complex=distribution == "phases"))
+
+    # ---- Each rank's own orbitals
+
+    @functools.cached_property
+    def local_orbitals(self) -> LocalOrbitals:
+        """The orbitals of this rank, in the order of every local array."""
+        return LocalOrbitals.of(self._ensemble.system, self._order.strip, self._order.present)
+
+    def local_vector(self, values: ArrayLike) -> StateVector:
+        """A vector from each rank's array for its `local_orbitals`: the reverse of its `local`."""
+        with self._working_on() as workspace:
+            with self._team.sharing_failures():
+                own = self._local_array(values)
+            (is_complex,) = self._team.largest(np.iscomplexobj(own))
+            strip = self._order.in_rows(own)
+            return StateVector(self, workspace.from_host(strip, bool(is_complex)))
+
+    def _local_array(self, values: ArrayLike) -> NDArray[Any]:
+        return self._array(values, self._order.count, "of this rank's local_orbitals")
+
+    def sum(self, values: ArrayLike) -> NDArray[Any]:
+        """The sum of the ranks' numbers or small arrays, the same on every rank."""
+        parts = self._team.gather(np.asarray(values))
+        return np.asarray(self._team.broadcast(np.sum(parts, axis=0)))
+
+    def colours(self, spacing: int) -> Indices:
+        """A number for each local orbital. Those of one number are about `spacing` cells apart.
+
+        A hole has the number of its electron.
+        """
+        spacing = checked(Annotated[Whole, Field(ge=1)], "spacing", spacing)
+        colours = colours_in_rows(self._ensemble.system, self._order.strip, spacing)
+        return colours[self._order.present]
+
+    def adjust(self, energies: ArrayLike, pairing: ArrayLike | None = None) -> None:
+        """Add to the sample's own H, in place of what was added before. Vectors stay as they are.
+
+        Args:
+            energies: An energy in eV for each local orbital. A hole takes minus its electron's.
+            pairing: With holes, ⟨electron|H|hole⟩ in eV for each local orbital that is an electron.
+                The hole is its own, or with declared spins that of the other spin.
+        """
+        with self._working_on() as workspace:
+            with self._team.sharing_failures():
+                shifts = self._local_array(energies)
+                pairs = None if pairing is None else self._local_array(pairing)
+                check_adjustment(self._ensemble.system, self.local_orbitals, shifts, pairs)
+            workspace.adjust(shifts, pairs)
 
     # ---- Operators
 
@@ -209,14 +286,14 @@ class Hamiltonian:
         """ħv = i[H, x] along "x", "y" or "z", applied to a vector. It is in eV nm."""
 
         def commutator() -> Operator:
-            self._keys.geometry.require_positions("the velocity")
+            self._ensemble.geometry.require_positions("the velocity")
             return velocity("xyz".index(checked(_Direction, "direction", direction)))
 
         return -1j * self._product(commutator, vector)
 
     def operator(self, name: str, vector: StateVector) -> StateVector:
         """One of the `operators`, a spin such as "spin_z", or a projector, applied to a vector."""
-        ensemble = self._keys.ensemble
+        ensemble = self._ensemble
         return self._product(
             lambda: ensemble.operator("operator", checked(Name, "operator", name)), vector
         )
@@ -247,8 +324,23 @@ class Hamiltonian:
             found = workspace.series(self._team.broadcast(coefficients), vector._amplitudes)
         return StateVector(self, found, vector._factor)
 
+    def series(self, coefficients: ArrayLike, vector: StateVector) -> StateVector:
+        """Σ c_n T_n(h) v for real or complex c_n, where h = (H - `centre`) / `bound`."""
+        with self._working_on(vector) as workspace:
+            with self._team.sharing_failures():
+                terms = np.asarray(coefficients)
+                if (
+                    terms.ndim != 1
+                    or terms.dtype.kind not in "iufc"
+                    or not np.isfinite(terms).all()
+                ):
+                    raise InputError("a series needs a list of finite numbers")
+            terms = np.pad(terms, (0, max(2 - len(terms), 0)))
+            found = workspace.series(self._team.broadcast(terms), vector._amplitudes)
+        return StateVector(self, found, vector._factor)
+
     def _checked(self, tolerance: float | None) -> float:
-        precision = self._keys.run.precision
+        precision = self._ensemble.run.precision
         default, least = _TOLERANCES[precision]
         wanted: float = default if tolerance is None else checked(Tolerance, "tolerance", tolerance)
         if wanted < least:

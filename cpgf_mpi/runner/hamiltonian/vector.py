@@ -5,6 +5,7 @@ import math
 import numbers
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from cpgf_mpi.base.errors import InputError
@@ -50,8 +51,17 @@ class StateVector:
         """All entries in the order of `Hamiltonian.matrices` on rank 0, and None elsewhere."""
         with self._owner._working_on(self) as workspace:
             values = self._owner._order.gathered(workspace.to_host(self._amplitudes))
-        factor = self._factor if self._factor.imag else self._factor.real
-        return None if values is None else factor * values
+        return None if values is None else self._scaled(values)
+
+    def local(self) -> NDArray[Any]:
+        """This rank's entries, in the order of `Hamiltonian.local_orbitals`."""
+        with self._owner._working_on(self) as workspace:
+            return self._scaled(workspace.to_host(self._amplitudes)[workspace.order.present])
+
+    def _scaled(self, values: NDArray[Any]) -> NDArray[Any]:
+        if self._factor == 1:
+            return values
+        return np.asarray(values * (self._factor if self._factor.imag else self._factor.real))
 
     def __add__(self, other: "StateVector") -> "StateVector":
         with self._owner._working_on(self, other) as workspace:

@@ -19,12 +19,15 @@ from cpgf_mpi.base.errors import DivergenceError, InputError
 from cpgf_mpi.base.units import in_bytes
 from cpgf_mpi.engines.base import Engine, Setup, Storage, StripArray, Vector
 from cpgf_mpi.estimates.ensemble import Ensemble
+from cpgf_mpi.hamiltonian.doubling import OwnValues
 from cpgf_mpi.hamiltonian.operators import CellOperator, Need, Operator
 from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.hamiltonian.starts import OneSlot, Start
+from cpgf_mpi.parallel.halos import with_halos
 from cpgf_mpi.parallel.strips import most_strips
 from cpgf_mpi.parallel.team import Team
 from cpgf_mpi.runner.hamiltonian.distributed import DistributedHamiltonian, has_diverged
+from cpgf_mpi.runner.hamiltonian.order import OrbitalOrder
 from cpgf_mpi.runner.layout.layout import with_depth
 from cpgf_mpi.runner.layout.machine import Machine
 from cpgf_mpi.stages.base import Apply, Combine, Overlap, Seed, Stage
@@ -49,16 +52,28 @@ class Amplitudes:
 
 
 class Workspace:
-    def __init__(self, ensemble: Ensemble, realisation: int, machine: Machine, team: Team) -> None:
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        realisation: int,
+        machine: Machine,
+        team: Team,
+        own_values: OwnValues | None = None,
+    ) -> None:
         self.team = team
-        self.realisation = Realisation.of(ensemble.system, ensemble.run.seed, realisation)
+        self.realisation = Realisation.of(
+            ensemble.system, ensemble.run.seed, realisation, own_values
+        )
         self.scale = ensemble.scale
-        self._ensemble = replace(ensemble, system=self.realisation.system)
+        self.ensemble = replace(ensemble, system=self.realisation.system)
         self._machine = machine
         self._operators: tuple[Operator, ...] = ()
         self._is_complex = ensemble.system.is_complex
         self._alive: weakref.WeakSet[Amplitudes] = weakref.WeakSet()
+        self._adjustment: list[NDArray[Any]] = []
+        """The strip's own energies and any pairing, in row format."""
         self._hamiltonian = self._opened(self._setup(self._operators, self._is_complex))
+        self.order = OrbitalOrder(self.realisation, self.strip, team)
 
     @property
     def strip(self) -> range:
@@ -78,7 +93,7 @@ class Workspace:
 
     def _setup(self, operators: tuple[Operator, ...], is_complex: bool) -> Setup:
         """The setup of such an engine. Raises `InputError` on every rank if it cannot be held."""
-        system, run, backend = self._ensemble.system, self._ensemble.run, self._machine.backend
+        system, run, backend = self.ensemble.system, self.ensemble.run, self._machine.backend
         own = tuple(one for one in operators if one.is_own) + system.position_parts(operators)
         if need := Need(own, complex_vectors=is_complex and not system.is_complex):
             system = replace(system, need=need)
@@ -105,11 +120,38 @@ class Workspace:
 
     def _opened(self, setup: Setup) -> DistributedHamiltonian:
         hamiltonian = DistributedHamiltonian(self._machine.backend, setup, _STORAGE, self.team)
-        with self.team.sharing_failures():
-            hamiltonian.engine.load(
-                replace(self.realisation, system=setup.system), OneSlot((0, 0, 0))
-            )
+        self._load(hamiltonian.engine)
         return hamiltonian
+
+    def _load(self, engine: Engine) -> None:
+        realisation = replace(self.realisation, system=engine.setup.system)
+        if self._adjustment:
+            halo = engine.halo if self.team.size > 1 else 0
+            energies, *pairing = (with_halos(self.team, one, halo) for one in self._adjustment)
+            own = OwnValues(energies, pairing[0] if pairing else None, engine.strip.start - halo)
+            realisation = replace(realisation, own_values=own)
+        with self.team.sharing_failures():
+            engine.load(realisation, OneSlot((0, 0, 0)))
+
+    def adjust(self, energies: NDArray[Any], pairing: NDArray[Any] | None) -> None:
+        """Take on own values, each an array for the local orbitals."""
+        system = self.ensemble.system
+        given = [energies.real]
+        if pairing is not None:
+            given.append(pairing.astype(complex) if system.is_complex else pairing.real)
+        count = system.plain.row_shape[0] if system.has_holes else None
+        self._adjustment = [self.order.in_rows(one * 1.0)[:, :count] for one in given]
+        self._load(self._engine)
+
+    def whole_realisation(self) -> Realisation:
+        """The realisation of a small sample, with the own values of all strips."""
+        if not self._adjustment:
+            return self.realisation
+        strips = (self.team.broadcast(self.team.gather(one)) for one in self._adjustment)
+        energies, *pairing = map(np.concatenate, strips)
+        return replace(
+            self.realisation, own_values=OwnValues(energies, pairing[0] if pairing else None)
+        )
 
     def _require(self, is_complex: bool, operator: Operator | None = None) -> None:
         """Remake the engine if it cannot yet hold complex numbers or apply `operator`, as asked."""
@@ -125,9 +167,9 @@ class Workspace:
             self._operators, self._is_complex = operators, is_complex
 
     def _needs_room(self, operator: Operator) -> bool:
-        system = self._ensemble.system
+        system = self.ensemble.system
         has_more_terms = bool(system.displacing_terms) or system.has_position_elements
-        return operator.is_own or (operator.follows_strain and has_more_terms)
+        return operator.is_own or system.has_holes or (operator.follows_strain and has_more_terms)
 
     def _put(self, vector: Vector, amplitudes: Amplitudes) -> None:
         array = amplitudes.array
@@ -139,7 +181,7 @@ class Workspace:
         return self._kept(self._engine.copy_of(vector.name), is_complex)
 
     def _kept(self, array: StripArray, is_complex: bool) -> Amplitudes:
-        is_complex |= self._ensemble.system.is_complex
+        is_complex |= self.ensemble.system.is_complex
         amplitudes = Amplitudes(array, is_complex, self._is_complex)
         self._alive.add(amplitudes)
         return amplitudes

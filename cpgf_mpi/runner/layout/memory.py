@@ -12,6 +12,7 @@ from cpgf_mpi.estimates.samples import POOLS
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.runner.layout.layout import Layout
 from cpgf_mpi.runner.layout.machine import Machine
+from cpgf_mpi.stages.solved import NearestStates, Solved
 
 _OPTIONAL_SHARE = 0.5
 """The largest share of the free memory that is taken for speed alone."""
@@ -30,7 +31,15 @@ class MemoryBudget:
         """The memory of the rank with the thickest strip, in its node and on its card."""
         work = self.layout.work
         host, card = self._footprint(work.storage)
-        return Footprint(host + work.estimator.table_bytes, card)
+        return Footprint(host + work.estimator.table_bytes + self._solver_bytes, card)
+
+    @property
+    def _solver_bytes(self) -> int:
+        """The memory of a solver's own arrays on the thickest strip."""
+        solver = self.layout.work.estimator
+        if not isinstance(solver, Solved):
+            return 0
+        return math.ceil(solver.bytes_a_slot * solver.slots * self.layout.partition.largest_share)
 
     @property
     def result(self) -> int:
@@ -53,6 +62,7 @@ class MemoryBudget:
         rows = self.layout.partition.rows
         vectors = len(storage.vector_names) * rows * setup.row_bytes
         vectors += storage.block_bytes(setup, rows)
+        vectors += self._solver_bytes * self.layout.machine.ranks // self.layout.groups // 2
         saved = self.layout.copies if self.layout.has_snapshots else 1
         return self.layout.groups * (saved * vectors + self._sums) + self.result
 
@@ -137,7 +147,13 @@ class MemoryBudget:
         sites = 0.97 * self.layout.work.ensemble.geometry.orbitals_in_all / ratio
         ranks = math.ceil(1.03 * self.layout.machine.ranks * ratio)
         more_ranks = f"{ranks} ranks with this much memory each"
-        return f"What would fit: about {sites:.2g} sites, or {more_ranks}"
+        fewer = ""
+        if (
+            isinstance(states := self.layout.work.estimator, NearestStates)
+            and states.count > 4 * ratio
+        ):
+            fewer = f"about {int(0.8 * states.count / ratio)} states, "
+        return f"What would fit: {fewer}about {sites:.2g} sites, or {more_ranks}"
 
 
 def evaluation_bytes(job: Job, budgets: list[MemoryBudget]) -> int:

@@ -20,6 +20,7 @@ from cpgf_mpi.hamiltonian.starts import RANDOM_PROBES, Nothing, OneSlot, Start
 from cpgf_mpi.job.job import Job
 from cpgf_mpi.stages.base import Stage
 from cpgf_mpi.stages.estimator import Estimator, VectorBudget
+from cpgf_mpi.stages.solved import Solved
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,8 @@ class SampleWork:
 
     @property
     def can_be_batched(self) -> bool:
+        if isinstance(self.estimator, Solved):
+            return False
         return not any(stage.blocks or stage.reads_rows for stage in self.stages)
 
     @property

@@ -31,6 +31,10 @@ In a run a card works while Python prepares the next pass, so a trial must let i
 def sample_seconds(layout: Layout) -> float:
     """The seconds of one sample on one group, if its cores or cards are like this one."""
     work = layout.work
+    if work.estimator.uses_leads:
+        alone = Layout(work, dataclasses.replace(layout.machine, ranks=1), 1, 1)
+        if MemoryBudget(alone).engine.host <= _TRIAL_BYTES:
+            return _seconds_of_a_start(alone)
     orbitals = work.ensemble.geometry.orbitals_in_all * layout.partition.largest_share
     size, seconds = _trial(layout, _trial_orbitals(layout, orbitals))
     system = work.ensemble.system
@@ -42,6 +46,25 @@ def sample_seconds(layout: Layout) -> float:
     _, fixed = _trial(layout, 1)
     growing = max(seconds - fixed, 0.1 * seconds)
     return further + work.probes * (fixed + growing * orbitals / size)
+
+
+def _seconds_of_a_start(layout: Layout) -> float:
+    """The seconds of a device's sample, from how far it gets at first. It is mostly leads."""
+    loop = SampleLoop(layout, Team())
+    with contextlib.closing(loop):
+        for budget in (1.0, math.inf):  # a first use may compile
+            started = time.perf_counter()
+            loop.start([Label(0, 0, 0)])
+            building = time.perf_counter() - started
+            loop.advance(1.0)
+            while (
+                budget > 1
+                and not loop.is_complete
+                and time.perf_counter() < started + 3 * _TRIAL_SECONDS
+            ):
+                loop.advance(1e7)
+        seconds = time.perf_counter() - started - building
+        return building + seconds / (1.0 if loop.is_complete else loop.fraction_done)
 
 
 def _trial_orbitals(layout: Layout, orbitals: float) -> float:
