@@ -28,6 +28,7 @@ nav:
       - jobs.md
       - quantities.md
       - devices.md
+      - mean-fields.md
       - python.md
       - cluster.md
       - gpu.md

@@ -5,6 +5,7 @@ hardly changes it. Results stay in the output folder, and `--redraw` uses them a
 """
 
 import argparse
+import dataclasses
 import io
 import json
 import re
@@ -13,6 +14,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 from threadpoolctl import threadpool_limits
@@ -31,6 +33,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "thermal-snapshots": {"only": "mobility"},
     "typical-dos": {"log": True},
     "wave-packet": {"times": [0, 20, 40]},
+    "zero-modes": {"only": "eigenstate_map", "log": True},
 }
 """The options of `plot`, for the examples that need any."""
 TRANSPORT = ("conductivity_by_density", "mobility", "seebeck", "thermal_conductivity")
@@ -56,11 +59,26 @@ def timed_run(name: str, folder: Path) -> None:
 def draw(name: str, result: cpgf_mpi.Result) -> Figure:
     if result.job.leads:
         return draw_device(result)
+    if name == "friedel":
+        density = result.local_density()
+        is_far = np.hypot(density["x"] - 48, density["y"] - 48) > 3
+        green = result.green()
+        real = dataclasses.replace(green, value=green.value.real, error=None, truncation=None)
+        return side_by_side(density.at(is_far), real)
+    if name == "superconductor":
+        return side_by_side(result.mean_field_map(order_parameter="gap"), result.dos())
     if name != "thermoelectric":
         return cpgf_mpi.plot(result, **OPTIONS.get(name, {}))
     figure = Figure(figsize=(7.2, 5.6))
     for axes, quantity in zip(figure.subplots(2, 2).flat, TRANSPORT, strict=True):
         cpgf_mpi.plot(result, only=quantity, ax=axes)
+    return figure
+
+
+def side_by_side(*curves: cpgf_mpi.Curve) -> Figure:
+    figure = Figure(figsize=(9.6, 3.8), layout="constrained")
+    for axes, curve in zip(figure.subplots(1, len(curves)), curves, strict=True):
+        curve.plot(ax=axes)
     return figure
 
 

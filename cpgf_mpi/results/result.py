@@ -15,6 +15,7 @@ from cpgf_mpi.estimates.curve import Curve
 from cpgf_mpi.estimates.derived import Stored
 from cpgf_mpi.estimates.samples import Samples
 from cpgf_mpi.hamiltonian.doubling import OwnValues
+from cpgf_mpi.hamiltonian.realisation import Realisation
 from cpgf_mpi.job.job import Job, derived_quantities, table_behind
 from cpgf_mpi.results.curves import Curves
 from cpgf_mpi.results.run_info import RunInfo
@@ -23,6 +24,8 @@ from cpgf_mpi.stages.solved import Densities
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from cpgf_mpi.hamiltonian.matrices import Matrices
 
 
 @dataclass
@@ -67,6 +70,18 @@ class Case(Curves):
             for label, one in found.samples.subtotals.items()
             if label.seed == self.job.run.seed and solver.has_converged(one.total)
         }
+
+    def matrices(self, realisation: int = 0) -> "Matrices":
+        """The matrices of `Job.matrices`, with any mean field that was found."""
+        from cpgf_mpi.hamiltonian.matrices import matrices_of  # scipy is slow to import
+
+        if "mean_field" not in self.measurements:
+            return self.job.matrices(realisation)
+        if not (own := self.mean_fields().get(realisation)):
+            raise InputError(
+                f"realisation {realisation} has no converged mean field in this result"
+            )
+        return matrices_of(Realisation.of(self.job.system, self.job.run.seed, realisation, own))
 
     def forget_missed_target(self) -> None:
         """Drop the warning of a missed target, which holds only for its own samples and target."""

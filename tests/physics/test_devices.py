@@ -173,3 +173,35 @@ def test_the_map_has_the_currents_of_the_scattering_states(run, tolerance):
     np.testing.assert_allclose(size, np.hypot(maps["x"], maps["y"]))
     through = exact.conductances([-2.8])[0]
     np.testing.assert_allclose(maps["x"].sum(axis=0)[1:-1], through, rtol=tolerance)
+
+
+def test_a_thermal_average_has_the_weight_of_a_narrow_resonance():
+    heights = np.array([1.5 * (3 < site < 8 or 22 < site < 27) for site in range(31)])
+    energies = np.linspace(-1.999, 0, 200_001)
+    outward = np.exp(1j * np.arccos(-energies / 2))
+    right, here = outward, np.ones_like(outward)
+    for height in heights:
+        right, here = here, (height - energies) * here - right
+    passed = np.abs((outward - 1 / outward) / (outward * right - here)) ** 2
+    width = BOLTZMANN * 1000
+    exact = 2 * np.trapezoid(passed / np.cosh((energies + 1.25) / (2 * width)) ** 2, energies)
+    job = cpgf_mpi.Job(
+        model={
+            "lattice": "chain",
+            "cells": [31],
+            "boundaries": "open",
+            "parameters": {"hopping": 1.0, "spacing": 1.0},
+        },
+        disorder={"kind": "onsite", "profile": "1.5 * ((3 < x < 8) + (22 < x < 27))"},
+        leads=two_leads(1),
+        conductance={"energies": -1.25, "temperature": 1000},
+    )
+    assert rightward(cpgf_mpi.run(job)).value == pytest.approx(exact / (4 * width), rel=0.04)
+
+
+def test_a_map_with_pixels_that_do_not_fit_still_adds_up_to_the_conductance():
+    model = WIRE | {"cells": [14, 5]}
+    table = {"lead": "left", "energy": -2.8, "pixel": 3.0}
+    job = cpgf_mpi.Job(model=model, leads=two_leads(1, 0), current_map=table)
+    along = cpgf_mpi.run(job).current_map().where(component="x")
+    assert along.value @ along.extent == pytest.approx(4 * 13, rel=0.005)

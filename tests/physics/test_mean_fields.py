@@ -39,7 +39,9 @@ def test_the_local_density_of_a_metal_is_within_its_error_bars(side, kelvin):
     levels, states = np.linalg.eigh(matrices.hamiltonian.toarray())
     wanted = 2 * states**2 @ occupations(levels + 1, kelvin)
     keys = {"fermi_energy": -1, "temperature": kelvin}
-    curve = cpgf_mpi.run(Job(model=square(side), disorder=ONSITE, local_density=keys)).local_density()
+    curve = cpgf_mpi.run(
+        Job(model=square(side), disorder=ONSITE, local_density=keys)
+    ).local_density()
     misses = on_sites(curve, matrices) - wanted
     assert np.std(misses) < 4e-3
     assert 0.3 < np.std(misses) / np.sqrt(np.mean(curve.error**2)) < 2

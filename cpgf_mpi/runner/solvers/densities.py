@@ -163,7 +163,9 @@ class DensitySolver(Solver):
             first = yield from self._prober.probe(colours, series)
             changes = []
             for factor in _LONGER:
-                longer = yield from self._prober.probe(colours, self._series(round(factor * progress.moments)))
+                longer = yield from self._prober.probe(
+                    colours, self._series(round(factor * progress.moments))
+                )
                 changes.append(self._order.sizes(longer - first, chosen))
             progress.truncation = tuple(np.max(changes, axis=0).tolist())
             is_short = self._amplified(progress.truncation) > allowed
