@@ -60,11 +60,11 @@ def draw(name: str, result: cpgf_mpi.Result) -> Figure:
     if result.job.leads:
         return draw_device(result)
     if name == "friedel":
-        density = result.local_density()
-        is_far = np.hypot(density["x"] - 48, density["y"] - 48) > 3
-        green = result.green()
+        density, green = result.local_density(), result.green()
         real = dataclasses.replace(green, value=green.value.real, error=None, truncation=None)
-        return side_by_side(density.at(is_far), real)
+        return side_by_side(
+            *(one.at(np.hypot(one["x"] - 48.25, one["y"] - 48.25) > 5.5) for one in (density, real))
+        )
     if name == "superconductor":
         return side_by_side(result.mean_field_map(order_parameter="gap"), result.dos())
     if name != "thermoelectric":

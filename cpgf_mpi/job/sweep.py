@@ -35,6 +35,9 @@ _Values = Annotated[
     BeforeValidator(listed_or_spaced),
 ]
 
+_SWEPT_TABLES = ("model", "disorder", "leads", "mean_field", "local_density")
+"""Those that shape the sample or fill it. The other tables take lists of their own."""
+
 
 class Target(NamedTuple):
     """The place of a swept key among the keys of a job."""
@@ -58,7 +61,7 @@ class Sweep(Table):
     A job with a list of sweeps is run for every combination of their values.
 
     Args:
-        key: The key of the model, the disorder or a lead to sweep, such as
+        key: The key of the model, the disorder, a lead or a mean field to sweep, such as
             "model.magnetic_field" or "disorder.2.width".
         values: The values to take, in the swept key's unit: a list, or
             `{"start": ..., "stop": ..., "count": ...}`.
@@ -77,8 +80,8 @@ class Sweep(Table):
         change. All others stay as they are, which spares validating a large lattice again.
         """
         *words, last = self.key.split(".")
-        if not words or words[0] not in ("model", "disorder", "leads"):
-            why = 'must be like "model.sites" or "disorder.concentration"'
+        if not words or words[0] not in _SWEPT_TABLES:
+            why = 'must be like "model.sites", "disorder.concentration" or "mean_field.temperature"'
             raise Refusal("sweep.key", self.key, why)
         path: list[str | int] = []
         holder: Any = job

@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 import pytest
-from support.mean_fields import square, unit_cells
+from support.mean_fields import bcs, square, square_band, unit_cells
 
 import cpgf_mpi
 from cpgf_mpi import InputError, Job
@@ -69,3 +69,20 @@ def test_too_few_colours_show_in_the_error_bars():
     moment = cpgf_mpi.run(job).mean_field().where(order_parameter="moment")
     assert abs(abs(moment.value[0]) - 1) < 3 * moment.error[0]
     assert "the probes leave an error" in moment.warnings[0]
+
+
+def test_the_temperature_can_be_swept_through_the_transition(tmp_path):
+    sweep = {"key": "mean_field.temperature", "values": [0, 20_000]}
+    cpgf_mpi.run(Job(model=square(4), mean_field=PAIRING, sweep=sweep), tmp_path / "out.h5")
+    gaps = cpgf_mpi.load_result(tmp_path / "out.h5").mean_field().where(order_parameter="gap")
+    assert list(gaps["mean_field.temperature"]) == [0, 20_000]
+    assert gaps.value == pytest.approx([bcs(square_band(4), -4, -1, 0)[0], 0], abs=5e-3)
+    assert cpgf_mpi.plot(cpgf_mpi.load_result(tmp_path / "out.h5")).axes
+
+
+def test_a_result_gives_the_converged_matrix():
+    result = cpgf_mpi.run(job_with())
+    matrices = result.case.matrices()
+    is_hole = matrices.orbitals == "A hole"
+    pairing = matrices.hamiltonian.toarray()[~is_hole][:, is_hole].diagonal()
+    assert pairing == pytest.approx(result.mean_field_map(order_parameter="gap").value, rel=3e-3)
