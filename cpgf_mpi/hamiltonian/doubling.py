@@ -217,6 +217,8 @@ class Room(NamedTuple):
     has_complex_pairing: bool = False
     finds_fermi_energy: bool = False
     """Whether the superconductor's Fermi energy is only a guess, which the values correct."""
+    temperature: float = 0.0
+    """The temperature of the mean field, in K."""
 
 
 @dataclass(frozen=True, eq=False)

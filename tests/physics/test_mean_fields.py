@@ -106,7 +106,7 @@ def test_a_vortex_keeps_its_winding_and_empties_its_core():
     curve = curve.mean_field_map(order_parameter="gap")
     offsets = (curve.position[:, :2] - centre) @ [1, 1j]
     is_core = abs(offsets) < 1e-6
-    assert abs(curve.value[is_core]) < 0.01 * abs(curve.value).mean()
+    assert abs(curve.value[is_core]) < 0.002 * np.linalg.norm(curve.value)  # the tolerance
     assert np.abs(np.angle(curve.value[~is_core] / offsets[~is_core])).max() < 0.3
 
 
@@ -153,3 +153,34 @@ def test_a_disordered_magnet_is_the_dense_one(has_spins):
         found = on_sites(result.mean_field_map(order_parameter=name), matrices)
         assert found == pytest.approx(wanted, abs=3e-3)
     assert result.dos().value < 0.03
+
+
+HBN, HBN_VACANCY = (
+    {"lattice": "hbn", "cells": [4, 4]},
+    {"kind": "vacancies", "positions": [[1, 1, "B"]]},
+)
+
+
+@pytest.mark.parametrize(
+    ("model", "disorder", "kelvin", "electrons"),
+    [(HBN, HBN_VACANCY, 500, 31), (HBN, (), 0, 32), (square(6, electrons=0.8), (), 0, 28.8)],
+    ids=["a level in a gap", "a gap", "an open shell"],
+)
+def test_a_fixed_filling_is_met_where_levels_are_few(model, disorder, kelvin, electrons):
+    job = Job(model=model, disorder=disorder, local_density={"temperature": kelvin})
+    curve = cpgf_mpi.run(job).local_density()
+    assert curve.value.sum() == pytest.approx(electrons, abs=0.02)
+    assert not curve.warnings
+
+
+def test_a_half_filled_level_in_a_gap_is_a_free_spin():
+    result = solved(HBN, HBN_VACANCY, order="magnetic", interaction=3.0, temperature=300)
+    assert abs(mean(result, "moment")) == pytest.approx(1, abs=0.005)
+
+
+def test_the_error_of_an_antiferromagnet_s_moment_covers_zero():
+    moment = solved(
+        square(8), ONSITE, order="magnetic", interaction=4.0, fermi_energy=0.0
+    ).mean_field()
+    moment = moment.where(order_parameter="moment")
+    assert abs(moment.value[0]) < 3 * moment.error[0] < 0.05

@@ -86,3 +86,16 @@ def test_a_result_gives_the_converged_matrix():
     is_hole = matrices.orbitals == "A hole"
     pairing = matrices.hamiltonian.toarray()[~is_hole][:, is_hole].diagonal()
     assert pairing == pytest.approx(result.mean_field_map(order_parameter="gap").value, rel=3e-3)
+
+
+def test_a_local_density_has_the_mean_field_s_temperature_and_a_panel_of_its_own():
+    job = Job(model=square(4), mean_field=PAIRING | {"temperature": 8000}, local_density={})
+    result = cpgf_mpi.run(job)
+    wanted = result.mean_field().where(order_parameter="density").value[0]
+    assert result.local_density().value == pytest.approx(wanted, abs=2e-3)
+    assert cpgf_mpi.plot(result).axes
+
+
+def test_a_start_without_order_is_refused():
+    with pytest.raises(InputError, match="is 0 on every site"):
+        cpgf_mpi.run(job_with(start="x > 1000"))

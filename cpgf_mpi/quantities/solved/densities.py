@@ -1,5 +1,6 @@
 """The density on every site, and the curves that it shares with a mean field."""
 
+import dataclasses
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -34,16 +35,20 @@ class ProbedQuantity(SolvedQuantity):
 
     Args:
         fermi_energy: μ in eV. By default the model's electrons fix the filling instead.
-        temperature: The temperature in K.
+        temperature: The temperature in K; by default 0, or that of the job's mean field.
         tolerance: The relative error on a site to aim for, as a root mean square.
         colours: A fixed number of probes, or the next that fits. By default they are chosen.
         moments: A fixed number of moments. By default they are chosen.
     """
 
     fermi_energy: Energy | None = None
-    temperature: Temperature = 0.0
+    temperature: Temperature | None = None
     tolerance: Tolerance = 2e-3
     colours: Annotated[Whole, Field(ge=1, le=100_000)] | None = None
+
+    def kelvin(self, system: System) -> float:
+        inherited = system.room.temperature if system.room else 0.0
+        return inherited if self.temperature is None else self.temperature
 
     def occupation(self, system: System) -> tuple[float, float | None, float]:
         """The Fermi energy or its guess, any fixed filling, and how far the guess may be off."""
@@ -70,7 +75,7 @@ class ProbedQuantity(SolvedQuantity):
 
     def _probing_fields(self, ensemble: Ensemble, maps: int, passes: int) -> dict[str, Any]:
         return self._estimator_fields(ensemble, maps) | {
-            "thermal_energy": BOLTZMANN * self.temperature,
+            "thermal_energy": BOLTZMANN * self.kelvin(ensemble.system),
             "colours": self.colours,
             "moments": self.moments,
             "likely_moments": self.moments or 300,
@@ -118,8 +123,11 @@ class ProbedQuantity(SolvedQuantity):
             found = found / 2
         factor = self.density_factor(system) if name == "density" else 1.0
         energy = float(record[Probed.FERMI_ENERGY])
+        heading = HEADINGS[name]
+        if estimator.order == "none":
+            heading = dataclasses.replace(heading, title="local density")
         curve = map_of(
-            HEADINGS[name],
+            heading,
             system,
             estimator,
             record,
@@ -156,11 +164,11 @@ class LocalDensitySettings(ProbedQuantity):
         if not (system.has_holes or system.room):
             occupation = self.occupation(system)
         elif self.fermi_energy is not None:
-            why = "is that of the superconductor or the mean field; remove it"
+            why = "cannot be given, since the superconductor or the mean field sets it; remove it"
             raise Refusal("local_density.fermi_energy", self.fermi_energy, why)
         energy, filling, reach = occupation
         return Densities(
-            **self._probing_fields(ensemble, 2, passes=2 if filling is None else 8),
+            **self._probing_fields(ensemble, 2, passes=4 if filling is None else 6),
             order="none",
             interaction=0.0,
             fermi_energy=energy,

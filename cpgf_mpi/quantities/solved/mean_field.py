@@ -111,10 +111,16 @@ class MeanFieldSettings(ProbedQuantity):
                     "is not for a superconductor; remove one of the two",
                 )
             return system.extended(
-                Doubling() if system.geometry.spin_degeneracy == 2 else None, Room(norm)
+                Doubling() if system.geometry.spin_degeneracy == 2 else None,
+                Room(norm, temperature=self.kelvin(system)),
             )
         energy, _, reach = self._occupation(system, given)
-        room = Room(norm + reach, bool(self.start_phase) or system.has_complex_h, bool(reach))
+        room = Room(
+            norm + reach,
+            bool(self.start_phase) or system.has_complex_h,
+            bool(reach),
+            self.kelvin(system),
+        )
         return system.extended(Doubling(given or Superconductor(fermi_energy=energy)), room)
 
     def estimator_for(self, ensemble: Ensemble) -> Densities:

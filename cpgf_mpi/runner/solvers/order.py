@@ -4,7 +4,7 @@ A *pass* is what `Prober.probe` returns. *Fields* are those of `Densities`, on t
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,28 @@ from cpgf_mpi.stages.solved import Densities
 _FIRST_ORDER = 0.3
 """The order to start from, of at most ½. It errs on the large side, as none is a solution too."""
 _MOST_SHRINKING = 0.3
+_WEAK, _LONG_STRIDE = 2e-3, 20
+"""An order that is far from saturating, and the residuals by which it may then grow at once."""
+_ROUNDING = 1e-6
+_SURVEYED = 96
+"""The orbitals on which the colours and the moments are tried out."""
+
+
+class Errors(NamedTuple):
+    """Root mean squares over the sites, of the two parts of some fields or of their change."""
+
+    density: float
+    order: float
+
+
+class Checked(NamedTuple):
+    """A pass, and the same with other signs and with more moments."""
+
+    found: Floats
+    again: Floats
+    longer: Floats
+    surveyed: Errors
+    """What series of other lengths changed on a few colours."""
 
 
 class OrderFields:
@@ -38,16 +60,18 @@ class OrderFields:
         points = orbitals.positions[electrons].T
         pattern: Any = 1.0 if wanted.order == "pairing" else orbitals.sublattice[electrons]
         if isinstance(wanted.start, str):
-            pattern = _on_sites("start", wanted.start, points)
+            pattern = _at(points, wanted.start)
         elif wanted.start:
             by_name = np.array([dict(wanted.start).get(name, 0.0) for name in orbitals.names])
             up = np.where(self._signs < 0, self._other, np.arange(len(electrons)))
             pattern = by_name[orbitals.kinds[electrons]][up]
         order = self._signs * np.clip(pattern, -1, 1) * _FIRST_ORDER * (1 - 2 * np.abs(fields[0]))
+        if not self._h.sum(np.count_nonzero(order)) and wanted.filling not in (0, 1):
+            raise InputError("mean_field.start is 0 on every site, so no order can grow; change it")
         if wanted.order == "magnetic":
             fields[0] -= order
         else:
-            phases = _on_sites("start_phase", wanted.start_phase or "0", points)
+            phases = _at(points, wanted.start_phase or "0")
             fields[1:] = -order * np.array([np.cos(phases), np.sin(phases)])[: len(fields) - 1]
         return np.asarray(fields * self._interacts)
 
@@ -64,24 +88,26 @@ class OrderFields:
             return np.asarray((fields - fields[:, self._other]) / 2)
         return np.vstack([0 * fields[0], fields[1:]])
 
-    def size(self, fields: Floats) -> float:
-        """The root mean square of the order."""
-        return self.sizes(fields)[1]
-
-    def sizes(self, fields: Floats, chosen: Flags | slice = slice(None)) -> tuple[float, float]:
+    def sizes(self, fields: Floats, chosen: Flags | slice = slice(None)) -> Errors:
         """The root mean squares of the density's part and of the order, on some electrons."""
         order = self.part_of(fields)[:, chosen]
         rest = fields[:, chosen] - order
         *squares, count = self._h.sum([np.sum(rest**2), np.sum(order**2), order.shape[1]])
-        return math.sqrt(squares[0] / max(count, 1)), math.sqrt(squares[1] / max(count, 1))
+        return Errors(*(math.sqrt(one / max(count, 1)) for one in squares))
 
-    def some_colours(self, colouring: Colouring, orbitals: int) -> tuple[list[Indices], Flags]:
-        """A few colours that hold about so many orbitals, with both spins, and who has them."""
+    def some_colours(self, colouring: Colouring, fields: Floats) -> tuple[list[Indices], Flags]:
+        """A few colours for a trial, with both spins, and which electrons have them.
+
+        One is where the order of the `fields` is strongest, as it may be on few sites.
+        """
         members = colouring.members
-        count = int(
-            np.clip(orbitals * len(members) / self._prober.count, 2, max(len(members) / 12, 2))
-        )
+        wanted = _SURVEYED * len(members) / self._prober.count
+        count = int(np.clip(wanted, 2, max(len(members) / 12, 4)))
         picked = np.random.default_rng(0).permutation(len(members))[:count]
+        weights = np.sum(self.part_of(fields) ** 2, axis=0)
+        by_colour = self._h.sum([weights[one].sum() for one in members])
+        if by_colour.max() > 1.5 * by_colour.mean():
+            picked[0] = np.argmax(by_colour > 0.99 * by_colour.max())
         chosen = np.zeros(len(self._other), bool)
         chosen[np.concatenate([members[one] for one in picked])] = True
         chosen |= chosen[self._other]
@@ -100,7 +126,11 @@ class OrderFields:
         pairs = (moved, pull), (order, moved), (order, order)
         downhill, outward, norm = self._h.sum([np.vdot(*pair) for pair in pairs])
         if downhill < 0:
-            return np.asarray(fields + step - moved + min(amplification, 3) * pull)
+            is_weak_and_growing = (
+                self.sizes(fields).order < _WEAK and self._h.sum(np.vdot(order, pull)) > 0
+            )
+            stride = _LONG_STRIDE if is_weak_and_growing else min(amplification, 3)
+            return np.asarray(fields + step - moved + stride * pull)
         if outward < (_MOST_SHRINKING - 1) * norm:
             step = step * (_MOST_SHRINKING - 1) * norm / outward
         return fields + step
@@ -117,14 +147,15 @@ class OrderFields:
         return values
 
     def observables(
-        self, found: Floats, again: Floats, bias: Floats, amplification: float
+        self, checked: Checked, fields: Floats, amplification: float
     ) -> tuple[Floats, list[Floats]]:
-        """The totals and the maps of a record, from two passes with different signs.
-
-        `bias` is what the moments and the residual leave on a site, of the density and the order.
-        """
+        """The totals and the maps of a record, from a pass on some fields."""
         wanted, count = self._wanted, self._prober.count
+        found, again, longer, surveyed = checked
         first, second = self._on_sites(found), self._on_sites(again)
+        biases = longer - found, fields - self.fields_of(found)
+        bias = np.maximum(self.sizes(biases[0]), surveyed) + self.sizes(biases[1])
+        of_moment = sum(abs(float(self._h.sum(self._signs @ one[0]))) for one in biases)
         noise_factor = (1.0 if wanted.order == "none" else 2.0) / math.sqrt(2)
         shifts = {
             "density": 2 * bias[0],
@@ -136,17 +167,15 @@ class OrderFields:
         for name in wanted.totals:
             source = "magnetisation" if name == "moment" else name
             values, change = first[source], np.abs(second[source] - first[source]) * noise_factor
-            sums = [
-                np.abs(values).sum(),
-                values.sum().real,
-                np.sum(change**2),
-                np.sum(np.abs(values) ** 2),
-            ]
-            size, signed, variance, square = self._h.sum(sums)
+            size, signed, variance = self._h.sum(
+                [np.abs(values).sum(), values.sum().real, np.sum(change**2)]
+            )
             noise = math.sqrt(variance * (1 + has_spins))
             if name == "moment":
-                share = shifts[source] / max(math.sqrt(square / count), shifts[source], 1e-300)
-                totals += [signed / 2, math.hypot(noise, share * signed) / 2]
+                totals += [
+                    signed / 2,
+                    math.hypot(noise / 2, of_moment * amplification, _ROUNDING * math.sqrt(count)),
+                ]
             else:
                 totals += [size / count, math.hypot(noise / count, shifts[name])]
         for name in wanted.mapped:
@@ -158,8 +187,6 @@ class OrderFields:
         return np.array(totals), maps
 
 
-def _on_sites(key: str, formula: str, points: Floats) -> Floats:
+def _at(points: Floats, formula: str) -> Floats:
     values = np.broadcast_to(parsed(formula)(*points), points.shape[1]).astype(float)
-    if np.isinf(values).any():
-        raise InputError(f"mean_field.{key} is infinite on a site; keep it finite")
     return np.asarray(np.nan_to_num(values))

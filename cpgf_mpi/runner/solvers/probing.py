@@ -15,6 +15,7 @@ from cpgf_mpi.base.chebyshev import Scale
 from cpgf_mpi.base.thermal import fermi
 from cpgf_mpi.estimates.truncation import window
 from cpgf_mpi.runner.hamiltonian.public import Hamiltonian
+from cpgf_mpi.runner.hamiltonian.vector import StateVector
 
 
 @dataclass(frozen=True)
@@ -68,14 +69,46 @@ class Prober:
         found = np.zeros((self._rows, len(self.electrons)))
         for members in colours:
             own = self._signs(signs)[members]
-            probe = np.zeros(len(self._h.local_orbitals), np.float32)
-            probe[self.electrons[members]] = own
-            filled = self._h.series(coefficients, self._h.local_vector(probe)).local()
+            filled = self._h.series(coefficients, self._vector(members, own)).local()
             found[0, members] = own * filled[self.electrons[members]].real
             pairs = own * filled[self._holes[members]].conj()
             found[1:, members] = np.array([pairs.real, pairs.imag])[: self._rows - 1]
             yield len(coefficients)
         return found
+
+    def trace(self, colours: Iterable[Indices], count: int) -> Generator[int, None, Floats]:
+        """The moments of the DOS for each orbital, as the first set of probes sees it."""
+        total = np.zeros(count)
+        for members in colours:
+            total += self._h.moments(self._vector(members, self._signs(0)[members]), count)
+            yield count // 2
+        return total / self.count
+
+    def _vector(self, members: Indices, signs: Floats) -> StateVector:
+        values = np.zeros(len(self._h.local_orbitals), np.float32)
+        values[self.electrons[members]] = signs
+        return self._h.local_vector(values)
+
+
+def fermi_energy_for(
+    filling: float, doubt: float, scale: Scale, thermal: float, moments: Floats
+) -> float:
+    """The energy midway between those that fill a little less and a little more.
+
+    So it lies inside a gap, even if the probes miscount the states below it by the `doubt`.
+    """
+    from scipy import optimize  # slow to import
+
+    def excess(energy: float, share: float) -> float:
+        return float(fermi_series(scale, energy, thermal, len(moments)) @ moments) - share
+
+    low, high = np.add(scale.ends, [-40 * thermal, 40 * thermal])
+    shares = np.clip([filling - doubt, filling + doubt], 1e-6, moments[0] - 1e-6)
+    return float(
+        np.mean(
+            [optimize.brentq(excess, low, high, (one,), xtol=1e-9 * scale.bound) for one in shares]
+        )
+    )
 
 
 def fermi_series(scale: Scale, energy: float, thermal: float, count: int) -> Floats:
