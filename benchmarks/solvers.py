@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 import cpgf_mpi
-from benchmarks.common import MPIEXEC, parser, record, run_job
+from benchmarks import common
+from benchmarks.common import MPIEXEC, parser, record
 
 _STATES, _SHIFT = 50, 1e-6
 """The levels to find, and the shift in eV that keeps scipy's matrix off the zero modes."""
@@ -41,7 +42,7 @@ def shift_invert(side: int) -> None:
 
 
 def eigenstates(side: int) -> dict[str, Any]:
-    result = run_job(graphene(side), f"{MPIEXEC} -n 2")
+    result = common.run_job(graphene(side), f"{MPIEXEC} -n 2")
     levels, run = result.eigenstates(), result.run
     print(
         f"{_STATES} states: {run.compute_seconds:.0f} s, "
@@ -49,10 +50,12 @@ def eigenstates(side: int) -> dict[str, Any]:
     )
     command = [sys.executable, "-c", f"import benchmarks.solvers as s; s.shift_invert({side})"]
     theirs = json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
-    apart = np.abs(np.sort(np.abs(theirs["levels"])) - np.sort(np.abs(levels.value))).max()
+    distances = np.abs(np.abs(theirs["levels"])[:, None] - np.abs(levels.value)).min(axis=1)
+    is_beyond = np.abs(theirs["levels"]) > np.abs(levels.value).max() + 1e-7
+    apart = distances[~is_beyond].max()
     print(
         f"    shift-invert: {theirs['seconds']:.0f} s, {theirs['bytes'] / 1e9:.2f} GB; "
-        f"|E| differs by {apart:.0e} eV"
+        f"|E| differs by {apart:.0e} eV, and it misses {is_beyond.sum()} level(s)"
     )
     return {"seconds": run.compute_seconds, "bytes a rank": run.peak_bytes, "scipy": theirs}
 
@@ -63,7 +66,7 @@ def gap_map(side: int) -> dict[str, Any]:
         "disorder": {"kind": "onsite", "width": 1.0},
         "mean_field": {"order": "pairing", "interaction": -2.2, "fermi_energy": -1.0},
     }
-    result = run_job(keys, f"{MPIEXEC} -n 2")
+    result = common.run_job(keys, f"{MPIEXEC} -n 2")
     gap, run = result.mean_field().where(order_parameter="gap"), result.run
     print(
         f"a gap of {gap.value[0]:.4f} eV: {gap.iterations[0]} iterations in "
@@ -78,8 +81,7 @@ def main() -> None:
     arguments.add_argument("--side", type=int, default=1000, help="the sites along each side")
     arguments.add_argument("--only", nargs="+", default=list(parts), choices=list(parts))
     options = arguments.parse_args()
-    for name in options.only:
-        record(options.out, name, parts[name](options.side))
+    record(options.out, "solvers", {name: parts[name](options.side) for name in options.only})
 
 
 if __name__ == "__main__":

@@ -124,7 +124,7 @@ def test_calibration(monkeypatch, capsys):
     calibration.main("2", "vectors")  # every estimator
     calibration.main("2", "DOS")  # every kind of study
     rows = re.findall(r"\| (.+) \| (\d+)% \| (\d+)% \| (\S+) \|", capsys.readouterr().out)
-    assert len(rows) == 4 + 5
+    assert len(rows) == 7 + 5
     for _, within_one, within_two, bias in rows:
         assert int(within_one) <= int(within_two) <= 100
         assert abs(float(bias)) < 5
@@ -259,6 +259,20 @@ def test_the_formula_for_kites_moments_gives_our_hall_curve_from_ours():
     kite = SimpleNamespace(scale=job.system.scale(), spin_hall_moments=lambda _: (matrix, 1.0))
     curve, _ = responses.spin_hall_in_kite(kite, job)
     assert curve == pytest.approx(result.conductivity().value, abs=1e-9)
+
+
+def test_devices_and_kwant_block(run):
+    """The peer's script is only compiled, since it needs Kwant with MUMPS."""
+    compile((ROOT / "benchmarks/peers/kwant_block.py").read_text("utf-8"), "kwant_block", "exec")
+    found = run("devices", "--repeats", 1, BLOCKS={"tiny": ([6, 30], 0.1, (-3, -2))})
+    assert_positive(found["tiny"]["seconds"], found["tiny"]["relative errors"])
+
+
+@pytest.mark.usefixtures("results")
+def test_solvers(run, capsys):
+    found = run("solvers", "--side", 12)
+    assert_positive(found["gap"]["gap"], found["eigenstates"]["scipy"]["bytes"])
+    assert float(re.search(r"differs by (\S+)", capsys.readouterr().out)[1]) < 1e-8
 
 
 def test_scaling_and_cost_model(run):

@@ -126,7 +126,6 @@ class Job(SampleKeys):
     )
 
     # A line here registers a quantity.
-    mean_field: MeanFieldSettings | None = None  # first, since the others run on its outcome
     dos: DosSettings | None = None
     conductivity: ConductivitySettings | None = None
     optical: OpticalSettings | None = None
@@ -145,6 +144,7 @@ class Job(SampleKeys):
     green: GreenSettings | None = None
     eigenstates: EigenstatesSettings | None = None
     local_density: LocalDensitySettings | None = None
+    mean_field: MeanFieldSettings | None = None
     sweep: Sweeps = None
 
     _is_checked: bool = PrivateAttr(default=False)

@@ -59,10 +59,11 @@ class Case(Curves):
     def _stored_warnings(self) -> list[Notice]:
         return self.warnings
 
-    def mean_fields(self) -> dict[int, OwnValues]:
-        """What the mean field adds to each realisation of the job's seed on which it converged."""
-        if not (found := self.measurements.get("mean_field")):
-            return {}
+    def mean_fields(self) -> dict[int, OwnValues] | None:
+        """What a mean field adds to each realisation of the job's seed on which it converged."""
+        found = next((one for one in self.measurements.values() if one.estimator.changes_h), None)
+        if found is None:
+            return None
         solver = found.estimator
         assert isinstance(solver, Densities)
         return {
@@ -75,9 +76,9 @@ class Case(Curves):
         """The matrices of `Job.matrices`, with any mean field that was found."""
         from cpgf_mpi.hamiltonian.matrices import matrices_of  # scipy is slow to import
 
-        if "mean_field" not in self.measurements:
+        if (found := self.mean_fields()) is None:
             return self.job.matrices(realisation)
-        if not (own := self.mean_fields().get(realisation)):
+        if not (own := found.get(realisation)):
             raise InputError(
                 f"realisation {realisation} has no converged mean field in this result"
             )

@@ -121,6 +121,11 @@ class Estimator(ABC):
         return Need()
 
     @property
+    def changes_h(self) -> bool:
+        """Whether a record adds to its realisation, so that the job's other tables wait for it."""
+        return False
+
+    @property
     def needs_double_precision(self) -> bool:
         """Whether the values are meant to be exact, so that single precision would spoil them."""
         return False

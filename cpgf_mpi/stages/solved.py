@@ -174,6 +174,10 @@ class Densities(Solved):
     kind = "densities"
 
     @property
+    def changes_h(self) -> bool:
+        return self.order != "none"
+
+    @property
     def totals(self) -> tuple[str, ...]:
         by_order = {
             "pairing": ("gap", "density"),

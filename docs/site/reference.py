@@ -35,7 +35,7 @@ MEMBERS = {
     "Result": "job cases finished version warnings curve plot dos ldos conductivity optical",
     "Notice": "plain",
     "DisorderTerm": "selected energies energy_range factors factor_range phases",
-    "Case": "job realisations curves",
+    "Case": "job realisations curves matrices",
     "Curve": (
         "value error error_note error_source truncation site position unit "
         "where at scaled split to_pandas to_xarray plot"
@@ -71,6 +71,9 @@ def tables() -> dict[str, dict[str, type[Table]]]:
             "[model] of a structure": cpgf_mpi.Structure,
             "[model] of a twisted bilayer": TwistedBilayer,
             "A twisted bilayer's parameters": TwistParameters,
+            "[model.superconductor]": cpgf_mpi.Superconductor,
+            "[[leads]]": cpgf_mpi.Lead,
+            "A lead of listed orbitals": cpgf_mpi.ListedLead,
         },
         "Disorder": {
             **{f"[[disorder]] {kind.model_fields['kind'].default}": kind for kind in kinds},
@@ -108,7 +111,7 @@ def descriptions(table: type[Table]) -> dict[str, str]:
     for source in (*reversed(table.__mro__), DESCRIBED_BY.get(table, table)):
         found |= _arguments(source)
     keys = {field.alias or name: name for name, field in table.model_fields.items()}
-    return {key: found.get(name, "") for key, name in keys.items()}
+    return {key: found.get(name, found.get(key, "")) for key, name in keys.items()}
 
 
 def escaped(text: str) -> str:

@@ -99,7 +99,7 @@ class Writer:
         if isinstance(value, dict):
             return "{" + ", ".join(self.pair(*pair) for pair in self.shuffled(value)) + "}"
         if isinstance(value, list):
-            if key == "sites" and isinstance(value[0], list):  # those of a local DOS are places
+            if key == "source" or (key == "sites" and isinstance(value[0], list)):  # places
                 key = "positions"
             items = [self.value(key, item) for item in value]
             if len(items) == 1 and key in LISTS_OF_ONE and self.one_of(True, False):

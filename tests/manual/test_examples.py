@@ -33,14 +33,21 @@ def cut_down(job):
         tables["diffusion"] |= {"times": [0.1]}
     if job.relaxation:
         tables["relaxation"] |= {"times": [0.1], "broadenings": [3.0]}
-    has_places = job.ldos or job.ldos_map or job.wave_packet
+    if job.eigenstates:
+        tables["eigenstates"] = {"max_iterations": 1}
+    if job.local_density:
+        tables["local_density"] |= {"colours": 16}
+    has_places = job.ldos or job.ldos_map or job.wave_packet or job.green or job.eigenstates
     if not (job.model.magnetic_field or job.model.geometry.region or has_places):
         tables["model"] = (
             {"sites": [12, 8]}
             if isinstance(job.model, cpgf_mpi.Graphene)
             else {"cells": [4] * len(job.model.cells)}
         )
-    return job.replaced(run={"realisations": 1, "random_vectors": 1}, **tables)
+    has_trace = any(one.is_trace for one in job.estimators().values())
+    return job.replaced(
+        run={"realisations": 1, "random_vectors": 1 if has_trace else None}, **tables
+    )
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)

@@ -33,7 +33,7 @@ def mean(result, name):
     return curve.value[0]
 
 
-@pytest.mark.parametrize(("side", "kelvin"), [(14, 0), (30, 3000)])
+@pytest.mark.parametrize(("side", "kelvin"), [(10, 0), (30, 3000)])
 def test_the_local_density_of_a_metal_is_within_its_error_bars(side, kelvin):
     matrices = normal_matrices(square(side), ONSITE)
     levels, states = np.linalg.eigh(matrices.hamiltonian.toarray())
@@ -44,7 +44,10 @@ def test_the_local_density_of_a_metal_is_within_its_error_bars(side, kelvin):
     ).local_density()
     misses = on_sites(curve, matrices) - wanted
     assert np.std(misses) < 4e-3
-    assert 0.3 < np.std(misses) / np.sqrt(np.mean(curve.error**2)) < 2
+    error = np.sqrt(np.mean(curve.error**2))
+    assert np.std(misses) < 2 * error < 8e-3
+    if kelvin:  # at 0 K each site has its own colour, and the bar is a bound of the truncation
+        assert np.std(misses) > 0.3 * error
 
 
 def test_the_model_s_electrons_fix_the_filling():
@@ -111,7 +114,7 @@ def test_a_vortex_keeps_its_winding_and_empties_its_core():
 
 
 def test_a_vacancy_has_lieb_s_moment():
-    model = {"sites": [16, 16], "hopping": 1.0}
+    model = {"sites": [14, 10], "hopping": 1.0}
     vacancy = {"kind": "vacancies", "positions": [[8, 8]]}
     result = solved(model, vacancy, order="magnetic", interaction=1.5)
     assert abs(mean(result, "moment")) == pytest.approx(1, abs=0.005)

@@ -30,7 +30,11 @@ TABLES = {
     "diffusion": POINT | {"times": [0.3]},
     "relaxation": POINT | {"operator": "A", "times": [0.3]},
     "wave_packet": {"times": [0, 0.5], "width": 1.0},
+    "green": POINT,
+    "eigenstates": {"near": -20, "count": 1, "max_iterations": 1},
+    "local_density": {"fermi_energy": 0.1, "moments": 8, "colours": 1},
 }
+MEAN_FIELD = {"order": "pairing", "interaction": -20, "fermi_energy": 0, "tolerance": 0.1}
 ON_SITES = [
     {"kind": "vacancies", "concentration": 0.05},
     {"kind": "onsite", "width": 0.5},
@@ -78,13 +82,17 @@ MODELS = {
 
 
 def drawn_job(name, folder, **run):
-    """Each model has every table, with drawn disorder, pixels and sweeps."""
+    """Each model has every table, with drawn disorder, pixels and sweeps. Holes have their own."""
+    if name == "mean field":
+        tables = {"mean_field": MEAN_FIELD, "dos": POINT}
+        run = {"realisations": 1, "random_vectors": 2} | run
+        return cpgf_mpi.Job(model=saved_structure(folder), disorder=ON_SITES[1], run=run, **tables)
     make, site = MODELS[name]
     model, draws = make(folder), random.Random(name)
     disorder = [ON_SITES[1], *draws.sample(ON_SITES, 2)]
     if isinstance(model, dict):
         disorder.append(ON_BONDS[list(MODELS).index(name) % len(ON_BONDS)])
-    tables = TABLES | {"ldos": POINT | {"sites": [site]}}
+    tables = TABLES | {"ldos": POINT | {"sites": [site]}, "green": POINT | {"source": site}}
     if not isinstance(model, cpgf_mpi.Structure):  # elsewhere the square of A is not 1
         del tables["relaxation"]
     if name == "bilayer":
@@ -114,10 +122,10 @@ def in_another_process(name, folder):
 def test_every_table_takes_part():
     own = {name for name, kind in known_quantities().items() if "cpgf_mpi" in kind.__module__}
     of_devices = {name for name, kind in known_quantities().items() if kind.uses_leads}
-    assert own - of_devices == TABLES.keys()  # quantities/test_leads.py has those of devices
+    assert own - of_devices == {*TABLES, "mean_field"}  # quantities/test_leads.py has the others
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [*MODELS, "mean field"])
 def test_a_result_makes_the_round_trip(name, tmp_path):
     here, there = tmp_path / "here", tmp_path / "there"
     here.mkdir()

@@ -90,9 +90,8 @@ class SampleQueue:
     def _on_mean_fields(self, assignment: Assignment) -> Assignment:
         """An assignment with its realisations' mean fields. Those without a converged one wait."""
         case = self.result.cases[assignment.case]
-        if "mean_field" in assignment.tables or "mean_field" not in case.measurements:
+        if assignment.layout.work.estimator.changes_h or (found := case.mean_fields()) is None:
             return assignment
-        found = case.mean_fields()
         labels = [label for label in assignment.labels if label.realisation in found]
         self.work_left -= (len(assignment.labels) - len(labels)) * assignment.layout.work.cost
         return replace(assignment, labels=labels, mean_fields=found)

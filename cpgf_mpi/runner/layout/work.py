@@ -38,7 +38,7 @@ class Task:
 
 
 def tasks_of(job: Job, estimators: Mapping[str, Estimator]) -> list[Task]:
-    """The tasks of one case. Tables with equal estimators make one task."""
+    """The tasks of one case. Tables with equal estimators make one, and a mean field is first."""
     tables_of: dict[Estimator, list[str]] = {}
     for table, estimator in estimators.items():
         tables_of.setdefault(estimator, []).append(table)
@@ -47,7 +47,7 @@ def tasks_of(job: Job, estimators: Mapping[str, Estimator]) -> list[Task]:
         widest = max(job.quantities[table].widest_broadening for table in tables)
         slabs = slabs_to_keep(job.ensemble, estimator, widest)
         tasks.append(Task(job.ensemble.serving(estimator), estimator, tuple(tables), slabs))
-    return tasks
+    return sorted(tasks, key=lambda task: not task.estimator.changes_h)
 
 
 class Cursor(NamedTuple):
