@@ -10,8 +10,10 @@ import shutil
 
 import numpy as np
 import pytest
+from support.devices import two_leads
 from support.formats import RESULTS, assert_as_then
 from support.lattices import DISORDER, crystal_job, random_lattice
+from support.mean_fields import square
 from support.responses import PACKET, kane_mele
 from support.runs import METHODS, STORED, make_job, numbers, stop_early
 
@@ -80,7 +82,31 @@ def further_jobs(run, table):
     sample = crystal_job(
         "honeycomb", [8, 8], landscape, run | {"distribution": "phases"}, model, dos=table
     )
-    return jobs | {"landscape": (sample, 3)}
+    return jobs | {"landscape": (sample, 3)} | jobs_of_one_sample(table)
+
+
+def jobs_of_one_sample(table):
+    pairing = {"order": "pairing", "interaction": -6, "fermi_energy": -1, "tolerance": 0.02}
+    limits = {"max_steps": 40, "absorber_cells": 4}
+    tables = {
+        "green": ({"green": table | {"source": [1, 1]}}, 5),
+        "eigenstates": ({"eigenstates": {"near": -3, "count": 2}}, 5),
+        "mean-field": ({"mean_field": pairing | {"moments": 16}, "dos": table}, 90),
+        "device": (
+            {
+                "leads": two_leads(1, 0),
+                "conductance": limits | {"energies": -1},
+                "current_map": limits | {"lead": "left", "energy": -1},
+            },
+            12,
+        ),
+    }
+    keys = {
+        "model": square(4, boundaries="open"),
+        "disorder": {"kind": "onsite", "width": 1.0},
+        "run": {"precision": "double", "halo_steps": 1},
+    }
+    return {name: (cpgf_mpi.Job(**keys, **own), stop) for name, (own, stop) in tables.items()}
 
 
 def store_present_version():

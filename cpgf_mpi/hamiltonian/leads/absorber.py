@@ -25,7 +25,8 @@ _FREE_CELLS, _CHEAP_CELLS = 64, 256
 _MARGIN = 3
 """The factor on the reflections of channels that are not really plain chains."""
 _MOST_ENERGIES_MISSED = 0.1
-_SHARE_OF_TOLERANCE = 0.4
+_SHARE_OF_TOLERANCE = 0.45
+"""Below √2/3, from which two leads could earn a warning if a third of their channels pass."""
 _BINS_AN_E_FOLD = 16
 
 

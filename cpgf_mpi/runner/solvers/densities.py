@@ -221,7 +221,7 @@ class DensitySolver(Solver):
         wanted, lack = self._wanted, 0.0
         if wanted.filling is not None and self._has_holes:
             lack = wanted.filling - float(self.h.sum(found[0].sum())) / self._prober.count
-        change = self._order.fields_of(found) - self._fields[:, :-1]
+        change = self._limited(self._order.fields_of(found)) - self._fields[:, :-1]
         unfilled = abs(lack) / _FILLING_TOLERANCE * wanted.tolerance / 3
         return self._joined(change, lack), max(self._amplified(self._order.sizes(change)), unfilled)
 
