@@ -270,7 +270,9 @@ def test_devices_and_kwant_block(run):
 
 @pytest.mark.usefixtures("results")
 def test_solvers(run, capsys):
-    found = run("solvers", "--side", 12)
+    """This size has no exact zero modes, beside which shift-invert loses digits."""
+    found = run("solvers", "--side", 16, "--only", "eigenstates")
+    found |= run("solvers", "--side", 4, "--only", "gap")
     assert_positive(found["gap"]["gap"], found["eigenstates"]["scipy"]["bytes"])
     assert float(re.search(r"differs by (\S+)", capsys.readouterr().out)[1]) < 1e-8
 
