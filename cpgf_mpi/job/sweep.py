@@ -36,7 +36,7 @@ _Values = Annotated[
 ]
 
 _SWEPT_TABLES = ("model", "disorder", "leads", "mean_field", "local_density")
-"""Those that shape the sample or fill it. The other tables take lists of their own."""
+"""The tables that shape the sample or fill it. The others take lists of their own."""
 
 
 class Target(NamedTuple):

@@ -118,7 +118,7 @@ class LeadBands:
 
 
 def _banded(bloch: Hoppings) -> Hoppings:
-    """The same lead, with its orbitals in an order that keeps its elements near the diagonal."""
+    """A lead's hoppings, with its orbitals in an order that keeps them near the diagonal."""
     from scipy import sparse  # slow to import
 
     pattern = sparse.csr_array((np.ones(len(bloch)), (bloch.start, bloch.end)))

@@ -16,7 +16,7 @@ _BESIDE = 1e-8
 _FASTEST_DECAY = 0.5
 """A closed channel counts if its wave decays by less than this in a cell."""
 _SHIFTS, _LEVELS_SPANNED = 16, 8
-"""For a part of a wide lead: the number of shifted energies, and the levels that they span."""
+"""The number of shifted energies for a part of a wide lead, and the levels that they span."""
 
 
 class Modes(NamedTuple):

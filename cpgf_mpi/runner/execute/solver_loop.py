@@ -48,31 +48,27 @@ class SolverLoop:
         assert isinstance(self.work.estimator, Solved)
         self._estimator = self.work.estimator
         self._mean_fields, self._unconverged = mean_fields, unconverged
-        self._open: list[Workspace] = []
+        self._workspace: Workspace | None = None
 
     def close(self) -> None:
-        if self._open:
-            self._open.pop().close()
-            vars(self).pop("_solver", None)
-            vars(self).pop("_steps", None)
+        if self._workspace:
+            self._workspace.close()
+            self._workspace = None
 
     def start(self, labels: Sequence[Label], cursor: Cursor | None = None) -> None:
         self.close()
         self.stopwatch.restart()
         (label,) = self.labels = list(labels)
         own = self._mean_fields.get(label.realisation)
-        self._open = [
-            Workspace(self.work.ensemble, label.realisation, self.layout.machine, self.team, own)
-        ]
-        self._order = self._open[0].order
+        ensemble, machine = self.work.ensemble, self.layout.machine
+        self._workspace = Workspace(ensemble, label.realisation, machine, self.team, own)
+        self._order = self._workspace.order
         with self.team.sharing_failures():
-            self._solver = self._solver_on(Hamiltonian._on(self._open[0]), own)
+            self._solver = self._solver_on(Hamiltonian._on(self._workspace), own)
         if label in self._unconverged:
             numbers, _, fields = self._estimator.parts(self._unconverged[label])
-            strip, shape = self._order.strip, self.work.ensemble.system.row_shape
-            rows = fields.reshape(len(fields), self.work.ensemble.geometry.rows, *shape)[
-                :, strip.start : strip.stop
-            ]
+            whole = fields.reshape(len(fields), ensemble.geometry.rows, *ensemble.system.row_shape)
+            rows = whole[:, self._order.strip.start : self._order.strip.stop]
             self._solver.go_on_from(numbers, [self._from_rows(one) for one in rows])
         self._steps: Iterator[int] = self._solver.steps()
         self._steps_taken, self.is_complete = 0, False
@@ -146,6 +142,7 @@ class SolverLoop:
         sites = self._order.present.sum(axis=(0, 2)).astype(float)
         self.team.sum_on_root(sites)
         self.close()
+        del self._solver, self._steps  # before the next one takes their memory
         if not self.team.is_root:
             return []
         record = np.concatenate(

@@ -52,17 +52,14 @@ def _seconds_of_a_start(layout: Layout) -> float:
     """The seconds of a device's sample, from how far it gets at first. It is mostly leads."""
     loop = SampleLoop(layout, Team())
     with contextlib.closing(loop):
-        for budget in (1.0, math.inf):  # a first use may compile
-            started = time.perf_counter()
-            loop.start([Label(0, 0, 0)])
-            building = time.perf_counter() - started
-            loop.advance(1.0)
-            while (
-                budget > 1
-                and not loop.is_complete
-                and time.perf_counter() < started + 3 * _TRIAL_SECONDS
-            ):
-                loop.advance(1e7)
+        loop.start([Label(0, 0, 0)])  # a first use may compile
+        loop.advance(1.0)
+        started = time.perf_counter()
+        loop.start([Label(0, 0, 0)])
+        building = time.perf_counter() - started
+        loop.advance(1.0)
+        while not loop.is_complete and time.perf_counter() < started + 3 * _TRIAL_SECONDS:
+            loop.advance(1e7)
         seconds = time.perf_counter() - started - building
         return building + seconds / (1.0 if loop.is_complete else loop.fraction_done)
 
@@ -84,7 +81,7 @@ def _trial(layout: Layout, orbitals: float) -> tuple[int, float]:
     loop = SampleLoop(
         Layout(SampleWork(task, work.vector_budget), machine, 1, 1, layout.copies), Team()
     )
-    with contextlib.closing(loop.engine):
+    with contextlib.closing(loop):
         building = _building_seconds(loop) * layout.probes_at_once / work.probes
         seconds = (building + _stage_seconds(loop)) / layout.copies
     return system.geometry.orbitals_in_all, seconds

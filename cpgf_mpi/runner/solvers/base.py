@@ -37,7 +37,7 @@ class Solver(ABC):
     """An iteration on a Hamiltonian. Every rank makes the same calls."""
 
     places: Indices | slice = slice(None)
-    """Those of the local orbitals that the solver has values on."""
+    """The local orbitals that the solver has values on."""
 
     def __init__(self, h: Hamiltonian, is_loud: bool) -> None:
         self.h = h

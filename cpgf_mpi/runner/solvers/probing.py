@@ -23,7 +23,7 @@ class Colouring:
     """The electrons of one rank, by colour."""
 
     members: list[Indices]
-    """For each colour that any rank has, the places of this rank's electrons."""
+    """The places of this rank's electrons, for each colour that any rank has."""
     is_exact: bool
     """Whether each site has a colour of its own."""
 
